@@ -1,0 +1,1 @@
+"""Judging recordings and results: what `mvlivo check` and `mvlivo eval` compute."""

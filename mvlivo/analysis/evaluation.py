@@ -1,0 +1,120 @@
+"""Absolute and relative trajectory error, after a rigid alignment."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation, Slerp
+
+from mvlivo.config.schema import EvalConfig
+from mvlivo.errors import InputError
+from mvlivo.inputs.trajectories import Track
+
+_SAME_STAMP_S = 1e-6
+_SAME_AXES = np.radians(20)
+
+
+class Evaluation(NamedTuple):
+    times: np.ndarray  # (N,)
+    truth: np.ndarray  # (N, 3)
+    aligned: np.ndarray  # (N, 3): the estimate in the truth's frame
+    relative_errors: np.ndarray  # m, over each span of `delta` seconds
+    relative_angles: np.ndarray | None  # rad; None unless both have attitudes in the same axes
+    coverage: float  # the share of the truth's duration that the pairs span
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.linalg.norm(self.aligned - self.truth, axis=1)
+
+
+def rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def evaluate(estimate: Track, truth: Track, protocol: EvalConfig, delta: float) -> Evaluation:
+    duration = np.ptp(truth.times)
+    if protocol.drop_repeats:
+        truth = _rows(truth, np.concatenate([[True], np.diff(truth.positions, axis=0).any(1)]))
+    if protocol.lever_arm_m:
+        if estimate.quaternions_xyzw is None:
+            raise InputError("eval.lever_arm_m needs the trajectory's attitudes. Give a TUM file.")
+        arms = Rotation.from_quat(estimate.quaternions_xyzw).apply(np.array(protocol.lever_arm_m))
+        estimate = estimate._replace(positions=estimate.positions + arms)
+    estimate, truth = _paired(estimate, truth, protocol.max_gap_s)
+
+    centred, true_centre = estimate.positions - estimate.positions.mean(0), truth.positions.mean(0)
+    turn = best_rotation(centred, truth.positions - true_centre)
+    aligned = centred @ turn.T + true_centre
+    return Evaluation(
+        truth.times,
+        truth.positions,
+        aligned,
+        *_relative_errors(estimate, truth, turn, delta),
+        float(np.ptp(truth.times) / duration),
+    )
+
+
+def best_rotation(source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The R that brings R source nearest to target, row by row."""
+    left, _, right = np.linalg.svd(target.T @ source)
+    return left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
+
+
+def _paired(estimate: Track, truth: Track, max_gap: float) -> tuple[Track, Track]:
+    """Both at the same times: the denser is interpolated at the sparser's."""
+    truth_is_denser = len(truth.times) > 1 and _period(truth) <= 1.05 * _period(estimate)
+    dense, sparse = (truth, estimate) if truth_is_denser else (estimate, truth)
+    after = np.clip(np.searchsorted(dense.times, sparse.times), 1, len(dense.times) - 1)
+    since, until = sparse.times - dense.times[after - 1], dense.times[after] - sparse.times
+    between = (since >= 0) & (until >= 0) & (since + until < max_gap)
+    sparse = _rows(sparse, between | (np.minimum(np.abs(since), np.abs(until)) < _SAME_STAMP_S))
+    if len(sparse.times) < 3:
+        raise InputError(
+            f"Only {len(sparse.times)} poses pair up: the trajectory spans {estimate.times[0]:.3f} to "
+            f"{estimate.times[-1]:.3f} s, and the ground truth {truth.times[0]:.3f} to "
+            f"{truth.times[-1]:.3f} s. Check that they are of one recording, or raise eval.max_gap_s."
+        )
+    times = np.clip(sparse.times, dense.times[0], dense.times[-1])
+    positions = np.column_stack([np.interp(times, dense.times, axis) for axis in dense.positions.T])
+    quaternions = dense.quaternions_xyzw
+    if quaternions is not None:
+        quaternions = Slerp(dense.times, Rotation.from_quat(quaternions))(times).as_quat()
+    dense = Track(sparse.times, positions, quaternions)
+    return (sparse, dense) if truth_is_denser else (dense, sparse)
+
+
+def _relative_errors(
+    estimate: Track, truth: Track, turn: np.ndarray, delta: float
+) -> tuple[np.ndarray, np.ndarray | None]:
+    slack = _period(truth) / 2
+    ends = np.minimum(
+        np.searchsorted(truth.times, truth.times + delta - slack), len(truth.times) - 1
+    )
+    starts = np.flatnonzero(
+        np.abs(truth.times[ends] - truth.times - delta) <= min(slack, delta / 2)
+    )
+    ends = ends[starts]
+    steps, true_steps = (
+        track.positions[ends] - track.positions[starts] for track in (estimate, truth)
+    )
+    if len(starts) and estimate.quaternions_xyzw is not None and truth.quaternions_xyzw is not None:
+        own, true = (Rotation.from_quat(track.quaternions_xyzw) for track in (estimate, truth))
+        local, true_local = own[starts].inv().apply(steps), true[starts].inv().apply(true_steps)
+        # A placeholder attitude, or one in other axes than the positions, must not be believed.
+        same_axes = rms(local - true_local) < _SAME_AXES * rms(true_steps)
+        if same_axes and np.ptp(truth.quaternions_xyzw, axis=0).any():
+            angles = (
+                (true[starts].inv() * true[ends]).inv() * own[starts].inv() * own[ends]
+            ).magnitude()
+            return np.linalg.norm(local - true_local, axis=1), np.atleast_1d(angles)
+    return np.linalg.norm(steps @ turn.T - true_steps, axis=1), None
+
+
+def _period(track: Track) -> float:
+    return float(np.median(np.diff(track.times)))
+
+
+def _rows(track: Track, kept: np.ndarray) -> Track:
+    quaternions = track.quaternions_xyzw
+    return Track(
+        track.times[kept], track.positions[kept], None if quaternions is None else quaternions[kept]
+    )

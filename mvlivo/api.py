@@ -1,0 +1,83 @@
+"""The library's front door."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mvlivo.config.schema import Config
+from mvlivo.errors import InputError
+from mvlivo.journal import Journal
+from mvlivo.measurements import (
+    MAX_SCAN_POINTS,
+    CameraCalibration,
+    ColouredCloud,
+    Estimate,
+    Image,
+    ImuSample,
+    Scan,
+    Trajectory,
+)
+from mvlivo.odometry import results
+from mvlivo.odometry.sequencer import Sequencer
+from mvlivo.outputs.map_store import MapStore
+
+
+class Odometry:
+    """LiDAR-inertial-visual odometry. Feed each sensor's data in its own order of time.
+
+    Each `add_` method returns the estimates that its data completed, one for each scan. A scan
+    waits until the IMU has passed its end, and those of the first second wait for the start-up.
+    """
+
+    def __init__(self, config: Config) -> None:
+        self._store = MapStore(config.map.point_spacing_m)
+        self._sequencer = Sequencer(config, Journal(), self._store.spill)
+
+    def add_imu(self, stamp_ns: int, gyro: ArrayLike, accel: ArrayLike) -> list[Estimate]:
+        """Angular velocity in rad/s and specific force in m/s^2."""
+        gyro, accel = np.array(gyro, float), np.array(accel, float)
+        if gyro.shape != (3,) or accel.shape != (3,):
+            raise InputError(
+                f"An IMU sample takes two 3-vectors, not {gyro.shape} and {accel.shape}."
+            )
+        return self._sequencer.add(ImuSample(int(stamp_ns), gyro, accel))
+
+    def add_scan(self, stamp_ns: int, points: ArrayLike, times: ArrayLike) -> list[Estimate]:
+        """(N, 3) points in the LiDAR frame, and each one's time in seconds after the stamp."""
+        points, times = np.asarray(points), np.asarray(times)
+        if times.ndim != 1 or points.shape != (len(times), 3) or len(times) > MAX_SCAN_POINTS:
+            raise InputError(
+                f"A scan takes (N, 3) points and (N,) times with N up to {MAX_SCAN_POINTS}, not "
+                f"{points.shape} and {times.shape}."
+            )
+        return self._sequencer.add(Scan(int(stamp_ns), points, times))
+
+    def add_image(self, stamp_ns: int, pixels: ArrayLike) -> list[Estimate]:
+        """uint8 pixels, (H, W, 3) RGB or (H, W) grey. The one nearest each scan's end is used."""
+        return self._sequencer.add(Image(int(stamp_ns), np.array(pixels)))
+
+    def finish(self) -> list[Estimate]:
+        """Use all data that still waits. Call it when the input has ended."""
+        return self._sequencer.finish()
+
+    def predict(self) -> Estimate | None:
+        """The estimate at the newest IMU sample, or None before the start-up."""
+        return self._sequencer.predict()
+
+    def trajectory(self) -> Trajectory:
+        """The best poses so far: refined by each scan's image, and levelled by the latest gravity."""
+        return results.trajectory(self._sequencer)
+
+    def coloured_map(self) -> ColouredCloud:
+        """The whole map, in the frame of `trajectory`."""
+        pieces = self._store.pieces(
+            self._sequencer.colour_map.points, results.levelling(self._sequencer)
+        )
+        return ColouredCloud(*map(np.concatenate, zip(*pieces, strict=True)))
+
+    def calibration(self) -> CameraCalibration | None:
+        """The refined camera, or None until an image has been used."""
+        return results.camera_calibration(self._sequencer)
+
+    def warnings(self) -> list[str]:
+        """What has gone wrong with the data so far. Each is also sent to the logger `mvlivo`."""
+        return self._sequencer.journal.warnings

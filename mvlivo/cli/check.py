@@ -1,0 +1,82 @@
+"""`mvlivo check`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from PIL import Image
+
+from mvlivo.analysis.inspection import inspect
+from mvlivo.cli.terminal import say
+from mvlivo.config.schema import Config, settings
+from mvlivo.errors import InputError
+from mvlivo.inputs.opening import open_recording
+from mvlivo.inputs.topics import sensors_in_use
+from mvlivo.journal import Journal
+from mvlivo.outputs.folder import whole_file
+from mvlivo.warm_up import warm_up
+
+_TUNING = ("noise", "walk", "range", "refine", "drop", "downscale")
+
+
+def check_inputs(paths: Sequence[Path], config: Config, overlay: Path) -> None:
+    journal = Journal(quiet=True)
+    with open_recording(paths, config, journal) as recording:
+        _section("Contents", recording.contents)
+        warm_up()
+        inspection = inspect(recording, journal)
+    _section(f"Streams, over {recording.seconds:.1f} s", inspection.streams)
+    _section("A run would use", _rig(recording.config))
+    faults = list(recording.faults)
+    if inspection.gyro is not None:
+        say(f"Gyro against LiDAR: {inspection.gyro.remark}.")
+        faults += inspection.gyro.faults
+    faults += filter(None, [journal.text("camera_clock"), journal.text("camera_unusable")])
+    if not faults:
+        silent = (
+            role.value
+            for role in sensors_in_use(recording.config)
+            if role.value not in inspection.streams
+        )
+        faults = [
+            f"There is no {sensor} data in this stretch. Choose another with --start."
+            for sensor in silent
+        ]
+    if inspection.overlay is not None:
+        with whole_file(overlay) as file:
+            Image.fromarray(inspection.overlay).save(file, "png")
+        say(f"The overlay is {overlay}; the points' edges should meet the image's.")
+    for warning in journal.warnings:
+        if warning not in faults:
+            say(f"Warning: {warning}", "yellow")
+    for fault in faults:
+        say(f"Fault: {fault}", "red")
+    if faults:
+        raise InputError(
+            f"Found {len(faults)} fault{'s' * (len(faults) > 1)}; each is listed with its remedy."
+        )
+    say("No fault found.", "green")
+
+
+def _rig(config: Config) -> dict[str, str]:
+    sections = ("mode", *(role.value for role in sensors_in_use(config)))
+    return {
+        setting.key: _shown(setting.value)
+        for setting in settings(config)
+        if setting.key.startswith(sections) and not any(word in setting.key for word in _TUNING)
+    }
+
+
+def _shown(value: object) -> str:
+    if value in ((), "", "auto"):
+        return "-"
+    if not isinstance(value, tuple):
+        return str(value)
+    rows = (value[:4], value[4:8], value[8:12]) if len(value) == 16 else (value,)
+    return "; ".join(" ".join(f"{round(number, 5) + 0.0:g}" for number in row) for row in rows)
+
+
+def _section(title: str, rows: dict[str, str]) -> None:
+    say(title, "bold")
+    width = max(map(len, rows), default=0)
+    for name, text in rows.items():
+        say(f"  {name:{width}}  {text}")

@@ -1,0 +1,40 @@
+"""`mvlivo demo`."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from mvlivo.analysis.evaluation import evaluate, rms
+from mvlivo.cli import terminal
+from mvlivo.cli.run import run_recording
+from mvlivo.config.schema import Config
+from mvlivo.inputs.recording import Recording
+from mvlivo.inputs.trajectories import Track
+from mvlivo.journal import Journal
+from mvlivo.measurements import Trajectory
+from mvlivo.odometry import results
+from mvlivo.outputs.folder import ResultFolder
+from mvlivo.outputs.formats import tum_text
+from mvlivo.sim.simulation import Simulation
+
+_SECONDS = 23.0  # once around the courtyard
+
+
+def run_demo(output: Path) -> None:
+    simulation, folder = Simulation(), ResultFolder(output)
+    config = Config().updated(simulation.rig.settings() | {"map.point_spacing_m": 0.05})
+    terminal.say(f"Simulating a {_SECONDS:.0f} s walk around a courtyard")
+    recording = Recording(config, _SECONDS, partial(simulation.measurements, _SECONDS), [], {})
+    estimate = results.trajectory(run_recording(recording, Journal(), folder).sequencer)
+
+    truth = Trajectory(estimate.stamps_ns, simulation.true_poses(estimate.stamps_ns))
+    folder.write_text("groundtruth.tum", tum_text(truth))
+    tracks = (
+        Track(path.stamps_ns * 1e-9, path.T_world_imu[:, :3, 3], None) for path in (estimate, truth)
+    )
+    errors = evaluate(next(tracks), next(tracks), config.eval, 1.0).errors
+    length = np.linalg.norm(np.diff(truth.T_world_imu[:, :3, 3], axis=0), axis=1).sum()
+    terminal.say(
+        f"ATE {rms(errors):.4f} m over {length:.0f} m, on simulated data. See map.png.", "bold"
+    )

@@ -1,0 +1,158 @@
+"""The commands and their options. Each imports its work late, so that --help is instant."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mvlivo import __version__
+from mvlivo.cli import terminal
+from mvlivo.errors import MvlivoError
+from mvlivo.process import tune_process
+
+if TYPE_CHECKING:
+    from mvlivo.config.schema import Config
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+Inputs = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="INPUT...", help="ROS 1 or ROS 2 bags of one recording, or a KITTI raw drive."
+    ),
+]
+ConfigSource = Annotated[
+    str | None, typer.Option("--config", "-c", help="A preset's name or a YAML file.")
+]
+Assignments = Annotated[
+    list[str] | None, typer.Option("--set", "-s", metavar="KEY=VALUE", help="Override a setting.")
+]
+Folder = Annotated[
+    Path | None,
+    typer.Option("--output", "-o", help="The result folder; by default, one in results/."),
+]
+Mode = Annotated[str | None, typer.Option(metavar="livo|lio|lo", help="Which sensors to use.")]
+Start = Annotated[float | None, typer.Option(help="Seconds of the recording to skip.")]
+Duration = Annotated[float | None, typer.Option(help="Seconds of the recording to use.")]
+
+
+@app.callback(invoke_without_command=True)
+def _overview(
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """LiDAR-inertial-visual odometry and mapping."""
+    if version:
+        terminal.say(f"mvlivo {__version__}")
+        raise typer.Exit
+
+
+@app.command()
+def demo(output: Folder = None) -> None:
+    """Simulate a short walk, run it, and print the error."""
+    from mvlivo.cli.demo import run_demo
+
+    run_demo(output or Path("results/demo"))
+
+
+@app.command()
+def run(
+    inputs: Inputs,
+    config: ConfigSource = None,
+    assignments: Assignments = None,
+    output: Folder = None,
+    mode: Mode = None,
+    start: Start = None,
+    duration: Duration = None,
+) -> None:
+    """Estimate a recording's trajectory and coloured map."""
+    loaded = _config(config, assignments, mode, start, duration)
+    from mvlivo.cli.run import run_inputs
+
+    run_inputs(inputs, loaded, output or Path("results") / inputs[0].absolute().stem)
+
+
+@app.command()
+def check(
+    inputs: Inputs,
+    config: ConfigSource = None,
+    assignments: Assignments = None,
+    output: Annotated[Path, typer.Option("--output", "-o", help="Where the overlay goes.")] = Path(
+        "overlay.png"
+    ),
+    mode: Mode = None,
+    start: Start = None,
+    duration: Duration = 15.0,
+) -> None:
+    """Say what a recording holds, what a run would use, and what looks wrong."""
+    loaded = _config(config, assignments, mode, start, duration)
+    from mvlivo.cli.check import check_inputs
+
+    check_inputs(inputs, loaded, output)
+
+
+@app.command("eval")
+def evaluate(
+    trajectory: Annotated[Path, typer.Argument(help="A TUM file, or a result folder.")],
+    ground_truth: Annotated[
+        Path, typer.Argument(help="A TUM file, or M2DGR's or NTU VIRAL's own.")
+    ],
+    config: ConfigSource = None,
+    assignments: Assignments = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="The plot; by default, beside the trajectory."),
+    ] = None,
+    delta: Annotated[
+        float, typer.Option(min=0.001, help="Seconds that each relative error spans.")
+    ] = 1.0,
+) -> None:
+    """Print a trajectory's absolute and relative error, and plot it."""
+    protocol = _config(config, assignments).eval
+    from mvlivo.cli.evaluate import evaluate_files
+
+    evaluate_files(trajectory, ground_truth, protocol, delta, output)
+
+
+@app.command("import")
+def import_calibration(
+    files: Annotated[
+        list[Path], typer.Argument(help="Kalibr, camera_info, FAST-LIVO2 or FAST-LIO files.")
+    ],
+    config: ConfigSource = None,
+    assignments: Assignments = None,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The file to write.")] = Path(
+        "rig.yaml"
+    ),
+    camera: Annotated[str, typer.Option(help="Which camera of a Kalibr chain.")] = "cam0",
+) -> None:
+    """Write a configuration from other programs' calibration files, on top of --config."""
+    from mvlivo.cli.importing import import_to_file
+
+    import_to_file(files, _config(config, None), assignments or [], camera, output)
+
+
+def _config(
+    source: str | None,
+    assignments: list[str] | None,
+    mode: str | None = None,
+    start: float | None = None,
+    duration: float | None = None,
+) -> "Config":
+    from mvlivo.config.files import load_config, parse_assignment
+
+    flags = {"mode": mode, "replay.start_s": start, "replay.duration_s": duration}
+    overrides = dict(map(parse_assignment, assignments or []))
+    return load_config(
+        source, overrides | {key: value for key, value in flags.items() if value is not None}
+    )
+
+
+def main() -> None:
+    tune_process()
+    terminal.show_log()
+    try:
+        app(prog_name="mvlivo")
+    except MvlivoError as error:
+        terminal.complain(f"Error: {error}", "bold red")
+        sys.exit(2)

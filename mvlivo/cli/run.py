@@ -1,0 +1,96 @@
+"""`mvlivo run`."""
+
+import contextlib
+from collections.abc import Sequence
+from pathlib import Path
+
+import typer
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+from mvlivo.cli import terminal
+from mvlivo.config.schema import Config
+from mvlivo.errors import InputError, OutputError
+from mvlivo.inputs.opening import open_recording
+from mvlivo.inputs.read_ahead import read_ahead
+from mvlivo.inputs.recording import Recording
+from mvlivo.inputs.topics import configured_topic, sensors_in_use
+from mvlivo.journal import Journal
+from mvlivo.outputs.folder import ResultFolder
+from mvlivo.pipeline import Pipeline
+from mvlivo.process import stop_on_signals
+from mvlivo.warm_up import warm_up
+
+_INTERRUPTED = 130
+
+
+def run_inputs(paths: Sequence[Path], config: Config, output: Path) -> None:
+    journal = Journal()
+    with open_recording(paths, config, journal) as recording:
+        if recording.faults:
+            raise InputError("\n".join(recording.faults))
+        config = recording.config
+        sensors = (
+            f"{role.value} {configured_topic(config, role)}".strip()
+            for role in sensors_in_use(config)
+        )
+        terminal.say(f"Mode {config.mode}, with {', '.join(sensors)}")
+        run_recording(recording, journal, ResultFolder(output))
+
+
+def run_recording(recording: Recording, journal: Journal, folder: ResultFolder) -> Pipeline:
+    """Whatever ends the run, what was computed up to then is saved."""
+    warm_up()
+    pipeline = Pipeline(recording.config, journal, folder)
+    try:
+        finished = _replay(recording, pipeline)
+    except Exception as error:
+        journal.warn(
+            "ended_early", f"The run ended early; the results so far are in {folder.path}."
+        )
+        with contextlib.suppress(OutputError):  # the first error is the one to tell
+            if isinstance(error, InputError):
+                pipeline.finish()
+            pipeline.snapshot(folder)()
+        raise
+    if not finished:
+        journal.warn("interrupted", "Interrupted; the results cover the recording up to here.")
+    pipeline.finish()
+    pipeline.snapshot(folder)()
+    if finished and not pipeline.scans:
+        causes = (
+            " ".join(journal.warnings)
+            or "There is none in this stretch; check --start and --duration."
+        )
+        raise InputError(f"No scan could be used. {causes}")
+    dropped = ", ".join(f"{count} {cause}" for cause, count in journal.dropped.items())
+    terminal.say(
+        f"Used {pipeline.scans} scans and {pipeline.sequencer.images_used} images; dropped {dropped or 'nothing'}."
+    )
+    terminal.say(f"The results are in {folder.path}")
+    if not finished:
+        raise typer.Exit(_INTERRUPTED)
+    return pipeline
+
+
+def _replay(recording: Recording, pipeline: Pipeline) -> bool:
+    """Whether it reached the end."""
+    stop = stop_on_signals()
+    columns = (
+        TextColumn("{task.description}"),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeRemainingColumn(),
+    )
+    stream = read_ahead(recording.read(), recording.config, pipeline.journal)
+    with (
+        Progress(*columns, console=terminal.errors, refresh_per_second=4) as progress,
+        contextlib.closing(stream),
+    ):
+        task = progress.add_task("Starting", total=recording.seconds)
+        for seconds, measurement in stream:
+            if pipeline.add(measurement):
+                progress.update(task, completed=seconds, description=f"{pipeline.scans} scans")
+            if stop.is_set():
+                return False
+        progress.update(task, completed=recording.seconds)
+    return True

@@ -1,0 +1,1 @@
+"""The one schema of settings, and its files."""

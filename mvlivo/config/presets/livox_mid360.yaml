@@ -1,0 +1,16 @@
+# A Livox Mid-360 with its own IMU. Leave the driver's extrinsic at zero: it turns the points,
+# but not the IMU. You must supply:
+# - For a camera: camera.T_imu_camera, unless /tf_static links its optical frame to the IMU's,
+#   and camera.K and camera.distortion, unless it publishes CameraInfo.
+# - camera.topic, if there are several cameras.
+/**:
+  ros__parameters:
+    format_version: 1
+    lidar:
+      topic: /livox/lidar
+      T_imu_lidar: [1.0, 0.0, 0.0,   -0.011,
+                    0.0, 1.0, 0.0, -0.02329,
+                    0.0, 0.0, 1.0,  0.04412,
+                    0.0, 0.0, 0.0,      1.0]
+    imu:
+      topic: /livox/imu

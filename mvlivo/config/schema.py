@@ -1,0 +1,232 @@
+"""Every setting, once. YAML files, `-s` flags, ROS parameters and the docs all come from here."""
+
+import difflib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from typing import Any
+
+from mvlivo.config.rules import Choice, Flag, Number, Numbers, Pose, Rule, Text
+from mvlivo.errors import ConfigError
+
+Floats = tuple[float, ...]
+
+
+def _setting(default: Any, rule: Rule, description: str) -> Any:
+    return field(default=default, metadata={"rule": rule, "description": description})
+
+
+@dataclass(frozen=True)
+class LidarConfig:
+    topic: str = _setting("", Text(), "PointCloud2 or Livox CustomMsg topic. Found if empty.")
+    T_imu_lidar: Floats = _setting(
+        (), Pose(), "Row-major 4x4 with p_imu = T p_lidar. Taken from /tf_static if unset."
+    )
+    time_field: str = _setting(
+        "",
+        Text(),
+        "The cloud's field with each point's time; `azimuth`, `order` or `kitti` to rebuild the times, or "
+        "`none` not to deskew. Found if empty.",
+    )
+    time_unit: str = _setting("auto", Choice("auto", "s", "ms", "us", "ns"), "Unit of that field.")
+    time_origin: str = _setting(
+        "auto",
+        Choice("auto", "stamp", "epoch", "start", "end"),
+        "Point times count from the header's `stamp` or from the `epoch`. With `start` or `end`, "
+        "they are shifted so that the first or the last point falls on the stamp.",
+    )
+    time_offset_s: float = _setting(0.0, Number(), "Added to every point's time.")
+    scan_period_s: float = _setting(
+        0.0, Number(0, 2), "How long a scan lasts, for rebuilt times. Measured if 0."
+    )
+    drop_tagged: bool = _setting(True, Flag(), "Drop points that a Livox tags as noise.")
+    min_range_m: float = _setting(0.5, Number(0, 1000), "Nearer returns are dropped.")
+    max_range_m: float = _setting(120.0, Number(0.1, 2000), "Farther returns are dropped.")
+    range_noise_m: float = _setting(0.02, Number(1e-4, 1), "Deviation of a return along its ray.")
+    bearing_noise_deg: float = _setting(0.05, Number(1e-4, 5), "Deviation of a ray's direction.")
+
+
+@dataclass(frozen=True)
+class ImuConfig:
+    topic: str = _setting("", Text(), "Imu topic. Found if empty.")
+    accel_unit: str = _setting(
+        "auto", Choice("auto", "m/s^2", "g"), "Unit of the acceleration in Imu messages."
+    )
+    gyro_unit: str = _setting(
+        "rad/s", Choice("rad/s", "deg/s"), "Unit of the angular velocity in them."
+    )
+    gyro_noise: float = _setting(1e-3, Number(1e-7, 1), "Noise density, rad/s/sqrt(Hz).")
+    accel_noise: float = _setting(1e-2, Number(1e-6, 10), "Noise density, m/s^2/sqrt(Hz).")
+    gyro_bias_walk: float = _setting(1e-4, Number(0, 1), "Bias random walk, rad/s/sqrt(s).")
+    accel_bias_walk: float = _setting(1e-3, Number(0, 1), "Bias random walk, m/s^2/sqrt(s).")
+
+
+@dataclass(frozen=True)
+class CameraConfig:
+    topic: str = _setting("", Text(), "Image or CompressedImage topic. Found if empty.")
+    T_imu_camera: Floats = _setting(
+        (),
+        Pose(),
+        "Row-major 4x4 with p_imu = T p_camera, for the optical frame (z forward, x right). "
+        "Taken from /tf_static if unset.",
+    )
+    K: Floats = _setting(
+        (), Numbers((4,), low=1e-3), "fx, fy, cx, cy in pixels. Taken from CameraInfo if unset."
+    )
+    model: str = _setting(
+        "auto",
+        Choice("auto", "plumb_bob", "rational_polynomial", "equidistant"),
+        "The lens model. `auto` takes CameraInfo's, or else goes by the number of coefficients.",
+    )
+    distortion: Floats = _setting(
+        (),
+        Numbers((4, 5, 8)),
+        "k1, k2, p1, p2[, k3[, k4, k5, k6]], or k1 to k4 if equidistant. Taken from CameraInfo with K.",
+    )
+    size: Floats = _setting(
+        (), Numbers((2,), low=1), "Width and height that K belongs to. The first image's if unset."
+    )
+    downscale: float = _setting(
+        0.0, Number(0, 32), "Shrink images by this whole factor. If 0, to at most 0.6 megapixels."
+    )
+    time_offset_s: float = _setting(0.0, Number(), "Exposure time minus the image's stamp.")
+    refine_calibration: bool = _setting(
+        True, Flag(), "Estimate T_imu_camera, K and the time offset as the run goes."
+    )
+
+
+@dataclass(frozen=True)
+class MapConfig:
+    voxel_size_m: float = _setting(
+        0.5,
+        Number(0.05, 10),
+        "Edge of the plane map's finest voxels; the others are 2 and 4 times it.",
+    )
+    point_spacing_m: float = _setting(
+        0.1, Number(0.01, 5), "The coloured map keeps one point in each cube of this edge."
+    )
+
+
+@dataclass(frozen=True)
+class ReplayConfig:
+    start_s: float = _setting(
+        0.0, Number(0), "Seconds of a recording to skip. The node ignores it."
+    )
+    duration_s: float = _setting(0.0, Number(0), "Seconds to run; 0 for all. The node ignores it.")
+
+
+@dataclass(frozen=True)
+class EvalConfig:
+    lever_arm_m: Floats = _setting(
+        (),
+        Numbers((3,)),
+        "For `mvlivo eval`: the point that the ground truth follows, in the IMU frame.",
+    )
+    max_gap_s: float = _setting(
+        0.5, Number(0, 3600), "Poses are not interpolated over longer gaps."
+    )
+    drop_repeats: bool = _setting(
+        False, Flag(), "Drop ground truth that repeats its last position."
+    )
+
+
+@dataclass(frozen=True)
+class RosConfig:
+    output: str = _setting("", Text(), "The result folder. If empty, only `~/save` writes one.")
+    map_frame: str = _setting(
+        "map", Text(), "Parent of the odometry frame. If empty, that link is not sent."
+    )
+    odom_frame: str = _setting("odom", Text(), "The frame that poses are given in.")
+    base_frame: str = _setting(
+        "",
+        Text(),
+        "The frame whose pose is published; /tf_static must link it. The IMU's if empty.",
+    )
+    publish_tf: bool = _setting(True, Flag(), "Turn off where another node owns odom -> base.")
+    reliability: str = _setting(
+        "auto",
+        Choice("auto", "reliable", "best_effort"),
+        "Of the subscriptions. `auto` matches each publisher.",
+    )
+
+
+@dataclass(frozen=True)
+class Config:
+    """All settings. Make one with `load_config`, and derive others with `updated`."""
+
+    mode: str = _setting(
+        "livo",
+        Choice("livo", "lio", "lo"),
+        "`livo` uses all three sensors, `lio` no camera, and `lo` the LiDAR alone.",
+    )
+    lidar: LidarConfig = field(default_factory=LidarConfig)
+    imu: ImuConfig = field(default_factory=ImuConfig)
+    camera: CameraConfig = field(default_factory=CameraConfig)
+    map: MapConfig = field(default_factory=MapConfig)
+    replay: ReplayConfig = field(default_factory=ReplayConfig)
+    eval: EvalConfig = field(default_factory=EvalConfig)
+    ros: RosConfig = field(default_factory=RosConfig)
+
+    def updated(self, values: Mapping[str, object]) -> "Config":
+        """A copy with checked values set by dotted key, such as {"lidar.max_range_m": 50}."""
+        rules = {setting.key: setting.rule for setting in settings(self)}
+        config = self
+        for key, raw in values.items():
+            if key not in rules:
+                raise ConfigError(
+                    f"Unknown setting {key!r}. The nearest valid one is {_nearest(key, rules)!r}."
+                )
+            try:
+                config = _replaced(config, key, rules[key].parse(raw))
+            except ValueError as error:
+                raise ConfigError(f"{key} is {raw!r:.200}, but {error}.") from None
+        _check_together(config)
+        return config
+
+
+@dataclass(frozen=True)
+class Setting:
+    key: str
+    value: Any
+    rule: Rule
+    description: str
+
+
+def settings(section: Any, prefix: str = "") -> Iterator[Setting]:
+    """Each setting of a configuration, under its dotted key."""
+    for entry in fields(section):
+        value = getattr(section, entry.name)
+        if is_dataclass(value):
+            yield from settings(value, f"{prefix}{entry.name}.")
+        else:
+            yield Setting(prefix + entry.name, value, **entry.metadata)
+
+
+def _check_together(config: Config) -> None:
+    lidar, camera = config.lidar, config.camera
+    if lidar.min_range_m >= lidar.max_range_m:
+        raise ConfigError(
+            f"lidar.min_range_m is {lidar.min_range_m}, which leaves no points: it must be below "
+            f"lidar.max_range_m, {lidar.max_range_m}."
+        )
+    if camera.model == "equidistant" and any(camera.distortion[4:]):
+        raise ConfigError(
+            f"camera.distortion has {len(camera.distortion)} values, but the equidistant model "
+            "takes k1 to k4. Give four, or choose another camera.model."
+        )
+    if not config.ros.odom_frame:
+        raise ConfigError("ros.odom_frame is empty, but poses need a frame. Set it, say, to odom.")
+
+
+def _replaced(section: Any, key: str, value: object) -> Any:
+    name, _, rest = key.partition(".")
+    return replace(
+        section, **{name: _replaced(getattr(section, name), rest, value) if rest else value}
+    )
+
+
+def _nearest(key: str, valid: Mapping[str, Rule]) -> str:
+    def likeness(candidate: str) -> float:  # the section is often left out, so try without it too
+        forms = (candidate.lower(), candidate.lower().rpartition(".")[2])
+        return max(difflib.SequenceMatcher(None, key.lower(), form).ratio() for form in forms)
+
+    return max(valid, key=likeness)

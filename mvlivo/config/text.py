@@ -1,0 +1,78 @@
+"""Text and YAML files as people save them."""
+
+import codecs
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from mvlivo.errors import ConfigError, MvlivoError
+
+MAX_YAML_BYTES = 256_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LOOKALIKES = str.maketrans(
+    {"\N{NO-BREAK SPACE}": " ", "\N{MINUS SIGN}": "-", "\x1a": "", "\ufeff": ""}
+)
+
+
+def read_text(path: Path, max_bytes: int, error: type[MvlivoError]) -> str:
+    """UTF-8, or UTF-16 or -32. Other bytes can stand only in comments, so they are replaced."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(max_bytes + 1)
+    except OSError as cause:
+        raise error(f"Cannot read {path}: {cause.strerror}. Check the path.") from None
+    if len(data) > max_bytes:
+        raise error(f"{path} is larger than {max_bytes} bytes, the limit. Is it the right file?")
+    unmarked = "utf-16-be" if data[:1] == b"\0" else "utf-16-le" if data[1:2] == b"\0" else "utf-8"
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), unmarked)
+    return "\n".join(data.decode(encoding, "replace").translate(_LOOKALIKES).splitlines()) + "\n"
+
+
+def read_yaml(path: Path) -> dict[Any, Any]:
+    """The file's first document, which must be a mapping."""
+    text = read_text(path, MAX_YAML_BYTES, ConfigError)
+    document = parse_yaml(text.replace("%YAML:1.0", "", 1), str(path))  # OpenCV's header is no YAML
+    if not isinstance(document, dict | None):
+        raise ConfigError(
+            f"{path} holds no settings: it must be YAML with lines like `key: value`."
+        )
+    return document or {}
+
+
+def parse_yaml(text: str, origin: str) -> Any:
+    try:
+        return next(yaml.load_all("\n".join(map(_untabbed, text.split("\n"))), _Loader), None)
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        cause = " ".join(str(error).replace('in "<unicode string>", ', "at ").split())
+        raise ConfigError(f"{origin} is not valid YAML: {cause}") from None
+
+
+def _untabbed(line: str) -> str:
+    """YAML refuses tabs even after a value. Those that indent are ambiguous, so they stay."""
+    content = line.lstrip()
+    return line[: len(line) - len(content)] + content.replace("\t", " ") if content else ""
+
+
+class _Loader(yaml.SafeLoader):
+    """Like ROS 2, refuses aliases, with which a small file can swell without bound."""
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        if self.check_event(yaml.AliasEvent):
+            raise ValueError(f"line {self.line + 1} uses an alias (*name); write the value out.")
+        return super().compose_node(parent, index)
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise ValueError(
+                    f"{key.value!r} is set again in line {key.start_mark.line + 1}; keep one."
+                )
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)

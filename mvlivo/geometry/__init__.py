@@ -1,0 +1,1 @@
+"""Rotations, poses, the camera model and the voxel hash table."""

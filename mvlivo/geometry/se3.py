@@ -1,0 +1,25 @@
+"""Poses as 4x4 matrices. T_a_b carries points from frame b to frame a."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def pose(rotation: ArrayLike, translation: ArrayLike) -> np.ndarray:
+    T = np.eye(4)
+    T[:3, :3], T[:3, 3] = rotation, translation
+    return T
+
+
+def inverse(T: np.ndarray) -> np.ndarray:
+    return pose(T[:3, :3].T, -T[:3, :3].T @ T[:3, 3])
+
+
+def apply(T: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return points @ T[:3, :3].T + T[:3, 3]
+
+
+def from_values(values: ArrayLike) -> np.ndarray:
+    """The pose nearest to 16 row-major values, whose rotation may have been rounded."""
+    T = np.reshape(values, (4, 4))
+    left, _, right = np.linalg.svd(T[:3, :3])
+    return pose(left @ right, T[:3, 3])

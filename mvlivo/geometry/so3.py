@@ -1,0 +1,58 @@
+"""Rotations as 3x3 matrices."""
+
+import math
+
+import numpy as np
+
+_GENERATORS = np.cross(np.eye(3)[None], np.eye(3)[:, None]).reshape(3, 9)
+
+
+def hat(vectors: np.ndarray) -> np.ndarray:
+    """The matrices with hat(a) @ b = a x b, for one vector or a stack."""
+    return (vectors @ _GENERATORS).reshape(*vectors.shape, 3)
+
+
+def exp(vector: np.ndarray) -> np.ndarray:
+    angle, skew = math.hypot(*vector), hat(vector)
+    return np.eye(3) + _sinc(angle) * skew + _sinc(angle / 2) ** 2 / 2 * skew @ skew
+
+
+def log(R: np.ndarray) -> np.ndarray:
+    axis_sine = np.array([R[2, 1] - R[1, 2], R[0, 2] - R[2, 0], R[1, 0] - R[0, 1]]) / 2
+    cosine = (R[0, 0] + R[1, 1] + R[2, 2] - 1) / 2
+    angle = math.atan2(math.hypot(*axis_sine), cosine)
+    if cosine > -0.9:
+        return axis_sine / _sinc(angle)
+    # Near a half turn the sine vanishes, but the symmetric part still holds the axis.
+    outer = (R + R.T) / 2 - cosine * np.eye(3)
+    axis = outer[np.argmax(outer.diagonal())]
+    return math.copysign(angle, axis @ axis_sine) * axis / np.linalg.norm(axis)
+
+
+def left_jacobian(vector: np.ndarray) -> np.ndarray:
+    """J with exp(vector + d) = exp(J d) exp(vector) for small d."""
+    angle, skew = math.hypot(*vector), hat(vector)
+    second = (1 - _sinc(angle)) / angle**2 if angle > 1e-4 else 1 / 6
+    return np.eye(3) + _sinc(angle / 2) ** 2 / 2 * skew + second * skew @ skew
+
+
+def from_roll_pitch(up: np.ndarray) -> np.ndarray:
+    """The rotation without yaw that carries the direction `up` to +z."""
+    roll, pitch = math.atan2(up[1], up[2]), math.atan2(-up[0], math.hypot(up[1], up[2]))
+    return exp(np.array([0.0, pitch, 0.0])) @ exp(np.array([roll, 0.0, 0.0]))
+
+
+def from_quaternion_xyzw(quaternion: np.ndarray) -> np.ndarray:
+    unit = quaternion / np.linalg.norm(quaternion)
+    skew = hat(unit[:3])
+    return np.eye(3) + 2 * unit[3] * skew + 2 * skew @ skew
+
+
+def to_quaternion_xyzw(R: np.ndarray) -> np.ndarray:
+    half = log(R) / 2
+    angle = math.hypot(*half)
+    return np.array([*(half * _sinc(angle)), math.cos(angle)])
+
+
+def _sinc(angle: float) -> float:
+    return math.sin(angle) / angle if angle > 1e-8 else 1.0

@@ -1,0 +1,124 @@
+"""3-vectors as tuples, which stay in registers: kernels get vector algebra without allocating."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mvlivo.jit import kernel
+
+Vector = tuple[float, float, float]
+VectorLike = Vector | np.ndarray
+Record = Any  # one element of a structured array, whose fields kernels read as attributes
+
+
+@kernel
+def row(array: np.ndarray, i: int) -> Vector:
+    return np.float64(array[i, 0]), np.float64(array[i, 1]), np.float64(array[i, 2])
+
+
+@kernel
+def store(target: np.ndarray, a: Vector) -> None:
+    target[0], target[1], target[2] = a
+
+
+@kernel
+def add(a: VectorLike, b: VectorLike) -> Vector:
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2]
+
+
+@kernel
+def subtract(a: VectorLike, b: VectorLike) -> Vector:
+    return a[0] - b[0], a[1] - b[1], a[2] - b[2]
+
+
+@kernel
+def scale(a: VectorLike, factor: float) -> Vector:
+    return a[0] * factor, a[1] * factor, a[2] * factor
+
+
+@kernel
+def dot(a: VectorLike, b: VectorLike) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@kernel
+def cross(a: VectorLike, b: VectorLike) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@kernel
+def unit(a: Vector) -> Vector:
+    return scale(a, 1.0 / math.sqrt(dot(a, a)))
+
+
+@kernel
+def transform(matrix: np.ndarray, a: Vector) -> Vector:
+    """The upper left 3x3 block of `matrix` times `a`."""
+    return dot(row(matrix, 0), a), dot(row(matrix, 1), a), dot(row(matrix, 2), a)
+
+
+@kernel
+def transform_back(matrix: np.ndarray, a: Vector) -> Vector:
+    """The transpose of `matrix` times `a`."""
+    first_two = add(scale(row(matrix, 0), a[0]), scale(row(matrix, 1), a[1]))
+    return add(first_two, scale(row(matrix, 2), a[2]))
+
+
+@kernel
+def carry(T: np.ndarray, a: Vector) -> Vector:
+    """Apply a 4x4 pose to a point."""
+    return add(transform(T, a), (T[0, 3], T[1, 3], T[2, 3]))
+
+
+@kernel
+def rotate(rotation_vector: Vector, a: Vector) -> Vector:
+    """Exp(rotation_vector) a, by Rodrigues' formula."""
+    angle = math.sqrt(dot(rotation_vector, rotation_vector))
+    once = cross(rotation_vector, a)
+    if angle < 1e-8:
+        return add(a, once)
+    twice = scale(cross(rotation_vector, once), 2.0 * (math.sin(angle / 2) / angle) ** 2)
+    return add(add(a, scale(once, math.sin(angle) / angle)), twice)
+
+
+@kernel
+def principal_axes(matrix: np.ndarray) -> tuple[Vector, Vector, Vector, Vector]:
+    """Eigenvalues of a symmetric 3x3 matrix, ascending, and then their three eigenvectors."""
+    least_axis = _least_eigenvector(matrix)
+    helper = (1.0, 0.0, 0.0) if abs(least_axis[0]) < 0.7 else (0.0, 1.0, 0.0)
+    u = unit(cross(least_axis, helper))
+    v = cross(least_axis, u)
+    image_u = transform(matrix, u)
+    uu, uv, vv = dot(u, image_u), dot(v, image_u), dot(v, transform(matrix, v))
+    radius = math.sqrt((uu - vv) ** 2 / 4 + uv * uv)
+    along_u, along_v = (radius + (uu - vv) / 2, uv) if uu >= vv else (uv, radius + (vv - uu) / 2)
+    greatest_axis = unit(add(scale(u, along_u), scale(v, along_v))) if radius > 1e-30 else u
+    least = dot(least_axis, transform(matrix, least_axis))
+    values = least, (uu + vv) / 2 - radius, (uu + vv) / 2 + radius
+    return values, least_axis, cross(greatest_axis, least_axis), greatest_axis
+
+
+@kernel
+def _least_eigenvector(matrix: np.ndarray) -> Vector:
+    """From the trigonometric root of the characteristic cubic."""
+    mean = (matrix[0, 0] + matrix[1, 1] + matrix[2, 2]) / 3
+    a, b, c = _shifted_rows(matrix, mean)
+    size = math.sqrt((dot(a, a) + dot(b, b) + dot(c, c)) / 6) + 1e-30
+    cosine = min(max(dot(a, cross(b, c)) / (2 * size * size * size), -1.0), 1.0)
+    least = mean + 2 * size * math.cos((math.acos(cosine) + 2 * math.pi) / 3)
+    a, b, c = _shifted_rows(matrix, least)
+    best = (0.0, 0.0, 1e-100)
+    for candidate in (cross(a, b), cross(b, c), cross(c, a)):
+        if dot(candidate, candidate) > dot(best, best):
+            best = candidate
+    return unit(best)
+
+
+@kernel
+def _shifted_rows(matrix: np.ndarray, shift: float) -> tuple[Vector, Vector, Vector]:
+    return (
+        subtract(row(matrix, 0), (shift, 0.0, 0.0)),
+        subtract(row(matrix, 1), (0.0, shift, 0.0)),
+        subtract(row(matrix, 2), (0.0, 0.0, shift)),
+    )

@@ -1,0 +1,61 @@
+"""From a sensor's message to its measurement. Bags and the node both come through here."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mvlivo.config.schema import Config, LidarConfig
+from mvlivo.errors import InputError
+from mvlivo.inputs.clouds import Cloud, read_cloud
+from mvlivo.inputs.images import decode_image, decompress
+from mvlivo.inputs.messages import RawMessage, Role, deserialise, stamp_ns
+from mvlivo.inputs.point_times import point_times
+from mvlivo.journal import Journal
+from mvlivo.measurements import STANDARD_GRAVITY, Image, ImuSample, Measurement, Scan
+
+# Both Livox generations mark noise in the low four bits. The upper ones differ in meaning.
+_LIVOX_NOISE_BITS = 0x0F
+
+
+def decode(raw: RawMessage, config: Config, journal: Journal) -> Measurement | None:
+    """The measurement, or None for a bad message, which is counted. `config` is a surveyed one."""
+    try:
+        if raw.role is Role.LIDAR:
+            return _scan(read_cloud(raw), config.lidar)
+        message = deserialise(raw)
+    except InputError as error:
+        journal.drop(f"{raw.role.value}_unreadable", f"Dropped a message on {raw.topic}. {error}")
+        return None
+    if raw.role is Role.CAMERA:
+        return Image(stamp_ns(message), partial(pixels_of, message))
+    gyro = _vector(
+        message.angular_velocity, math.pi / 180 if config.imu.gyro_unit == "deg/s" else 1
+    )
+    accel = _vector(
+        message.linear_acceleration, STANDARD_GRAVITY if config.imu.accel_unit == "g" else 1
+    )
+    return ImuSample(stamp_ns(message), gyro, accel)
+
+
+def pixels_of(message: Any) -> np.ndarray:
+    return (
+        decompress(message.data, message.format)
+        if hasattr(message, "format")
+        else decode_image(message)
+    )
+
+
+def _scan(cloud: Cloud, lidar: LidarConfig) -> Scan:
+    points = cloud.points()
+    with np.errstate(all="ignore"):
+        times = point_times(cloud, points, lidar)
+    tags = cloud.columns.get("tag")
+    if lidar.drop_tagged and tags is not None and tags.dtype.kind == "u":
+        points[np.flatnonzero(tags & _LIVOX_NOISE_BITS)] = np.nan
+    return Scan(cloud.stamp_ns, points, times)
+
+
+def _vector(vector: Any, unit: float) -> np.ndarray:
+    return np.array([vector.x * unit, vector.y * unit, vector.z * unit])

@@ -1,0 +1,107 @@
+"""Image and CompressedImage, to 8-bit RGB or grey arrays."""
+
+import io
+import warnings
+from typing import Any
+
+import cv2
+import numpy as np
+from PIL import Image as Pillow
+
+from mvlivo.errors import InputError
+from mvlivo.measurements import MAX_IMAGE_PIXELS
+
+# OpenCV names a Bayer pattern by its second row, and ROS by its first.
+_BAYER = {
+    "rggb": cv2.COLOR_BayerBG2RGB,
+    "bggr": cv2.COLOR_BayerRG2RGB,
+    "gbrg": cv2.COLOR_BayerGR2RGB,
+    "grbg": cv2.COLOR_BayerGB2RGB,
+}
+_LAYOUTS = {
+    "mono": (1, None),
+    "rgb": (3, None),
+    "bgr": (3, cv2.COLOR_BGR2RGB),
+    "rgba": (4, cv2.COLOR_RGBA2RGB),
+    "bgra": (4, cv2.COLOR_BGRA2RGB),
+    **{f"bayer_{pattern}": (1, conversion) for pattern, conversion in _BAYER.items()},
+}
+# Bytes for each channel, channels, and the conversion to RGB if one is needed.
+_ENCODINGS = {
+    **{
+        f"{name}{8 * size}": (size, *layout) for name, layout in _LAYOUTS.items() for size in (1, 2)
+    },
+    **dict.fromkeys(("yuv422", "uyvy"), (1, 2, cv2.COLOR_YUV2RGB_UYVY)),
+    **dict.fromkeys(("yuv422_yuy2", "yuyv"), (1, 2, cv2.COLOR_YUV2RGB_YUY2)),
+    "8UC1": (1, *_LAYOUTS["mono"]),
+    "8UC3": (1, *_LAYOUTS["bgr"]),
+}
+
+
+def decode_image(image: Any) -> np.ndarray:
+    if image.encoding not in _ENCODINGS:
+        raise InputError(
+            f"Its encoding is {image.encoding!r}; publish one of {', '.join(_ENCODINGS)}."
+        )
+    size, channels, conversion = _ENCODINGS[image.encoding]
+    _check_size(image.width, image.height)
+    if (
+        not 0 < image.width * channels * size <= image.step
+        or not 0 < image.height * image.step <= len(image.data)
+    ):
+        raise InputError(
+            f"Its {len(image.data)} bytes do not hold {image.height} rows of {image.width} "
+            f"{image.encoding} pixels, {image.step} bytes apart."
+        )
+    kind = f"{'>' if image.is_bigendian else '<'}u{size}"
+    shape, strides = (image.height, image.width, channels), (image.step, channels * size, size)
+    pixels = _eight_bit(np.ndarray(shape, kind, image.data, 0, strides))
+    return _converted(pixels[..., 0] if channels == 1 else pixels, conversion)
+
+
+def decompress(data: np.ndarray, description: str = "") -> np.ndarray:
+    """JPEG or PNG bytes. `description` is a CompressedImage's format, which may tell their order."""
+    try:
+        with (
+            warnings.catch_warnings()
+        ):  # the header alone, to refuse a huge image before it unpacks
+            warnings.simplefilter("ignore")
+            size = Pillow.open(io.BytesIO(data.data), formats=("JPEG", "PNG", "TIFF")).size
+    except Pillow.DecompressionBombError:
+        size = MAX_IMAGE_PIXELS, 2
+    except Exception:  # Pillow has many errors for a damaged header
+        raise InputError(f"Its {len(data)} bytes are no JPEG or PNG.") from None
+    _check_size(*size)
+    pixels = cv2.imdecode(
+        data, cv2.IMREAD_ANYCOLOR | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION
+    )
+    cut_off = bytes(data[:2]) == b"\xff\xd8" and b"\xff\xd9" not in bytes(data[len(data) // 2 :])
+    if pixels is None or cut_off or pixels.dtype.kind != "u":
+        raise InputError(f"Its {len(data)} bytes of JPEG or PNG are damaged or cut off.")
+    if pixels.ndim == 2:
+        pattern = description.partition("bayer_")[2][:4]
+        return _converted(_eight_bit(pixels), _BAYER.get(pattern))
+    return _converted(
+        _eight_bit(pixels), None if "compressed rgb" in description else cv2.COLOR_BGR2RGB
+    )
+
+
+def _check_size(width: int, height: int) -> None:
+    if width * height > MAX_IMAGE_PIXELS:
+        raise InputError(
+            f"It has over {MAX_IMAGE_PIXELS} pixels, the limit. Scale it down in the driver."
+        )
+
+
+def _eight_bit(pixels: np.ndarray) -> np.ndarray:
+    """Sixteen bits often hold only 10 or 12, so keep the highest 8 that are in use."""
+    if pixels.itemsize == 1:
+        return pixels
+    return (pixels >> max(int(pixels.max()).bit_length() - 8, 0)).astype(np.uint8)
+
+
+def _converted(pixels: np.ndarray, conversion: int | None) -> np.ndarray:
+    try:
+        return pixels if conversion is None else cv2.cvtColor(pixels, conversion)
+    except cv2.error:
+        raise InputError(f"Its size {pixels.shape[1::-1]} does not suit its encoding.") from None

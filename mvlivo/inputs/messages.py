@@ -1,0 +1,68 @@
+"""Serialised ROS messages, from a bag or from DDS alike, and the types that mvlivo reads."""
+
+import functools
+from enum import Enum
+from typing import Any, NamedTuple
+
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+from rosbags.typesys.store import Typestore
+
+from mvlivo.errors import InputError
+
+
+class Role(Enum):
+    LIDAR = "lidar"
+    IMU = "imu"
+    CAMERA = "camera"
+    CAMERA_INFO = "camera_info"
+    TF = "tf"
+
+
+POINT_CLOUD = "sensor_msgs/msg/PointCloud2"
+TF_MESSAGE = "tf2_msgs/msg/TFMessage"
+ROLES = {
+    POINT_CLOUD: Role.LIDAR,
+    "livox_ros_driver/msg/CustomMsg": Role.LIDAR,
+    "livox_ros_driver2/msg/CustomMsg": Role.LIDAR,
+    "livox_interfaces/msg/CustomMsg": Role.LIDAR,
+    "sensor_msgs/msg/Imu": Role.IMU,
+    "sensor_msgs/msg/Image": Role.CAMERA,
+    "sensor_msgs/msg/CompressedImage": Role.CAMERA,
+    "sensor_msgs/msg/CameraInfo": Role.CAMERA_INFO,
+    TF_MESSAGE: Role.TF,
+}
+
+
+class RawMessage(NamedTuple):
+    topic: str
+    type_name: str
+    data: bytes
+    is_ros1: bool  # otherwise CDR
+
+    @property
+    def role(self) -> Role:
+        return ROLES[self.type_name]
+
+
+def deserialise(raw: RawMessage) -> Any:
+    """Read by the standard definitions, so a bag need not carry its own."""
+    store = typestore(raw.is_ros1)
+    read = store.deserialize_ros1 if raw.is_ros1 else store.deserialize_cdr
+    try:
+        return read(raw.data, raw.type_name)
+    except Exception as error:  # rosbags passes on whatever its generated readers trip over
+        raise InputError(f"It is no valid {raw.type_name} ({error!r:.120}).") from None
+
+
+def stamp_ns(message: Any) -> int:
+    return int(message.header.stamp.sec) * 10**9 + int(message.header.stamp.nanosec)
+
+
+@functools.cache
+def typestore(is_ros1: bool) -> Typestore:
+    store = get_typestore(Stores.ROS1_NOETIC if is_ros1 else Stores.ROS2_HUMBLE)
+    if TF_MESSAGE not in store.types:
+        store.register(
+            get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TF_MESSAGE)
+        )
+    return store

@@ -1,0 +1,149 @@
+"""When each point of a cloud was measured: finding the driver's convention, and applying it."""
+
+import math
+
+import numpy as np
+
+from mvlivo.config.schema import LidarConfig
+from mvlivo.errors import InputError
+from mvlivo.inputs.clouds import Cloud
+from mvlivo.journal import Journal
+
+_TIME_FIELDS = (
+    "time",
+    "t",
+    "timestamp",
+    "time_stamp",
+    "offset_time",
+    "time_offset",
+    "timestamps",
+    "stamps",
+)
+_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_LONGEST_SCAN_S = 2.0
+REBUILT = ("azimuth", "order", "kitti")
+
+
+def returns(points: np.ndarray) -> np.ndarray:
+    """Which points are real. The others' times may be anything."""
+    return np.isfinite(points).all(1) & points.any(1)
+
+
+def detect(cloud: Cloud, period: float, lidar: LidarConfig, journal: Journal) -> dict[str, object]:
+    """The time settings that `lidar` leaves open, from a cloud that has returns."""
+    real = returns(cloud.points())
+    field = lidar.time_field or _find_field(cloud, real, journal)
+    found: dict[str, object] = {"lidar.time_field": field}
+    origin = "stamp"
+    if field in REBUILT:
+        found["lidar.scan_period_s"] = lidar.scan_period_s or round(min(period, _LONGEST_SCAN_S), 6)
+    elif field != "none":
+        low, high = _range(_column(cloud, field)[real])
+        fitting = (name for name, unit in _UNITS.items() if (high - low) * unit <= _LONGEST_SCAN_S)
+        found["lidar.time_unit"] = unit = (
+            next(fitting, "ns") if lidar.time_unit == "auto" else lidar.time_unit
+        )
+        if abs(low) > 1.5 * (high - low):
+            gap = low * _UNITS[unit] - cloud.stamp_ns * 1e-9
+            origin = "epoch" if abs(gap) < _LONGEST_SCAN_S else "start"
+            if origin == "start" and lidar.time_origin == "auto":
+                journal.notice(
+                    "point_clock",
+                    f"The points' times lie {gap:.3f} s from their cloud's stamp, so the stamp is "
+                    "taken for the scan's start. If it is not, set lidar.time_origin.",
+                )
+    return found | ({"lidar.time_origin": origin} if lidar.time_origin == "auto" else {})
+
+
+def point_times(cloud: Cloud, points: np.ndarray, lidar: LidarConfig) -> np.ndarray:
+    """Seconds after the stamp, under settings that `detect` has completed."""
+    if lidar.time_field == "none" or len(points) == 0:
+        return np.zeros(len(points))
+    if lidar.time_field == "kitti":
+        return kitti_times(points, lidar.scan_period_s)
+    if lidar.time_field in REBUILT:
+        in_order = np.arange(len(points)) / len(points)
+        turns = in_order if lidar.time_field == "order" else _turns(cloud, points, in_order)
+        return (turns - (lidar.time_origin == "end")) * lidar.scan_period_s
+    times = _column(cloud, lidar.time_field)
+    times *= _UNITS[lidar.time_unit]
+    if lidar.time_origin == "epoch":
+        times -= cloud.stamp_ns * 1e-9
+    elif lidar.time_origin != "stamp":
+        times -= _range(times[returns(points)])[lidar.time_origin == "end"]
+    return times
+
+
+def kitti_times(points: np.ndarray, period: float) -> np.ndarray:
+    """KITTI's LiDAR turns clockwise from the rear, and is stamped as it faces forward."""
+    return _azimuths(points) * (-period / math.tau)
+
+
+def _find_field(cloud: Cloud, real: np.ndarray, journal: Journal) -> str:
+    for name in _TIME_FIELDS:
+        if name in cloud.columns and np.ptp(_range(_column(cloud, name)[real])) > 0:
+            return name
+    azimuths = _azimuths(cloud.points()[real])
+    all_around = np.count_nonzero(np.histogram(azimuths, 12, (-math.pi, math.pi))[0]) >= 7
+    flat = len(cloud.columns["x"]) == 1
+    if "line" in cloud.columns:  # a Livox sends its points as it measures them
+        field, outcome = "order", "They are rebuilt from the points' order"
+    elif (
+        flat and _revolutions(azimuths) > 30 and abs(azimuths[0]) < 1
+    ):  # its rings run anticlockwise
+        field, outcome = "kitti", "They are rebuilt from azimuth, by KITTI's convention"
+    elif all_around and (_revolutions(azimuths) < 0 or flat):
+        field, outcome = (
+            "azimuth",
+            "They are rebuilt from azimuth, with the stamp at the scan's start",
+        )
+    else:  # simulators such as Gazebo take a scan in an instant, and list it anticlockwise
+        field, outcome = "none", "It is no spinning sensor's cloud, so scans are not deskewed"
+    journal.notice(
+        "no_point_times",
+        f"The cloud's fields {', '.join(cloud.columns)} give no point times. {outcome}. To choose "
+        "otherwise, set lidar.time_field and lidar.time_origin.",
+    )
+    return field
+
+
+def _turns(cloud: Cloud, points: np.ndarray, in_order: np.ndarray) -> np.ndarray:
+    """The share of a revolution at which a spinning sensor met each point."""
+    real = returns(points)
+    if not real.any():
+        return in_order
+    rows, width = cloud.columns["x"].shape
+    azimuths = _azimuths(np.nan_to_num(points))
+    turns = (-azimuths if _revolutions(azimuths[real]) < 0 else azimuths) / math.tau
+    if 1 < rows < width:  # a row is a ring, so the column is the time
+        in_order = in_order * rows % 1
+    # Where the order roughly follows the rotation, it tells the start, and first from last.
+    agreement = np.exp(1j * math.tau * (turns - in_order)[real][::7]).mean()
+    first = turns[real][0] - (in_order[real][0] if rows > 1 else 0)
+    turns = (turns - first) % 1
+    return turns + np.round(in_order - turns) if abs(agreement) > 0.5 else turns
+
+
+def _azimuths(points: np.ndarray) -> np.ndarray:
+    return np.arctan2(points[:, 1], points[:, 0]).astype(float)
+
+
+def _revolutions(azimuths: np.ndarray) -> float:
+    """How far the list of points winds, anticlockwise. Leaps over open sky are left out."""
+    steps = (np.diff(azimuths) / math.tau + 0.5) % 1 - 0.5
+    return float(steps[np.abs(steps) < 0.05].sum())
+
+
+def _column(cloud: Cloud, field: str) -> np.ndarray:
+    if field not in cloud.columns:
+        raise InputError(
+            f"lidar.time_field is {field!r}, but the cloud's fields are {', '.join(cloud.columns)}. "
+            "Name one of them, or azimuth, order, kitti or none."
+        )
+    with np.errstate(invalid="ignore"):
+        return cloud.columns[field].astype(float).reshape(-1)
+
+
+def _range(values: np.ndarray) -> tuple[float, float]:
+    sane = values[np.abs(values) < 1e20]
+    return (float(sane.min()), float(sane.max())) if len(sane) else (0.0, 0.0)

@@ -1,0 +1,73 @@
+"""Reading and decoding on a second thread, while the first estimates. The order is untouched."""
+
+import contextlib
+import functools
+from collections import deque
+from collections.abc import Generator
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from mvlivo.config.schema import Config
+from mvlivo.errors import InputError
+from mvlivo.inputs.recording import Stream
+from mvlivo.journal import Journal
+from mvlivo.measurements import Image, Measurement, Scan
+
+_BATCHES_AHEAD = 3
+_LONGEST_BATCH = 500
+
+_Batch = list[tuple[float, Measurement]]
+
+
+def read_ahead(
+    stream: Stream, config: Config, journal: Journal
+) -> Generator[tuple[float, Measurement], None, None]:
+    """An error in the stream is raised here, after all that came before it."""
+    reader = _Reader(stream, config, journal)
+    with ThreadPoolExecutor(1, "mvlivo-read") as pool:
+        batches = deque(pool.submit(reader.next_batch) for _ in range(_BATCHES_AHEAD))
+        while batch := batches.popleft().result():
+            batches.append(pool.submit(reader.next_batch))
+            yield from batch
+    if reader.error is not None:
+        raise reader.error
+
+
+class _Reader:
+    def __init__(self, stream: Stream, config: Config, journal: Journal) -> None:
+        self.error: InputError | None = None
+        self._stream, self._journal = stream, journal
+        self._lidar_to_camera_s = config.lidar.time_offset_s - config.camera.time_offset_s
+        self._images: deque[Image] = deque(maxlen=20)
+        self._wanted_s: float | None = None
+
+    def next_batch(self) -> _Batch:
+        """Everything up to the next scan."""
+        batch: _Batch = []
+        try:
+            for seconds, item in self._stream:
+                if isinstance(item, Image) and callable(item.pixels):
+                    self._images.append(Image(item.stamp_ns, functools.cache(item.pixels)))
+                    batch.append((seconds, self._images[-1]))
+                else:
+                    batch.append((seconds, item))
+                if isinstance(item, Scan):
+                    self._decode_likely_image(item)
+                if isinstance(item, Scan) or len(batch) == _LONGEST_BATCH:
+                    break
+        except InputError as error:
+            self.error = error
+        return batch
+
+    def _decode_likely_image(self, scan: Scan) -> None:
+        """This scan's step will use the image nearest the last one's end. A miss costs only time."""
+        if (wanted := self._wanted_s) is not None and self._images:
+            likely = min(self._images, key=lambda image: abs(image.stamp_ns * 1e-9 - wanted))
+            with self._journal.stage("decode_image"), contextlib.suppress(InputError):
+                if callable(likely.pixels):
+                    likely.pixels()
+            while self._images and self._images[0].stamp_ns <= likely.stamp_ns:
+                self._images.popleft()
+        end = float(np.fmax.reduce(scan.times, initial=-1.0))
+        self._wanted_s = scan.stamp_ns * 1e-9 + end + self._lidar_to_camera_s

@@ -1,0 +1,35 @@
+"""What the command line works on: a completed configuration and a stream of measurements."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from mvlivo.config.schema import Config, ReplayConfig
+from mvlivo.errors import InputError
+from mvlivo.journal import Journal
+from mvlivo.measurements import Measurement
+
+Stream = Iterator[tuple[float, Measurement]]  # each with the seconds replayed so far
+
+
+class Recording(NamedTuple):
+    config: Config
+    seconds: float
+    read: Callable[[], Stream]  # starts over with each call
+    faults: list[str]  # what stops a run
+    contents: dict[str, str]  # each topic or folder, and what it holds
+
+
+def replay_window(first_ns: int, last_ns: int, replay: ReplayConfig) -> tuple[int, int]:
+    start_ns = first_ns + round(replay.start_s * 1e9)
+    if start_ns >= last_ns:
+        raise InputError(
+            f"The start is at {replay.start_s:g} s, but the recording lasts "
+            f"{(last_ns - first_ns) / 1e9:.1f} s. Lower --start."
+        )
+    wanted_ns = start_ns + round(replay.duration_s * 1e9) if replay.duration_s else last_ns
+    return start_ns, min(wanted_ns, last_ns)
+
+
+def without_camera(config: Config, journal: Journal) -> Config:
+    journal.notice("no_camera", "There is no camera, so the mode is lio and the map has no colour.")
+    return config.updated({"mode": "lio"})

@@ -1,0 +1,62 @@
+"""The one way in which kernels are compiled and cached."""
+
+import functools
+import hashlib
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_PACKAGE = Path(__file__).parent
+# No flag that assumes finite values: it would compile the NaN filters away.
+_FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
+
+
+@functools.cache
+def _fingerprint(module: str) -> str:
+    """A hash of a module's source and of all that it imports from this package."""
+    path = _PACKAGE.joinpath(*module.split(".")[1:]).with_suffix(".py")
+    source = path.read_text("utf-8") if path.is_file() else ""  # kernels import from modules only
+    imported = re.findall(r"^from (mvlivo\.[\w.]+) import", source, re.MULTILINE)
+    return hashlib.sha256("".join([source, *map(_fingerprint, imported)]).encode()).hexdigest()[:12]
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile with numba on first use, and cache the result on disk.
+
+    numba's cache misses an edit to a callee in another file, so the folder is named after every
+    source that the kernel can reach. If it is read-only, numba falls back to the user's cache.
+    """
+    settings: Any = numba.config
+    chosen = settings.CACHE_DIR
+    root = Path(chosen) if chosen else _PACKAGE / "__pycache__"
+    settings.CACHE_DIR = str(root / f"kernels-{_fingerprint(function.__module__)}")
+    try:
+        compile_ = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FAST_MATH)
+        return cast(_Function, compile_(function))
+    finally:
+        settings.CACHE_DIR = chosen
+
+
+@intrinsic
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        view = context.make_array(array)(context, builder, arguments[0])
+        offset = builder.mul(arguments[1], builder.extract_value(view.strides, 0))
+        address = builder.gep(builder.bitcast(view.data, cgutils.voidptr_t), [offset])
+        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], signature)
+        read, keep_in_all_caches, as_data = (cgutils.int32_t(flag) for flag in (0, 3, 1))
+        builder.call(function, [address, read, keep_in_all_caches, as_data])
+
+    return numba.void(array, numba.int64), generate
+
+
+# In a kernel, prefetch(array, i) starts loading array[i], so that cache misses overlap.
+prefetch: Callable[[Any, int], None] = _prefetch

@@ -1,0 +1,61 @@
+"""What a run has to tell besides its estimate: warnings, drops and where the time went."""
+
+import logging
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+log = logging.getLogger("mvlivo")
+
+
+def printable(text: str) -> str:
+    """With control codes spelled out, so that a topic's name cannot steer a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+class Journal:
+    def __init__(self, quiet: bool = False) -> None:
+        """A quiet journal keeps its warnings, but does not log them."""
+        self._quiet = quiet
+        self.dropped: Counter[str] = Counter()
+        self.stage_seconds: defaultdict[str, float] = defaultdict(float)
+        self._warnings: dict[str, str] = {}
+        self._counts: Counter[str] = Counter()
+
+    @property
+    def warnings(self) -> list[str]:
+        return [
+            text if self._counts[kind] == 1 else f"{text} ({self._counts[kind]} times)"
+            for kind, text in list(self._warnings.items())
+        ]
+
+    def text(self, kind: str) -> str:
+        return self._warnings.get(kind, "")
+
+    def warn(self, kind: str, text: str) -> None:
+        """Count a warning. Only the first of each kind is kept and logged."""
+        self._counts[kind] += 1
+        if kind not in self._warnings:
+            self._warnings[kind] = text
+            if not self._quiet:
+                log.warning("%s", text)
+
+    def notice(self, kind: str, text: str) -> None:
+        """Warn about a lasting condition, which there is no point in counting."""
+        if kind not in self._warnings:
+            self.warn(kind, text)
+
+    def drop(self, cause: str, text: str) -> None:
+        """Count a message that was not used, and warn about the first of its cause."""
+        self.dropped[cause] += 1
+        self.warn(cause, text)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Charge the block's CPU time to a stage. Stages must not nest."""
+        start = time.thread_time()
+        try:
+            yield
+        finally:
+            self.stage_seconds[name] += time.thread_time() - start

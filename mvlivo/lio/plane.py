@@ -1,0 +1,128 @@
+"""A probabilistic plane with three degrees of freedom, fitted from running sums.
+
+The plane is a u + b v + w + d = 0 in a frame at the points' centroid whose axes u, v, w are their
+principal axes. There the fit is a = b = d = 0 and its covariance is diagonal, wherever the plane
+lies and however it is turned.
+"""
+
+import math
+
+import numpy as np
+
+from mvlivo.geometry.vectors import (
+    Record,
+    Vector,
+    add,
+    cross,
+    dot,
+    principal_axes,
+    scale,
+    store,
+    subtract,
+    transform,
+    unit,
+)
+from mvlivo.jit import kernel
+
+SUMS = np.dtype(
+    [
+        ("count", "f8"),
+        ("mean", "f8", 3),
+        ("scatter", "f8", (3, 3)),  # about the mean
+        ("noise", "f8", (3, 3)),  # the sum of the points' covariances
+    ]
+)
+PLANE = np.dtype(
+    [
+        ("centre", "f8", 3),
+        ("normal", "f8", 3),
+        ("tilt_u", "f8", 3),  # the axis u times the deviation of a
+        ("tilt_v", "f8", 3),  # the axis v times the deviation of b
+        ("offset_variance", "f8"),  # of d
+        ("thickness2", "f8"),  # variance of the points along the normal
+        ("width2", "f8"),  # their variance along the narrower axis of the plane
+        ("noise2", "f8"),  # the variance along the normal that their noise explains
+    ]
+)
+
+
+@kernel
+def add_point(sums: Record, point: Vector, covariance: np.ndarray) -> None:
+    _shift_mean(sums, point, 1.0)
+    for a in range(3):
+        for b in range(3):
+            sums.noise[a, b] += covariance[a, b]
+
+
+@kernel
+def add_sums(sums: Record, other: Record, sign: float) -> None:
+    """Pool two sets of points, or with sign -1 take one back out.
+
+    A fit to the pool weighs each part's plane by its information.
+    """
+    _shift_mean(sums, scale(other.mean, 1.0), sign * other.count)
+    for a in range(3):
+        for b in range(3):
+            sums.scatter[a, b] += sign * other.scatter[a, b]
+            sums.noise[a, b] += sign * other.noise[a, b]
+
+
+@kernel
+def clear(sums: Record) -> None:
+    sums.count = 0.0
+    sums.scatter[:], sums.noise[:] = 0.0, 0.0
+
+
+@kernel
+def _shift_mean(sums: Record, point: Vector, count: float) -> None:
+    """Welford's update, which loses no digits far from the origin."""
+    step = subtract(point, sums.mean)
+    share = count / (sums.count + count)
+    for a in range(3):
+        for b in range(3):
+            sums.scatter[a, b] += sums.count * share * step[a] * step[b]
+    store(sums.mean, add(sums.mean, scale(step, share)))
+    sums.count += count
+
+
+@kernel
+def fit(sums: Record, plane: Record) -> None:
+    (least, middle, greatest), normal, u, v = principal_axes(sums.scatter)
+    plane.thickness2 = max(least, 0.0) / max(sums.count - 3, 1.0)
+    plane.width2 = middle / sums.count
+    plane.noise2 = dot(normal, transform(sums.noise, normal)) / sums.count
+    variance = max(plane.noise2, plane.thickness2)  # a rough surface is no better than it looks
+    store(plane.centre, scale(sums.mean, 1.0))
+    store(plane.normal, normal)
+    store(plane.tilt_u, scale(u, math.sqrt(variance / max(middle, 1e-12))))
+    store(plane.tilt_v, scale(v, math.sqrt(variance / max(greatest, 1e-12))))
+    plane.offset_variance = variance / sums.count
+
+
+@kernel
+def distance(plane: Record, point: Vector) -> tuple[float, float]:
+    """A point's signed distance, and the variance that the plane's uncertainty gives it."""
+    arm = subtract(point, plane.centre)
+    variance = dot(plane.tilt_u, arm) ** 2 + dot(plane.tilt_v, arm) ** 2 + plane.offset_variance
+    return dot(plane.normal, arm), variance
+
+
+@kernel
+def chi_square(anchor: Record, other: Record) -> float:
+    """The squared Mahalanobis distance between two planes' (a, b, d), in the anchor's frame."""
+    u, v = unit(scale(anchor.tilt_u, 1.0)), unit(scale(anchor.tilt_v, 1.0))
+    arm = subtract(anchor.centre, other.centre)
+    difference = dot(other.normal, u), dot(other.normal, v), dot(other.normal, arm)
+    s = dot(other.tilt_u, u), dot(other.tilt_u, v), dot(other.tilt_u, arm)
+    t = dot(other.tilt_v, u), dot(other.tilt_v, v), dot(other.tilt_v, arm)
+    # Rows of the summed covariance: s s' + t t' + a diagonal.
+    first = add(add(scale(s, s[0]), scale(t, t[0])), (dot(anchor.tilt_u, anchor.tilt_u), 0.0, 0.0))
+    second = add(add(scale(s, s[1]), scale(t, t[1])), (0.0, dot(anchor.tilt_v, anchor.tilt_v), 0.0))
+    offsets = anchor.offset_variance + other.offset_variance
+    third = add(add(scale(s, s[2]), scale(t, t[2])), (0.0, 0.0, offsets))
+    cramer = (
+        dot(difference, cross(second, third)),
+        dot(difference, cross(third, first)),
+        dot(difference, cross(first, second)),
+    )
+    return dot(difference, cramer) / dot(first, cross(second, third))

@@ -1,0 +1,76 @@
+"""What goes into the estimator and what comes out. Stamps are integer nanoseconds."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+STANDARD_GRAVITY = 9.80665
+MAX_SCAN_POINTS = 4_000_000  # a 128-beam scan with two returns has half a million
+MAX_IMAGE_PIXELS = 50_000_000
+
+MAP_POINT = np.dtype(
+    [
+        ("position", "f4", 3),
+        ("colour", "f4", 3),  # RGB at unit exposure
+        ("precision", "f4"),  # 1 / variance of each channel; 0 until an image sees the point
+    ]
+)
+
+# A function in place of the array puts off decoding until the image is known to be needed.
+Pixels = np.ndarray | Callable[[], np.ndarray]
+
+
+class ImuSample(NamedTuple):
+    stamp_ns: int
+    gyro: np.ndarray  # rad/s
+    accel: np.ndarray  # specific force, m/s^2
+
+
+class Scan(NamedTuple):
+    stamp_ns: int
+    points: np.ndarray  # (N, 3) in the LiDAR frame, m
+    times: np.ndarray  # (N,) seconds after the stamp, of either sign
+
+
+class Image(NamedTuple):
+    stamp_ns: int
+    pixels: Pixels  # uint8, (H, W, 3) RGB or (H, W) grey
+
+
+Measurement = ImuSample | Scan | Image
+
+
+class Estimate(NamedTuple):
+    """The IMU frame's motion, in a world whose z axis points up."""
+
+    stamp_ns: int
+    T_world_imu: np.ndarray
+    velocity: np.ndarray  # m/s, in the IMU frame
+    angular_velocity: np.ndarray  # rad/s, in the IMU frame
+    pose_covariance: np.ndarray  # 6x6: position, then rotation about the world's axes
+    twist_covariance: np.ndarray  # 6x6: velocity, then angular velocity
+    weak_directions: np.ndarray  # (N, 6) like the pose: unit motions that the LiDAR cannot see
+    lost: bool  # the scans do not fit the map, so the pose only coasts
+
+
+class Trajectory(NamedTuple):
+    stamps_ns: np.ndarray  # (N,)
+    T_world_imu: np.ndarray  # (N, 4, 4)
+
+
+class ColouredCloud(NamedTuple):
+    points: np.ndarray  # (N, 3) float32
+    colours: np.ndarray  # (N, 3) uint8 RGB; black where no image saw the point
+
+
+class CameraCalibration(NamedTuple):
+    """The camera as the filter now sees it, with standard deviations."""
+
+    T_imu_camera: np.ndarray
+    K: np.ndarray  # fx, fy, cx, cy
+    time_offset: float  # s; exposure = stamp + offset
+    rotation_deviation: np.ndarray  # rad, about the IMU's axes
+    translation_deviation: np.ndarray
+    K_deviation: np.ndarray
+    time_offset_deviation: float

@@ -1,0 +1,1 @@
+"""The estimator as a whole: time ordering, start-up and the step."""

@@ -1,0 +1,120 @@
+"""The filter and its maps, stepped with measurements that are already in order."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mvlivo.config.schema import Config
+from mvlivo.esikf import state as layout
+from mvlivo.esikf.imu import ImuBuffer
+from mvlivo.esikf.propagation import propagate
+from mvlivo.esikf.state import Belief
+from mvlivo.geometry import so3
+from mvlivo.geometry.camera import make_lens
+from mvlivo.journal import Journal
+from mvlivo.lio.deskew import Sweep, world_points
+from mvlivo.lio.lidar import Lidar
+from mvlivo.measurements import Estimate, Scan
+from mvlivo.odometry.health import Drift, Watchdog
+from mvlivo.vio.camera import Camera
+from mvlivo.vio.colour_map import ColourMap
+from mvlivo.vio.frame import Frame
+
+_BLIND_GAP_S = 0.15  # over a longer gap between samples, the gyro says little about a scan
+
+
+class Estimator:
+    """Lives from a start-up to a divergence. The colour map outlives it."""
+
+    def __init__(
+        self,
+        belief: Belief,
+        imu: ImuBuffer,
+        colour_map: ColourMap,
+        config: Config,
+        journal: Journal,
+    ) -> None:
+        self.belief = belief
+        self.lidar = Lidar(config)
+        self.drift = Drift()
+        self.fault = ""  # why the last scan's outcome is not credible
+        self.camera: Camera | None = None  # made for the first image, which gives the size
+        self.frame: Frame | None = None  # the last image, and where it was taken
+        self.T_world_camera = np.eye(4)
+        self._imu, self._colour_map, self._config = imu, colour_map, config
+        self._stage, self._watchdog = journal.stage, Watchdog()
+
+    def step_scan(self, scan: Scan) -> None:
+        before = self.belief
+        with self._stage("propagate"):
+            prior = propagate(before, self._imu, scan.stamp_ns, self._config.imu)
+        with self._stage("deskew"):
+            dense = self.lidar.deskew(scan, prior.state, self._imu)
+            sparse = self.lidar.thin(dense)
+        with self._stage("lidar_update"):
+            self.belief = self.lidar.update(prior, sparse, prior.state)
+            if self._gyro_is_blind(before, scan):
+                dense = self._deskew_in_hindsight(scan, before, prior)
+                sparse = self.lidar.thin(dense)
+                self.belief = self.lidar.update(prior, sparse, self.belief.state)
+            self.fault = self._watchdog.fault(self.belief, self.lidar.matched_share)
+        if self.fault:  # leave the maps alone, and let the IMU carry the filter to the next scan
+            self.belief = prior
+            return
+        self.drift.add(before, self.belief, self.lidar.degeneracy)
+        with self._stage("plane_map"):
+            self.lidar.extend_map(self.belief, sparse)
+        with self._stage("point_map"):
+            self._colour_map.insert(world_points(dense, self.belief.state))
+
+    def step_image(self, stamp_ns: int, rgb: np.ndarray) -> None:
+        if self.camera is None:
+            camera = self._config.camera
+            lens = make_lens(camera.model, camera.distortion, rgb.shape[1], rgb.shape[0])
+            self.camera = Camera(lens, self._colour_map, self.lidar.surfaces)
+        with self._stage("track"):
+            self.frame = frame = self.camera.frame(stamp_ns, rgb, self.belief, self._imu)
+            self.camera.track(frame, self.belief.state)
+        with self._stage("camera_update"):
+            self.belief = self.camera.update(self.belief, frame)
+        with self._stage("colour"):
+            self.T_world_camera = frame.T_world_camera(self.belief.state)
+            sightings = self.camera.colour(frame, self.T_world_camera, self.belief.state.K)
+        with self._stage("refill"):
+            self.camera.refill(frame, self.belief.state, sightings)
+
+    def estimate(self, belief: Belief) -> Estimate:
+        """The filter's belief, or one propagated from it, in the terms that users read."""
+        state, P = belief.state, belief.covariance
+        R_imu_world = state.R_world_imu.T
+        gyro, period = self._imu.gyro_at(belief.stamp_ns)
+        twist_by_state = np.zeros((6, layout.DIMENSION))
+        twist_by_state[:3, layout.ROTATION] = R_imu_world @ so3.hat(state.velocity)
+        twist_by_state[:3, layout.VELOCITY] = R_imu_world
+        twist_by_state[3:, layout.GYRO_BIAS] = -np.eye(3)
+        gyro_noise = np.diag(np.repeat([0, self._config.imu.gyro_noise**2 / period], 3))
+        return Estimate(
+            belief.stamp_ns,
+            state.T_world_imu,
+            R_imu_world @ state.velocity,
+            gyro - state.gyro_bias,
+            np.roll(P[layout.POSE, layout.POSE] + self.drift.covariance, 3, axis=(0, 1)),
+            twist_by_state @ P @ twist_by_state.T + gyro_noise,
+            self.lidar.degeneracy.directions(),
+            lost=False,
+        )
+
+    def _gyro_is_blind(self, before: Belief, scan: Scan) -> bool:
+        gap = max(
+            self._imu.gyro_at(stamp_ns)[1] for stamp_ns in (before.stamp_ns + 1, scan.stamp_ns)
+        )
+        return scan.stamp_ns > before.stamp_ns and (self._config.mode == "lo" or gap > _BLIND_GAP_S)
+
+    def _deskew_in_hindsight(self, scan: Scan, before: Belief, prior: Belief) -> Sweep:
+        """Spread the turn that the update has found evenly over the time since the last scan."""
+        state = self.belief.state
+        missed = so3.log(prior.state.R_world_imu.T @ state.R_world_imu)
+        rate = missed / ((scan.stamp_ns - before.stamp_ns) * 1e-9)
+        return self.lidar.deskew(
+            scan, replace(state, gyro_bias=prior.state.gyro_bias - rate), self._imu
+        )

@@ -1,0 +1,143 @@
+"""Measurements in, estimates out: ordering, start-up, steps, and a restart after divergence."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mvlivo.config.schema import Config
+from mvlivo.esikf.propagation import propagate
+from mvlivo.esikf.state import Belief
+from mvlivo.journal import Journal
+from mvlivo.lio.deskew import usable_returns
+from mvlivo.measurements import Estimate, ImuSample, Measurement, Scan
+from mvlivo.odometry import startup
+from mvlivo.odometry.estimator import Estimator
+from mvlivo.odometry.health import coasted
+from mvlivo.odometry.image_intake import ImageIntake
+from mvlivo.odometry.modes import for_mode
+from mvlivo.odometry.timeline import Timeline
+from mvlivo.vio.colour_map import ColourMap
+
+_IMU_HISTORY_NS = 4 * 10**9  # covers a start-up's window and the longest scan
+_CAMERA_SILENCE_NS = 2 * 10**9
+
+
+class Sequencer:
+    def __init__(
+        self, config: Config, journal: Journal, spill: Callable[[np.ndarray], None]
+    ) -> None:
+        self.config, self.journal = for_mode(config), journal
+        self.timeline = Timeline(journal, inertial=config.mode != "lo")
+        self.colour_map = ColourMap(config.map.point_spacing_m, spill)
+        self.images = ImageIntake(config.camera, journal)
+        self.estimator: Estimator | None = None
+        self.poses: dict[int, np.ndarray] = {}  # the best T_world_imu for each scan's stamp
+        self.images_used = self.restarts = 0
+        self._window: list[Scan] = []  # the scans that a start-up would use
+        self._last_good: Estimate | None = None
+        self._predicted: Belief | None = None
+        self._last_image_ns = 0
+
+    def add(self, measurement: Measurement) -> list[Estimate]:
+        """The estimates that this measurement completes, one for each scan."""
+        if isinstance(measurement, Scan):
+            with self.journal.stage("deskew"):
+                self.timeline.add_scan(usable_returns(measurement, self.config.lidar))
+        elif isinstance(measurement, ImuSample):
+            if self.config.mode != "lo":
+                self.timeline.add_imu(measurement)
+        elif self.config.mode == "livo":
+            self.timeline.add_image(measurement)
+        return self._advance(ended=False)
+
+    def finish(self) -> list[Estimate]:
+        """Use all that still waits."""
+        estimates = self._advance(ended=True)
+        if self.estimator is not None:
+            self._use_image(self.estimator, self.estimator.belief.stamp_ns + 10**9)
+        elif self._window:
+            estimates += self._start()
+        return estimates
+
+    def predict(self) -> Estimate | None:
+        """The estimate at the newest IMU sample."""
+        if self.estimator is None or self._last_good is None:
+            return None
+        imu, belief = self.timeline.imu, self._predicted or self.estimator.belief
+        stamp_ns = max(imu.stamps_ns[-1], belief.stamp_ns)
+        if self.estimator.fault:
+            return coasted(self._last_good, stamp_ns)
+        self._predicted = propagate(belief, imu, stamp_ns, self.config.imu)
+        return self.estimator.estimate(self._predicted)
+
+    def _advance(self, ended: bool) -> list[Estimate]:
+        estimates = []
+        while (scan := self.timeline.next_scan(ended)) is not None:
+            if self.estimator is not None:
+                estimates.append(self._step(self.estimator, scan))
+            self._window = (
+                [*self._window, scan] if self.estimator is None or self.estimator.fault else []
+            )
+            if self._window[2:] and scan.stamp_ns - self._window[0].stamp_ns >= startup.WINDOW_NS:
+                estimates += self._start()
+            self.timeline.imu.forget_before((self._window or [scan])[0].stamp_ns - _IMU_HISTORY_NS)
+        return estimates
+
+    def _step(self, estimator: Estimator, scan: Scan) -> Estimate:
+        # The last scan's image is used only now, when it has surely arrived. So no pose waits
+        # for the camera, and the result does not depend on the order of arrival.
+        if scan.stamp_ns > estimator.belief.stamp_ns:
+            self._use_image(estimator, scan.stamp_ns)
+        estimator.step_scan(scan)
+        if estimator.fault and self._last_good is not None:
+            estimate = coasted(self._last_good, scan.stamp_ns)
+        else:
+            estimate = self._last_good = estimator.estimate(estimator.belief)
+        self.poses[scan.stamp_ns], self._predicted = estimate.T_world_imu.copy(), None
+        return estimate
+
+    def _start(self) -> list[Estimate]:
+        """Start from the window's scans. On a restart, their estimates have already gone out."""
+        scans, self._window, lost = self._window, [], self.estimator
+        with self.journal.stage("start_up"):
+            belief = startup.initial_belief(scans, self.timeline.imu, self.config)
+        if lost is not None:
+            belief = startup.moved_to(belief, self.poses[scans[0].stamp_ns])
+            self.restarts += 1
+            self.journal.warn(
+                "diverged",
+                f"The estimate diverged at {scans[0].stamp_ns / 1e9:.3f} s ({lost.fault}) and was "
+                "restarted. If this recurs, run `mvlivo check` on a recording.",
+            )
+        self.estimator = Estimator(
+            belief, self.timeline.imu, self.colour_map, self.config, self.journal
+        )
+        if lost is not None:
+            self.estimator.drift.covariance = lost.drift.covariance + startup.RESTART_DOUBT
+        self._last_image_ns = scans[0].stamp_ns
+        estimates = [self._step(self.estimator, scan) for scan in scans]
+        return estimates if lost is None else []
+
+    def _use_image(self, estimator: Estimator, next_scan_ns: int) -> None:
+        belief = estimator.belief
+        image = self.timeline.image_for(belief.stamp_ns, next_scan_ns, belief.state.time_offset)
+        if image is None:
+            if (
+                self.config.mode == "livo"
+                and belief.stamp_ns - self._last_image_ns > _CAMERA_SILENCE_NS
+            ):
+                self.journal.warn(
+                    "camera_silent",
+                    f"No image has matched a scan since {self._last_image_ns / 1e9:.3f} s. The run "
+                    "goes on without; check the camera and its clock.",
+                )
+            return
+        self._last_image_ns = belief.stamp_ns
+        with self.journal.stage("prepare_image"):
+            rgb = None if estimator.fault else self.images.prepare(image)
+        if rgb is not None:
+            if estimator.camera is None:
+                estimator.belief = startup.with_camera(belief, self.images.working_camera())
+            estimator.step_image(image.stamp_ns, rgb)
+            self.poses[belief.stamp_ns] = estimator.belief.state.T_world_imu
+            self.images_used += 1

@@ -1,0 +1,172 @@
+"""The first belief, from the first second of data. Rest is not assumed, and is no special case."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mvlivo.config.schema import CameraConfig, Config
+from mvlivo.esikf import state as layout
+from mvlivo.esikf.imu import ImuBuffer
+from mvlivo.esikf.propagation import propagate
+from mvlivo.esikf.state import Belief, State
+from mvlivo.geometry import se3, so3
+from mvlivo.lio.deskew import world_points
+from mvlivo.lio.lidar import Lidar
+from mvlivo.measurements import Scan
+
+WINDOW_NS = 10**9
+RESTART_DOUBT = np.diag(np.repeat([0.1, 0.5], 3) ** 2)  # of the rotation and position at the join
+
+_TOP_SPEED = 40.0  # m/s
+_SPEED_STEP = 2.0
+# Deviations of velocity (m/s) and gravity (m/s^2) that each pass over the window starts with.
+_PASSES = ((1.5, 2.0), (0.5, 1.0), (0.2, 0.3))
+_SETTLED = (0.05, 0.1)
+_MAP_BUDGET = 200_000
+
+
+def initial_belief(scans: list[Scan], imu: ImuBuffer, config: Config) -> Belief:
+    """The belief at the first scan's end, which is the origin of a level world.
+
+    A map from scans that were deskewed with a wrong velocity is bent, so each pass makes a new
+    one with the velocity, gravity and gyro bias that the pass before found.
+    """
+    start_ns, inertial = scans[0].stamp_ns, config.mode != "lo"
+    state = State(gravity=np.zeros(3))
+    if inertial:
+        motion = imu.integrate(state, start_ns, max(scans[-1].stamp_ns, start_ns + 1))
+        state = State(R_world_imu=so3.from_roll_pitch(motion.velocities[-1]))
+    covariance = _covariance(*_PASSES[0], inertial)
+    if len(scans) > 2:
+        state = replace(state, velocity=_search_velocity(scans[:2], imu, state, config))
+        for doubts in _PASSES:
+            lidar, guess = (
+                Lidar(config, _MAP_BUDGET),
+                Belief(start_ns, state, _covariance(*doubts, inertial)),
+            )
+            if inertial:
+                state = _fit_start(_follow(lidar, scans, imu, guess, config), imu)
+            else:
+                state = _first_step(_follow(lidar, scans[:2], imu, guess, config))
+        # Along a direction that the LiDAR cannot see, the first doubt remains.
+        unseen = np.zeros_like(covariance)
+        for block in (layout.VELOCITY, layout.GRAVITY):
+            unseen[block, block] = lidar.degeneracy.slides.T @ lidar.degeneracy.slides
+        covariance = _covariance(*_SETTLED, inertial) + unseen @ covariance @ unseen
+    return Belief(start_ns, replace(state, time_offset=config.camera.time_offset_s), covariance)
+
+
+def moved_to(belief: Belief, T_world_imu: np.ndarray) -> Belief:
+    """A fresh start, turned about the vertical and shifted to carry on from a known pose."""
+    state = belief.state
+    gap = T_world_imu[:3, :3] @ state.R_world_imu.T
+    turn = so3.exp(np.array([0, 0, np.arctan2(gap[1, 0] - gap[0, 1], gap[0, 0] + gap[1, 1])]))
+    turn = turn if state.gravity.any() else gap  # without an IMU, nothing tells the vertical
+    J = np.eye(layout.DIMENSION)
+    J[layout.VELOCITY, layout.VELOCITY] = J[layout.GRAVITY, layout.GRAVITY] = turn
+    state = replace(
+        state,
+        R_world_imu=turn @ state.R_world_imu,
+        position=T_world_imu[:3, 3].copy(),
+        velocity=turn @ state.velocity,
+    )
+    return Belief(belief.stamp_ns, state, J @ belief.covariance @ J.T)
+
+
+def with_camera(belief: Belief, camera: CameraConfig) -> Belief:
+    """Fill in the calibration, when the first image has shown what it is scaled to."""
+    T_imu_camera = se3.from_values(camera.T_imu_camera)
+    state = replace(
+        belief.state,
+        R_imu_camera=T_imu_camera[:3, :3].copy(),
+        camera_position=T_imu_camera[:3, 3].copy(),
+        K=np.array(camera.K),
+    )
+    deviations = np.zeros(layout.DIMENSION)
+    if camera.refine_calibration:
+        deviations[layout.CAMERA_ROTATION] = np.radians(0.5)
+        deviations[layout.CAMERA_POSITION] = 0.02
+        deviations[layout.TIME_OFFSET] = 0.01
+        deviations[layout.INTRINSICS] = 0.005 * camera.K[0]
+    return Belief(belief.stamp_ns, state, belief.covariance + np.diag(deviations**2))
+
+
+def _search_velocity(pair: list[Scan], imu: ImuBuffer, state: State, config: Config) -> np.ndarray:
+    """The level velocity that lays most of the second scan on the first one's planes.
+
+    At road speeds, the scans lie too far apart for the filter to find the way by itself.
+    """
+    lidar = Lidar(config, _MAP_BUDGET)
+    first = Belief(pair[0].stamp_ns, state, np.zeros((layout.DIMENSION,) * 2))
+    second = propagate(first, imu, pair[1].stamp_ns, config.imu)
+    lidar.extend_map(first, lidar.thin(lidar.deskew(pair[0], state, imu)))
+    sweep = lidar.thin(lidar.deskew(pair[1], second.state, imu))
+    interval = (pair[1].stamp_ns - pair[0].stamp_ns) * 1e-9
+    tolerance = _SPEED_STEP * interval / 4
+    points = world_points(sweep, second.state)
+    points = points[
+        np.abs(lidar.surfaces(points, tolerance)[0][:, 2]) < 0.9
+    ]  # floors fit any guess
+    points = points[:: len(points) // 800 + 1]
+
+    speeds = np.arange(-_TOP_SPEED, _TOP_SPEED + 1, _SPEED_STEP)
+    velocities = np.array(
+        [(x, y, 0.0) for x in speeds for y in speeds if np.hypot(x, y) <= _TOP_SPEED]
+    )
+    normals = (lidar.surfaces(points + v * interval, tolerance)[0][:, :2] for v in velocities)
+    # The determinant lets a few faces across a street count as much as the long walls along it.
+    clutter = (5 + 0.01 * len(points)) * np.eye(2)
+    scores = np.array([np.linalg.det(n.T @ n + clutter) for n in normals])
+    # Where the scene cannot tell velocities apart, as along a tunnel, take the slowest.
+    plausible = velocities[scores >= 0.8 * scores.max()]
+    return plausible[np.argmin(np.linalg.norm(plausible, axis=1))]
+
+
+def _follow(
+    lidar: Lidar, scans: list[Scan], imu: ImuBuffer, belief: Belief, config: Config
+) -> list[Belief]:
+    guess, path = belief, []
+    for scan in scans:
+        guess = propagate(guess, imu, scan.stamp_ns, config.imu)
+        belief = propagate(belief, imu, scan.stamp_ns, config.imu)
+        # All scans keep the pass's first guess, for scans that are bent alike still fit together.
+        sweep = lidar.thin(lidar.deskew(scan, guess.state, imu))
+        sweep = sweep._replace(times=np.zeros(len(sweep.times)))
+        belief = lidar.update(belief, sweep, belief.state)
+        lidar.extend_map(belief, sweep)
+        path.append(belief)
+    return path
+
+
+def _fit_start(path: list[Belief], imu: ImuBuffer) -> State:
+    """Fit p0 + v t + g t^2 / 2 to the positions less the IMU's integral, and level the world."""
+    start = replace(path[0].state, gyro_bias=path[-1].state.gyro_bias)
+    motions = [imu.integrate(start, path[0].stamp_ns, belief.stamp_ns) for belief in path]
+    t = np.array([motion.times[-1] for motion in motions])
+    falls = [
+        belief.state.position - start.R_world_imu @ motion.positions[-1]
+        for belief, motion in zip(path, motions, strict=True)
+    ]
+    basis = np.column_stack([np.ones_like(t), t, t**2 / 2])
+    _, velocity, gravity = np.linalg.lstsq(basis, np.array(falls), rcond=None)[0]
+    R_level_imu = so3.from_roll_pitch(start.R_world_imu.T @ -gravity)
+    velocity = R_level_imu @ start.R_world_imu.T @ velocity
+    return State(R_world_imu=R_level_imu, velocity=velocity, gyro_bias=start.gyro_bias)
+
+
+def _first_step(pair: list[Belief]) -> State:
+    """Without an IMU: the constant velocity that leads from the first pose to the second."""
+    first, second = pair[0].state, pair[1].state
+    interval = (pair[1].stamp_ns - pair[0].stamp_ns) * 1e-9
+    rate = so3.log(first.R_world_imu.T @ second.R_world_imu) / interval
+    return replace(first, velocity=(second.position - first.position) / interval, gyro_bias=-rate)
+
+
+def _covariance(velocity_doubt: float, gravity_doubt: float, inertial: bool) -> np.ndarray:
+    deviations = np.zeros(layout.DIMENSION)  # the first pose defines the world, so it is certain
+    deviations[layout.VELOCITY] = velocity_doubt
+    deviations[layout.GYRO_BIAS] = 0.01 if inertial else 0.3
+    if inertial:
+        deviations[layout.ACCEL_BIAS] = 0.1
+        deviations[layout.GRAVITY] = gravity_doubt, gravity_doubt, 0.02
+    return np.diag(deviations**2)

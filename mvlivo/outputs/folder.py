@@ -1,0 +1,97 @@
+"""The result folder. It never replaces an earlier result, and no file is half-written."""
+
+import itertools
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from mvlivo.errors import OutputError
+from mvlivo.journal import log
+
+FORMAT_VERSION = 1
+_ODOMETRY = "odometry.tum"
+_RESULT_FILES = (
+    _ODOMETRY,
+    "trajectory.tum",
+    "map.ply",
+    "map.png",
+    "calibration.json",
+    "summary.json",
+    "config.yaml",
+)
+
+
+class ResultFolder:
+    def __init__(self, wanted: Path) -> None:
+        """Claim `wanted`, or the first of wanted_2, wanted_3, ... that holds no result."""
+        wanted = Path(os.path.abspath(wanted.expanduser()))
+        numbered = (Path(f"{wanted}_{number}") for number in itertools.count(2))
+        with writing(wanted):
+            self.path = next(filter(_claim, itertools.chain([wanted], numbered)))
+        if self.path != wanted:
+            log.warning(
+                "%s holds files of an earlier result, so this one goes to %s.", wanted, self.path
+            )
+
+    def append_odometry(self, lines: str) -> None:
+        """All of the lines or none, so that the file stays readable when the disk fills."""
+        with (
+            writing(self.path / _ODOMETRY),
+            (self.path / _ODOMETRY).open("ab", buffering=0) as file,
+        ):
+            before, remaining = file.tell(), lines.encode()
+            try:
+                while remaining:
+                    remaining = remaining[file.write(remaining) :]
+            except OSError:
+                file.truncate(before)
+                raise
+
+    def write_text(self, name: str, text: str) -> None:
+        with whole_file(self.path / name) as file:
+            file.write(text.encode())
+
+    def write_json(self, name: str, content: Mapping[str, object]) -> None:
+        document = {"format_version": FORMAT_VERSION, **content}
+        self.write_text(
+            name, json.dumps(document, indent=2, default=lambda array: array.tolist()) + "\n"
+        )
+
+
+@contextmanager
+def whole_file(path: Path) -> Iterator[BinaryIO]:
+    """A file that gets its name only once it is whole."""
+    with writing(path):
+        if path.exists() and not path.is_file():
+            raise OutputError(f"{path} is no regular file, and is left alone. Choose another name.")
+        partial = path.with_name(f".{path.name}.partial")
+        try:
+            with partial.open("wb") as file:
+                yield file
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def _claim(folder: Path) -> bool:
+    folder.mkdir(parents=True, exist_ok=True)
+    if any((folder / name).exists() for name in _RESULT_FILES):
+        return False
+    try:
+        (folder / _ODOMETRY).touch(exist_ok=False)
+    except FileExistsError:  # another run got there first
+        return False
+    return True
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise OutputError(
+            f"Cannot write {path}: {error.strerror}. Choose another folder, or make room."
+        ) from None

@@ -1,0 +1,37 @@
+"""Settings of the whole process, which the command and the node make, but the library never."""
+
+import ctypes
+import os
+import signal
+import sys
+import threading
+from types import FrameType
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+
+
+def tune_process() -> None:
+    """Call it before NumPy is imported."""
+    # On matrices and images this small, thread pools cost more than they give.
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
+        os.environ.setdefault(name, "1")
+    os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")  # a bad image gets a warning of our own
+    # The estimator lets go of the GIL in every kernel, and must not wait long to get it back.
+    sys.setswitchinterval(0.0005)
+    # glibc would hand each scan's arrays back to the system, and fault them in again.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 8 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 32 << 20)
+        mallopt(_M_ARENA_MAX, 2)
+
+
+def stop_on_signals() -> threading.Event:
+    """An event that SIGINT and SIGTERM set, in place of ending the process."""
+    stop = threading.Event()
+
+    def handle(_number: int, _frame: FrameType | None) -> None:
+        stop.set()
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, handle)
+    return stop

@@ -1,0 +1,1 @@
+"""A small simulator: the demo's data and the tests' oracle."""

@@ -1,0 +1,157 @@
+"""A rig of a spinning LiDAR, an IMU and a camera, carried through a world."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import cv2
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from mvlivo.geometry import se3
+from mvlivo.measurements import Image, ImuSample, Measurement, Scan
+from mvlivo.sim.motion import Walk
+from mvlivo.sim.world import cast, courtyard
+
+EPOCH_NS = 1_800_000_000 * 10**9
+SCAN_PERIOD = 0.1
+_OPTICAL = np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])
+
+
+def _mount(degrees: tuple[float, float, float], position: tuple[float, float, float]) -> np.ndarray:
+    return se3.pose(Rotation.from_euler("xyz", degrees, degrees=True).as_matrix(), position)
+
+
+@dataclass(frozen=True)
+class Rig:
+    """The sensors are turned far and set well apart, so that a mistaken frame cannot hide."""
+
+    T_carrier_imu: np.ndarray = field(
+        default_factory=lambda: _mount((160, 25, -70), (-0.3, 0.2, -0.2))
+    )
+    T_carrier_lidar: np.ndarray = field(
+        default_factory=lambda: _mount((4, 12, 100), (0.2, -0.15, 0.4))
+    )
+    T_carrier_camera: np.ndarray = field(
+        default_factory=lambda: (
+            _mount((2, 6, -8), (0.45, 0.1, 0.15)) @ se3.pose(_OPTICAL, (0, 0, 0))
+        )
+    )
+    rings: int = 24
+    columns: int = 500
+    lidar_reach: float = 40.0
+    imu_rate: float = 200.0
+    camera_rate: float = 12.0  # not locked to the LiDAR
+    camera_delay: float = 0.0  # exposure time minus the stamp
+    size: tuple[int, int] = (320, 240)
+    K: tuple[float, ...] = (210.0, 208.0, 162.0, 117.0)
+    distortion: tuple[float, ...] = (-0.2, 0.05, 0.001, -0.0005)
+
+    def settings(self) -> dict[str, object]:
+        """The calibration, by configuration key."""
+        T_imu_carrier = se3.inverse(self.T_carrier_imu)
+        return {
+            "lidar.T_imu_lidar": T_imu_carrier @ self.T_carrier_lidar,
+            "camera.T_imu_camera": T_imu_carrier @ self.T_carrier_camera,
+            "camera.K": self.K,
+            "camera.distortion": self.distortion,
+            "camera.size": self.size,
+        }
+
+
+class Simulation:
+    def __init__(
+        self,
+        seed: int = 0,
+        rig: Rig | None = None,
+        walk: Walk | None = None,
+        world: Callable[[np.random.Generator], np.ndarray] = courtyard,
+    ) -> None:
+        self.rig, self.walk = rig or Rig(), walk or Walk()
+        self._rng = np.random.default_rng(seed)
+        self.boxes = world(self._rng)
+        self._biases = self._rng.normal(0, [[0.004], [0.05]], (2, 3))
+
+    def true_poses(self, stamps_ns: np.ndarray) -> np.ndarray:
+        """T_world_imu at each stamp."""
+        return self._poses((stamps_ns - EPOCH_NS) * 1e-9, self.rig.T_carrier_imu)
+
+    def measurements(self, seconds: float) -> Iterator[tuple[float, Measurement]]:
+        """Each measurement with its time of arrival, in that order."""
+        imu_times = np.arange(0.0007, seconds + 0.02 + 1 / self.rig.imu_rate, 1 / self.rig.imu_rate)
+        samples = dict(zip(imu_times, self._imu_samples(imu_times), strict=True))
+        pixel_rays = self._pixel_rays()
+        events = [(t + 0.001, "imu", t) for t in imu_times]
+        events += [
+            (k * SCAN_PERIOD + 0.11, "scan", k * SCAN_PERIOD)
+            for k in range(round(seconds / SCAN_PERIOD))
+        ]
+        events += [
+            (t + 0.03, "image", t) for t in np.arange(0.063, seconds, 1 / self.rig.camera_rate)
+        ]
+        for arrival, sensor, time in sorted(events):
+            if sensor == "imu":
+                yield arrival, samples[time]
+            else:
+                yield (
+                    arrival,
+                    self._scan(time) if sensor == "scan" else self._image(time, pixel_rays),
+                )
+
+    def _poses(self, times: np.ndarray, T_carrier_sensor: np.ndarray) -> np.ndarray:
+        rotations, positions = self.walk.poses(times)
+        T_world_carrier = np.tile(np.eye(4), (len(times), 1, 1))
+        T_world_carrier[:, :3, :3], T_world_carrier[:, :3, 3] = rotations.as_matrix(), positions
+        return T_world_carrier @ T_carrier_sensor
+
+    def _imu_samples(self, times: np.ndarray) -> list[ImuSample]:
+        step = 1e-3
+        before, now, after = (
+            self._poses(times + k * step, self.rig.T_carrier_imu) for k in (-1, 0, 1)
+        )
+        turns = Rotation.from_matrix(before[:, :3, :3].swapaxes(1, 2) @ after[:, :3, :3])
+        acceleration = (before - 2 * now + after)[:, :3, 3] / step**2
+        force = np.einsum("nji,nj->ni", now[:, :3, :3], acceleration + np.array([0, 0, 9.81]))
+        readings = np.stack([turns.as_rotvec() / (2 * step), force], axis=1) + self._biases
+        readings += self._rng.normal(0, [[4e-4], [4e-3]], readings.shape) * self.rig.imu_rate**0.5
+        return [ImuSample(_stamp(t), *reading) for t, reading in zip(times, readings, strict=True)]
+
+    def _scan(self, start: float) -> Scan:
+        """Column by column, clockwise from the LiDAR's x axis. A miss is a zero point."""
+        rig = self.rig
+        turns = np.arange(rig.columns) / rig.columns
+        elevation, azimuth = np.meshgrid(
+            np.radians(np.linspace(-24, 22, rig.rings)), -2 * np.pi * turns
+        )
+        level = np.cos(elevation)
+        rays = np.dstack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)])
+        poses = self._poses(start + SCAN_PERIOD * turns, rig.T_carrier_lidar)
+        true_rays = (rays + self._rng.normal(0, 5e-4, rays.shape)) @ poses[:, :3, :3].swapaxes(1, 2)
+        true_rays /= np.linalg.norm(true_rays, axis=2, keepdims=True)
+        origins = np.repeat(poses[:, :3, 3], rig.rings, axis=0)
+        ranges = cast(self.boxes, origins, true_rays.reshape(-1, 3), 1.0)[0]
+        ranges = np.where(
+            ranges < rig.lidar_reach, ranges + self._rng.normal(0, 0.015, len(ranges)), 0
+        )
+        points = (rays.reshape(-1, 3) * ranges[:, None]).astype(np.float32)
+        return Scan(_stamp(start), points, np.repeat(SCAN_PERIOD * turns, rig.rings))
+
+    def _pixel_rays(self) -> np.ndarray:
+        (width, height), (fx, fy, cx, cy) = self.rig.size, self.rig.K
+        pixels = np.dstack(np.meshgrid(np.arange(width), np.arange(height))).reshape(-1, 1, 2)
+        matrix = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]])
+        flat = cv2.undistortPoints(pixels.astype(float), matrix, np.array(self.rig.distortion))
+        rays = np.column_stack([flat.reshape(-1, 2), np.ones(len(pixels))])
+        return rays / np.linalg.norm(rays, axis=1, keepdims=True)
+
+    def _image(self, time: float, pixel_rays: np.ndarray) -> Image:
+        (pose,) = self._poses(np.array([time + self.rig.camera_delay]), self.rig.T_carrier_camera)
+        rays = pixel_rays @ pose[:3, :3].T
+        light = cast(self.boxes, pose[None, :3, 3].copy(), rays, 1 / self.rig.K[0])[1]
+        exposure = 0.85 + 0.12 * np.sin(0.9 * time)
+        image = cv2.GaussianBlur(exposure * light.reshape(*self.rig.size[::-1], 3), (0, 0), 0.6)
+        image += 1.5 * self._rng.standard_normal(image.shape, np.float32)
+        return Image(_stamp(time), np.clip(image, 0, 255).astype(np.uint8))
+
+
+def _stamp(time: float) -> int:
+    return EPOCH_NS + round(time * 1e9)

@@ -1,0 +1,1 @@
+"""The camera half: the colour map, tracks, BANSAC and the visual residuals."""

@@ -1,0 +1,147 @@
+"""What an image does to the filter, to the tracks and to the map's colours."""
+
+import numpy as np
+
+from mvlivo.esikf.imu import ImuBuffer
+from mvlivo.esikf.propagation import transition
+from mvlivo.esikf.state import Belief, State
+from mvlivo.esikf.update import NormalEquations, iterated_update
+from mvlivo.geometry import se3
+from mvlivo.geometry.camera import Lens, unproject
+from mvlivo.vio.bansac import Problem, bansac
+from mvlivo.vio.colour_map import ColourMap, Sightings, exposure
+from mvlivo.vio.consensus import essential_problem, pnp_problem
+from mvlivo.vio.depth import check_depths
+from mvlivo.vio.frame import Frame, QualityMeter
+from mvlivo.vio.lucas_kanade import build_pyramid, track_patches
+from mvlivo.vio.residuals import (
+    colour_residuals,
+    normal_equations,
+    reprojection_residuals,
+    state_jacobians,
+)
+from mvlivo.vio.sampling import colours_at
+from mvlivo.vio.seeding import Seeder, SurfaceLookup
+from mvlivo.vio.tracks import FROM_LIDAR, TRACK, UNKNOWN, inside, predict, select
+
+_FEWEST_TRACKS = 8
+_ENOUGH_TRACKS = 80  # below it, tracks also start where the LiDAR gives no depth
+_LEAST_CORRELATION = 0.85
+_MOST_STRETCH = 1.6
+_EPIPOLAR_PX, _PNP_PX, _KEEP_PX = 1.5, 3.0, 3.0
+_KEEP_COLOUR = 60.0  # grey levels
+_LEAST_QUALITY_TO_SEED = 0.1
+_EXPOSURE_CORRECTION = 0.8  # a power; short of 1, so that the map's brightness cannot drift
+_BANSAC_ITERATIONS = 30
+_MAX_ITERATIONS = 3
+
+
+class Camera:
+    def __init__(self, lens: Lens, colour_map: ColourMap, surfaces: SurfaceLookup) -> None:
+        self.lens = lens
+        self.tracks = np.zeros(0, TRACK)
+        self.exposure = 1.0  # of the last image, against the map's colours
+        self._map = colour_map
+        self._seeder, self._meter = Seeder(lens, surfaces), QualityMeter()
+        self._rng = np.random.default_rng(0)
+
+    def frame(self, stamp_ns: int, rgb: np.ndarray, belief: Belief, imu: ImuBuffer) -> Frame:
+        """The filter stays at the last scan's end; the IMU reaches from there to the exposure."""
+        time_offset, pyramid = belief.state.time_offset, build_pyramid(rgb)
+        motion = imu.integrate(belief.state, belief.stamp_ns, stamp_ns + round(time_offset * 1e9))
+        return Frame(rgb, pyramid, self._meter.rate(pyramid), motion, time_offset)
+
+    def track(self, frame: Frame, state: State) -> None:
+        """Find the tracks in a new image, and keep those that agree with one another."""
+        prediction = predict(self.tracks, frame.view(state), state, self.lens)
+        usable = inside(prediction.pixels, self.lens) & _mild(prediction.warps)
+        tracks, unwarps = select(self.tracks, usable), np.linalg.inv(prediction.warps[usable])
+        flow = track_patches(
+            frame.pyramid, tracks["patches"].copy(), unwarps, prediction.pixels[usable]
+        )
+        before, after, seen_at = (
+            unproject(self.lens, state.K, pixels.copy())
+            for pixels in (tracks["pixel"], flow.pixels, flow.pixels - prediction.shifts[usable])
+        )
+        kept = (flow.correlations > _LEAST_CORRELATION) & inside(flow.pixels, self.lens)
+        kept &= np.isfinite(before + after + seen_at).all(1)
+
+        if kept.sum() >= _FEWEST_TRACKS:
+            problem = essential_problem(before[kept], after[kept], _EPIPOLAR_PX / state.K[0])
+            kept[kept] = self._consensus(problem)
+        with_depth = kept & (tracks["depth_source"] != UNKNOWN)
+        if with_depth.sum() >= _FEWEST_TRACKS:
+            problem = pnp_problem(
+                tracks["point"][with_depth], seen_at[with_depth], _PNP_PX / state.K[0]
+            )
+            kept[with_depth] = self._consensus(problem)
+        tracks["pixel"], tracks["covariance"] = flow.pixels, flow.covariances
+        self.tracks = select(tracks, kept)
+
+    def update(self, prior: Belief, frame: Frame) -> Belief:
+        """Refine the state by reprojection and colour, and drop the tracks that then misfit."""
+        tracks = self.tracks
+        if len(tracks) < _FEWEST_TRACKS:
+            return prior
+        map_points = self._map.at(tracks["map_point"])
+        map_points[tracks["depth_source"] != FROM_LIDAR] = 0
+        colours = colours_at(frame.rgb, tracks["pixel"].copy())
+        self.exposure = exposure(map_points, colours) or self.exposure
+        F, _ = transition(prior.state, frame.motion)
+
+        def linearise(state: State, _: int) -> NormalEquations:
+            prediction = predict(tracks, frame.view(state), state, self.lens)
+            information, gradient = normal_equations(
+                state_jacobians(prediction, F),
+                reprojection_residuals(prediction, tracks),
+                colour_residuals(prediction, tracks, frame.rgb, map_points, self.exposure),
+            )
+            return NormalEquations(frame.quality * information, frame.quality * gradient)
+
+        posterior = iterated_update(prior, prior.state, linearise, _MAX_ITERATIONS)
+        fitted = predict(tracks, frame.view(posterior.state), posterior.state, self.lens)
+        if not np.isfinite(fitted.pixels).all():  # the step threw a track out of the lens
+            self.tracks = tracks[:0]
+            return prior
+        in_place = np.linalg.norm(fitted.pixels - tracks["pixel"], axis=1) < _KEEP_PX
+        in_place |= tracks["depth_source"] == UNKNOWN
+        in_colour = np.abs(colours - self.exposure * map_points["colour"]).mean(1) < _KEEP_COLOUR
+        in_colour |= map_points["precision"] == 0
+        credible = check_depths(tracks, fitted)
+        self.tracks = select(tracks, in_place & in_colour & credible)
+        return posterior
+
+    def colour(self, frame: Frame, T_world_camera: np.ndarray, K: np.ndarray) -> Sightings:
+        """Fuse the image into the map points that it sees."""
+        sightings = self._map.visible(se3.inverse(T_world_camera), K, self.lens)
+        colours = colours_at(frame.rgb, sightings.pixels)
+        sample = slice(None, None, len(colours) // 300 + 1)
+        known = self._map.points[sightings.indices[sample]]
+        self.exposure = exposure(known, colours[sample]) or self.exposure
+        self._map.fuse(
+            sightings, colours / self.exposure**_EXPOSURE_CORRECTION, frame.quality + 1e-6
+        )
+        return sightings
+
+    def refill(self, frame: Frame, state: State, sightings: Sightings) -> None:
+        if frame.quality < _LEAST_QUALITY_TO_SEED:
+            return
+        parts = [self.tracks]
+        parts += [
+            self._seeder.on_planes(frame, state, self.tracks["pixel"], sightings, self._map.points)
+        ]
+        if sum(map(len, parts)) < _ENOUGH_TRACKS:
+            taken = np.vstack([self.tracks["pixel"], sightings.pixels])
+            parts += [self._seeder.beyond_lidar(frame, state, taken)]
+        self.tracks = np.concatenate([part.view(np.uint8) for part in parts]).view(TRACK)
+
+    def _consensus(self, problem: Problem) -> np.ndarray:
+        inliers = bansac(problem, self._rng, _BANSAC_ITERATIONS).inliers
+        return np.ones(problem.size, bool) if inliers is None else inliers
+
+
+def _mild(warps: np.ndarray) -> np.ndarray:
+    """Whether a patch still resembles its warped self: both singular values are near 1."""
+    (a, b), (c, d) = warps.transpose(1, 2, 0)
+    similar, skewed = np.hypot(a + d, c - b) / 2, np.hypot(a - d, c + b) / 2
+    return (similar + skewed < _MOST_STRETCH) & (similar - skewed > 1 / _MOST_STRETCH)

@@ -1,0 +1,41 @@
+"""Reading images between their pixels. Past the border, the edge repeats."""
+
+import numpy as np
+
+from mvlivo.jit import kernel
+
+
+@kernel
+def grey_at(image: np.ndarray, x: float, y: float) -> float:
+    left, right_share = _split(x, image.shape[1])
+    top, bottom_share = _split(y, image.shape[0])
+    upper = _blend(image[top, left], image[top, left + 1], right_share)
+    lower = _blend(image[top + 1, left], image[top + 1, left + 1], right_share)
+    return _blend(upper, lower, bottom_share)
+
+
+@kernel
+def colours_at(image: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    colours = np.empty((len(pixels), 3))
+    for i in range(len(pixels)):
+        for channel in range(3):
+            colours[i, channel] = grey_at(image[:, :, channel], pixels[i, 0], pixels[i, 1])
+    return colours
+
+
+def colours_and_gradients(image: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(N, 3) colours, and their (N, 3, 2) central differences in x and y."""
+    stencil = pixels + np.array([[0, 0], [0.5, 0], [0, 0.5], [-0.5, 0], [0, -0.5]])[:, None]
+    colours = colours_at(image, stencil.reshape(-1, 2)).reshape(5, -1, 3)
+    return colours[0], (colours[1:3] - colours[3:]).transpose(1, 2, 0)
+
+
+@kernel
+def _split(coordinate: float, length: int) -> tuple[int, float]:
+    inside = min(coordinate, length - 1.001) if coordinate > 0 else 0.0  # NaN lands on 0 too
+    return int(inside), inside - int(inside)
+
+
+@kernel
+def _blend(a: float, b: float, share: float) -> float:
+    return a * (1 - share) + b * share

@@ -1,0 +1,53 @@
+"""An ament_python package that pip can install too."""
+
+import re
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+HERE = Path(__file__).parent
+VERSION = re.findall(r'__version__ = "(.+)"', (HERE / "mvlivo/__init__.py").read_text())[0]
+
+
+def files(pattern: str) -> list[str]:
+    return sorted(str(path.relative_to(HERE)) for path in HERE.glob(pattern) if path.is_file())
+
+
+setup(
+    name="mvlivo",
+    version=VERSION,
+    description="LiDAR-inertial-visual odometry and mapping for ROS 2",
+    long_description=(HERE / "README.md").read_text("utf-8"),
+    long_description_content_type="text/markdown",
+    license="MIT",
+    python_requires=">=3.10",
+    packages=find_packages(include=["mvlivo", "mvlivo.*"]),
+    package_data={"mvlivo": ["py.typed"], "mvlivo.config": ["presets/*.yaml"]},
+    data_files=[
+        ("share/ament_index/resource_index/packages", ["resource/mvlivo"]),
+        ("share/mvlivo", ["package.xml"]),
+        ("share/mvlivo/launch", files("launch/*")),
+        ("share/mvlivo/config", files("mvlivo/config/presets/*.yaml")),
+    ],
+    install_requires=[
+        "matplotlib>=3.6",
+        "numba>=0.59",
+        "numpy>=1.26",
+        "opencv-python-headless>=4.8",
+        "pillow>=9",
+        "pyyaml>=5.4",
+        "rich>=13",
+        "rosbags>=0.11",
+        "scipy>=1.11",
+        "typer>=0.12",
+    ],
+    extras_require={"test": ["evo", "mypy", "pytest", "ruff", "types-PyYAML"]},
+    entry_points={
+        "console_scripts": [
+            "mvlivo = mvlivo.cli.main:main",
+            "mvlivo_node = mvlivo.ros.main:run_node",
+            "mvlivo_play = mvlivo.ros.main:run_player",
+        ]
+    },
+    zip_safe=False,
+)
