@@ -4,12 +4,14 @@ import resource
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
 from mvlivo import __version__
 from mvlivo.config.files import to_yaml
 from mvlivo.config.schema import Config
+from mvlivo.errors import OutputError
 from mvlivo.journal import Journal
 from mvlivo.measurements import ColouredCloud, Estimate, Measurement
 from mvlivo.odometry import results
@@ -26,8 +28,8 @@ class Pipeline:
     def __init__(self, config: Config, journal: Journal, folder: ResultFolder | None) -> None:
         self.config, self.journal = config, journal
         self.folder: ResultFolder | None = None
-        self._store = MapStore(config.map.point_spacing_m, folder and folder.path)
-        self.sequencer = Sequencer(config, journal, self._store.spill)
+        self._store = MapStore(config.map.point_spacing_m)
+        self.sequencer = Sequencer(config, journal, self._spill)
         self._unwritten: list[str] = []
         self._degenerate_scans = 0
         self._launch_cpu_s = time.process_time()
@@ -39,9 +41,15 @@ class Pipeline:
         return len(self.sequencer.poses)
 
     def write_to(self, folder: ResultFolder) -> None:
-        self.folder = folder
+        self.folder, self._store.folder = folder, folder.path
         folder.write_text("config.yaml", to_yaml(self.config))
-        self._record([])
+        self.flush()
+
+    def flush(self) -> None:
+        """Append the estimates since the last call to odometry.tum, if there is a folder."""
+        if self.folder is not None:
+            self.folder.append_odometry("".join(self._unwritten))
+            self._unwritten.clear()
 
     def add(self, measurement: Measurement) -> list[Estimate]:
         estimates = self.sequencer.add(measurement)
@@ -53,15 +61,18 @@ class Pipeline:
     def overview(self, most: int, T: np.ndarray) -> ColouredCloud:
         return self._store.overview(self.sequencer.colour_map.points, most, T)
 
-    def snapshot(self, folder: ResultFolder) -> Callable[[], None]:
-        """A function that writes the results as they are now, from any thread."""
+    def snapshot(self) -> Callable[[], Path]:
+        """A function that writes the results as they are now to the folder, from any thread."""
+        folder = self.folder
+        assert folder is not None
+        self.flush()
         T_level_world = results.levelling(self.sequencer)
         trajectory = results.trajectory(self.sequencer)
         calibration = results.camera_calibration(self.sequencer)
         pieces = self._store.pieces(self.sequencer.colour_map.points, T_level_world)
         overview = self.overview(_PICTURE_POINTS, T_level_world)
 
-        def write() -> None:  # the most precious first, in case the disk fills
+        def write() -> Path:  # the most precious first, in case the disk fills
             with self.journal.stage("save"):
                 if len(trajectory.stamps_ns):
                     folder.write_text("trajectory.tum", tum_text(trajectory))
@@ -73,6 +84,7 @@ class Pipeline:
                         path = trajectory.T_world_imu[:, :3, 3]
                         draw_map(file, overview, path, self.config.map.point_spacing_m)
             folder.write_json("summary.json", self._summary(len(trajectory.stamps_ns)))
+            return folder.path
 
         return write
 
@@ -81,10 +93,13 @@ class Pipeline:
         self._unwritten += [
             tum_line(estimate.stamp_ns, estimate.T_world_imu) for estimate in estimates
         ]
-        if self.folder is not None:
-            self.folder.append_odometry("".join(self._unwritten))
-            self._unwritten.clear()
         return estimates
+
+    def _spill(self, points: np.ndarray) -> None:
+        try:
+            self._store.spill(points)
+        except OutputError as error:  # the odometry matters more than the map's far parts
+            self.journal.warn("spill", f"Part of the coloured map is lost. {error}")
 
     def _summary(self, scans: int) -> dict[str, object]:
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # bytes on macOS, else KiB

@@ -50,12 +50,12 @@ def run_recording(recording: Recording, journal: Journal, folder: ResultFolder) 
         with contextlib.suppress(OutputError):  # the first error is the one to tell
             if isinstance(error, InputError):
                 pipeline.finish()
-            pipeline.snapshot(folder)()
+            pipeline.snapshot()()
         raise
     if not finished:
         journal.warn("interrupted", "Interrupted; the results cover the recording up to here.")
     pipeline.finish()
-    pipeline.snapshot(folder)()
+    pipeline.snapshot()()
     if finished and not pipeline.scans:
         causes = (
             " ".join(journal.warnings)
@@ -89,8 +89,9 @@ def _replay(recording: Recording, pipeline: Pipeline) -> bool:
         task = progress.add_task("Starting", total=recording.seconds)
         for seconds, measurement in stream:
             if pipeline.add(measurement):
+                pipeline.flush()
                 progress.update(task, completed=seconds, description=f"{pipeline.scans} scans")
             if stop.is_set():
                 return False
-        progress.update(task, completed=recording.seconds)
+        progress.update(task, completed=recording.seconds, description="Saving")
     return True

@@ -109,9 +109,9 @@ class MapConfig:
 @dataclass(frozen=True)
 class ReplayConfig:
     start_s: float = _setting(
-        0.0, Number(0), "Seconds of a recording to skip. The node ignores it."
+        0.0, Number(0), "Seconds of a recording to skip. Live input ignores it."
     )
-    duration_s: float = _setting(0.0, Number(0), "Seconds to run; 0 for all. The node ignores it.")
+    duration_s: float = _setting(0.0, Number(0), "Seconds to run; 0 for all. Live input ignores it.")
 
 
 @dataclass(frozen=True)

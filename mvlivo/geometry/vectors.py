@@ -85,29 +85,31 @@ def rotate(rotation_vector: Vector, a: Vector) -> Vector:
 @kernel
 def principal_axes(matrix: np.ndarray) -> tuple[Vector, Vector, Vector, Vector]:
     """Eigenvalues of a symmetric 3x3 matrix, ascending, and then their three eigenvectors."""
-    least_axis = _least_eigenvector(matrix)
-    helper = (1.0, 0.0, 0.0) if abs(least_axis[0]) < 0.7 else (0.0, 1.0, 0.0)
-    u = unit(cross(least_axis, helper))
-    v = cross(least_axis, u)
+    lone_axis = _lone_eigenvector(matrix)
+    lone = dot(lone_axis, transform(matrix, lone_axis))
+    # The other two come from the 2x2 matrix in the plane across it.
+    u = unit(cross(lone_axis, (1.0, 0.0, 0.0) if abs(lone_axis[0]) < 0.7 else (0.0, 1.0, 0.0)))
+    v = cross(lone_axis, u)
     image_u = transform(matrix, u)
     uu, uv, vv = dot(u, image_u), dot(v, image_u), dot(v, transform(matrix, v))
-    radius = math.sqrt((uu - vv) ** 2 / 4 + uv * uv)
+    mean, radius = (uu + vv) / 2, math.sqrt((uu - vv) ** 2 / 4 + uv * uv)
     along_u, along_v = (radius + (uu - vv) / 2, uv) if uu >= vv else (uv, radius + (vv - uu) / 2)
-    greatest_axis = unit(add(scale(u, along_u), scale(v, along_v))) if radius > 1e-30 else u
-    least = dot(least_axis, transform(matrix, least_axis))
-    values = least, (uu + vv) / 2 - radius, (uu + vv) / 2 + radius
-    return values, least_axis, cross(greatest_axis, least_axis), greatest_axis
+    major = unit(add(scale(u, along_u), scale(v, along_v))) if radius > 1e-30 else u
+    minor = cross(major, lone_axis)
+    if lone <= mean:
+        return (lone, mean - radius, mean + radius), lone_axis, minor, major
+    return (mean - radius, mean + radius, lone), minor, major, lone_axis
 
 
 @kernel
-def _least_eigenvector(matrix: np.ndarray) -> Vector:
-    """From the trigonometric root of the characteristic cubic."""
+def _lone_eigenvector(matrix: np.ndarray) -> Vector:
+    """That of the eigenvalue farthest from the others, for which the closed form is accurate."""
     mean = (matrix[0, 0] + matrix[1, 1] + matrix[2, 2]) / 3
     a, b, c = _shifted_rows(matrix, mean)
     size = math.sqrt((dot(a, a) + dot(b, b) + dot(c, c)) / 6) + 1e-30
-    cosine = min(max(dot(a, cross(b, c)) / (2 * size * size * size), -1.0), 1.0)
-    least = mean + 2 * size * math.cos((math.acos(cosine) + 2 * math.pi) / 3)
-    a, b, c = _shifted_rows(matrix, least)
+    cosine = dot(a, cross(b, c)) / (2 * size * size * size)
+    offset = 2 * size * math.cos(math.acos(min(abs(cosine), 1.0)) / 3)
+    a, b, c = _shifted_rows(matrix, mean + math.copysign(offset, cosine))
     best = (0.0, 0.0, 1e-100)
     for candidate in (cross(a, b), cross(b, c), cross(c, a)):
         if dot(candidate, candidate) > dot(best, best):

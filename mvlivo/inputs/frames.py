@@ -25,6 +25,9 @@ class FrameTree:
         (root, T_root_target), (other_root, T_root_source) = map(self._to_root, (target, source))
         return se3.inverse(T_root_target) @ T_root_source if root and root == other_root else None
 
+    def root(self, frame: str) -> str:
+        return self._to_root(frame)[0]
+
     def _to_root(self, frame: str) -> tuple[str, np.ndarray]:
         frame, T, visited = frame.lstrip("/"), np.eye(4), set()
         while frame in self._links and frame not in visited:

@@ -31,7 +31,7 @@ class Survey:
         self.frames: dict[Role, str] = {}  # of the sensors that have sent a good message
         self.stamps_ns: defaultdict[Role, list[int]] = defaultdict(list)
         self.tree = FrameTree()
-        self._journal = journal
+        self.journal = journal
         self._camera_infos: dict[str, Any] = {}
         self._accel_norms: list[float] = []
         self._cloud: Cloud | None = None
@@ -106,7 +106,7 @@ class Survey:
         assert self._cloud is not None
         steps = np.diff(self.stamps_ns[Role.LIDAR]) * 1e-9
         period = float(min(steps[steps > 0], default=0.1))
-        return point_times.detect(self._cloud, period, config.lidar, self._journal)
+        return point_times.detect(self._cloud, period, config.lidar, self.journal)
 
     def _accel_unit(self, config: Config) -> _Found:
         self._frame(config, Role.IMU)
@@ -130,7 +130,7 @@ class Survey:
                 f"frame {frame!r}. Set {key}, or use a preset that holds it."
             )
         if frame == imu_frame:
-            self._journal.notice(
+            self.journal.notice(
                 key,
                 f"The IMU and the {role.value} both name the frame {frame!r}, which puts them at "
                 f"one pose. If they are not, set {key}.",

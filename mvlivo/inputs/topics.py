@@ -17,6 +17,10 @@ def configured_topic(config: Config, role: Role) -> str:
     return str(getattr(config, role.value).topic)
 
 
+def absolute(topic: str, namespace: str) -> str:
+    return topic if topic.startswith("/") else f"{namespace.rstrip('/')}/{topic}"
+
+
 def candidates(role: Role, types: Mapping[str, str]) -> list[str]:
     """The topics that could be this sensor, from a mapping of topic to type name."""
     topics = sorted(topic for topic, type_name in types.items() if ROLES.get(type_name) is role)

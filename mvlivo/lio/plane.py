@@ -32,6 +32,8 @@ SUMS = np.dtype(
         ("noise", "f8", (3, 3)),  # the sum of the points' covariances
     ]
 )
+# Points share their poses' errors, so no plane gets surer than this many would make it.
+_INDEPENDENT_POINTS = 1000
 PLANE = np.dtype(
     [
         ("centre", "f8", 3),
@@ -92,6 +94,7 @@ def fit(sums: Record, plane: Record) -> None:
     plane.width2 = middle / sums.count
     plane.noise2 = dot(normal, transform(sums.noise, normal)) / sums.count
     variance = max(plane.noise2, plane.thickness2)  # a rough surface is no better than it looks
+    variance *= max(sums.count / _INDEPENDENT_POINTS, 1.0)
     store(plane.centre, scale(sums.mean, 1.0))
     store(plane.normal, normal)
     store(plane.tilt_u, scale(u, math.sqrt(variance / max(middle, 1e-12))))

@@ -22,6 +22,7 @@ VOXEL = np.dtype(
         ("key", "i8"),
         ("last_scan", "i4"),
         ("status", "u1"),
+        ("grid", "u1"),
         ("misses", "i2"),  # recent points off the converged plane, less twice those on it
     ],
     align=True,
@@ -98,6 +99,7 @@ def review(pools: Pools, touched: np.ndarray, grid: Grid, count: int) -> int:
     table, voxels, links, sums, planes = pools
     for index in touched:
         voxel, plane = voxels[index], planes[index]
+        voxel.grid = grid.number
         if voxel.status == CONVERGED:
             changed, root = voxel.misses >= _MISSES_TO_REBUILD, links[index].root
             if changed or (root != index and chi_square(plane, planes[root]) > LEAVE_CHI_SQUARE):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mvlivo.config.schema import Config
+from mvlivo.config.schema import CameraConfig, Config
 from mvlivo.esikf import state as layout
 from mvlivo.esikf.imu import ImuBuffer
 from mvlivo.esikf.propagation import propagate
@@ -15,12 +15,14 @@ from mvlivo.journal import Journal
 from mvlivo.lio.deskew import Sweep, world_points
 from mvlivo.lio.lidar import Lidar
 from mvlivo.measurements import Estimate, Scan
+from mvlivo.odometry import startup
 from mvlivo.odometry.health import Drift, Watchdog
 from mvlivo.vio.camera import Camera
 from mvlivo.vio.colour_map import ColourMap
 from mvlivo.vio.frame import Frame
 
 _BLIND_GAP_S = 0.15  # over a longer gap between samples, the gyro says little about a scan
+_IMAGES_TO_SETTLE = 20
 
 
 class Estimator:
@@ -42,6 +44,7 @@ class Estimator:
         self.frame: Frame | None = None  # the last image, and where it was taken
         self.T_world_camera = np.eye(4)
         self._imu, self._colour_map, self._config = imu, colour_map, config
+        self._images = 0
         self._stage, self._watchdog = journal.stage, Watchdog()
 
     def step_scan(self, scan: Scan) -> None:
@@ -67,11 +70,15 @@ class Estimator:
         with self._stage("point_map"):
             self._colour_map.insert(world_points(dense, self.belief.state))
 
-    def step_image(self, stamp_ns: int, rgb: np.ndarray) -> None:
+    def step_image(self, stamp_ns: int, rgb: np.ndarray, camera: CameraConfig) -> None:
+        """`camera` describes `rgb`, which may have been scaled down."""
         if self.camera is None:
-            camera = self._config.camera
+            self.belief = startup.with_camera(self.belief, camera)
             lens = make_lens(camera.model, camera.distortion, rgb.shape[1], rgb.shape[0])
             self.camera = Camera(lens, self._colour_map, self.lidar.surfaces)
+        self._images += 1
+        if self._images == _IMAGES_TO_SETTLE and camera.refine_calibration:
+            self.belief = startup.with_calibration_freed(self.belief)
         with self._stage("track"):
             self.frame = frame = self.camera.frame(stamp_ns, rgb, self.belief, self._imu)
             self.camera.track(frame, self.belief.state)
@@ -81,7 +88,7 @@ class Estimator:
             self.T_world_camera = frame.T_world_camera(self.belief.state)
             sightings = self.camera.colour(frame, self.T_world_camera, self.belief.state.K)
         with self._stage("refill"):
-            self.camera.refill(frame, self.belief.state, sightings)
+            self.belief = self.camera.refill(self.belief, frame, sightings)
 
     def estimate(self, belief: Belief) -> Estimate:
         """The filter's belief, or one propagated from it, in the terms that users read."""
@@ -98,7 +105,7 @@ class Estimator:
             state.T_world_imu,
             R_imu_world @ state.velocity,
             gyro - state.gyro_bias,
-            np.roll(P[layout.POSE, layout.POSE] + self.drift.covariance, 3, axis=(0, 1)),
+            np.roll(P[layout.POSE, layout.POSE] + self.drift.total, 3, axis=(0, 1)),
             twist_by_state @ P @ twist_by_state.T + gyro_noise,
             self.lidar.degeneracy.directions(),
             lost=False,

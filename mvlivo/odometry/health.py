@@ -14,6 +14,7 @@ _WORST_VELOCITY_DEVIATION = 5.0
 _LONGEST_COAST_S = 1.0
 # The map takes on the pose's whole error once in this much travel, or this much turning.
 _DRIFT_LENGTH_M, _DRIFT_ANGLE = 1.0, 0.2
+_BLIND_SCALE_ERROR = 0.002  # of travel that only the camera measures
 
 
 class Watchdog:
@@ -41,22 +42,25 @@ class Drift:
     The filter takes the map for true, so its own covariance holds only against the map nearby.
     """
 
-    def __init__(self) -> None:
-        self.covariance = np.zeros((6, 6))  # of rotation and position
+    def __init__(self, covariance: np.ndarray | None = None) -> None:
+        self._walk = np.zeros((6, 6)) if covariance is None else covariance
+        self._blind_travel = np.zeros(6)
+
+    @property
+    def total(self) -> np.ndarray:
+        """The covariance of rotation and position."""
+        return self._walk + _BLIND_SCALE_ERROR**2 * np.outer(self._blind_travel, self._blind_travel)
 
     def add(self, before: Belief, after: Belief, degeneracy: Degeneracy) -> None:
         travel = after.state.position - before.state.position
         turn = so3.log(after.state.R_world_imu @ before.state.R_world_imu.T)
         lever = np.eye(6)
         lever[POSITION, ROTATION] = -so3.hat(travel)
-        seen = degeneracy.projector()[
-            POSE, POSE
-        ]  # along the others, the filter's doubt grows itself
-        share = min(
-            np.linalg.norm(travel) / _DRIFT_LENGTH_M + np.linalg.norm(turn) / _DRIFT_ANGLE, 1
-        )
-        inherited = share * seen @ after.covariance[POSE, POSE] @ seen
-        self.covariance = lever @ self.covariance @ lever.T + inherited
+        seen = degeneracy.projector()[POSE, POSE]
+        share = np.linalg.norm(travel) / _DRIFT_LENGTH_M + np.linalg.norm(turn) / _DRIFT_ANGLE
+        inherited = min(share, 1.0) * seen @ after.covariance[POSE, POSE] @ seen
+        self._walk = lever @ self._walk @ lever.T + inherited
+        self._blind_travel[POSITION] += travel - seen[POSITION, POSITION] @ travel
 
 
 def coasted(last_good: Estimate, stamp_ns: int) -> Estimate:

@@ -1,5 +1,6 @@
 """From an image as it came to the RGB array that the estimator works on."""
 
+import functools
 import math
 from dataclasses import replace
 
@@ -29,8 +30,9 @@ class ImageIntake:
         automatic = math.ceil(math.sqrt(math.prod(self.size) / _WORKING_PIXELS))
         return round(self._camera.downscale) or automatic
 
+    @functools.cached_property
     def working_camera(self) -> CameraConfig:
-        """The camera whose images `prepare` returns."""
+        """The camera whose images `prepare` returns, once it has returned one."""
         K = scaled_intrinsics(np.array(self._camera.K), 1 / self.factor)
         return replace(
             self._camera, K=tuple(K), size=tuple(side // self.factor for side in self.size)

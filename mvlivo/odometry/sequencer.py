@@ -12,7 +12,7 @@ from mvlivo.lio.deskew import usable_returns
 from mvlivo.measurements import Estimate, ImuSample, Measurement, Scan
 from mvlivo.odometry import startup
 from mvlivo.odometry.estimator import Estimator
-from mvlivo.odometry.health import coasted
+from mvlivo.odometry.health import Drift, coasted
 from mvlivo.odometry.image_intake import ImageIntake
 from mvlivo.odometry.modes import for_mode
 from mvlivo.odometry.timeline import Timeline
@@ -100,7 +100,12 @@ class Sequencer:
         """Start from the window's scans. On a restart, their estimates have already gone out."""
         scans, self._window, lost = self._window, [], self.estimator
         with self.journal.stage("start_up"):
-            belief = startup.initial_belief(scans, self.timeline.imu, self.config)
+            belief, doubt = startup.initial_belief(scans, self.timeline.imu, self.config)
+        if doubt:
+            self.journal.warn("start_up", f"A start-up is in doubt: {doubt}. Try `mvlivo check`.")
+            if lost is not None:  # the cause may have passed in a moment
+                self._window = scans[len(scans) // 2 :]
+                return []
         if lost is not None:
             belief = startup.moved_to(belief, self.poses[scans[0].stamp_ns])
             self.restarts += 1
@@ -113,7 +118,7 @@ class Sequencer:
             belief, self.timeline.imu, self.colour_map, self.config, self.journal
         )
         if lost is not None:
-            self.estimator.drift.covariance = lost.drift.covariance + startup.RESTART_DOUBT
+            self.estimator.drift = Drift(lost.drift.total + startup.RESTART_DOUBT)
         self._last_image_ns = scans[0].stamp_ns
         estimates = [self._step(self.estimator, scan) for scan in scans]
         return estimates if lost is None else []
@@ -136,8 +141,6 @@ class Sequencer:
         with self.journal.stage("prepare_image"):
             rgb = None if estimator.fault else self.images.prepare(image)
         if rgb is not None:
-            if estimator.camera is None:
-                estimator.belief = startup.with_camera(belief, self.images.working_camera())
-            estimator.step_image(image.stamp_ns, rgb)
+            estimator.step_image(image.stamp_ns, rgb, self.images.working_camera)
             self.poses[belief.stamp_ns] = estimator.belief.state.T_world_imu
             self.images_used += 1

@@ -12,7 +12,7 @@ from mvlivo.esikf.state import Belief, State
 from mvlivo.geometry import se3, so3
 from mvlivo.lio.deskew import world_points
 from mvlivo.lio.lidar import Lidar
-from mvlivo.measurements import Scan
+from mvlivo.measurements import STANDARD_GRAVITY, Scan
 
 WINDOW_NS = 10**9
 RESTART_DOUBT = np.diag(np.repeat([0.1, 0.5], 3) ** 2)  # of the rotation and position at the join
@@ -22,11 +22,12 @@ _SPEED_STEP = 2.0
 # Deviations of velocity (m/s) and gravity (m/s^2) that each pass over the window starts with.
 _PASSES = ((1.5, 2.0), (0.5, 1.0), (0.2, 0.3))
 _SETTLED = (0.05, 0.1)
+_LEAST_FIT, _WORST_MISFIT_M, _LARGEST_GYRO_BIAS = 0.1, 0.15, 0.1
 _MAP_BUDGET = 200_000
 
 
-def initial_belief(scans: list[Scan], imu: ImuBuffer, config: Config) -> Belief:
-    """The belief at the first scan's end, which is the origin of a level world.
+def initial_belief(scans: list[Scan], imu: ImuBuffer, config: Config) -> tuple[Belief, str]:
+    """The belief at the first scan's end, the origin of a level world, and any reason to doubt it.
 
     A map from scans that were deskewed with a wrong velocity is bent, so each pass makes a new
     one with the velocity, gravity and gyro bias that the pass before found.
@@ -37,6 +38,7 @@ def initial_belief(scans: list[Scan], imu: ImuBuffer, config: Config) -> Belief:
         motion = imu.integrate(state, start_ns, max(scans[-1].stamp_ns, start_ns + 1))
         state = State(R_world_imu=so3.from_roll_pitch(motion.velocities[-1]))
     covariance = _covariance(*_PASSES[0], inertial)
+    doubt = ""
     if len(scans) > 2:
         state = replace(state, velocity=_search_velocity(scans[:2], imu, state, config))
         for doubts in _PASSES:
@@ -45,15 +47,17 @@ def initial_belief(scans: list[Scan], imu: ImuBuffer, config: Config) -> Belief:
                 Belief(start_ns, state, _covariance(*doubts, inertial)),
             )
             if inertial:
-                state = _fit_start(_follow(lidar, scans, imu, guess, config), imu)
+                state, doubt = _fit_start(_follow(lidar, scans, imu, guess, config), imu)
             else:
                 state = _first_step(_follow(lidar, scans[:2], imu, guess, config))
+        if lidar.matched_share < _LEAST_FIT:
+            doubt = f"only {lidar.matched_share:.0%} of the points fit the first scans' map"
         # Along a direction that the LiDAR cannot see, the first doubt remains.
         unseen = np.zeros_like(covariance)
         for block in (layout.VELOCITY, layout.GRAVITY):
             unseen[block, block] = lidar.degeneracy.slides.T @ lidar.degeneracy.slides
         covariance = _covariance(*_SETTLED, inertial) + unseen @ covariance @ unseen
-    return Belief(start_ns, replace(state, time_offset=config.camera.time_offset_s), covariance)
+    return Belief(start_ns, replace(state, time_offset=config.camera.time_offset_s), covariance), doubt
 
 
 def moved_to(belief: Belief, T_world_imu: np.ndarray) -> Belief:
@@ -82,13 +86,17 @@ def with_camera(belief: Belief, camera: CameraConfig) -> Belief:
         camera_position=T_imu_camera[:3, 3].copy(),
         K=np.array(camera.K),
     )
+    return replace(belief, state=state)
+
+
+def with_calibration_freed(belief: Belief) -> Belief:
+    """Until this, the calibration is held, so that it cannot absorb the errors of the start."""
     deviations = np.zeros(layout.DIMENSION)
-    if camera.refine_calibration:
-        deviations[layout.CAMERA_ROTATION] = np.radians(0.5)
-        deviations[layout.CAMERA_POSITION] = 0.02
-        deviations[layout.TIME_OFFSET] = 0.01
-        deviations[layout.INTRINSICS] = 0.005 * camera.K[0]
-    return Belief(belief.stamp_ns, state, belief.covariance + np.diag(deviations**2))
+    deviations[layout.CAMERA_ROTATION] = np.radians(0.5)
+    deviations[layout.CAMERA_POSITION] = 0.02
+    deviations[layout.TIME_OFFSET] = 0.01
+    deviations[layout.INTRINSICS] = 0.005 * belief.state.K[0]
+    return replace(belief, covariance=belief.covariance + np.diag(deviations**2))
 
 
 def _search_velocity(pair: list[Scan], imu: ImuBuffer, state: State, config: Config) -> np.ndarray:
@@ -138,7 +146,7 @@ def _follow(
     return path
 
 
-def _fit_start(path: list[Belief], imu: ImuBuffer) -> State:
+def _fit_start(path: list[Belief], imu: ImuBuffer) -> tuple[State, str]:
     """Fit p0 + v t + g t^2 / 2 to the positions less the IMU's integral, and level the world."""
     start = replace(path[0].state, gyro_bias=path[-1].state.gyro_bias)
     motions = [imu.integrate(start, path[0].stamp_ns, belief.stamp_ns) for belief in path]
@@ -148,10 +156,18 @@ def _fit_start(path: list[Belief], imu: ImuBuffer) -> State:
         for belief, motion in zip(path, motions, strict=True)
     ]
     basis = np.column_stack([np.ones_like(t), t, t**2 / 2])
-    _, velocity, gravity = np.linalg.lstsq(basis, np.array(falls), rcond=None)[0]
+    _, velocity, gravity = fitted = np.linalg.lstsq(basis, np.array(falls), rcond=None)[0]
+    misfit = np.linalg.norm(basis @ fitted - falls, axis=1).max()
+    weight, bias = np.linalg.norm(gravity), np.linalg.norm(start.gyro_bias)
+    doubt = ""
+    if not (misfit < _WORST_MISFIT_M and abs(weight - STANDARD_GRAVITY) < 1.5 and bias < _LARGEST_GYRO_BIAS):
+        doubt = (
+            f"the IMU misses the LiDAR's path by {misfit:.2f} m, with gravity at {weight:.2f} m/s^2 "
+            f"and a gyro bias of {bias:.3f} rad/s"
+        )
     R_level_imu = so3.from_roll_pitch(start.R_world_imu.T @ -gravity)
     velocity = R_level_imu @ start.R_world_imu.T @ velocity
-    return State(R_world_imu=R_level_imu, velocity=velocity, gyro_bias=start.gyro_bias)
+    return State(R_world_imu=R_level_imu, velocity=velocity, gyro_bias=start.gyro_bias), doubt
 
 
 def _first_step(pair: list[Belief]) -> State:

@@ -23,8 +23,9 @@ _OVERVIEW_POINTS = 1_000_000
 class MapStore:
     """An unnamed file of points, sorted into tiles so that revisits can be merged tile by tile."""
 
-    def __init__(self, spacing: float, folder: Path | None = None) -> None:
-        self._spacing, self._folder = spacing, folder or Path(tempfile.gettempdir())
+    def __init__(self, spacing: float) -> None:
+        self.folder = Path(tempfile.gettempdir())  # where the file will be made
+        self._spacing = spacing
         self._file: int | None = None
         self._count = 0
         self._runs: list[tuple[int, int, int]] = []  # tile, first point, number of points
@@ -32,12 +33,13 @@ class MapStore:
 
     def spill(self, points: np.ndarray) -> None:
         tiles = self._tiles(points)
-        with writing(self._folder):
+        with writing(self.folder):
             if self._file is None:
-                with tempfile.TemporaryFile(dir=self._folder) as file:
+                with tempfile.TemporaryFile(dir=self.folder) as file:
                     self._file = os.dup(file.fileno())
                 weakref.finalize(self, os.close, self._file)
             with open(self._file, "wb", closefd=False) as file:
+                file.seek(self._count * MAP_POINT.itemsize)  # past a write that failed halfway
                 for tile, rows in tiles:
                     file.write(rows.view(np.uint8).data)
                     file.flush()

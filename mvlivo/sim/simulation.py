@@ -44,6 +44,7 @@ class Rig:
     camera_delay: float = 0.0  # exposure time minus the stamp
     size: tuple[int, int] = (320, 240)
     K: tuple[float, ...] = (210.0, 208.0, 162.0, 117.0)
+    model: str = "plumb_bob"
     distortion: tuple[float, ...] = (-0.2, 0.05, 0.001, -0.0005)
 
     def settings(self) -> dict[str, object]:
@@ -53,6 +54,7 @@ class Rig:
             "lidar.T_imu_lidar": T_imu_carrier @ self.T_carrier_lidar,
             "camera.T_imu_camera": T_imu_carrier @ self.T_carrier_camera,
             "camera.K": self.K,
+            "camera.model": self.model,
             "camera.distortion": self.distortion,
             "camera.size": self.size,
         }
@@ -69,7 +71,7 @@ class Simulation:
         self.rig, self.walk = rig or Rig(), walk or Walk()
         self._rng = np.random.default_rng(seed)
         self.boxes = world(self._rng)
-        self._biases = self._rng.normal(0, [[0.004], [0.05]], (2, 3))
+        self.biases = self._rng.normal(0, [[0.004], [0.05]], (2, 3))
 
     def true_poses(self, stamps_ns: np.ndarray) -> np.ndarray:
         """T_world_imu at each stamp."""
@@ -111,8 +113,9 @@ class Simulation:
         turns = Rotation.from_matrix(before[:, :3, :3].swapaxes(1, 2) @ after[:, :3, :3])
         acceleration = (before - 2 * now + after)[:, :3, 3] / step**2
         force = np.einsum("nji,nj->ni", now[:, :3, :3], acceleration + np.array([0, 0, 9.81]))
-        readings = np.stack([turns.as_rotvec() / (2 * step), force], axis=1) + self._biases
+        readings = np.stack([turns.as_rotvec() / (2 * step), force], axis=1) + self.biases
         readings += self._rng.normal(0, [[4e-4], [4e-3]], readings.shape) * self.rig.imu_rate**0.5
+        readings += np.cumsum(self._rng.normal(0, [[3e-5], [1e-3]], readings.shape), 0) / self.rig.imu_rate**0.5
         return [ImuSample(_stamp(t), *reading) for t, reading in zip(times, readings, strict=True)]
 
     def _scan(self, start: float) -> Scan:
@@ -139,7 +142,8 @@ class Simulation:
         (width, height), (fx, fy, cx, cy) = self.rig.size, self.rig.K
         pixels = np.dstack(np.meshgrid(np.arange(width), np.arange(height))).reshape(-1, 1, 2)
         matrix = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]])
-        flat = cv2.undistortPoints(pixels.astype(float), matrix, np.array(self.rig.distortion))
+        lens = cv2.fisheye if self.rig.model == "equidistant" else cv2
+        flat = lens.undistortPoints(pixels.astype(float), matrix, np.array(self.rig.distortion))
         rays = np.column_stack([flat.reshape(-1, 2), np.ones(len(pixels))])
         return rays / np.linalg.norm(rays, axis=1, keepdims=True)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from mvlivo.esikf.imu import ImuBuffer
 from mvlivo.esikf.propagation import transition
-from mvlivo.esikf.state import Belief, State
+from mvlivo.esikf.state import POSITION, VELOCITY, Belief, State
 from mvlivo.esikf.update import NormalEquations, iterated_update
 from mvlivo.geometry import se3
 from mvlivo.geometry.camera import Lens, unproject
@@ -49,7 +49,7 @@ class Camera:
         """The filter stays at the last scan's end; the IMU reaches from there to the exposure."""
         time_offset, pyramid = belief.state.time_offset, build_pyramid(rgb)
         motion = imu.integrate(belief.state, belief.stamp_ns, stamp_ns + round(time_offset * 1e9))
-        return Frame(rgb, pyramid, self._meter.rate(pyramid), motion, time_offset)
+        return Frame(stamp_ns, rgb, pyramid, self._meter.rate(pyramid), motion, time_offset)
 
     def track(self, frame: Frame, state: State) -> None:
         """Find the tracks in a new image, and keep those that agree with one another."""
@@ -123,17 +123,21 @@ class Camera:
         )
         return sightings
 
-    def refill(self, frame: Frame, state: State, sightings: Sightings) -> None:
+    def refill(self, belief: Belief, frame: Frame, sightings: Sightings) -> Belief:
+        """Start new tracks. The belief returned allows for the error of the view that they start in."""
         if frame.quality < _LEAST_QUALITY_TO_SEED:
-            return
-        parts = [self.tracks]
-        parts += [
-            self._seeder.on_planes(frame, state, self.tracks["pixel"], sightings, self._map.points)
-        ]
+            return belief
+        old, state = self.tracks, belief.state
+        parts = [old, self._seeder.on_planes(frame, state, old["pixel"], sightings, self._map.points)]
         if sum(map(len, parts)) < _ENOUGH_TRACKS:
-            taken = np.vstack([self.tracks["pixel"], sightings.pixels])
-            parts += [self._seeder.beyond_lidar(frame, state, taken)]
+            parts += [self._seeder.beyond_lidar(frame, state, np.vstack([old["pixel"], sightings.pixels]))]
         self.tracks = np.concatenate([part.view(np.uint8) for part in parts]).view(TRACK)
+
+        # The view lies off the filter's instant, so an unsure velocity displaces it and its tracks.
+        shift = frame.motion.times[-1] * (1 - len(old) / max(len(self.tracks), 1))
+        covariance = belief.covariance.copy()
+        covariance[POSITION, POSITION] += shift**2 * covariance[VELOCITY, VELOCITY]
+        return Belief(belief.stamp_ns, state, covariance)
 
     def _consensus(self, problem: Problem) -> np.ndarray:
         inliers = bansac(problem, self._rng, _BANSAC_ITERATIONS).inliers

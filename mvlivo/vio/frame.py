@@ -16,6 +16,7 @@ _SHARPNESS_MEMORY = 0.05  # the share of each image in the usual sharpness
 
 
 class Frame(NamedTuple):
+    stamp_ns: int
     rgb: np.ndarray
     pyramid: Pyramid
     quality: float  # 1 for a good image; scales the information that it gives

@@ -86,11 +86,8 @@ def _project(
         for axis, (by_x, by_y) in enumerate(((xx, xy), (xy, yy))):
             by_point = scale((by_x, by_y, -by_x * x - by_y * y), K[axis] / point[2])
             in_imu = transform(T_imu_camera, by_point)
-            unturned = transform(view.R_world_imu, in_imu)
-            by_rotation, by_position = (
-                cross(unturned, unturned_arm),
-                scale(rotate(turn, unturned), -1.0),
-            )
+            in_world = rotate(turn, transform(view.R_world_imu, in_imu))
+            by_rotation, by_position = cross(in_world, world_arm), scale(in_world, -1.0)
             out = jacobians[i, axis]
             store(out[0:3], by_rotation)
             store(out[3:6], by_position)

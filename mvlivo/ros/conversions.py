@@ -1,0 +1,76 @@
+"""Estimates, clouds and images as ROS messages."""
+
+import array
+
+import numpy as np
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import Pose, PoseStamped, Quaternion, TransformStamped, Vector3
+from nav_msgs.msg import Odometry
+from sensor_msgs.msg import Image, PointCloud2
+from std_msgs.msg import Header
+
+from mvlivo.geometry import so3
+from mvlivo.measurements import ColouredCloud, Estimate
+from mvlivo.ros.interop import float_cloud
+
+
+def time(stamp_ns: int) -> Time:
+    seconds, nanoseconds = divmod(stamp_ns, 10**9)
+    return Time(sec=seconds, nanosec=nanoseconds)
+
+
+def header(stamp_ns: int, frame: str) -> Header:
+    return Header(stamp=time(stamp_ns), frame_id=frame)
+
+
+def odometry(estimate: Estimate, T_imu_base: np.ndarray, frame: str, base_frame: str) -> Odometry:
+    """The pose of the base frame, and its twist in that frame."""
+    R_base_imu, arm = T_imu_base[:3, :3].T, T_imu_base[:3, 3]
+    pose_jacobian, twist_jacobian = np.eye(6), np.zeros((6, 6))
+    pose_jacobian[:3, 3:] = -so3.hat(estimate.T_world_imu[:3, :3] @ arm)
+    twist_jacobian[:3, :3] = twist_jacobian[3:, 3:] = R_base_imu
+    twist_jacobian[:3, 3:] = -R_base_imu @ so3.hat(arm)
+    twist = twist_jacobian @ np.concatenate([estimate.velocity, estimate.angular_velocity])
+
+    message = Odometry(header=header(estimate.stamp_ns, frame), child_frame_id=base_frame)
+    _fill_pose(message.pose.pose, estimate.T_world_imu @ T_imu_base)
+    message.pose.covariance = (pose_jacobian @ estimate.pose_covariance @ pose_jacobian.T).ravel()
+    message.twist.twist.linear, message.twist.twist.angular = _vector(twist[:3]), _vector(twist[3:])
+    message.twist.covariance = (twist_jacobian @ estimate.twist_covariance @ twist_jacobian.T).ravel()
+    return message
+
+
+def pose_stamped(message: Odometry) -> PoseStamped:
+    return PoseStamped(header=message.header, pose=message.pose.pose)
+
+
+def transform(head: Header, child: str, pose: Pose) -> TransformStamped:
+    message = TransformStamped(header=head, child_frame_id=child)
+    message.transform.translation = Vector3(x=pose.position.x, y=pose.position.y, z=pose.position.z)
+    message.transform.rotation = pose.orientation
+    return message
+
+
+def coloured_cloud(head: Header, cloud: ColouredCloud) -> PointCloud2:
+    """The field `rgb` holds the bytes blue, green, red and 0, as RViz reads it."""
+    table = np.zeros((len(cloud.points), 4), np.float32)
+    table[:, :3] = cloud.points
+    table.view(np.uint8)[:, 12:15] = cloud.colours[:, ::-1]
+    return float_cloud(head, ("x", "y", "z", "rgb"), table)
+
+
+def image(head: Header, rgb: np.ndarray) -> Image:
+    message = Image(header=head, height=rgb.shape[0], width=rgb.shape[1], encoding="rgb8", step=3 * rgb.shape[1])
+    message.data = array.array("B", rgb.tobytes())  # any other type is checked byte by byte
+    return message
+
+
+def _fill_pose(pose: Pose, T: np.ndarray) -> None:
+    pose.position.x, pose.position.y, pose.position.z = T[:3, 3].tolist()
+    x, y, z, w = so3.to_quaternion_xyzw(T[:3, :3]).tolist()
+    pose.orientation = Quaternion(x=x, y=y, z=z, w=w)
+
+
+def _vector(values: np.ndarray) -> Vector3:
+    x, y, z = values.tolist()
+    return Vector3(x=x, y=y, z=z)

@@ -1,0 +1,70 @@
+"""The node's health, on /diagnostics."""
+
+import time
+from collections import Counter
+from statistics import median
+
+import numpy as np
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.node import Node
+
+from mvlivo.inputs.messages import Role
+from mvlivo.inputs.topics import SENSORS
+from mvlivo.ros.worker import Worker
+
+
+class Diagnostics:
+    def __init__(self, node: Node, worker: Worker) -> None:
+        self._node, self._worker = node, worker
+        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._last_time = time.monotonic()
+        self._last_received: Counter[Role] = Counter()
+        self._last_dropped = 0
+
+    def publish(self) -> None:
+        worker, now = self._worker, time.monotonic()
+        received, dropped = worker.inbox.received.copy(), dict(worker.journal.dropped)
+        values: dict[str, object] = {
+            f"{role.value}_rate_hz": round((received[role] - self._last_received[role]) / (now - self._last_time), 1)
+            for role in SENSORS
+        }
+        if latencies := list(worker.latencies):
+            values["latency_median_ms"] = round(1e3 * median(latencies), 1)
+            values["latency_max_ms"] = round(1e3 * max(latencies), 1)
+        pipeline, latest = worker.pipeline, worker.latest
+        values["scans"] = pipeline.scans if pipeline else 0
+        values["scans_waiting"] = worker.inbox.waiting(Role.LIDAR)
+        values["restarts"] = pipeline.sequencer.restarts if pipeline else 0
+        values["dropped"] = sum(dropped.values())
+        values |= {f"dropped_{cause}": count for cause, count in dropped.items()}
+        values["weak_directions"] = np.round(latest.weak_directions, 2).tolist() if latest else []
+
+        level, text = self._verdict(sum(dropped.values()) > self._last_dropped)
+        self._last_time, self._last_received, self._last_dropped = now, received, sum(dropped.values())
+        message = DiagnosticArray()
+        message.header.stamp = self._node.get_clock().now().to_msg()
+        message.status = [
+            DiagnosticStatus(
+                level=level,
+                name=f"{self._node.get_fully_qualified_name().lstrip('/')}: odometry",
+                message=text,
+                hardware_id="mvlivo",
+                values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
+            )
+        ]
+        self._publisher.publish(message)
+
+    def _verdict(self, dropping: bool) -> tuple[bytes, str]:
+        worker, latest = self._worker, self._worker.latest
+        if problems := worker.subscriptions.problems:
+            camera_only = problems.keys() == {Role.CAMERA}
+            return DiagnosticStatus.WARN if camera_only else DiagnosticStatus.ERROR, " ".join(problems.values())
+        if latest is None:
+            return DiagnosticStatus.WARN, "Starting up" if worker.pipeline else f"Waiting: {worker.preparation.lacking}"
+        if latest.lost:
+            return DiagnosticStatus.ERROR, "Lost: the scans do not fit the map, and the pose only coasts"
+        if dropping:
+            return DiagnosticStatus.WARN, "Dropping messages"
+        if len(latest.weak_directions):
+            return DiagnosticStatus.WARN, "Degenerate: the LiDAR leaves a direction to the other sensors"
+        return DiagnosticStatus.OK, "Tracking"

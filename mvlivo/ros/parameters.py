@@ -1,0 +1,37 @@
+"""Every setting of the schema as a declared ROS parameter."""
+
+from rcl_interfaces.msg import ParameterDescriptor
+from rclpy.node import Node
+
+from mvlivo.config.files import FORMAT_VERSION, check_version, load_config
+from mvlivo.config.schema import Config, settings
+
+_OF_ROS_ITSELF = ("use_sim_time", "start_type_description_service", "qos_overrides.")
+
+
+def declare_config(node: Node, own: dict[str, str] | None = None) -> Config:
+    """The defaults, then the preset or file that `config` names, then the other parameters.
+
+    `own` maps further text parameters to their descriptions.
+    """
+    given = {
+        name: parameter.value
+        for name, parameter in node.get_parameters_by_prefix("").items()
+        if not name.startswith(_OF_ROS_ITSELF)
+    }
+    for name in given:  # rclpy declared them, but without descriptions
+        node.undeclare_parameter(name)
+    texts = {"config": "A preset or a YAML file. Other parameters override it.", **(own or {})}
+    for name, description in texts.items():
+        _declare(node, name, str(given.pop(name, None) or ""), description)
+    check_version(given.pop("format_version", FORMAT_VERSION), "The parameter file")
+    config = load_config(node.get_parameter("config").value, given)
+    for setting in settings(config):
+        value = (list(setting.value) or None) if isinstance(setting.value, tuple) else setting.value
+        _declare(node, setting.key, value, setting.description)
+    return config
+
+
+def _declare(node: Node, name: str, value: object, description: str) -> None:
+    descriptor = ParameterDescriptor(description=description, read_only=True, dynamic_typing=value is None)
+    node.declare_parameter(name, value, descriptor, ignore_override=True)

@@ -1,0 +1,114 @@
+"""Replays ROS 1 or ROS 2 bags for the node, in real time, once the node listens."""
+
+import array
+import threading
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rclpy.duration import Duration
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import PointCloud2, PointField
+
+from mvlivo.config.schema import ReplayConfig
+from mvlivo.errors import ConfigError, InputError
+from mvlivo.inputs import topics
+from mvlivo.inputs.bag import choose_topics
+from mvlivo.inputs.bag_files import BagFiles
+from mvlivo.inputs.clouds import read_cloud
+from mvlivo.inputs.messages import POINT_CLOUD, ROLES, RawMessage, Role, typestore
+from mvlivo.inputs.opening import open_bags
+from mvlivo.inputs.recording import replay_window
+from mvlivo.journal import Journal, log
+from mvlivo.ros import conversions
+from mvlivo.ros.interop import message_class
+from mvlivo.ros.parameters import declare_config
+
+_CLOCK_PERIOD_NS = 20_000_000
+_SETTLE_S = 0.5  # for the node's other subscriptions to match too
+_LIVOX_POINT = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("offset_time", "<u4"), ("tag", "u1")])
+
+
+def play(node: Node, stop: threading.Event) -> None:
+    config = declare_config(node, {"bag": "The ROS 1 or ROS 2 bag to play."})
+    if not (path := node.get_parameter("bag").value):
+        raise ConfigError("The parameter bag is empty. Add --ros-args -p bag:=PATH.")
+    with ExitStack() as stack:
+        bags = open_bags([Path(path).expanduser()], stack)
+        _, sensors, faults = choose_topics(bags, config, Journal())
+        if faults:
+            raise InputError("\n".join(faults))
+        Player(node, bags, sensors).play(config.replay, stop)
+    if not stop.is_set():
+        log.info("The bag has ended. Stop the node with Ctrl-C to finish its results.")
+
+
+class Player:
+    """Publishes the sensors that a run would use, their calibration, and /clock."""
+
+    def __init__(self, node: Node, bags: BagFiles, sensors: dict[Role, str]) -> None:
+        self._bags, self._sensors, self._journal = bags, sensors, Journal()
+        played = [*sensors.values(), *topics.calibration_topics(bags.types)]
+        self._publishers = {topic: _publisher(node, topic, bags.types[topic]) for topic in played}
+        self._clock = node.create_publisher(Clock, "/clock", 1)
+
+    def play(self, replay: ReplayConfig, stop: threading.Event) -> None:
+        bags, publishers = self._bags, self._publishers
+        start_ns, stop_ns = replay_window(bags.start_ns, bags.end_ns, replay)
+        log.info("Waiting for the node to subscribe.")
+        while not all(publishers[topic].get_subscription_count() for topic in self._sensors.values()):
+            if stop.wait(0.05):
+                return
+        static = {topic for topic in publishers if ROLES[bags.types[topic]] is Role.TF}
+        for _, raw in bags.messages(static):
+            self.publish(raw)
+        stop.wait(_SETTLE_S)
+
+        log.info("Playing %.1f s.", (stop_ns - start_ns) / 1e9)
+        began, next_tick_ns = time.monotonic(), 0
+        for time_ns, raw in bags.messages(publishers.keys() - static, start_ns, stop_ns + 1):
+            if stop.wait(max(began + (time_ns - start_ns) / 1e9 - time.monotonic(), 0)):
+                return
+            self.publish(raw)
+            if time_ns >= next_tick_ns:
+                next_tick_ns = time_ns + _CLOCK_PERIOD_NS
+                self._clock.publish(Clock(clock=conversions.time(time_ns)))
+        for publisher in publishers.values():
+            publisher.wait_for_all_acked(Duration(seconds=2))
+
+    def publish(self, raw: RawMessage) -> None:
+        try:
+            if raw.role is Role.LIDAR and raw.type_name != POINT_CLOUD:
+                message: object = _livox_as_cloud(raw)
+            else:
+                message = bytes(typestore(False).ros1_to_cdr(raw.data, raw.type_name) if raw.is_ros1 else raw.data)
+        except Exception as error:  # rosbags passes on whatever its generated converters trip over
+            self._journal.drop(raw.topic, f"Skipped a damaged message on {raw.topic}: {error}")
+            return
+        self._publishers[raw.topic].publish(message)
+
+
+def _publisher(node: Node, topic: str, type_name: str) -> Any:
+    role = ROLES[type_name]
+    durability = DurabilityPolicy.TRANSIENT_LOCAL if role is Role.TF else DurabilityPolicy.VOLATILE
+    qos = QoSProfile(depth=1000 if role in (Role.IMU, Role.TF) else 30, durability=durability)
+    kind = message_class(POINT_CLOUD if role is Role.LIDAR else type_name, topic)
+    return node.create_publisher(kind, topics.absolute(topic, "/"), qos)
+
+
+def _livox_as_cloud(raw: RawMessage) -> PointCloud2:
+    """So that a Livox bag plays where the Livox driver is not installed."""
+    cloud = read_cloud(raw)
+    points = np.zeros(cloud.columns["x"].size, _LIVOX_POINT)
+    codes = {"f": PointField.FLOAT32, "I": PointField.UINT32, "B": PointField.UINT8}
+    message = PointCloud2(header=conversions.header(cloud.stamp_ns, cloud.frame), height=1, width=len(points))
+    for name, (kind, offset, *_) in dict(_LIVOX_POINT.fields or {}).items():
+        points[name] = cloud.columns[name].ravel()
+        message.fields.append(PointField(name=name, offset=offset, datatype=codes[kind.char], count=1))
+    message.point_step, message.row_step = points.itemsize, points.nbytes
+    message.data = array.array("B", points.tobytes())
+    return message

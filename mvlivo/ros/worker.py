@@ -1,0 +1,168 @@
+"""The thread that decodes, estimates and publishes, so that callbacks only have to queue."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+
+from rclpy.node import Node
+
+from mvlivo.config.schema import Config
+from mvlivo.errors import InputError, MvlivoError, OutputError
+from mvlivo.inputs.decoder import decode
+from mvlivo.inputs.messages import Role
+from mvlivo.inputs.survey import Survey
+from mvlivo.inputs.topics import SENSORS
+from mvlivo.journal import Journal, log
+from mvlivo.measurements import Estimate
+from mvlivo.outputs.folder import ResultFolder
+from mvlivo.pipeline import Pipeline
+from mvlivo.ros.inbox import Arrival, Inbox
+from mvlivo.ros.outlets import Outlets
+from mvlivo.ros.preparation import Preparation
+from mvlivo.ros.subscriptions import Subscriptions
+
+_DEFAULT_FOLDER = Path("results/node")
+_IDLE_S = 0.05
+
+
+class Worker:
+    """A run lasts from one start to a reset, a jump back in time or the shutdown."""
+
+    def __init__(self, node: Node, config: Config, first_folder: ResultFolder | None) -> None:
+        self.journal = Journal()
+        self.inbox = Inbox(self._note_shed)
+        self.subscriptions = Subscriptions(node, config, self.inbox)
+        self.pipeline: Pipeline | None = None
+        self.latest: Estimate | None = None
+        self.latencies: deque[float] = deque(maxlen=100)  # from a scan's last input to its odometry
+        self._config, self._next_folder = config, first_folder
+        self._outlets, self._survey = Outlets(node, config.ros), Survey(self.journal)
+        self.preparation = Preparation(config, self._survey, self.subscriptions, self.journal)
+        self._requests: deque[tuple[Callable[[], Future[str]], Future[Future[str]]]] = deque()
+        self._writer = ThreadPoolExecutor(1, "mvlivo-save")
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._work, name="mvlivo-estimate")
+        self._thread.start()
+
+    def request(self, action: Callable[[], Future[str]]) -> Future[Future[str]]:
+        """Have `save` or `reset` run between two messages."""
+        future: Future[Future[str]] = Future()
+        self._requests.append((action, future))
+        return future
+
+    def save(self) -> Future[str]:
+        """Take a snapshot now, and write it beside the estimator."""
+        if self.pipeline is None or not self.pipeline.scans:
+            raise InputError("There is nothing to save yet: no scan has been estimated.")
+        if self.pipeline.folder is None:
+            self.pipeline.write_to(ResultFolder(Path(self._config.ros.output or _DEFAULT_FOLDER)))
+        return self._writer.submit(_logged, self.pipeline.snapshot())
+
+    def reset(self) -> Future[str]:
+        """End the run, saving it if it has a folder, and start afresh."""
+        saved = None
+        try:
+            if self.pipeline is not None:
+                self._send(self.pipeline.finish())
+                saved = self.pipeline.folder and self._writer.submit(_logged, self.pipeline.snapshot())
+        finally:
+            self.pipeline, self.latest = None, None
+            self.journal = self._survey.journal = Journal()
+            self.preparation = Preparation(self._config, self._survey, self.subscriptions, self.journal)
+        return saved or self._writer.submit(str, "There was no result folder to save to.")
+
+    def close(self) -> None:
+        """Use what has been received, and save."""
+        self._stopping.set()
+        self._thread.join()
+        try:
+            self.reset().result()
+        finally:
+            self._writer.shutdown()
+
+    def _work(self) -> None:
+        while (arrival := self.inbox.take(_IDLE_S)) or not self._stopping.is_set():
+            while self._requests:
+                action, future = self._requests.popleft()
+                try:
+                    future.set_result(action())
+                except Exception as error:  # it belongs to whoever asked
+                    future.set_exception(error)
+            self._guarded(self._turn, arrival)
+
+    def _guarded(self, action: Callable[..., None], *arguments: object) -> None:
+        try:
+            action(*arguments)
+        except MvlivoError as error:
+            self.journal.warn(type(error).__name__, str(error))
+        except Exception as error:  # a robot needs the next pose more than a crash
+            if not self.journal.text("bug"):
+                log.exception("This is a bug in mvlivo; please report it.")
+            self.journal.warn("bug", f"A message was lost to an internal error: {error!r}.")
+
+    def _turn(self, arrival: Arrival | None) -> None:
+        if arrival is not None:
+            self._survey.observe(arrival.raw)
+            if self.pipeline is None:
+                self.preparation.hold(arrival)
+            elif arrival.raw.role in SENSORS:
+                self._estimate(arrival)
+        if self.pipeline is None and (arrival is None or arrival.raw.role is Role.LIDAR):
+            self._start_if_ready()
+        if self.pipeline is not None and not self.inbox.waiting(Role.LIDAR):
+            self._outlets.send_views(self.pipeline)
+
+    def _start_if_ready(self) -> None:
+        held = self.preparation.held
+        if not held or (plan := self.preparation.plan()) is None:
+            return
+        self.pipeline = Pipeline(plan.config, self.journal, None)
+        self._outlets.begin(plan.base_frame, plan.T_imu_base, self._survey.frames.get(Role.CAMERA, ""))
+        log.info("Running in mode %s: %s -> %s.", plan.config.mode, plan.config.ros.odom_frame, plan.base_frame)
+        if self._config.ros.output:
+            self._guarded(self._open_folder, self.pipeline)
+        while held and self.pipeline is not None:
+            self._guarded(self._estimate, held.popleft())
+
+    def _open_folder(self, pipeline: Pipeline) -> None:
+        folder, self._next_folder = self._next_folder, None
+        pipeline.write_to(folder or ResultFolder(Path(self._config.ros.output)))
+
+    def _estimate(self, arrival: Arrival) -> None:
+        pipeline = self.pipeline
+        if pipeline is None or (measurement := decode(arrival.raw, pipeline.config, self.journal)) is None:
+            return
+        if estimates := pipeline.add(measurement):
+            self._send(estimates)
+            self.latencies.append(time.monotonic() - arrival.time)
+            pipeline.flush()
+        if arrival.raw.role is Role.IMU:
+            self._outlets.send_prediction(pipeline)
+        if pipeline.sequencer.timeline.clock_went_back:
+            log.warning("The clock jumped back, so the run starts over.")
+            self.reset()
+
+    def _send(self, estimates: list[Estimate]) -> None:
+        for estimate in estimates:
+            self._outlets.send_estimate(estimate)
+            self.latest = estimate
+
+    def _note_shed(self, role: Role) -> None:
+        self.journal.drop(
+            f"{role.value}_overload",
+            f"The estimator has fallen behind, so it sheds {role.value} messages. Free some CPU, or "
+            "lower the sensor's rate.",
+        )
+
+
+def _logged(write: Callable[[], Path]) -> str:
+    try:
+        text = f"The results are in {write()}"
+    except OutputError as error:
+        log.error("%s", error)
+        raise
+    log.info("%s", text)
+    return text

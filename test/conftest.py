@@ -1,0 +1,31 @@
+import os
+
+from mvlivo.process import tune_process
+
+tune_process()
+# DDS stays on this machine, in a domain of this run's own.
+os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+os.environ["ROS_DOMAIN_ID"] = str(20 + os.getpid() % 70)
+os.environ.pop("ROS_STATIC_PEERS", None)
+
+import pytest  # noqa: E402
+from bags import Recorder, write_bag  # noqa: E402
+from runs import Walked, run_bag  # noqa: E402
+
+from mvlivo.sim.simulation import Simulation  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def walk():
+    """Twenty seconds on the default rig, which is turned far and has long lever arms."""
+    return Walked.record(Simulation(seed=1), 20.0)
+
+
+@pytest.fixture(scope="session")
+def clean_bag(walk, tmp_path_factory):
+    return write_bag(tmp_path_factory.mktemp("clean") / "walk.bag", Recorder(walk.rig).record(walk.events))
+
+
+@pytest.fixture(scope="session")
+def clean(walk, clean_bag):
+    return run_bag(walk, clean_bag)

@@ -1,0 +1,10 @@
+# Builds the message package named by -DPACKAGE, for tests on ROS 2 from PyPI, which lacks it.
+cmake_minimum_required(VERSION 3.18)
+project(${PACKAGE})
+find_package(ament_cmake REQUIRED)
+find_package(rosidl_default_generators REQUIRED)
+find_package(geometry_msgs REQUIRED)
+find_package(std_msgs REQUIRED)
+file(GLOB messages RELATIVE ${CMAKE_SOURCE_DIR} msg/*.msg)
+rosidl_generate_interfaces(${PACKAGE} ${messages} DEPENDENCIES geometry_msgs std_msgs)
+ament_package()

@@ -1,0 +1,133 @@
+import numpy as np
+import pytest
+import yaml
+from runs import ROOT, mvlivo
+
+from mvlivo import Config, MvlivoError, load_config
+from mvlivo.config.files import preset_names, to_yaml
+from mvlivo.config.schema import settings
+from mvlivo.geometry import se3, so3
+
+TEXT = """# Kamera für außen
+/**:
+  ros__parameters:
+    lidar:
+      topic: /points  # a comment
+      max_range_m: 80.0
+    imu:
+      gyro_noise: 0.001
+    camera:
+      K: [400.0, 400.0, 320.0, 240.0]
+"""
+VALUES = {"lidar.topic": "/points", "lidar.max_range_m": 80, "camera.K": (400, 400, 320, 240)}
+T = se3.pose(so3.exp(np.array([0.4, -1.0, 2.0])), (0.1, -0.2, 0.3))
+U = se3.pose(so3.exp(np.array([-1.2, 1.2, -1.2])), (0.05, 0.02, -0.07))
+
+
+def loaded(tmp_path, content):
+    path = tmp_path / "rig.yaml"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return load_config(path)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(TEXT.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")),
+        TEXT.replace("\n", "\r\n"),
+        TEXT.replace(".0,", ",").replace("80.0", "80"),
+        TEXT.replace("0.001", "1e-3"),
+        TEXT.replace("80.0", '"80"\t'),
+        TEXT.replace("/**", "mvlivo") + "other_node:\n  ros__parameters:\n    rate: 3\n",
+        "lidar.topic: /points\nlidar.max_range_m: 80\nimu:\ncamera: {K: [400, 400, 320, 240]}",
+    ],
+)
+def test_files_as_people_save_them(tmp_path, content):
+    assert loaded(tmp_path, content) == Config().updated(VALUES)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("lidar: {max_rang_m: 3}", "nearest valid one is 'lidar.max_range_m'"),
+        ("T_imu_camera: [1]", "nearest valid one is 'camera.T_imu_camera'"),
+        ("lidar: {max_range_m: far}", "lidar.max_range_m is 'far'"),
+        ("lidar: {max_range_m: .nan}", "finite"),
+        ("lidar: {min_range_m: 500}", "must be below lidar.max_range_m"),
+        ("mode: vio", "one of livo, lio, lo"),
+        ("camera: {K: [1, 2, 3]}", "list of 4 numbers, not 3"),
+        (f"lidar: {{T_imu_lidar: {T.T.tolist()}}}", "row by row"),
+        (f"lidar: {{T_imu_lidar: {(T * [1, 1, -1, 1]).tolist()}}}", "no rotation"),
+        ("format_version: 2", "Upgrade"),
+        ("mode: lio\nmode: livo", "set again in line 2"),
+        ("a: &a [1]\nb: [*a, *a]", "alias"),
+        ("lidar: [", "not valid YAML"),
+        ("[" * 5000, "not valid YAML"),
+        ("- 1", "holds no settings"),
+        ("#" * 300_000, "the limit"),
+    ],
+    ids=lambda value: value[:30],
+)
+def test_bad_files_name_the_value_and_the_remedy(tmp_path, content, message):
+    with pytest.raises(MvlivoError, match=message):
+        loaded(tmp_path, content)
+
+
+@pytest.mark.parametrize("name", preset_names())
+def test_presets_hold_facts_and_survive_a_round_trip(tmp_path, name):
+    config = load_config(name)
+    assert loaded(tmp_path, to_yaml(config)) == config
+    assert config.map == Config().map and config.imu.gyro_noise == Config().imu.gyro_noise
+
+
+def test_the_docs_list_every_setting():
+    page = (ROOT / "docs/configuration.md").read_text()
+    for setting in settings(Config()):
+        default = f"`{setting.value}`" if setting.value not in ((), "") else "unset"
+        assert f"| `{setting.key}` | {default} | {setting.description} |" in page
+
+
+def imported(tmp_path, *documents):
+    paths = [tmp_path / f"{k}.yaml" for k in range(len(documents))]
+    for path, document in zip(paths, documents, strict=True):
+        path.write_text(yaml.safe_dump(document))
+    mvlivo("import", *paths, "-o", tmp_path / "rig.yaml")
+    return load_config(tmp_path / "rig.yaml")
+
+
+def test_import_from_kalibr(tmp_path):
+    camera = {"T_cam_imu": T.tolist(), "camera_model": "pinhole", "intrinsics": [400, 401, 320, 240]}
+    camera |= {"distortion_model": "equidistant", "distortion_coeffs": [0.1, 0.2, 0.3, 0.4]}
+    camera |= {"resolution": [640, 480], "rostopic": "/cam0/image", "timeshift_cam_imu": -0.008}
+    imu = {"gyroscope_noise_density": 0.005, "accelerometer_noise_density": 1e-4, "rostopic": "/imu0"}
+    imu |= {"gyroscope_random_walk": 1e-6, "accelerometer_random_walk": 0.01}
+    config = imported(tmp_path, {"cam0": camera}, imu)
+    assert np.allclose(config.camera.T_imu_camera, np.linalg.inv(T).ravel())
+    assert (config.camera.model, config.camera.K, config.camera.time_offset_s) == ("equidistant", (400, 401, 320, 240), -0.008)
+    assert (config.imu.topic, config.imu.gyro_noise, config.imu.accel_noise) == ("/imu0", 0.005, 0.01)
+    assert "is left alone" in mvlivo("import", tmp_path / "0.yaml", "-o", tmp_path / "rig.yaml", status=2)
+    assert "--camera to cam0" in mvlivo("import", tmp_path / "0.yaml", "--camera", "cam3", status=2)
+
+
+def test_import_from_fast_lio_and_camera_info(tmp_path):
+    rig = {"common": {"lid_topic": "/l", "imu_topic": "/i", "time_offset_lidar_to_imu": 0.02}}
+    rig["mapping"] = {"extrinsic_R": T[:3, :3].ravel().tolist(), "extrinsic_T": T[:3, 3].tolist()}
+    info = {"image_width": 640, "image_height": 480, "distortion_model": "plumb_bob"}
+    info["camera_matrix"] = {"data": [400, 0, 320, 0, 401, 240, 0, 0, 1]}
+    info["distortion_coefficients"] = {"data": [0.1, 0.2, 0, 0, 0.3]}
+    config = imported(tmp_path, {"/**": {"ros__parameters": rig}}, info)
+    assert np.allclose(config.lidar.T_imu_lidar, T.ravel()) and config.lidar.time_offset_s == 0.02
+    assert (config.camera.K, config.camera.distortion[4], config.camera.size) == ((400, 401, 320, 240), 0.3, (640, 480))
+
+
+def test_import_from_fast_livo2(tmp_path):
+    calibration = {"extrinsic_R": T[:3, :3].ravel().tolist(), "extrinsic_T": T[:3, 3].tolist()}
+    calibration |= {"Rcl": U[:3, :3].ravel().tolist(), "Pcl": U[:3, 3].tolist()}
+    rig = {"extrin_calib": calibration, "time_offset": {"img_time_offset": 0.1, "imu_time_offset": 0.01}}
+    camera = {"cam_model": "Pinhole", "cam_width": 1280, "cam_height": 1024, "scale": 0.5, "cam_d0": -0.07}
+    camera |= {"cam_fx": 1293, "cam_fy": 1294, "cam_cx": 626, "cam_cy": 522}
+    config = imported(tmp_path, rig, camera)
+    point = np.array([1, 2, 3, 1])  # in the LiDAR's frame
+    assert np.allclose(np.reshape(config.camera.T_imu_camera, (4, 4)) @ U @ point, T @ point)
+    assert (config.lidar.time_offset_s, config.camera.time_offset_s) == pytest.approx((0.01, 0.11))
+    assert config.camera.K == (1293, 1294, 626, 522) and config.camera.distortion == (-0.07, 0, 0, 0)
