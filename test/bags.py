@@ -154,8 +154,8 @@ class Recorder:
 
     def info(self, stamp_ns):
         (fx, fy, cx, cy), (width, height) = self.rig.K, self.rig.size
-        K = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]])
-        matrices = np.array(self.rig.distortion), K.ravel(), np.eye(3).ravel(), np.c_[K, [0, 0, 0]].ravel()
+        K = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1.0]])
+        matrices = np.array(self.rig.distortion, float), K.ravel(), np.eye(3).ravel(), np.c_[K, [0, 0, 0]].ravel()
         region = self.make("sensor_msgs/RegionOfInterest", 0, 0, 0, 0, False)
         parts = self.header(stamp_ns, "optical"), height, width, self.rig.model, *matrices, 0, 0, region
         return self.raw("/camera/camera_info", self.make("sensor_msgs/CameraInfo", *parts))

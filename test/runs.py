@@ -46,7 +46,7 @@ class Walked:
 
 def ate(positions, truth):
     positions, truth = positions - np.mean(positions, 0), truth - np.mean(truth, 0)
-    turn = Rotation.align_vectors(truth, positions)[0] if truth.std() > 1e-9 else Rotation.identity()
+    turn = Rotation.align_vectors(truth, positions)[0] if truth.std() > 1e-3 else Rotation.identity()
     return np.sqrt(((turn.apply(positions) - truth) ** 2).sum(1).mean())
 
 

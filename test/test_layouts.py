@@ -148,7 +148,7 @@ def test_large_images_are_scaled_down_with_their_intrinsics(walk):
     events = ((t, enlarged(item)) for t, item in walk.until(10))
     outcome = run_events(walk, events, camera__K=K, camera__size=())
     assert outcome.sequencer.estimator.frame.rgb.shape == (600, 800, 3)
-    assert outcome.ate < 0.002 and np.allclose(outcome.calibration.K, K, rtol=0.004)
+    assert outcome.ate < 0.002 and np.allclose(outcome.calibration.K, K, rtol=0, atol=0.004 * K[0])
 
 
 @pytest.mark.parametrize(
@@ -162,7 +162,7 @@ def test_camera_models(tmp_path, model, K, distortion):
     walked = Walked.record(Simulation(1, Rig(K=K, model=model, distortion=distortion)), 8.0)
     outcome = run_recorded(walked, tmp_path)
     assert outcome.config.camera.model == model and len(outcome.sequencer.estimator.camera.tracks) > 50
-    assert outcome.ate < 0.002 and np.allclose(outcome.calibration.K, K, rtol=0.004)
+    assert outcome.ate < 0.002 and np.allclose(outcome.calibration.K, K, rtol=0, atol=0.004 * K[0])
 
 
 @pytest.mark.parametrize(

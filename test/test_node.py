@@ -89,7 +89,8 @@ def test_every_output_arrives_and_sigint_finishes_the_results(live, walk, clean,
     table = np.frombuffer(heard["map"][-1].data, np.uint8).reshape(-1, 16)
     saved = read_ply(tmp_path / "out/map.ply")
     assert [field.name for field in heard["map"][-1].fields] == ["x", "y", "z", "rgb"]
-    assert np.allclose(table[:, [14, 13, 12]].mean(0), saved["colour"].mean(0), rtol=0.02)
+    sent, kept = (rgb[rgb.any(1)].mean(0) for rgb in (table[:, [14, 13, 12]], saved["colour"]))
+    assert len(table) == len(saved) and np.allclose(sent, kept, rtol=0.02)
     plane_colours = np.frombuffer(heard["planes"][-1].data, "u4")[3::4]
     assert 5 < len(set(plane_colours)) < len(plane_colours) / 50
     assert heard["scan"][-1].width > 8000 and len(heard["path"][-1].poses) > 50

@@ -188,11 +188,11 @@ def test_exposure_is_robust_to_changed_points():
 def test_a_map_that_spills_comes_back_whole_and_without_repeats():
     rng, store = np.random.default_rng(0), MapStore(0.1)
     bounded, unbounded = ColourMap(0.1, store.spill, budget=20_000), ColourMap(0.1, print)
-    for x in [*range(0, 120, 2), *range(120, 0, -2)]:  # there and back
+    for step, x in enumerate([*range(0, 120, 2), *range(120, 0, -2)]):  # there and back
         scan = rng.uniform((x, -2, 3), (x + 5, 2, 3.05), (3000, 3))
         for colour_map in (bounded, unbounded):
             colour_map.insert(scan)
-            if x == 2:
+            if step == 1:
                 seen = colour_map.visible(se3.pose(np.eye(3), (-4, 0, 0)), K, LENS)
                 colour_map.fuse(seen, np.full((len(seen.indices), 3), 99.0), 1.0)
     T = se3.pose(random_rotation(rng), (1, 2, 3))

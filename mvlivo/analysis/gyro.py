@@ -105,7 +105,7 @@ def _faults(
             if config.lidar.T_imu_lidar
             else "is not set"
         )
-        one_axis = np.linalg.svd(rates, compute_uv=False)[1] < 3 * best.misfit * len(rates) ** 0.5
+        one_axis = bool(np.linalg.svd(rates, compute_uv=False)[1] < 3 * best.misfit * len(rates) ** 0.5)
         faults.append(
             f"The LiDAR-IMU rotation {cause}. The gyro suggests lidar.T_imu_lidar=[{values}]; the "
             "translation in it is not estimated."

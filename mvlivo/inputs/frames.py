@@ -1,5 +1,6 @@
 """The tree of static transforms."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ class FrameTree:
         for link in tf_message.transforms:
             q, t = link.transform.rotation, link.transform.translation
             quaternion, translation = np.array([q.x, q.y, q.z, q.w]), np.array([t.x, t.y, t.z])
-            if abs(np.linalg.norm(quaternion) - 1) < 0.01 and np.isfinite(translation).all():
+            if abs(math.hypot(*quaternion) - 1) < 0.01 and math.hypot(*translation) < 1e9:
                 T_parent_child = se3.pose(so3.from_quaternion_xyzw(quaternion), translation)
                 parent = link.header.frame_id.lstrip("/")
                 self._links[link.child_frame_id.lstrip("/")] = parent, T_parent_child

@@ -26,7 +26,7 @@ REBUILT = ("azimuth", "order", "kitti")
 
 def returns(points: np.ndarray) -> np.ndarray:
     """Which points are real. The others' times may be anything."""
-    return np.isfinite(points).all(1) & points.any(1)
+    return np.isfinite(points).all(1) & (points != 0).any(1)
 
 
 def detect(cloud: Cloud, period: float, lidar: LidarConfig, journal: Journal) -> dict[str, object]:

@@ -21,6 +21,10 @@ class Sweep(NamedTuple):
     velocity: np.ndarray  # the world velocity that was assumed in deskewing
     turn_rate: float  # the greatest during the scan, rad/s
 
+    def rigid(self) -> "Sweep":
+        """The same points, whose skew no longer speaks of the velocity: for when it has other causes."""
+        return self._replace(times=np.zeros(len(self.times)))
+
 
 def usable_returns(scan: Scan, lidar: LidarConfig) -> Scan:
     """The finite returns within range, stamped at the last of them on the IMU's clock."""

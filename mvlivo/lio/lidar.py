@@ -86,7 +86,8 @@ class Lidar:
         self, points: np.ndarray, tolerance: float = 0.02
     ) -> tuple[np.ndarray, np.ndarray]:
         """The normals of the planes that world points lie on, or zero, and the points' heights."""
-        noise = np.tile(tolerance**2 * np.eye(3), (len(points), 1, 1))
+        noise = np.empty((len(points), 3, 3))
+        noise[:] = tolerance**2 * np.eye(3)
         indices = match(self.map.pools, self.map.locate(points), points, noise, noise, 0.0).planes
         planes = self.map.pools.planes
         normals = planes["normal"][indices] * (indices != ABSENT)[:, None]

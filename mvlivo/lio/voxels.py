@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.geometry.vectors import Record, add, dot, row, scale
+from mvlivo.geometry.vectors import Record, add, dot, row, scale, unit
 from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD, cell_key, find
 from mvlivo.jit import kernel, prefetch
 from mvlivo.lio.merging import LEAVE_CHI_SQUARE, leave, make_root, try_merge
@@ -35,7 +35,7 @@ _POINTS_TO_CONVERGE = 50
 _CONVERGED_LIFT_M = 0.01  # the tilt's deviation times the voxel's edge
 _MISSES_TO_REBUILD = 50
 _POINTS_TO_RETRY = 400  # a voxel this full and still no plane may hold something that has left
-_FACES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
+_AROUND = ((1.0, 0.0), (-1.0, 0.0), (0.5, 0.87), (-0.5, 0.87), (0.5, -0.87), (-0.5, -0.87))
 
 
 class Pools(NamedTuple):
@@ -96,7 +96,7 @@ def gather(
 @kernel
 def review(pools: Pools, touched: np.ndarray, grid: Grid, count: int) -> int:
     """Refit, merge, split or rebuild the voxels of one grid. Returns the new number of nodes."""
-    table, voxels, links, sums, planes = pools
+    _, voxels, links, sums, planes = pools
     for index in touched:
         voxel, plane = voxels[index], planes[index]
         voxel.grid = grid.number
@@ -113,13 +113,21 @@ def review(pools: Pools, touched: np.ndarray, grid: Grid, count: int) -> int:
             if voxel.status == NO_PLANE and sums[index].count >= _POINTS_TO_RETRY:
                 clear(sums[index])
             if voxel.status == CONVERGED:
-                for face in range(6):
-                    beyond = add(
-                        plane.centre, scale(_FACES[face % 3], grid.edge * (face // 3 * 2 - 1))
-                    )
-                    neighbour = find(table, cell_key(beyond, grid.edge, grid.shift, grid.number))
-                    if neighbour != ABSENT and voxels[neighbour].status == CONVERGED:
-                        count = try_merge(links, sums, planes, count, index, neighbour)
+                count = _merge_around(pools, index, grid, count)
+    return count
+
+
+@kernel
+def _merge_around(pools: Pools, index: int, grid: Grid, count: int) -> int:
+    """Neighbours are sought along the plane, for a slanted one crosses voxels corner to corner."""
+    table, voxels, links, sums, planes = pools
+    plane = planes[index]
+    u, v = unit(scale(plane.tilt_u, 1.0)), unit(scale(plane.tilt_v, 1.0))
+    for along_u, along_v in _AROUND:
+        beyond = add(plane.centre, add(scale(u, along_u * grid.edge), scale(v, along_v * grid.edge)))
+        neighbour = find(table, cell_key(beyond, grid.edge, grid.shift, grid.number))
+        if neighbour != ABSENT and voxels[neighbour].status == CONVERGED:
+            count = try_merge(links, sums, planes, count, index, neighbour)
     return count
 
 

@@ -55,10 +55,11 @@ class Estimator:
             dense = self.lidar.deskew(scan, prior.state, self._imu)
             sparse = self.lidar.thin(dense)
         with self._stage("lidar_update"):
-            self.belief = self.lidar.update(prior, sparse, prior.state)
-            if self._gyro_is_blind(before, scan):
+            blind = self._gyro_is_blind(before, scan)
+            self.belief = self.lidar.update(prior, sparse.rigid() if blind else sparse, prior.state)
+            if blind:
                 dense = self._deskew_in_hindsight(scan, before, prior)
-                sparse = self.lidar.thin(dense)
+                sparse = self.lidar.thin(dense).rigid()
                 self.belief = self.lidar.update(prior, sparse, self.belief.state)
             self.fault = self._watchdog.fault(self.belief, self.lidar.matched_share)
         if self.fault:  # leave the maps alone, and let the IMU carry the filter to the next scan

@@ -11,7 +11,7 @@ _LEAST_SHARE_OF_USUAL = 0.3
 _MEMORY = 0.1  # the share of each scan in the usual fit
 _TOP_SPEED = 100.0  # m/s
 _WORST_VELOCITY_DEVIATION = 5.0
-_LONGEST_COAST_S = 1.0
+_LONGEST_COAST_S = 2.0
 # The map takes on the pose's whole error once in this much travel, or this much turning.
 _DRIFT_LENGTH_M, _DRIFT_ANGLE = 1.0, 0.2
 _BLIND_SCALE_ERROR = 0.002  # of travel that only the camera measures
@@ -61,6 +61,15 @@ class Drift:
         inherited = min(share, 1.0) * seen @ after.covariance[POSE, POSE] @ seen
         self._walk = lever @ self._walk @ lever.T + inherited
         self._blind_travel[POSITION] += travel - seen[POSITION, POSITION] @ travel
+
+
+def steadied(estimate: Estimate, before: Estimate | None) -> Estimate:
+    """With the mean rate of turn since `before`, for the gyro's last sample may be the bad one."""
+    rate = np.zeros(3)
+    if before is not None and estimate.stamp_ns > before.stamp_ns:
+        turn = so3.log(before.T_world_imu[:3, :3].T @ estimate.T_world_imu[:3, :3])
+        rate = turn / ((estimate.stamp_ns - before.stamp_ns) * 1e-9)
+    return estimate._replace(T_world_imu=estimate.T_world_imu.copy(), angular_velocity=rate)
 
 
 def coasted(last_good: Estimate, stamp_ns: int) -> Estimate:

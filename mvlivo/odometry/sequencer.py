@@ -12,7 +12,7 @@ from mvlivo.lio.deskew import usable_returns
 from mvlivo.measurements import Estimate, ImuSample, Measurement, Scan
 from mvlivo.odometry import startup
 from mvlivo.odometry.estimator import Estimator
-from mvlivo.odometry.health import Drift, coasted
+from mvlivo.odometry.health import Drift, coasted, steadied
 from mvlivo.odometry.image_intake import ImageIntake
 from mvlivo.odometry.modes import for_mode
 from mvlivo.odometry.timeline import Timeline
@@ -92,7 +92,8 @@ class Sequencer:
         if estimator.fault and self._last_good is not None:
             estimate = coasted(self._last_good, scan.stamp_ns)
         else:
-            estimate = self._last_good = estimator.estimate(estimator.belief)
+            estimate = estimator.estimate(estimator.belief)
+            self._last_good = steadied(estimate, self._last_good)
         self.poses[scan.stamp_ns], self._predicted = estimate.T_world_imu.copy(), None
         return estimate
 

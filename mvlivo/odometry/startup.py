@@ -10,15 +10,13 @@ from mvlivo.esikf.imu import ImuBuffer
 from mvlivo.esikf.propagation import propagate
 from mvlivo.esikf.state import Belief, State
 from mvlivo.geometry import se3, so3
-from mvlivo.lio.deskew import world_points
 from mvlivo.lio.lidar import Lidar
 from mvlivo.measurements import STANDARD_GRAVITY, Scan
+from mvlivo.odometry.first_velocity import search_velocity
 
 WINDOW_NS = 10**9
 RESTART_DOUBT = np.diag(np.repeat([0.1, 0.5], 3) ** 2)  # of the rotation and position at the join
 
-_TOP_SPEED = 40.0  # m/s
-_SPEED_STEP = 2.0
 # Deviations of velocity (m/s) and gravity (m/s^2) that each pass over the window starts with.
 _PASSES = ((1.5, 2.0), (0.5, 1.0), (0.2, 0.3))
 _SETTLED = (0.05, 0.1)
@@ -40,7 +38,7 @@ def initial_belief(scans: list[Scan], imu: ImuBuffer, config: Config) -> tuple[B
     covariance = _covariance(*_PASSES[0], inertial)
     doubt = ""
     if len(scans) > 2:
-        state = replace(state, velocity=_search_velocity(scans[:2], imu, state, config))
+        state = replace(state, velocity=search_velocity(scans, imu, state, config))
         for doubts in _PASSES:
             lidar, guess = (
                 Lidar(config, _MAP_BUDGET),
@@ -99,37 +97,6 @@ def with_calibration_freed(belief: Belief) -> Belief:
     return replace(belief, covariance=belief.covariance + np.diag(deviations**2))
 
 
-def _search_velocity(pair: list[Scan], imu: ImuBuffer, state: State, config: Config) -> np.ndarray:
-    """The level velocity that lays most of the second scan on the first one's planes.
-
-    At road speeds, the scans lie too far apart for the filter to find the way by itself.
-    """
-    lidar = Lidar(config, _MAP_BUDGET)
-    first = Belief(pair[0].stamp_ns, state, np.zeros((layout.DIMENSION,) * 2))
-    second = propagate(first, imu, pair[1].stamp_ns, config.imu)
-    lidar.extend_map(first, lidar.thin(lidar.deskew(pair[0], state, imu)))
-    sweep = lidar.thin(lidar.deskew(pair[1], second.state, imu))
-    interval = (pair[1].stamp_ns - pair[0].stamp_ns) * 1e-9
-    tolerance = _SPEED_STEP * interval / 4
-    points = world_points(sweep, second.state)
-    points = points[
-        np.abs(lidar.surfaces(points, tolerance)[0][:, 2]) < 0.9
-    ]  # floors fit any guess
-    points = points[:: len(points) // 800 + 1]
-
-    speeds = np.arange(-_TOP_SPEED, _TOP_SPEED + 1, _SPEED_STEP)
-    velocities = np.array(
-        [(x, y, 0.0) for x in speeds for y in speeds if np.hypot(x, y) <= _TOP_SPEED]
-    )
-    normals = (lidar.surfaces(points + v * interval, tolerance)[0][:, :2] for v in velocities)
-    # The determinant lets a few faces across a street count as much as the long walls along it.
-    clutter = (5 + 0.01 * len(points)) * np.eye(2)
-    scores = np.array([np.linalg.det(n.T @ n + clutter) for n in normals])
-    # Where the scene cannot tell velocities apart, as along a tunnel, take the slowest.
-    plausible = velocities[scores >= 0.8 * scores.max()]
-    return plausible[np.argmin(np.linalg.norm(plausible, axis=1))]
-
-
 def _follow(
     lidar: Lidar, scans: list[Scan], imu: ImuBuffer, belief: Belief, config: Config
 ) -> list[Belief]:
@@ -138,8 +105,7 @@ def _follow(
         guess = propagate(guess, imu, scan.stamp_ns, config.imu)
         belief = propagate(belief, imu, scan.stamp_ns, config.imu)
         # All scans keep the pass's first guess, for scans that are bent alike still fit together.
-        sweep = lidar.thin(lidar.deskew(scan, guess.state, imu))
-        sweep = sweep._replace(times=np.zeros(len(sweep.times)))
+        sweep = lidar.thin(lidar.deskew(scan, guess.state, imu)).rigid()
         belief = lidar.update(belief, sweep, belief.state)
         lidar.extend_map(belief, sweep)
         path.append(belief)

@@ -141,7 +141,7 @@ class Simulation:
     def _pixel_rays(self) -> np.ndarray:
         (width, height), (fx, fy, cx, cy) = self.rig.size, self.rig.K
         pixels = np.dstack(np.meshgrid(np.arange(width), np.arange(height))).reshape(-1, 1, 2)
-        matrix = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]])
+        matrix = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1.0]])
         lens = cv2.fisheye if self.rig.model == "equidistant" else cv2
         flat = lens.undistortPoints(pixels.astype(float), matrix, np.array(self.rig.distortion))
         rays = np.column_stack([flat.reshape(-1, 2), np.ones(len(pixels))])

@@ -1,0 +1,63 @@
+"""A search for the velocity at the start. At road speeds, the filter alone cannot find the way."""
+
+import numpy as np
+
+from mvlivo.config.schema import Config
+from mvlivo.esikf.imu import ImuBuffer
+from mvlivo.esikf.propagation import propagate
+from mvlivo.esikf.state import DIMENSION, Belief, State
+from mvlivo.lio.deskew import world_points
+from mvlivo.lio.lidar import Lidar
+from mvlivo.measurements import Scan
+
+_TOP_SPEED, _SPEED_STEP = 40.0, 2.0  # m/s
+_SCANS = 4
+_POINTS = 400  # from each scan
+_OWN_BODY_M = 3.0  # what is nearer may ride along, and would vote for rest
+_LEAST_FACING = 0.3  # cosine between a ray and its plane's normal
+_MAP_BUDGET = 400_000
+
+
+def search_velocity(scans: list[Scan], imu: ImuBuffer, state: State, config: Config) -> np.ndarray:
+    """The level velocity that lays the most walls of each scan on like walls of the scan before."""
+    speeds = np.arange(-_TOP_SPEED, _TOP_SPEED + 1, _SPEED_STEP)
+    velocities = np.array([(x, y, 0.0) for x in speeds for y in speeds if np.hypot(x, y) <= _TOP_SPEED])
+    support, voters = np.zeros((len(velocities), 2, 2)), 0
+    belief, before = Belief(scans[0].stamp_ns, state, np.zeros((DIMENSION, DIMENSION))), None
+    for scan in scans[:_SCANS]:
+        interval = (scan.stamp_ns - belief.stamp_ns) * 1e-9
+        belief = propagate(belief, imu, scan.stamp_ns, config.imu)
+        lidar, points, normals = _walls(scan, imu, belief, config)
+        if before is not None:
+            voters += len(points)
+            for start in range(0, len(velocities), 64):
+                moved = points + interval * velocities[start : start + 64, None]
+                found = before.surfaces(moved.reshape(-1, 3), _SPEED_STEP * interval / 4)[0]
+                alike = np.abs(np.einsum("vpi,pi->vp", found.reshape(moved.shape), normals)) > 0.9
+                support[start : start + 64] += np.tensordot(alike, normals[:, :2, None] * normals[:, None, :2], 1)
+        before = lidar
+    # The determinant lets a few faces across a street count as much as the long walls along it.
+    scores = np.linalg.det(support + (3 + 0.01 * voters) * np.eye(2))
+    # Where the scene cannot tell velocities apart, as along a tunnel, take the slowest.
+    plausible = velocities[scores >= 0.85 * scores.max()]
+    return plausible[np.argmin(np.linalg.norm(plausible, axis=1))]
+
+
+def _walls(scan: Scan, imu: ImuBuffer, belief: Belief, config: Config) -> tuple[Lidar, np.ndarray, np.ndarray]:
+    """A map of this scan alone, and points on its upright planes with their normals."""
+    lidar = Lidar(config, _MAP_BUDGET)
+    sweep = lidar.thin(lidar.deskew(scan, belief.state, imu))
+    lidar.extend_map(Belief(belief.stamp_ns, belief.state, 0 * belief.covariance), sweep)
+    points = world_points(sweep, belief.state)
+    normals, rays = lidar.surfaces(points)[0], points - belief.state.position
+    ranges = np.linalg.norm(rays, axis=1)
+    # Scan lines on rough ground make false planes along the rays, which move with the sensor.
+    walls = (np.abs(normals[:, 2]) < 0.8) & (np.abs((normals * rays).sum(1)) > _LEAST_FACING * ranges)
+    far = walls & (ranges > _OWN_BODY_M)
+    chosen = np.flatnonzero(far if far.sum() >= _POINTS / 4 else walls)
+    # Prefer the rarer of the two level directions, or the long walls would crowd it out.
+    level = normals[chosen, :2]
+    leverage = (level @ np.linalg.inv(level.T @ level + np.eye(2)) * level).sum(1)
+    marks = np.cumsum(leverage) * _POINTS / (leverage.sum() + 1e-9)
+    chosen = chosen[np.diff(np.floor(marks), prepend=-1) > 0]
+    return lidar, points[chosen], normals[chosen]
