@@ -34,7 +34,7 @@ setup(
         "numba>=0.59",
         "numpy>=1.26",
         "opencv-python-headless>=4.8",
-        "pillow>=9",
+        "pillow>=10.1",
         "pyyaml>=5.4",
         "rich>=13",
         "rosbags>=0.11",

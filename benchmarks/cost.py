@@ -1,7 +1,7 @@
 """CPU time and memory of `mvlivo run` on any recording, by stage, beside RKO-LIO.
 
-    pip install rko-lio
-    python benchmarks/cost.py hall.bag campus.bag -c m2dgr
+pip install rko-lio
+python benchmarks/cost.py hall.bag campus.bag -c m2dgr
 """
 
 import argparse
@@ -26,7 +26,11 @@ def measure(bag: Path, config: str | None, mode: str) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "mvlivo", "run", str(bag), "--mode", mode, "-o", folder]
         began = time.perf_counter()
-        process = subprocess.Popen(command + (["-c", config] if config else []), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        process = subprocess.Popen(
+            command + (["-c", config] if config else []),
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
         _, status, usage = os.wait4(process.pid, 0)
         wall = time.perf_counter() - began
         if status:
@@ -38,12 +42,14 @@ def measure(bag: Path, config: str | None, mode: str) -> dict[str, float]:
         "CPU, ms a scan": (usage.ru_utime + usage.ru_stime - launch) * ms,
         "wall, ms a scan": (wall - launch) * ms,
         "launch, s": launch,
-        "peak memory, MB": usage.ru_maxrss * 1024 / 1e6,
+        "peak memory, MB": summary["peak_memory_mb"],
     }
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("bags", nargs="+", type=Path)
     parser.add_argument("-c", "--config")
     parser.add_argument("--rounds", type=int, default=3, help="the median of this many is shown")
@@ -55,9 +61,15 @@ def main() -> None:
             peers.append(rko_lio_ms_per_scan([bag], load_config(options.config)))
             for mode in MODES:
                 runs[mode].append(measure(bag, options.config, mode))
-        print(f"\n{bag}: RKO-LIO takes {median(peers):.2f} ms a scan\n{'':18}", *(f"{mode:>8}" for mode in MODES))
+        print(
+            f"\n{bag}: RKO-LIO takes {median(peers):.2f} ms a scan\n{'':18}",
+            *(f"{mode:>8}" for mode in MODES),
+        )
         for row in runs[MODES[0]][0]:
-            print(f"{row:18}", *(f"{median(run.get(row, 0) for run in runs[mode]):8.2f}" for mode in MODES))
+            print(
+                f"{row:18}",
+                *(f"{median(run.get(row, 0) for run in runs[mode]):8.2f}" for mode in MODES),
+            )
         for mode in MODES:
             ratios[mode].append(median(run["CPU, ms a scan"] for run in runs[mode]) / median(peers))
         print(f"{'CPU over RKO-LIO':18}", *(f"{ratios[mode][-1]:8.2f}" for mode in MODES))

@@ -36,9 +36,18 @@ def rko_lio_ms_per_scan(paths: list[Path], config: Config) -> float:
                 waiting.append(usable_returns(item, recording.config.lidar))
             elif isinstance(item, ImuSample):
                 if peer is None and waiting:
-                    indoors = np.percentile(np.linalg.norm(waiting[0].points, axis=1), 95) < _INDOOR_RANGE_M
+                    indoors = (
+                        np.percentile(np.linalg.norm(waiting[0].points, axis=1), 95)
+                        < _INDOOR_RANGE_M
+                    )
                     at_rest = bool(gyros) and np.abs(gyros).max() < 0.03
-                    peer = LIO(LIOConfig(voxel_size=0.3 if indoors else 1.0, max_num_threads=1, initialization_phase=bool(at_rest)))
+                    peer = LIO(
+                        LIOConfig(
+                            voxel_size=0.3 if indoors else 1.0,
+                            max_num_threads=1,
+                            initialization_phase=bool(at_rest),
+                        )
+                    )
                 if peer is None:
                     gyros.append(item.gyro)
                     continue

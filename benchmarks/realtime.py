@@ -22,7 +22,8 @@ os.environ["ROS_DOMAIN_ID"] = "93"
 
 import numpy as np
 import rclpy
-from nav_msgs.msg import Odometry, Path as PathMessage
+from nav_msgs.msg import Odometry
+from nav_msgs.msg import Path as PathMessage
 from rclpy.executors import SingleThreadedExecutor
 from sensor_msgs.msg import Image, PointCloud2
 from tf2_msgs.msg import TFMessage
@@ -36,7 +37,13 @@ from mvlivo.inputs.trajectories import Track, read_track
 from mvlivo.journal import Journal
 from mvlivo.ros.player import Player
 
-VIEWS = {"map": PointCloud2, "scan": PointCloud2, "planes": PointCloud2, "tracks": Image, "path": PathMessage}
+VIEWS = {
+    "map": PointCloud2,
+    "scan": PointCloud2,
+    "planes": PointCloud2,
+    "tracks": Image,
+    "path": PathMessage,
+}
 START_UP_SCANS = 30  # the first second waits for the start-up by design, and the next catch up
 
 
@@ -56,15 +63,28 @@ class TimedPlayer(Player):
         super().publish(raw)
 
 
-def play_into_node(bag: Path, preset: str | None, views: bool, folder: Path) -> tuple[TimedPlayer, list, dict]:
-    arguments = ["--ros-args", "-p", f"ros.output:={folder}", *(["-p", f"config:={preset}"] if preset else [])]
+def play_into_node(
+    bag: Path, preset: str | None, views: bool, folder: Path
+) -> tuple[TimedPlayer, list, dict]:
+    arguments = [
+        "--ros-args",
+        "-p",
+        f"ros.output:={folder}",
+        *(["-p", f"config:={preset}"] if preset else []),
+    ]
     process = subprocess.Popen([Path(sys.executable).with_name("mvlivo_node"), *arguments])
     rclpy.init()
     node, odometry, counts = rclpy.create_node("benchmark"), [], {}
-    node.create_subscription(Odometry, "/mvlivo/odometry", lambda m: odometry.append((time.monotonic(), m)), 100)
-    others = {"/tf": TFMessage} | {f"/mvlivo/{name}": kind for name, kind in VIEWS.items() if views or name == "map"}
+    node.create_subscription(
+        Odometry, "/mvlivo/odometry", lambda m: odometry.append((time.monotonic(), m)), 100
+    )
+    others = {"/tf": TFMessage} | {
+        f"/mvlivo/{name}": kind for name, kind in VIEWS.items() if views or name == "map"
+    }
     for topic, kind in others.items():
-        node.create_subscription(kind, topic, lambda _, t=topic: counts.update({t: counts.get(t, 0) + 1}), 10, raw=True)
+        node.create_subscription(
+            kind, topic, lambda _, t=topic: counts.update({t: counts.get(t, 0) + 1}), 10, raw=True
+        )
     done = threading.Event()
 
     def listen() -> None:
@@ -91,11 +111,15 @@ def play_into_node(bag: Path, preset: str | None, views: bool, folder: Path) -> 
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("bag", type=Path)
     parser.add_argument("truth", type=Path, help="ground truth, as `mvlivo eval` reads it")
     parser.add_argument("-c", "--config")
-    parser.add_argument("--views", action="store_true", help="subscribe to all that RViz would, not only the map")
+    parser.add_argument(
+        "--views", action="store_true", help="subscribe to all that RViz would, not only the map"
+    )
     parser.add_argument("--keep", type=Path, help="a folder for the two runs' results")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
@@ -103,11 +127,18 @@ def main() -> None:
         command = [sys.executable, "-m", "mvlivo", "run", options.bag, "-o", folder / "offline"]
         subprocess.run(command + (["-c", options.config] if options.config else []), check=True)
         offline = read_track(folder / "offline/odometry.tum")
-        player, odometry, counts = play_into_node(options.bag, options.config, options.views, folder / "live")
+        player, odometry, counts = play_into_node(
+            options.bag, options.config, options.views, folder / "live"
+        )
 
     stamps = np.array([stamp_ns(message) for _, message in odometry])
-    positions = np.array([[(p := message.pose.pose.position).x, p.y, p.z] for _, message in odometry])
-    print(f"\nScans: {len(player.scans_sent)} sent, {len(odometry)} estimated. Other messages: {counts}")
+    positions = np.array(
+        [[(p := message.pose.pose.position).x, p.y, p.z] for _, message in odometry]
+    )
+    print(
+        f"\nScans: {len(player.scans_sent)} sent, {len(odometry)} estimated. Other "
+        f"messages: {counts}"
+    )
     for name, track in (("offline", offline), ("live", Track(stamps / 1e9, positions, None))):
         errors = evaluate(track, read_track(options.truth), load_config().eval, 1.0).errors
         print(f"ATE {name}: {rms(errors):.4f} m")
@@ -115,11 +146,16 @@ def main() -> None:
         sys.exit("Scans were lost, so they cannot be paired for the latency.")
     # A scan's last input is the scan itself, or the first IMU sample past its end.
     imu_stamps = [stamp_ns(deserialise(raw)) for _, raw in player.imu_sent]
-    covering = np.array([*(sent for sent, _ in player.imu_sent), np.nan])[np.searchsorted(imu_stamps, stamps)]
+    covering = np.array([*(sent for sent, _ in player.imu_sent), np.nan])[
+        np.searchsorted(imu_stamps, stamps)
+    ]
     latencies = np.array([heard for heard, _ in odometry]) - np.maximum(player.scans_sent, covering)
     for name, first in (("after the start-up", START_UP_SCANS), ("with it", 0)):
         median, tail, worst = 1e3 * np.nanpercentile(latencies[first:], [50, 99, 100])
-        print(f"Latency {name}: median {median:.1f} ms, 99th percentile {tail:.1f} ms, most {worst:.1f} ms")
+        print(
+            f"Latency {name}: median {median:.1f} ms, 99th percentile {tail:.1f} ms, most "
+            f"{worst:.1f} ms"
+        )
 
 
 if __name__ == "__main__":

@@ -2,11 +2,12 @@
 
 from pathlib import Path
 
-from launch import LaunchContext, LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
 from launch.events.process import ProcessExited
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
+
+from launch import LaunchContext, LaunchDescription
 
 ARGUMENTS = {
     "config": ("", "A preset's name or a YAML file"),
@@ -29,7 +30,9 @@ def generate_launch_description() -> LaunchDescription:
 
 def nodes(context: LaunchContext) -> list[Node]:
     given = {name: context.launch_configurations[name] for name in ARGUMENTS}
-    clock = {"use_sim_time": is_true("use_sim_time", given["use_sim_time"] or str(bool(given["bag"])))}
+    clock = {
+        "use_sim_time": is_true("use_sim_time", given["use_sim_time"] or str(bool(given["bag"])))
+    }
     common = {"namespace": given["namespace"], "output": "screen"}
     config = texts({"config": given["config"]})
     started = [
@@ -45,11 +48,21 @@ def nodes(context: LaunchContext) -> list[Node]:
     if given["bag"]:
         parameters = [config | texts({"bag": given["bag"]})]
         started.append(
-            Node(package="mvlivo", executable="mvlivo_play", parameters=parameters, on_exit=stop_on_failure, **common)
+            Node(
+                package="mvlivo",
+                executable="mvlivo_play",
+                parameters=parameters,
+                on_exit=stop_on_failure,
+                **common,
+            )
         )
     if is_true("rviz", given["rviz"]):
         layout = ["-d", str(Path(__file__).with_name("mvlivo.rviz"))]
-        started.append(Node(package="rviz2", executable="rviz2", arguments=layout, parameters=[clock], **common))
+        started.append(
+            Node(
+                package="rviz2", executable="rviz2", arguments=layout, parameters=[clock], **common
+            )
+        )
     return started
 
 

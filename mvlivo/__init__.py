@@ -3,11 +3,11 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mvlivo.api import Odometry
     from mvlivo.config.files import load_config
     from mvlivo.config.schema import Config
     from mvlivo.errors import MvlivoError
     from mvlivo.measurements import Estimate
-    from mvlivo.api import Odometry
 
 __all__ = ["Config", "Estimate", "MvlivoError", "Odometry", "load_config"]
 __version__ = "0.1.0"

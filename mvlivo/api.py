@@ -64,7 +64,7 @@ class Odometry:
         return self._sequencer.predict()
 
     def trajectory(self) -> Trajectory:
-        """The best poses so far: refined by each scan's image, and levelled by the latest gravity."""
+        """The best poses so far: refined by the images, and levelled by the latest gravity."""
         return results.trajectory(self._sequencer)
 
     def coloured_map(self) -> ColouredCloud:

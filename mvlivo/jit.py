@@ -16,6 +16,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _PACKAGE = Path(__file__).parent
 # No flag that assumes finite values: it would compile the NaN filters away.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
+_CACHE_LINE = 64  # bytes
 
 
 @functools.cache
@@ -38,7 +39,9 @@ def kernel(function: _Function) -> _Function:
     root = Path(chosen) if chosen else _PACKAGE / "__pycache__"
     settings.CACHE_DIR = str(root / f"kernels-{_fingerprint(function.__module__)}")
     try:
-        compile_ = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FAST_MATH)
+        compile_ = numba.njit(
+            cache=True, nogil=True, error_model="numpy", fastmath=_FAST_MATH, forceinline=True
+        )
         return cast(_Function, compile_(function))
     finally:
         settings.CACHE_DIR = chosen
@@ -49,14 +52,18 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
         view = context.make_array(array)(context, builder, arguments[0])
         offset = builder.mul(arguments[1], builder.extract_value(view.strides, 0))
-        address = builder.gep(builder.bitcast(view.data, cgutils.voidptr_t), [offset])
+        start = builder.bitcast(view.data, cgutils.voidptr_t)
         signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
         function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], signature)
         read, keep_in_all_caches, as_data = (cgutils.int32_t(flag) for flag in (0, 3, 1))
-        builder.call(function, [address, read, keep_in_all_caches, as_data])
+        for line in range(
+            0, context.get_abi_sizeof(context.get_data_type(array.dtype)), _CACHE_LINE
+        ):
+            address = builder.gep(start, [builder.add(offset, offset.type(line))])
+            builder.call(function, [address, read, keep_in_all_caches, as_data])
 
     return numba.void(array, numba.int64), generate
 
 
 # In a kernel, prefetch(array, i) starts loading array[i], so that cache misses overlap.
-prefetch: Callable[[Any, int], None] = _prefetch
+prefetch = cast(Callable[[Any, int], None], _prefetch)

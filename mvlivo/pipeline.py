@@ -1,7 +1,5 @@
 """The estimator joined to its result folder. The command line and the node both drive this."""
 
-import resource
-import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -20,6 +18,7 @@ from mvlivo.outputs.folder import ResultFolder, whole_file
 from mvlivo.outputs.formats import tum_line, tum_text, write_ply
 from mvlivo.outputs.map_store import MapStore
 from mvlivo.outputs.picture import draw_map
+from mvlivo.process import peak_memory_mb
 
 _PICTURE_POINTS = 1_500_000
 
@@ -102,7 +101,6 @@ class Pipeline:
             self.journal.warn("spill", f"Part of the coloured map is lost. {error}")
 
     def _summary(self, scans: int) -> dict[str, object]:
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # bytes on macOS, else KiB
         stages = dict(self.journal.stage_seconds)
         stages["other"] = time.process_time() - self._launch_cpu_s - sum(stages.values())
         return {
@@ -117,5 +115,5 @@ class Pipeline:
             "dropped": dict(self.journal.dropped),
             "launch_cpu_s": round(self._launch_cpu_s, 3),
             "stage_cpu_s": {name: round(seconds, 3) for name, seconds in stages.items()},
-            "peak_memory_mb": round(peak * (1 if sys.platform == "darwin" else 1024) / 1e6),
+            "peak_memory_mb": peak_memory_mb(),
         }

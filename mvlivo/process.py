@@ -1,10 +1,13 @@
-"""Settings of the whole process, which the command and the node make, but the library never."""
+"""The process as a whole. The command and the node tune it; the library never does."""
 
 import ctypes
 import os
+import re
+import resource
 import signal
 import sys
 import threading
+from pathlib import Path
 from types import FrameType
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
@@ -35,3 +38,11 @@ def stop_on_signals() -> threading.Event:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, handle)
     return stop
+
+
+def peak_memory_mb() -> int:
+    if sys.platform == "linux":  # there, getrusage would count the parent's peak too
+        return round(
+            int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024e-6
+        )
+    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)

@@ -1,5 +1,6 @@
 """Compiling or loading the kernels before real data comes."""
 
+import gc
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,9 @@ def warm_up() -> None:
             planes.insert(
                 points["position"][start::200].astype(float)[:10], np.tile(np.eye(3), (10, 1, 1))
             )
+    del pipeline, planes, points
+    gc.collect()
+    gc.freeze()  # a full collection would walk all of numba's objects, and stall a scan
 
 
 class _CompileNotice(event.Listener):

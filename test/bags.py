@@ -27,12 +27,14 @@ for _store in STORES.values():
     }.items():
         if _name not in _store.types:
             _store.register(get_types_from_msg(_text, _name))
-_CODES = {kind: code for code, kind in enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"), 1)}
+_CODES = {
+    kind: code for code, kind in enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"), 1)
+}
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A PointCloud2. `fields` is `name:type@offset ...`, besides x, y and z; the first is the time."""
+    """A PointCloud2. `fields` is `name:type@offset ...`, and the first of them is the time."""
 
     fields: str = "time:f4@18 intensity:f4@12 ring:u2@16"
     step: int = 22
@@ -80,7 +82,9 @@ class Recorder:
     def raw(self, topic, message):
         store = STORES[self.is_ros1]
         serialise = store.serialize_ros1 if self.is_ros1 else store.serialize_cdr
-        return RawMessage(topic, message.__msgtype__, bytes(serialise(message, message.__msgtype__)), self.is_ros1)
+        return RawMessage(
+            topic, message.__msgtype__, bytes(serialise(message, message.__msgtype__)), self.is_ros1
+        )
 
     def header(self, stamp_ns, frame):
         stamp = self.make("builtin_interfaces/Time", *divmod(stamp_ns, 10**9))
@@ -95,25 +99,48 @@ class Recorder:
         ]
         transforms = []
         for parent, child, T in links:
-            rotation = self.make("geometry_msgs/Quaternion", *Rotation.from_matrix(T[:3, :3]).as_quat())
-            pose = self.make("geometry_msgs/Transform", self.make("geometry_msgs/Vector3", *T[:3, 3]), rotation)
-            transforms.append(self.make("geometry_msgs/TransformStamped", self.header(EPOCH_NS, parent), child, pose))
+            rotation = self.make(
+                "geometry_msgs/Quaternion", *Rotation.from_matrix(T[:3, :3]).as_quat()
+            )
+            pose = self.make(
+                "geometry_msgs/Transform", self.make("geometry_msgs/Vector3", *T[:3, 3]), rotation
+            )
+            transforms.append(
+                self.make(
+                    "geometry_msgs/TransformStamped", self.header(EPOCH_NS, parent), child, pose
+                )
+            )
         return self.raw("/tf_static", self.make("tf2_msgs/TFMessage", transforms))
 
     def imu(self, sample):
         gyro = self.make("geometry_msgs/Vector3", *sample.gyro / self.gyro_unit)
         accel = self.make("geometry_msgs/Vector3", *sample.accel / self.accel_unit)
         attitude, unknown = self.make("geometry_msgs/Quaternion", 0, 0, 0, 1), np.zeros(9)
-        parts = self.header(sample.stamp_ns, "imu"), attitude, unknown, gyro, unknown, accel, unknown
+        parts = (
+            self.header(sample.stamp_ns, "imu"),
+            attitude,
+            unknown,
+            gyro,
+            unknown,
+            accel,
+            unknown,
+        )
         return self.raw(self.topics[1], self.make("sensor_msgs/Imu", *parts))
 
     def cloud(self, scan):
         layout, hit = self.layout, scan.points.any(1)
-        specs = [spec.replace("@", ":").split(":") for spec in f"{layout.xyz} {layout.fields}".split()]
+        specs = [
+            spec.replace("@", ":").split(":") for spec in f"{layout.xyz} {layout.fields}".split()
+        ]
         names, kinds, offsets = zip(*specs, strict=True)
         formats, offsets = [layout.order + kind for kind in kinds], list(map(int, offsets))
-        points = np.zeros(len(hit), {"names": names, "formats": formats, "offsets": offsets, "itemsize": layout.step})
-        points["x"], points["y"], points["z"] = np.where(hit[:, None], scan.points, layout.miss or 0).T
+        points = np.zeros(
+            len(hit),
+            {"names": names, "formats": formats, "offsets": offsets, "itemsize": layout.step},
+        )
+        points["x"], points["y"], points["z"] = np.where(
+            hit[:, None], scan.points, layout.miss or 0
+        ).T
         if layout.unit is not None:
             times = scan.times - layout.stamp_shift * layout.times_follow_stamp
             times = (scan.times + scan.stamp_ns * 1e-9 if layout.absolute else times) / layout.unit
@@ -124,40 +151,84 @@ class Recorder:
         else:
             table = table.reshape(-1, self.rig.rings, layout.step)
             table = table.swapaxes(0, 1) if layout.shape == "rings" else table
-        rows = np.pad(table.reshape(len(table), -1), ((0, 0), (0, layout.row_padding)), constant_values=255)
-        fields = [self.make("sensor_msgs/PointField", name, int(at), _CODES[kind], 1) for name, kind, at in specs]
+        rows = np.pad(
+            table.reshape(len(table), -1), ((0, 0), (0, layout.row_padding)), constant_values=255
+        )
+        fields = [
+            self.make("sensor_msgs/PointField", name, int(at), _CODES[kind], 1)
+            for name, kind, at in specs
+        ]
         head = self.header(scan.stamp_ns + round(layout.stamp_shift * 1e9), "lidar")
-        parts = head, *table.shape[:2], fields, layout.order == ">", layout.step, rows.shape[1], rows.ravel(), True
+        parts = (
+            head,
+            *table.shape[:2],
+            fields,
+            layout.order == ">",
+            layout.step,
+            rows.shape[1],
+            rows.ravel(),
+            True,
+        )
         return self.raw(self.topics[0], self.make("sensor_msgs/PointCloud2", *parts))
 
     def livox(self, scan, tags=0x10):
         """Packed by hand for speed; a test holds it to the real serialisers."""
         names, formats = ["time", "xyz", "tag"], ["<u4", "3<f4", "u1"]
         step = 19 if self.is_ros1 else 20
-        points = np.zeros(len(scan.times), {"names": names, "formats": formats, "offsets": [0, 4, 17], "itemsize": step})
+        points = np.zeros(
+            len(scan.times),
+            {"names": names, "formats": formats, "offsets": [0, 4, 17], "itemsize": step},
+        )
         points["time"], points["xyz"], points["tag"] = np.round(scan.times * 1e9), scan.points, tags
         head = self.raw("", self.header(scan.stamp_ns, "lidar")).data
         head += bytes(0 if self.is_ros1 else -(len(head) - 4) % 8)
         body = struct.pack("<QI4xI", scan.stamp_ns, len(points), len(points)) + bytes(points.data)
-        return RawMessage(self.topics[0], LIVOX, head + body[: None if self.is_ros1 else -1], self.is_ros1)
+        return RawMessage(
+            self.topics[0], LIVOX, head + body[: None if self.is_ros1 else -1], self.is_ros1
+        )
 
     def image(self, image):
         head, rgb = self.header(image.stamp_ns, "optical"), image.pixels
         if self.encoding in ("jpeg", "png"):
             data = cv2.imencode(f".{self.encoding}", rgb[..., ::-1])[1].ravel()
-            message = self.make("sensor_msgs/CompressedImage", head, f"rgb8; {self.encoding} compressed bgr8", data)
+            message = self.make(
+                "sensor_msgs/CompressedImage", head, f"rgb8; {self.encoding} compressed bgr8", data
+            )
             return self.raw(f"{self.topics[2]}/compressed", message)
         pixels = np.ascontiguousarray(encode_pixels(rgb, self.encoding))
-        rows = np.pad(pixels.view(np.uint8).reshape(len(rgb), -1), ((0, 0), (0, self.image_padding)))
-        parts = head, *rgb.shape[:2], self.encoding, pixels.dtype.byteorder == ">", rows.shape[1], rows.ravel()
+        rows = np.pad(
+            pixels.view(np.uint8).reshape(len(rgb), -1), ((0, 0), (0, self.image_padding))
+        )
+        parts = (
+            head,
+            *rgb.shape[:2],
+            self.encoding,
+            pixels.dtype.byteorder == ">",
+            rows.shape[1],
+            rows.ravel(),
+        )
         return self.raw(self.topics[2], self.make("sensor_msgs/Image", *parts))
 
     def info(self, stamp_ns):
         (fx, fy, cx, cy), (width, height) = self.rig.K, self.rig.size
         K = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1.0]])
-        matrices = np.array(self.rig.distortion, float), K.ravel(), np.eye(3).ravel(), np.c_[K, [0, 0, 0]].ravel()
+        matrices = (
+            np.array(self.rig.distortion, float),
+            K.ravel(),
+            np.eye(3).ravel(),
+            np.c_[K, [0, 0, 0]].ravel(),
+        )
         region = self.make("sensor_msgs/RegionOfInterest", 0, 0, 0, 0, False)
-        parts = self.header(stamp_ns, "optical"), height, width, self.rig.model, *matrices, 0, 0, region
+        parts = (
+            self.header(stamp_ns, "optical"),
+            height,
+            width,
+            self.rig.model,
+            *matrices,
+            0,
+            0,
+            region,
+        )
         return self.raw("/camera/camera_info", self.make("sensor_msgs/CameraInfo", *parts))
 
 
@@ -170,7 +241,9 @@ def encode_pixels(rgb, encoding):
         return mosaic if encoding.endswith("8") else mosaic.astype("<u2") * 257
     if encoding.startswith("yuv422"):  # BT.601, studio range
         weights = [[65.481, 128.553, 24.966], [-37.797, -74.203, 112], [112, -93.786, -18.214]]
-        y, u, v = np.moveaxis(rgb @ np.array(weights, np.float32).T / 255 + (16.5, 128.5, 128.5), 2, 0)
+        y, u, v = np.moveaxis(
+            rgb @ np.array(weights, np.float32).T / 255 + (16.5, 128.5, 128.5), 2, 0
+        )
         chroma = np.dstack([u[:, ::2] + u[:, 1::2], v[:, ::2] + v[:, 1::2]]).reshape(y.shape) / 2
         return np.dstack([chroma, y] if encoding == "yuv422" else [y, chroma]).astype(np.uint8)
     return {
@@ -191,13 +264,19 @@ def write_bag(path, messages, storage="mcap", compression=None):
         if compression:
             writer.set_compression(writer.CompressionFormat[compression])
     else:
-        writer = rosbag2.Writer(path, version=8, storage_plugin=rosbag2.StoragePlugin[storage.upper()])
+        writer = rosbag2.Writer(
+            path, version=8, storage_plugin=rosbag2.StoragePlugin[storage.upper()]
+        )
         if compression:
-            writer.set_compression(rosbag2.CompressionMode[compression], rosbag2.CompressionFormat.ZSTD)
+            writer.set_compression(
+                rosbag2.CompressionMode[compression], rosbag2.CompressionFormat.ZSTD
+            )
     with writer:
         connections = {}
         for time_ns, raw in messages:
             if raw.topic not in connections:
-                connections[raw.topic] = writer.add_connection(raw.topic, raw.type_name, typestore=STORES[is_ros1])
+                connections[raw.topic] = writer.add_connection(
+                    raw.topic, raw.type_name, typestore=STORES[is_ros1]
+                )
             writer.write(connections[raw.topic], time_ns, raw.data)
     return path

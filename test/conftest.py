@@ -23,7 +23,9 @@ def walk():
 
 @pytest.fixture(scope="session")
 def clean_bag(walk, tmp_path_factory):
-    return write_bag(tmp_path_factory.mktemp("clean") / "walk.bag", Recorder(walk.rig).record(walk.events))
+    return write_bag(
+        tmp_path_factory.mktemp("clean") / "walk.bag", Recorder(walk.rig).record(walk.events)
+    )
 
 
 @pytest.fixture(scope="session")

@@ -59,10 +59,19 @@ class Live:
         self.context.shutdown()
 
     def launch(self, executable, parameters=None, arguments=(), **options):
-        assignments = [word for key, value in (parameters or {}).items() for word in ("-p", f"{key}:={value}")]
-        command = [Path(sys.executable).with_name(executable), "--ros-args", *assignments, *arguments]
+        assignments = [
+            word for key, value in (parameters or {}).items() for word in ("-p", f"{key}:={value}")
+        ]
+        command = [
+            Path(sys.executable).with_name(executable),
+            "--ros-args",
+            *assignments,
+            *arguments,
+        ]
         with (self.folder / "log").open("a") as log:
-            self.processes.append(subprocess.Popen(command, stdout=log, stderr=log, cwd=self.folder, **options))
+            self.processes.append(
+                subprocess.Popen(command, stdout=log, stderr=log, cwd=self.folder, **options)
+            )
         return self.processes[-1]
 
     def start(self, parameters=None, arguments=(), **options):
@@ -103,8 +112,12 @@ class Live:
         reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
         new = {raw.topic: raw for _, raw in messages if raw.topic not in self.publishers}
         for topic, raw in new.items():
-            qos = LATCHED if raw.role is Role.TF else QoSProfile(depth=5000, reliability=reliability)
-            self.publishers[topic] = self.peer.create_publisher(message_class(raw.type_name, topic), topic, qos)
+            qos = (
+                LATCHED if raw.role is Role.TF else QoSProfile(depth=5000, reliability=reliability)
+            )
+            self.publishers[topic] = self.peer.create_publisher(
+                message_class(raw.type_name, topic), topic, qos
+            )
         if matched and new:
             self.wait(lambda: all(self.publishers[topic].get_subscription_count() for topic in new))
             time.sleep(0.3)  # the other side of the match

@@ -11,7 +11,9 @@ SEEDS = range(4)
 
 def finite_differences(function, size, step=1e-6):
     """The Jacobian of `function` at zero, with the input's axis last."""
-    return np.stack([(function(d) - function(-d)) / (2 * step) for d in step * np.eye(size)], axis=-1)
+    return np.stack(
+        [(function(d) - function(-d)) / (2 * step) for d in step * np.eye(size)], axis=-1
+    )
 
 
 def random_rotation(rng):

@@ -46,7 +46,9 @@ class Walked:
 
 def ate(positions, truth):
     positions, truth = positions - np.mean(positions, 0), truth - np.mean(truth, 0)
-    turn = Rotation.align_vectors(truth, positions)[0] if truth.std() > 1e-3 else Rotation.identity()
+    turn = (
+        Rotation.align_vectors(truth, positions)[0] if truth.std() > 1e-3 else Rotation.identity()
+    )
     return np.sqrt(((turn.apply(positions) - truth) ** 2).sum(1).mean())
 
 
@@ -87,7 +89,9 @@ def command(*arguments):
 
 def mvlivo(*arguments, status=0, **options):
     """Run the command, and return all that it printed."""
-    done = subprocess.run(command(*arguments), capture_output=True, text=True, timeout=600, **options)
+    done = subprocess.run(
+        command(*arguments), capture_output=True, text=True, timeout=600, **options
+    )
     printed = done.stdout + done.stderr
     assert done.returncode == status, printed
     assert "Traceback" not in printed

@@ -33,7 +33,10 @@ def loaded(tmp_path, content):
 @pytest.mark.parametrize(
     "content",
     [
-        *(TEXT.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")),
+        *(
+            TEXT.encode(encoding)
+            for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
+        ),
         TEXT.replace("\n", "\r\n"),
         TEXT.replace(".0,", ",").replace("80.0", "80"),
         TEXT.replace("0.001", "1e-3"),
@@ -96,16 +99,34 @@ def imported(tmp_path, *documents):
 
 
 def test_import_from_kalibr(tmp_path):
-    camera = {"T_cam_imu": T.tolist(), "camera_model": "pinhole", "intrinsics": [400, 401, 320, 240]}
+    camera = {
+        "T_cam_imu": T.tolist(),
+        "camera_model": "pinhole",
+        "intrinsics": [400, 401, 320, 240],
+    }
     camera |= {"distortion_model": "equidistant", "distortion_coeffs": [0.1, 0.2, 0.3, 0.4]}
     camera |= {"resolution": [640, 480], "rostopic": "/cam0/image", "timeshift_cam_imu": -0.008}
-    imu = {"gyroscope_noise_density": 0.005, "accelerometer_noise_density": 1e-4, "rostopic": "/imu0"}
+    imu = {
+        "gyroscope_noise_density": 0.005,
+        "accelerometer_noise_density": 1e-4,
+        "rostopic": "/imu0",
+    }
     imu |= {"gyroscope_random_walk": 1e-6, "accelerometer_random_walk": 0.01}
     config = imported(tmp_path, {"cam0": camera}, imu)
     assert np.allclose(config.camera.T_imu_camera, np.linalg.inv(T).ravel())
-    assert (config.camera.model, config.camera.K, config.camera.time_offset_s) == ("equidistant", (400, 401, 320, 240), -0.008)
-    assert (config.imu.topic, config.imu.gyro_noise, config.imu.accel_noise) == ("/imu0", 0.005, 0.01)
-    assert "is left alone" in mvlivo("import", tmp_path / "0.yaml", "-o", tmp_path / "rig.yaml", status=2)
+    assert (config.camera.model, config.camera.K, config.camera.time_offset_s) == (
+        "equidistant",
+        (400, 401, 320, 240),
+        -0.008,
+    )
+    assert (config.imu.topic, config.imu.gyro_noise, config.imu.accel_noise) == (
+        "/imu0",
+        0.005,
+        0.01,
+    )
+    assert "is left alone" in mvlivo(
+        "import", tmp_path / "0.yaml", "-o", tmp_path / "rig.yaml", status=2
+    )
     assert "--camera to cam0" in mvlivo("import", tmp_path / "0.yaml", "--camera", "cam3", status=2)
 
 
@@ -117,17 +138,35 @@ def test_import_from_fast_lio_and_camera_info(tmp_path):
     info["distortion_coefficients"] = {"data": [0.1, 0.2, 0, 0, 0.3]}
     config = imported(tmp_path, {"/**": {"ros__parameters": rig}}, info)
     assert np.allclose(config.lidar.T_imu_lidar, T.ravel()) and config.lidar.time_offset_s == 0.02
-    assert (config.camera.K, config.camera.distortion[4], config.camera.size) == ((400, 401, 320, 240), 0.3, (640, 480))
+    assert (config.camera.K, config.camera.distortion[4], config.camera.size) == (
+        (400, 401, 320, 240),
+        0.3,
+        (640, 480),
+    )
 
 
 def test_import_from_fast_livo2(tmp_path):
     calibration = {"extrinsic_R": T[:3, :3].ravel().tolist(), "extrinsic_T": T[:3, 3].tolist()}
     calibration |= {"Rcl": U[:3, :3].ravel().tolist(), "Pcl": U[:3, 3].tolist()}
-    rig = {"extrin_calib": calibration, "time_offset": {"img_time_offset": 0.1, "imu_time_offset": 0.01}}
-    camera = {"cam_model": "Pinhole", "cam_width": 1280, "cam_height": 1024, "scale": 0.5, "cam_d0": -0.07}
+    rig = {
+        "extrin_calib": calibration,
+        "time_offset": {"img_time_offset": 0.1, "imu_time_offset": 0.01},
+    }
+    camera = {
+        "cam_model": "Pinhole",
+        "cam_width": 1280,
+        "cam_height": 1024,
+        "scale": 0.5,
+        "cam_d0": -0.07,
+    }
     camera |= {"cam_fx": 1293, "cam_fy": 1294, "cam_cx": 626, "cam_cy": 522}
     config = imported(tmp_path, rig, camera)
     point = np.array([1, 2, 3, 1])  # in the LiDAR's frame
     assert np.allclose(np.reshape(config.camera.T_imu_camera, (4, 4)) @ U @ point, T @ point)
     assert (config.lidar.time_offset_s, config.camera.time_offset_s) == pytest.approx((0.01, 0.11))
-    assert config.camera.K == (1293, 1294, 626, 522) and config.camera.distortion == (-0.07, 0, 0, 0)
+    assert config.camera.K == (1293, 1294, 626, 522) and config.camera.distortion == (
+        -0.07,
+        0,
+        0,
+        0,
+    )

@@ -38,15 +38,23 @@ def mangled(raw, rng):
     elif kind == 1:
         data = rng.integers(0, 256, rng.integers(400), np.uint8)
     else:  # in the part that describes the rest, or anywhere
-        places = rng.integers(min(len(data), 160) if kind == 2 else len(data), size=rng.integers(1, 6) ** kind)
+        places = rng.integers(
+            min(len(data), 160) if kind == 2 else len(data), size=rng.integers(1, 6) ** kind
+        )
         data[places] = rng.integers(0, 256, len(places))
     return raw._replace(data=data.tobytes())
 
 
 @pytest.mark.parametrize("number", range(len(RECORDERS)))
 def test_mangled_messages_pass_through_the_whole_pipeline(number):
-    rng, survey, journal = np.random.default_rng(number), Survey(Journal(quiet=True)), Journal(quiet=True)
-    messages = [raw for _, raw in RECORDERS[number].record(Simulation(number, RIG).measurements(8.0))]
+    rng, survey, journal = (
+        np.random.default_rng(number),
+        Survey(Journal(quiet=True)),
+        Journal(quiet=True),
+    )
+    messages = [
+        raw for _, raw in RECORDERS[number].record(Simulation(number, RIG).measurements(8.0))
+    ]
     for raw in messages:
         survey.observe(raw)
     config, faults = survey.complete(Config().updated({"camera.topic": "/camera/image"}))
@@ -55,14 +63,22 @@ def test_mangled_messages_pass_through_the_whole_pipeline(number):
     for raw in messages:
         if raw.role in (Role.LIDAR, Role.IMU, Role.CAMERA):
             measurement = decode(mangled(raw, rng) if rng.random() < 0.3 else raw, config, journal)
-            assert measurement is None or all(np.isfinite(e.T_world_imu).all() for e in pipeline.add(measurement))
-    assert pipeline.scans > 30 and journal.dropped["lidar_unreadable"] and journal.dropped["imu_unreadable"]
+            assert measurement is None or all(
+                np.isfinite(e.T_world_imu).all() for e in pipeline.add(measurement)
+            )
+    assert (
+        pipeline.scans > 30
+        and journal.dropped["lidar_unreadable"]
+        and journal.dropped["imu_unreadable"]
+    )
 
 
 @pytest.mark.parametrize("number", range(len(RECORDERS)))
 def test_mangled_first_messages_give_a_configuration_or_a_fault(number):
     rng, outcomes = np.random.default_rng(number), set()
-    messages = [raw for _, raw in RECORDERS[number].record(Simulation(number, RIG).measurements(0.1))]
+    messages = [
+        raw for _, raw in RECORDERS[number].record(Simulation(number, RIG).measurements(0.1))
+    ]
     for _ in range(400):
         survey = Survey(Journal(quiet=True))
         seen = [mangled(raw, rng) if rng.random() < 0.5 else raw for raw in messages]
@@ -85,7 +101,10 @@ def test_no_kernel_reads_out_of_bounds_on_mangled_input(tmp_path):
 
 def test_sizes_beyond_the_limits_are_refused(clean):
     recorder, journal = Recorder(RIG), Journal(quiet=True)
-    scan, image = (next(m for _, m in Simulation(0, RIG).measurements(0.1) if type(m).__name__ == n) for n in ("Scan", "Image"))
+    scan, image = (
+        next(m for _, m in Simulation(0, RIG).measurements(0.1) if type(m).__name__ == n)
+        for n in ("Scan", "Image")
+    )
     cloud = deserialise(recorder.cloud(scan))
     cloud.width = 2**31
     assert decode(recorder.raw("/points", cloud), clean.config, journal) is None

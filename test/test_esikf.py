@@ -37,12 +37,17 @@ def test_transition_jacobian_forwards_and_backwards(seed, to_ns):
 def test_prior_transport_jacobian(seed):
     rng = np.random.default_rng(seed)
     prior, offset = random_state(rng), rng.normal(0, 0.4, DIMENSION)
-    numeric = finite_differences(lambda d: prior.plus(offset + d).minus(prior.plus(offset)), DIMENSION)
+    numeric = finite_differences(
+        lambda d: prior.plus(offset + d).minus(prior.plus(offset)), DIMENSION
+    )
     assert np.allclose(prior_transport(offset), numeric, atol=1e-7)
 
 
 def test_propagated_covariance_matches_monte_carlo():
-    rng, noise = np.random.default_rng(0), Config().updated({"imu.gyro_noise": 0.01, "imu.accel_noise": 0.05}).imu
+    rng, noise = (
+        np.random.default_rng(0),
+        Config().updated({"imu.gyro_noise": 0.01, "imu.accel_noise": 0.05}).imu,
+    )
     state, reading = random_state(rng), np.array([0.5, -0.3, 1.0, 2.0, 1.0, 9.0])
     deviations = np.repeat([noise.gyro_noise, noise.accel_noise], 3) * 200**0.5
 
@@ -64,9 +69,15 @@ def test_integration_follows_the_simulated_motion(walk):
         if isinstance(sample, ImuSample):
             imu.append(sample.stamp_ns, np.concatenate(sample[1:]))
     start_ns, end_ns = EPOCH_NS + 8 * 10**9, EPOCH_NS + 8_500_000_000
-    before, start, after, end = walk.simulation.true_poses(np.array([start_ns - 10**6, start_ns, start_ns + 10**6, end_ns]))
-    state = State(start[:3, :3], start[:3, 3], (after - before)[:3, 3] / 2e-3, *walk.simulation.biases)
-    assert np.allclose(advance(state, imu.integrate(state, start_ns, end_ns)).T_world_imu, end, atol=3e-3)
+    before, start, after, end = walk.simulation.true_poses(
+        np.array([start_ns - 10**6, start_ns, start_ns + 10**6, end_ns])
+    )
+    state = State(
+        start[:3, :3], start[:3, 3], (after - before)[:3, 3] / 2e-3, *walk.simulation.biases
+    )
+    assert np.allclose(
+        advance(state, imu.integrate(state, start_ns, end_ns)).T_world_imu, end, atol=3e-3
+    )
 
 
 @pytest.mark.parametrize("seed", SEEDS)

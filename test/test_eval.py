@@ -13,7 +13,9 @@ from mvlivo.inputs.trajectories import Track, read_track
 from mvlivo.sim.motion import Walk
 
 TRUTHS = SHARED / "data/ground_truth"
-needs_truths = pytest.mark.skipif(not TRUTHS.is_dir(), reason="the real ground-truth files are absent")
+needs_truths = pytest.mark.skipif(
+    not TRUTHS.is_dir(), reason="the real ground-truth files are absent"
+)
 TURN = Rotation.from_rotvec([0.3, -0.5, 1.0])
 
 
@@ -22,10 +24,18 @@ def table(times, rotations, positions):
 
 
 def walked(rate, noise=0.0, turn=None, shift=0.0):
-    rng, times, turn = np.random.default_rng(0), np.arange(30 * rate) / rate, turn or Rotation.identity()
+    rng, times, turn = (
+        np.random.default_rng(0),
+        np.arange(30 * rate) / rate,
+        turn or Rotation.identity(),
+    )
     rotations, positions = Walk().poses(times)
     rotations = turn * rotations * Rotation.from_rotvec(rng.normal(0, noise / 5, positions.shape))
-    return table(times + 1.7e9, rotations, turn.apply(positions + rng.normal(0, noise, positions.shape)) + shift)
+    return table(
+        times + 1.7e9,
+        rotations,
+        turn.apply(positions + rng.normal(0, noise, positions.shape)) + shift,
+    )
 
 
 def saved(path, rows):
@@ -34,9 +44,14 @@ def saved(path, rows):
 
 
 def test_ate_and_rpe_agree_with_evo(tmp_path):
-    truth, estimate = saved(tmp_path / "truth.tum", walked(50)), saved(tmp_path / "own.tum", walked(10, 0.03, TURN, 7))
+    truth, estimate = (
+        saved(tmp_path / "truth.tum", walked(50)),
+        saved(tmp_path / "own.tum", walked(10, 0.03, TURN, 7)),
+    )
     printed = mvlivo("eval", estimate, truth)
-    pair = sync.associate_trajectories(*map(file_interface.read_tum_trajectory_file, (truth, estimate)))
+    pair = sync.associate_trajectories(
+        *map(file_interface.read_tum_trajectory_file, (truth, estimate))
+    )
     pair[1].align(pair[0])
     expected = []
     for metric in (
@@ -46,7 +61,9 @@ def test_ate_and_rpe_agree_with_evo(tmp_path):
     ):
         metric.process_data(pair)
         expected.append(metric.get_statistic(metrics.StatisticsType.rmse))
-    assert list(map(float, re.findall(r"(?:ATE|RPE|and) (\d\.\d+)", printed))) == pytest.approx(expected, abs=2e-6)
+    assert list(map(float, re.findall(r"(?:ATE|RPE|and) (\d\.\d+)", printed))) == pytest.approx(
+        expected, abs=2e-6
+    )
     assert (tmp_path / "own_error.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -55,7 +72,9 @@ def test_ate_and_rpe_agree_with_evo(tmp_path):
     [
         lambda text: text.encode("utf-8-sig"),
         lambda text: text.replace("\n", "\r\n").encode("utf-16"),
-        lambda text: f"# a comment\nt,x,y,z,qx,qy,qz,qw\n{text.replace(' ', ',')}\n\n,,,,,,,\n".encode(),
+        lambda text: (
+            f"# a comment\nt,x,y,z,qx,qy,qz,qw\n{text.replace(' ', ',')}\n\n,,,,,,,\n".encode()
+        ),
         lambda text: text.replace(" ", ", ").encode(),
         lambda text: text.replace(" ", "\t").encode(),
         lambda text: text.replace(" ", ";").replace(".", ",").encode(),
@@ -72,7 +91,12 @@ def test_ground_truth_as_people_save_it(tmp_path, save):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("", "no poses"), ("1 2 3 4\n2 3 x 4\n", "Line 2"), ("1 2 3 4\n2 3\n", "Line 2"), ("1 2 3 4 5\n", "5 columns")],
+    [
+        ("", "no poses"),
+        ("1 2 3 4\n2 3 x 4\n", "Line 2"),
+        ("1 2 3 4\n2 3\n", "Line 2"),
+        ("1 2 3 4 5\n", "5 columns"),
+    ],
 )
 def test_bad_ground_truth_is_named(tmp_path, text, message):
     (tmp_path / "truth.txt").write_text(text)
@@ -83,21 +107,30 @@ def test_bad_ground_truth_is_named(tmp_path, text, message):
 def test_ecef_positions_with_attitudes_in_other_axes(tmp_path):
     truth = walked(100, turn=TURN, shift=[-2853538.0, 4667420.0, 3268262.0])
     truth[:, 4:] = walked(100)[:, 4:]
-    printed = mvlivo("eval", saved(tmp_path / "own.tum", walked(10)), saved(tmp_path / "truth.txt", truth))
-    assert "ATE 0.000000" in printed and "RPE 0.000000 m RMSE over 1 s, from positions alone" in printed
+    printed = mvlivo(
+        "eval", saved(tmp_path / "own.tum", walked(10)), saved(tmp_path / "truth.txt", truth)
+    )
+    assert (
+        "ATE 0.000000" in printed
+        and "RPE 0.000000 m RMSE over 1 s, from positions alone" in printed
+    )
 
 
 def test_times_that_do_not_overlap_are_shown(tmp_path):
     late = walked(10) + [500, *[0] * 7]
-    assert "1700000500.000" in mvlivo("eval", saved(tmp_path / "a", late), saved(tmp_path / "b", walked(10)), status=2)
+    assert "1700000500.000" in mvlivo(
+        "eval", saved(tmp_path / "a", late), saved(tmp_path / "b", walked(10)), status=2
+    )
 
 
 def following(truth, lever_arm):
-    """A turning body whose point at `lever_arm` follows the truth, at 10 Hz and in another frame."""
+    """A turning body whose point at `lever_arm` follows the truth, in another frame."""
     times = np.arange(truth.times[0], truth.times[-1], 0.1)
     rotations = Rotation.from_rotvec(np.outer(np.sin(times / 5), [0.2, 0.1, 2]))
     positions = np.column_stack([np.interp(times, truth.times, axis) for axis in truth.positions.T])
-    return Track(times, TURN.apply(positions - rotations.apply(lever_arm)), (TURN * rotations).as_quat())
+    return Track(
+        times, TURN.apply(positions - rotations.apply(lever_arm)), (TURN * rotations).as_quat()
+    )
 
 
 @needs_truths

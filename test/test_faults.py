@@ -16,7 +16,9 @@ def changing(kind, start, stop, change):
         return [
             (arrival, new)
             for arrival, item in events
-            for new in (change(item) if isinstance(item, kind) and start <= seconds(item) < stop else [item])
+            for new in (
+                change(item) if isinstance(item, kind) and start <= seconds(item) < stop else [item]
+            )
         ]
 
     return apply
@@ -35,7 +37,10 @@ def swapped(events):
     events = list(events)
     where = [k for k, (_, item) in enumerate(events) if isinstance(item, ImuSample)]
     for first, second in zip(where[1000:3000:10], where[1001:3001:10], strict=True):
-        events[first], events[second] = (events[first][0], events[second][1]), (events[second][0], events[first][1])
+        events[first], events[second] = (
+            (events[first][0], events[second][1]),
+            (events[second][0], events[first][1]),
+        )
     return events
 
 
@@ -44,18 +49,50 @@ ANY, NAN = (ImuSample, Scan, Image), np.full(3, np.nan)
 FAULTS = {
     "repeated samples": (changing(ANY, 5, 10, lambda item: [item, item]), "imu_out_of_order", 200),
     "samples out of order": (swapped, "imu_out_of_order", 200),
-    "stamps far in the future": (changing(ANY, 8, 8.004, lambda item: [shifted(item, 1e6)]), "imu_out_of_order", 199),
-    "stamps of zero": (changing(ANY, 8, 8.004, lambda item: [item._replace(stamp_ns=0)]), "scan_out_of_order", 199),
-    "NaN samples": (changing(ImuSample, 8, 8.1, lambda item: [item._replace(gyro=NAN)]), "imu_invalid", 200),
+    "stamps far in the future": (
+        changing(ANY, 8, 8.004, lambda item: [shifted(item, 1e6)]),
+        "imu_out_of_order",
+        199,
+    ),
+    "stamps of zero": (
+        changing(ANY, 8, 8.004, lambda item: [item._replace(stamp_ns=0)]),
+        "scan_out_of_order",
+        199,
+    ),
+    "NaN samples": (
+        changing(ImuSample, 8, 8.1, lambda item: [item._replace(gyro=NAN)]),
+        "imu_invalid",
+        200,
+    ),
     "an IMU gap of 1 s": (changing(ImuSample, 8, 9, lambda _: []), "IMU_gap", 200),
     "a LiDAR gap of 2 s": (changing(Scan, 8, 10, lambda _: []), "LiDAR_gap", 180),
-    "empty scans": (changing(Scan, 8, 8.3, lambda scan: [scan._replace(points=0 * scan.points)]), "scan_empty", 197),
-    "empty scans first": (changing(Scan, 0, 0.5, lambda scan: [scan._replace(points=0 * scan.points)]), "scan_empty", 195),
-    "black images": (changing(Image, 8, 12, lambda image: [image._replace(pixels=image.pixels // 99)]), "image_blank", 200),
+    "empty scans": (
+        changing(Scan, 8, 8.3, lambda scan: [scan._replace(points=0 * scan.points)]),
+        "scan_empty",
+        197,
+    ),
+    "empty scans first": (
+        changing(Scan, 0, 0.5, lambda scan: [scan._replace(points=0 * scan.points)]),
+        "scan_empty",
+        195,
+    ),
+    "black images": (
+        changing(Image, 8, 12, lambda image: [image._replace(pixels=image.pixels // 99)]),
+        "image_blank",
+        200,
+    ),
     "frozen images": (frozen, "image_frozen", 200),
     "a camera that stops": (changing(Image, 8, 99, lambda _: []), "camera_silent", 200),
-    "a camera whose clock is ahead": (changing(Image, 0, 99, lambda image: [shifted(image, 1e5)]), "camera_clock", 200),
-    "a camera whose clock is behind": (changing(Image, 0, 99, lambda image: [shifted(image, -7)]), "camera_clock", 200),
+    "a camera whose clock is ahead": (
+        changing(Image, 0, 99, lambda image: [shifted(image, 1e5)]),
+        "camera_clock",
+        200,
+    ),
+    "a camera whose clock is behind": (
+        changing(Image, 0, 99, lambda image: [shifted(image, -7)]),
+        "camera_clock",
+        200,
+    ),
 }
 
 
@@ -71,7 +108,9 @@ def assert_survived(walk, clean, tmp_path, messages, kind, poses):
 @pytest.mark.parametrize("name", FAULTS)
 def test_faults_in_the_data(walk, clean, tmp_path, name):
     fault, kind, poses = FAULTS[name]
-    assert_survived(walk, clean, tmp_path, Recorder(walk.rig).record(fault(walk.events)), kind, poses)
+    assert_survived(
+        walk, clean, tmp_path, Recorder(walk.rig).record(fault(walk.events)), kind, poses
+    )
 
 
 def test_damaged_messages_of_every_sensor(walk, clean, tmp_path):
@@ -79,11 +118,16 @@ def test_damaged_messages_of_every_sensor(walk, clean, tmp_path):
         if k % 7 or not 2000 < k < 2400:
             return raw
         half = len(raw.data) // 2
-        return raw._replace(data=raw.data[:half] + bytes(len(raw.data) - half if raw.role is Role.CAMERA else 0))
+        return raw._replace(
+            data=raw.data[:half] + bytes(len(raw.data) - half if raw.role is Role.CAMERA else 0)
+        )
 
     messages = Recorder(walk.rig, encoding="jpeg").record(walk.events)
     hit = [(time_ns, damaged(k, raw)) for k, (time_ns, raw) in enumerate(messages)]
     lost_scans = sum(a != b and a[1].role is Role.LIDAR for a, b in zip(messages, hit, strict=True))
     outcome = assert_survived(walk, clean, tmp_path, hit, "image_unusable", 200 - lost_scans)
     assert outcome.journal.dropped["lidar_unreadable"] == lost_scans > 0
-    assert any(f"({outcome.journal.dropped['imu_unreadable']} times)" in text for text in outcome.journal.warnings)
+    assert any(
+        f"({outcome.journal.dropped['imu_unreadable']} times)" in text
+        for text in outcome.journal.warnings
+    )

@@ -37,7 +37,9 @@ def test_levelling_carries_up_to_z(up):
     assert np.allclose(so3.from_roll_pitch(np.array(up)) @ up, [0, 0, np.linalg.norm(up)])
 
 
-@pytest.mark.parametrize("values", [(1e-4, 1, 3), (0, 2, 2), (1, 1, 1), (0, 0, 5), (0, 0, 0), (1e-9, 1e-6, 1e-5)])
+@pytest.mark.parametrize(
+    "values", [(1e-4, 1, 3), (0, 2, 2), (1, 1, 1), (0, 0, 5), (0, 0, 0), (1e-9, 1e-6, 1e-5)]
+)
 def test_principal_axes(values):
     rng = np.random.default_rng(0)
     for R in [np.eye(3), *(random_rotation(rng) for _ in range(50))]:
@@ -45,7 +47,9 @@ def test_principal_axes(values):
         found, *axes = vectors.principal_axes(matrix)
         assert np.allclose(found, values, atol=1e-7 * max(values))
         assert np.allclose(np.array(axes) @ np.array(axes).T, np.eye(3))
-        assert np.allclose(np.array(axes).T @ np.diag(found) @ axes, matrix, atol=1e-6 * max(values))
+        assert np.allclose(
+            np.array(axes).T @ np.diag(found) @ axes, matrix, atol=1e-6 * max(values)
+        )
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -53,10 +57,17 @@ def test_voxel_table_acts_as_a_dict(seed):
     points = np.random.default_rng(seed).normal(0, 3, (5000, 3)) + 5000 * seed
     table, expected = voxel_table.new_table(len(points)), {}
     indices, count = voxel_table.claim_all(table, voxel_table.cell_keys(points, 0.5, 0.0, 1), 0)
-    assert list(indices) == [expected.setdefault(tuple(cell), len(expected)) for cell in points // 0.5]
+    assert list(indices) == [
+        expected.setdefault(tuple(cell), len(expected)) for cell in points // 0.5
+    ]
     assert count == len(expected)
-    assert (voxel_table.find_all(table, voxel_table.cell_keys(points, 0.5, 0.0, 1)) == indices).all()
-    assert (voxel_table.find_all(table, voxel_table.cell_keys(points, 0.5, 0.0, 2)) == voxel_table.ABSENT).all()
+    assert (
+        voxel_table.find_all(table, voxel_table.cell_keys(points, 0.5, 0.0, 1)) == indices
+    ).all()
+    assert (
+        voxel_table.find_all(table, voxel_table.cell_keys(points, 0.5, 0.0, 2))
+        == voxel_table.ABSENT
+    ).all()
 
 
 @pytest.mark.parametrize(("model", "distortion"), LENSES)
@@ -65,7 +76,9 @@ def test_lenses_agree_with_opencv_and_invert(model, distortion):
     points = np.random.default_rng(0).uniform([-1.5, -1.2, 2], [1.5, 1.2, 4], (100, 3))
     matrix = np.array([[K[0], 0, K[2]], [0, K[1], K[3]], [0, 0, 1]])
     reference = cv2.fisheye if model == "equidistant" else cv2
-    expected = reference.projectPoints(points[None], np.zeros(3), np.zeros(3), matrix, np.array(distortion))[0]
+    expected = reference.projectPoints(
+        points[None], np.zeros(3), np.zeros(3), matrix, np.array(distortion)
+    )[0]
     pixels = np.array([camera.project(lens, K, tuple(point)) for point in points])
     assert np.allclose(pixels, expected.reshape(-1, 2))
     assert np.allclose(camera.unproject(lens, K, pixels), points[:, :2] / points[:, 2:])
@@ -76,7 +89,9 @@ def test_distortion_jacobian(model, distortion):
     lens = camera.make_lens(model, distortion, 640, 480)
     for spot in [np.zeros(2), *np.random.default_rng(0).uniform(-0.8, 0.8, (10, 2))]:
         xx, xy, yy = camera.distortion_jacobian(lens, *spot)
-        numeric = finite_differences(lambda d, spot=spot: np.array(camera.distort(lens, *spot + d)), 2)
+        numeric = finite_differences(
+            lambda d, spot=spot: np.array(camera.distort(lens, *spot + d)), 2
+        )
         assert np.allclose([[xx, xy], [xy, yy]], numeric, atol=1e-7)
 
 

@@ -4,15 +4,14 @@ import cv2
 import numpy as np
 import pytest
 from bags import Layout, Recorder, write_bag
-from runs import SHARED, ate, mvlivo, run_bag
+from runs import SHARED, Walked, ate, mvlivo, run_bag
 
+from mvlivo import Config
 from mvlivo.geometry import se3
 from mvlivo.inputs.opening import open_recording
 from mvlivo.journal import Journal
-from mvlivo import Config
 from mvlivo.measurements import ImuSample, Scan
 from mvlivo.sim.simulation import Rig, Simulation
-from runs import Walked
 
 DAY = SHARED / "data/kitti/2011_09_26"
 needs_kitti = pytest.mark.skipif(not DAY.is_dir(), reason="the real KITTI drives are absent")
@@ -28,9 +27,13 @@ def write_drive(walked, day):
     T_camera_lidar = se3.inverse(T_lidar_imu @ settings["camera.T_imu_camera"])
     T_camera_lidar[0, 3] -= 0.06  # camera 2 lies beside camera 0
     for name, T in (("imu_to_velo", T_lidar_imu), ("velo_to_cam", T_camera_lidar)):
-        (day / f"calib_{name}.txt").write_text("calib_time: 1-Jan 10:00\n" + line("R", T[:3, :3]) + line("T", T[:3, 3]))
+        (day / f"calib_{name}.txt").write_text(
+            "calib_time: 1-Jan 10:00\n" + line("R", T[:3, :3]) + line("T", T[:3, 3])
+        )
     P = [fx, 0, cx, 0.06 * fx, 0, fy, cy, 0, 0, 0, 1, 0]
-    (day / "calib_cam_to_cam.txt").write_text(line("R_rect_00", np.eye(3)) + line("P_rect_02", P) + line("S_rect_02", walked.rig.size))
+    (day / "calib_cam_to_cam.txt").write_text(
+        line("R_rect_00", np.eye(3)) + line("P_rect_02", P) + line("S_rect_02", walked.rig.size)
+    )
     stamps = {name: [] for name in ("oxts", "velodyne_points", "image_02")}
     for _, item in walked.events:
         name = {ImuSample: "oxts", Scan: "velodyne_points"}.get(type(item), "image_02")
@@ -57,24 +60,36 @@ def test_a_simulated_drive(tmp_path):
     drive = write_drive(walked, tmp_path)
     outcome = run_bag(walked, drive)
     assert len(outcome.estimates) == outcome.sequencer.images_used == 60 and outcome.ate < 0.003
-    assert np.allclose(outcome.config.camera.T_imu_camera, walked.rig.settings()["camera.T_imu_camera"].ravel())
+    assert np.allclose(
+        outcome.config.camera.T_imu_camera, walked.rig.settings()["camera.T_imu_camera"].ravel()
+    )
     (tmp_path / "calib_imu_to_velo.txt").unlink()
     assert "calibration archive" in mvlivo("run", drive, status=2, cwd=tmp_path)
 
 
 def real_ate(drive, trajectory):
     oxts = np.array([np.loadtxt(path) for path in sorted(drive.glob("oxts/data/*.txt"))])
-    times = np.array((drive / "oxts/timestamps.txt").read_text().splitlines(), "datetime64[ns]").astype(np.int64) / 1e9
+    times = (
+        np.array((drive / "oxts/timestamps.txt").read_text().splitlines(), "datetime64[ns]").astype(
+            np.int64
+        )
+        / 1e9
+    )
     latitude, longitude = np.radians(oxts[:, :2].T)
     radius = 6378137.0 * np.cos(latitude[0])
     truth = radius * longitude, radius * np.arcsinh(np.tan(latitude)), oxts[:, 2]
     table = np.loadtxt(trajectory)
     table = table[table[:, 0] <= times[-1]]
-    return ate(table[:, 1:4], np.column_stack([np.interp(table[:, 0], times, axis) for axis in truth]))
+    return ate(
+        table[:, 1:4], np.column_stack([np.interp(table[:, 0], times, axis) for axis in truth])
+    )
 
 
 @needs_kitti
-@pytest.mark.parametrize(("number", "mode", "limit"), [(1, "livo", 0.07), (9, "livo", 0.1), (1, "lo", 0.2), (9, "lo", 0.19)])
+@pytest.mark.parametrize(
+    ("number", "mode", "limit"),
+    [(1, "livo", 0.07), (9, "livo", 0.1), (1, "lo", 0.2), (9, "lo", 0.19)],
+)
 def test_the_real_drives(tmp_path, number, mode, limit):
     drive = DAY / f"2011_09_26_drive_{number:04d}_sync"
     mvlivo("run", drive, "--mode", mode, "-o", tmp_path)
@@ -88,5 +103,7 @@ def test_a_real_drive_as_a_bag_without_point_times(tmp_path):
     recorder = Recorder(layout=Layout("i:f4@12", 16, None), tf=False, topics=topics)
     with open_recording([drive], Config().updated({"mode": "lio"}), Journal()) as recording:
         messages = [(item.stamp_ns, *recorder.encode(item)) for _, item in recording.read()]
-    assert "KITTI's convention" in mvlivo("run", write_bag(tmp_path / "a.bag", messages), "-c", "kitti", "-o", tmp_path)
+    assert "KITTI's convention" in mvlivo(
+        "run", write_bag(tmp_path / "a.bag", messages), "-c", "kitti", "-o", tmp_path
+    )
     assert real_ate(drive, tmp_path / "odometry.tum") < 0.1

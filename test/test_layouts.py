@@ -21,16 +21,30 @@ LAYOUTS = {
     "velodyne stamped at the end": Layout(stamp_shift=0.1),
     "velodyne organised with NaN": Layout(shape="columns", miss=np.nan),
     "ouster": Layout(OUSTER, 48, 1e-9, shape="rings", miss=np.nan),
-    "ouster with zeros": Layout(OUSTER.replace("ring:u2", "ring:u1"), 48, 1e-9, shape="rings", miss=0.0),
+    "ouster with zeros": Layout(
+        OUSTER.replace("ring:u2", "ring:u1"), 48, 1e-9, shape="rings", miss=0.0
+    ),
     "hesai 2 and robosense": Layout(HESAI, 26, absolute=True, miss=0.0),
-    "robosense stamped at the end": Layout(HESAI, 26, absolute=True, stamp_shift=0.1, shape="columns", miss=np.nan),
+    "robosense stamped at the end": Layout(
+        HESAI, 26, absolute=True, stamp_shift=0.1, shape="columns", miss=np.nan
+    ),
     "hesai old": Layout("timestamp:f8@24 intensity:f4@16 ring:u2@32", 48, absolute=True),
-    "livox driver 2": Layout("timestamp:f8@18 intensity:f4@12 tag:u1@16 line:u1@17", 26, 1e-9, absolute=True, miss=0.0),
-    "nebula": Layout("time_stamp:u4@28 intensity:u1@12 return_type:u1@13 channel:u2@14 azimuth:f4@16", 32, 1e-9),
+    "livox driver 2": Layout(
+        "timestamp:f8@18 intensity:f4@12 tag:u1@16 line:u1@17", 26, 1e-9, absolute=True, miss=0.0
+    ),
+    "nebula": Layout(
+        "time_stamp:u4@28 intensity:u1@12 return_type:u1@13 channel:u2@14 azimuth:f4@16", 32, 1e-9
+    ),
     "milliseconds": Layout(unit=1e-3),
     "microseconds": Layout("t:u4@12", 16, 1e-6),
     "big-endian, padded, unaligned": Layout(
-        "time:f4@1", 31, shape="rings", miss=np.inf, order=">", row_padding=5, xyz="z:f8@5 x:f8@13 y:f8@21"
+        "time:f4@1",
+        31,
+        shape="rings",
+        miss=np.inf,
+        order=">",
+        row_padding=5,
+        xyz="z:f8@5 x:f8@13 y:f8@21",
     ),
     "livox CustomMsg": "livox",
 }
@@ -72,16 +86,24 @@ def test_missing_times_are_rebuilt_with_a_notice(walk, clean, tmp_path, name):
     layout, method = WITHOUT_TIMES[name]
     outcome = run_recorded(walk, tmp_path, layout=layout)
     assert_clean(outcome, clean)
-    assert outcome.config.lidar.time_field == method and "rebuilt" in outcome.journal.text("no_point_times")
+    assert outcome.config.lidar.time_field == method and "rebuilt" in outcome.journal.text(
+        "no_point_times"
+    )
 
 
 @pytest.mark.parametrize(
     ("layout", "overrides"),
     [
-        (Layout(OUSTER, 48, 1e-9, stamp_shift=0.1, times_follow_stamp=False), {"lidar.time_offset_s": -0.1}),
+        (
+            Layout(OUSTER, 48, 1e-9, stamp_shift=0.1, times_follow_stamp=False),
+            {"lidar.time_offset_s": -0.1},
+        ),
         (Layout(stamp_shift=0.0998, times_follow_stamp=False), {"lidar.time_origin": "end"}),
         (replace(XYZI, stamp_shift=0.1), {"lidar.time_origin": "end", "lidar.scan_period_s": 0.1}),
-        (Layout("when:f4@12 time:f4@16", 20, 1e-3), {"lidar.time_field": "when", "lidar.time_unit": "ms"}),
+        (
+            Layout("when:f4@12 time:f4@16", 20, 1e-3),
+            {"lidar.time_field": "when", "lidar.time_unit": "ms"},
+        ),
     ],
 )
 def test_detections_can_be_overridden(walk, clean, tmp_path, layout, overrides):
@@ -93,7 +115,9 @@ def test_a_gazebo_cloud_is_not_deskewed(walk, tmp_path):
         return item._replace(points=item.points[::-1]) if isinstance(item, Scan) else item
 
     layout = Layout("intensity:f4@16 ring:u2@24", 32, None, shape="rings", miss=np.inf)
-    events = [(t, anticlockwise(item)) for t, item in walk.until(1)]  # at rest, so each scan is as one instant
+    events = [
+        (t, anticlockwise(item)) for t, item in walk.until(1)
+    ]  # at rest, so each scan is as one instant
     outcome = run_recorded(walk, tmp_path, events=events, layout=layout)
     assert outcome.config.lidar.time_field == "none" and outcome.ate < 0.005
     assert "not deskewed" in outcome.journal.text("no_point_times")
@@ -103,19 +127,27 @@ def test_a_gazebo_cloud_is_not_deskewed(walk, tmp_path):
 def test_livox_tags_of_both_generations(walk, clean, is_ros1):
     scan = Scan(10**9, np.arange(1, 22, dtype=np.float32).reshape(7, 3), np.arange(7) / 100)
     good_avia, second_return, good_mid360 = 0x10, 0x20, 0x00
-    raw = Recorder(is_ros1=is_ros1).livox(scan, [good_avia, second_return, good_mid360, 0x11, 0x14, 0x02, 0x08])
+    raw = Recorder(is_ros1=is_ros1).livox(
+        scan, [good_avia, second_return, good_mid360, 0x11, 0x14, 0x02, 0x08]
+    )
     store = STORES[is_ros1]
     real = (store.deserialize_ros1 if is_ros1 else store.deserialize_cdr)(raw.data, raw.type_name)
     assert Recorder(is_ros1=is_ros1).raw(raw.topic, real) == raw
     config = clean.config.updated({"lidar.time_field": "offset_time", "lidar.time_unit": "ns"})
     decoded = decode(raw, config, Journal())
-    assert np.array_equal(decoded.points[:3], scan.points[:3]) and np.isnan(decoded.points[3:]).all()
+    assert (
+        np.array_equal(decoded.points[:3], scan.points[:3]) and np.isnan(decoded.points[3:]).all()
+    )
     assert np.allclose(decoded.times, scan.times)
-    assert np.array_equal(decode(raw, config.updated({"lidar.drop_tagged": False}), Journal()).points, scan.points)
+    assert np.array_equal(
+        decode(raw, config.updated({"lidar.drop_tagged": False}), Journal()).points, scan.points
+    )
 
 
 def test_an_imu_in_g_and_deg_per_second(walk, clean, tmp_path):
-    outcome = run_recorded(walk, tmp_path, {"imu.gyro_unit": "deg/s"}, accel_unit=9.80665, gyro_unit=np.pi / 180)
+    outcome = run_recorded(
+        walk, tmp_path, {"imu.gyro_unit": "deg/s"}, accel_unit=9.80665, gyro_unit=np.pi / 180
+    )
     assert_clean(outcome, clean)
     assert (outcome.config.imu.accel_unit, clean.config.imu.accel_unit) == ("g", "m/s^2")
 
@@ -128,7 +160,9 @@ BAYER = ["bayer_rggb8", "bayer_bggr8", "bayer_gbrg8", "bayer_grbg16"]
 def test_image_encodings_decode_to_the_picture(walk, clean, encoding):
     image = next(item for _, item in walk.events if isinstance(item, Image))
     raw = Recorder(encoding=encoding, image_padding=3).image(image)
-    expected = cv2.cvtColor(image.pixels, cv2.COLOR_RGB2GRAY) if "mono" in encoding else image.pixels
+    expected = (
+        cv2.cvtColor(image.pixels, cv2.COLOR_RGB2GRAY) if "mono" in encoding else image.pixels
+    )
     error = np.abs(decode(raw, clean.config, Journal()).pixels().astype(int) - expected)
     assert error.mean() <= (2.5 if encoding[:3] in ("bay", "yuv", "jpe") else 0)
 
@@ -137,12 +171,18 @@ def test_image_encodings_decode_to_the_picture(walk, clean, encoding):
 def test_each_kind_of_image_gives_the_clean_result(walk, clean, tmp_path, encoding):
     outcome = run_recorded(walk, tmp_path, encoding=encoding, image_padding=4)
     assert_clean(outcome, clean)
-    assert outcome.sequencer.images_used == 200 and len(outcome.sequencer.estimator.camera.tracks) > 50
+    assert (
+        outcome.sequencer.images_used == 200 and len(outcome.sequencer.estimator.camera.tracks) > 50
+    )
 
 
 def test_large_images_are_scaled_down_with_their_intrinsics(walk):
     def enlarged(item):
-        return item._replace(pixels=item.pixels.repeat(5, 0).repeat(5, 1)) if isinstance(item, Image) else item
+        return (
+            item._replace(pixels=item.pixels.repeat(5, 0).repeat(5, 1))
+            if isinstance(item, Image)
+            else item
+        )
 
     K = (np.array(walk.rig.K) + (0, 0, 0.5, 0.5)) * 5 - (0, 0, 0.5, 0.5)
     events = ((t, enlarged(item)) for t, item in walk.until(10))
@@ -154,14 +194,20 @@ def test_large_images_are_scaled_down_with_their_intrinsics(walk):
 @pytest.mark.parametrize(
     ("model", "K", "distortion"),
     [
-        ("rational_polynomial", (200, 200, 160, 120), (0.4, -0.05, 0.001, 0.001, 0.0, 0.7, 0.02, 0.0)),
+        (
+            "rational_polynomial",
+            (200, 200, 160, 120),
+            (0.4, -0.05, 0.001, 0.001, 0.0, 0.7, 0.02, 0.0),
+        ),
         ("equidistant", (150, 151, 161, 119), (-0.037, -0.009, 0.009, -0.004)),
     ],
 )
 def test_camera_models(tmp_path, model, K, distortion):
     walked = Walked.record(Simulation(1, Rig(K=K, model=model, distortion=distortion)), 8.0)
     outcome = run_recorded(walked, tmp_path)
-    assert outcome.config.camera.model == model and len(outcome.sequencer.estimator.camera.tracks) > 50
+    assert (
+        outcome.config.camera.model == model and len(outcome.sequencer.estimator.camera.tracks) > 50
+    )
     assert outcome.ate < 0.002 and np.allclose(outcome.calibration.K, K, rtol=0, atol=0.004 * K[0])
 
 
@@ -185,7 +231,10 @@ def test_split_bags_with_unknown_types(walk, clean, tmp_path):
     recorder = Recorder(walk.rig)
     messages = recorder.record(walk.events)
     messages.insert(5, (messages[4][0], recorder.raw("/uwb", recorder.make("odd_msgs/Range", 1.0))))
-    parts = [write_bag(tmp_path / f"walk_{k}.bag", part) for k, part in enumerate((messages[:2000], messages[2000:]))]
+    parts = [
+        write_bag(tmp_path / f"walk_{k}.bag", part)
+        for k, part in enumerate((messages[:2000], messages[2000:]))
+    ]
     assert np.array_equal(run_bag(walk, parts[::-1]).poses, clean.poses)
 
 

@@ -55,7 +55,13 @@ def xyz(vector):
 
 @pytest.mark.short_leg
 def test_every_output_arrives_and_sigint_finishes_the_results(live, walk, clean, tmp_path):
-    kinds = {"odometry_imu": Odometry, "path": Path, "scan": PointCloud2, "planes": PointCloud2, "tracks": Image}
+    kinds = {
+        "odometry_imu": Odometry,
+        "path": Path,
+        "scan": PointCloud2,
+        "planes": PointCloud2,
+        "tracks": Image,
+    }
     for name, kind in kinds.items():
         live.listen(f"/mvlivo/{name}", kind)
     live.listen("/tf", TFMessage)
@@ -67,12 +73,19 @@ def test_every_output_arrives_and_sigint_finishes_the_results(live, walk, clean,
     live.stop()
     heard = {name: live.heard[f"/mvlivo/{name}"] for name in (*kinds, "map")}
 
-    stamps, T_imu_base = np.array(list(map(stamp_ns, live.odometry))), se3.inverse(walk.rig.T_carrier_imu)
+    stamps, T_imu_base = (
+        np.array(list(map(stamp_ns, live.odometry))),
+        se3.inverse(walk.rig.T_carrier_imu),
+    )
     assert walk.ate(stamps, positions(live.odometry), T_imu_base) < 0.003
     last = live.odometry[-1]
-    before, now, after = walk.simulation.true_poses(stamps[-1] + np.array([-1, 0, 1]) * 10**6) @ T_imu_base
+    before, now, after = (
+        walk.simulation.true_poses(stamps[-1] + np.array([-1, 0, 1]) * 10**6) @ T_imu_base
+    )
     assert (last.header.frame_id, last.child_frame_id) == ("odom", "base")
-    assert np.allclose(xyz(last.twist.twist.linear), now[:3, :3].T @ (after - before)[:3, 3] / 2e-3, atol=0.05)
+    assert np.allclose(
+        xyz(last.twist.twist.linear), now[:3, :3].T @ (after - before)[:3, 3] / 2e-3, atol=0.05
+    )
     rate = Rotation.from_matrix(before[:3, :3].T @ after[:3, :3]).as_rotvec() / 2e-3
     assert np.allclose(xyz(last.twist.twist.angular), rate, atol=0.04)
     for covariance in (last.pose.covariance, last.twist.covariance):
@@ -81,7 +94,10 @@ def test_every_output_arrives_and_sigint_finishes_the_results(live, walk, clean,
     fast = heard["odometry_imu"]
     assert len(fast) > 900 and (np.diff(list(map(stamp_ns, fast))) > 0).all()
     assert walk.ate(list(map(stamp_ns, fast)), positions(fast), T_imu_base) < 0.004
-    links = {(link.header.frame_id, link.child_frame_id): link for link in live.heard["/tf"][-1].transforms}
+    links = {
+        (link.header.frame_id, link.child_frame_id): link
+        for link in live.heard["/tf"][-1].transforms
+    }
     assert links.keys() == {("odom", "base"), ("map", "odom")}
     assert np.array_equal(xyz(links["odom", "base"].transform.translation), positions([last])[0])
     assert links["map", "odom"].transform.rotation.w == 1
@@ -98,7 +114,9 @@ def test_every_output_arrives_and_sigint_finishes_the_results(live, walk, clean,
     assert any(status.message == "Tracking" for status in live.diagnostics)
     assert float(live.value("latency_median_ms")) > 0 and live.value("dropped") == "0"
 
-    assert np.allclose(np.loadtxt(tmp_path / "out/odometry.tum")[:, 1:4], clean.poses[:60, :3, 3], atol=1e-3)
+    assert np.allclose(
+        np.loadtxt(tmp_path / "out/odometry.tum")[:, 1:4], clean.poses[:60, :3, 3], atol=1e-3
+    )
     assert summary(tmp_path / "out")["scans"] == 60 and summary(tmp_path / "out")["warnings"] == []
 
 
@@ -165,9 +183,13 @@ def test_a_camera_that_stops_and_bad_messages(live, walk):
 
     live.start()
     messages = [(t, spoiled(k, raw)) for k, (t, raw) in enumerate(recorded(walk, 7))]
-    live.play([(t, raw) for t, raw in messages if raw.role is not Role.CAMERA or t < EPOCH_NS + 2e9])
+    live.play(
+        [(t, raw) for t, raw in messages if raw.role is not Role.CAMERA or t < EPOCH_NS + 2e9]
+    )
     live.wait(lambda: live.odometry and stamp_ns(live.odometry[-1]) > EPOCH_NS + 6.95e9)
-    live.wait(lambda: live.value("dropped_lidar_unreadable") and "/camera/image is silent" in live.log)
+    live.wait(
+        lambda: live.value("dropped_lidar_unreadable") and "/camera/image is silent" in live.log
+    )
     assert len(live.odometry) >= 68 and live_ate(walk, live.odometry) < 0.005
     live.stop()
 
@@ -190,10 +212,14 @@ def test_overload_sheds_images_and_scans_but_no_imu_sample(live, walk, tmp_path)
     # Ten times the points, at thirty times the speed: no machine keeps up.
     recorder = Recorder(walk.rig, is_ros1=False)
     dense = iter(
-        recorder.cloud(item._replace(points=np.tile(item.points, (10, 1)), times=np.tile(item.times, 10)))
+        recorder.cloud(
+            item._replace(points=np.tile(item.points, (10, 1)), times=np.tile(item.times, 10))
+        )
         for item in [m for _, m in walk.until(12.02) if hasattr(m, "points")][-len(scans) :]
     )
-    live.play([(t, next(dense) if raw.role is Role.LIDAR else raw) for t, raw in messages[500:]], speed=30)
+    live.play(
+        [(t, next(dense) if raw.role is Role.LIDAR else raw) for t, raw in messages[500:]], speed=30
+    )
     live.wait(lambda: stamp_ns(live.odometry[-1]) > EPOCH_NS + 11.95e9)
     live.stop()
     outcome = summary(tmp_path / "out")
@@ -224,12 +250,18 @@ def test_save_and_reset(live, walk, tmp_path):
     live.wait(lambda: len(live.odometry) == 40)
     saved = live.call(Trigger, "/mvlivo/save")
     assert saved.success and str(tmp_path / "results/node") in saved.message
-    assert summary(tmp_path / "results/node")["scans"] == len(np.loadtxt(tmp_path / "results/node/odometry.tum")) == 40
+    assert (
+        summary(tmp_path / "results/node")["scans"]
+        == len(np.loadtxt(tmp_path / "results/node/odometry.tum"))
+        == 40
+    )
 
     assert live.call(Trigger, "/mvlivo/reset").success
     live.play([message for message in messages if message[0] >= EPOCH_NS + 4.02e9])
     live.wait(lambda: len(live.odometry) == 80)
-    assert np.allclose(positions(live.odometry)[40], 0) and live_ate(walk, live.odometry[40:]) < 0.005
+    assert (
+        np.allclose(positions(live.odometry)[40], 0) and live_ate(walk, live.odometry[40:]) < 0.005
+    )
     live.stop()
 
 
@@ -239,7 +271,9 @@ def test_every_setting_is_a_described_parameter(live):
     everything = list(settings(Config()))
     request = DescribeParameters.Request(names=[setting.key for setting in everything])
     described = live.call(DescribeParameters, "/mvlivo/describe_parameters", request).descriptors
-    assert [entry.description for entry in described] == [setting.description for setting in everything]
+    assert [entry.description for entry in described] == [
+        setting.description for setting in everything
+    ]
 
 
 def test_a_bad_parameter_exits_with_2(live):
@@ -249,7 +283,10 @@ def test_a_bad_parameter_exits_with_2(live):
 
 @pytest.mark.parametrize("layout", [Recorder().layout, "livox"], ids=["velodyne", "livox"])
 def test_the_player_waits_for_the_node_and_replays_a_ros1_bag(live, walk, tmp_path, layout):
-    bag = write_bag(tmp_path / "a.bag", Recorder(walk.rig, layout=layout, encoding="jpeg").record(walk.until(4.02)))
+    bag = write_bag(
+        tmp_path / "a.bag",
+        Recorder(walk.rig, layout=layout, encoding="jpeg").record(walk.until(4.02)),
+    )
     live.node = live.launch("mvlivo_node", {"use_sim_time": "true"})
     live.node.send_signal(signal.SIGSTOP)
     player = live.launch("mvlivo_play", {"bag": bag})
@@ -266,7 +303,15 @@ def test_covariances_move_to_the_base_frame(clean):
     T_imu_base = se3.pose(Rotation.from_rotvec([1, 2, 0.5]).as_matrix(), (2, -1, 0.5))
     T = estimate.T_world_imu
     errors = rng.multivariate_normal(np.zeros(6), estimate.pose_covariance, 20_000)
-    bases = T[:3, 3] + errors[:, :3] + Rotation.from_rotvec(errors[:, 3:]).apply(T[:3, :3] @ T_imu_base[:3, 3])
-    covariance = conversions.odometry(estimate, T_imu_base, "odom", "base").pose.covariance.reshape(6, 6)
+    bases = (
+        T[:3, 3]
+        + errors[:, :3]
+        + Rotation.from_rotvec(errors[:, 3:]).apply(T[:3, :3] @ T_imu_base[:3, 3])
+    )
+    covariance = conversions.odometry(estimate, T_imu_base, "odom", "base").pose.covariance.reshape(
+        6, 6
+    )
     whiten = np.linalg.inv(np.linalg.cholesky(covariance))
-    assert np.allclose(whiten @ np.cov(np.c_[bases, errors[:, 3:]].T) @ whiten.T, np.eye(6), atol=0.05)
+    assert np.allclose(
+        whiten @ np.cov(np.c_[bases, errors[:, 3:]].T) @ whiten.T, np.eye(6), atol=0.05
+    )

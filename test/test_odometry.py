@@ -13,7 +13,7 @@ from mvlivo.measurements import Image, ImuSample, Scan
 from mvlivo.odometry import results
 from mvlivo.sim.motion import Walk
 from mvlivo.sim.simulation import Rig, Simulation
-from mvlivo.sim.world import cast, corridor
+from mvlivo.sim.world import cast, corridor, street
 
 
 def tilts_deg(poses, truth):
@@ -22,7 +22,9 @@ def tilts_deg(poses, truth):
 
 @pytest.fixture(scope="module")
 def tunnel():
-    return Walked.record(Simulation(3, Rig(lidar_reach=10), Walk(speed=2.0, radius=None), corridor), 20.0)
+    return Walked.record(
+        Simulation(3, Rig(lidar_reach=10), Walk(speed=2.0, radius=None), corridor), 20.0
+    )
 
 
 def test_the_walk_is_accurate_level_and_has_a_pose_for_each_scan(walk, clean):
@@ -31,15 +33,23 @@ def test_the_walk_is_accurate_level_and_has_a_pose_for_each_scan(walk, clean):
     best = results.trajectory(clean.sequencer)
     truth = walk.simulation.true_poses(best.stamps_ns)
     assert walk.ate(best.stamps_ns, best.T_world_imu[:, :3, 3]) < 0.002
-    assert tilts_deg(best.T_world_imu, truth).max() < 0.15 and tilts_deg(clean.poses, truth).max() < 1
+    assert (
+        tilts_deg(best.T_world_imu, truth).max() < 0.15 and tilts_deg(clean.poses, truth).max() < 1
+    )
 
 
 def test_the_twist_is_in_the_imu_frame(walk, clean):
-    before, now, after = (walk.simulation.true_poses(clean.stamps_ns + k * 10**6) for k in (-1, 0, 1))
+    before, now, after = (
+        walk.simulation.true_poses(clean.stamps_ns + k * 10**6) for k in (-1, 0, 1)
+    )
     velocities = np.einsum("nji,nj->ni", now[:, :3, :3], (after - before)[:, :3, 3] / 2e-3)
-    rates = Rotation.from_matrix(before[:, :3, :3].swapaxes(1, 2) @ after[:, :3, :3]).as_rotvec() / 2e-3
+    rates = (
+        Rotation.from_matrix(before[:, :3, :3].swapaxes(1, 2) @ after[:, :3, :3]).as_rotvec() / 2e-3
+    )
     assert np.allclose([estimate.velocity for estimate in clean.estimates], velocities, atol=0.03)
-    assert np.allclose([estimate.angular_velocity for estimate in clean.estimates], rates, atol=0.04)
+    assert np.allclose(
+        [estimate.angular_velocity for estimate in clean.estimates], rates, atol=0.04
+    )
 
 
 def test_the_map_lies_on_the_world_and_has_its_colours(walk, clean):
@@ -73,12 +83,6 @@ def test_the_modes_with_fewer_sensors(walk, clean, mode):
     ],
 )
 def test_a_start_in_any_motion_at_any_imu_rate(gait, imu_rate, limit):
-    def street(rng):
-        boxes = np.resize(corridor(rng)[:1], 121)
-        boxes["half"][1:] = rng.uniform((1, 1, 2), (3, 2, 5), (120, 3))
-        boxes["centre"][1:] = np.c_[np.arange(120) * 2 - 20, np.resize([9, -9], 120) + rng.normal(0, 1.5, 120), np.ones(120)]
-        return boxes
-
     world = {"world": street} if gait.radius is None else {}
     walked = Walked.record(Simulation(3, Rig(imu_rate=imu_rate, columns=900), gait, **world), 4.0)
     outcome = run_events(walked)
@@ -91,7 +95,10 @@ def test_the_camera_carries_the_estimate_through_a_bare_corridor(tunnel):
     assert with_camera.ate < 0.02 and without.ate > 5 * with_camera.ate
     last = with_camera.estimates[-1]
     (weak,) = last.weak_directions
-    true_axis = last.T_world_imu[:3, :3] @ tunnel.simulation.true_poses(with_camera.stamps_ns[-1:])[0, 0, :3]
+    true_axis = (
+        last.T_world_imu[:3, :3]
+        @ tunnel.simulation.true_poses(with_camera.stamps_ns[-1:])[0, 0, :3]
+    )
     assert abs(weak[:3] @ true_axis) > 0.99
     assert len(with_camera.estimates[12].weak_directions) == 0
     assert true_axis @ without.estimates[-1].pose_covariance[:3, :3] @ true_axis > 0.1**2
@@ -104,12 +111,18 @@ def test_a_start_in_motion_inside_the_corridor(tunnel):
 def calibration_errors(outcome, rig):
     found, T = outcome.calibration, rig.settings()["camera.T_imu_camera"]
     angle = np.degrees(np.linalg.norm(so3.log(found.T_imu_camera[:3, :3] @ T[:3, :3].T)))
-    return angle, abs(found.time_offset - rig.camera_delay), np.abs(found.K[:2] / rig.K[:2] - 1).max()
+    return (
+        angle,
+        abs(found.time_offset - rig.camera_delay),
+        np.abs(found.K[:2] / rig.K[:2] - 1).max(),
+    )
 
 
 def test_a_wrong_calibration_is_mended_and_a_right_one_stays(walk, clean):
     walked = Walked.record(Simulation(4, Rig(camera_delay=0.02), Walk(sway_deg=(8, 8, 15))), 20.0)
-    T = walked.rig.settings()["camera.T_imu_camera"] @ se3.pose(so3.exp(np.radians([0.6, -0.6, 0.5])), (0.02, 0, -0.02))
+    T = walked.rig.settings()["camera.T_imu_camera"] @ se3.pose(
+        so3.exp(np.radians([0.6, -0.6, 0.5])), (0.02, 0, -0.02)
+    )
     outcome = run_events(walked, camera__T_imu_camera=T, camera__K=np.array(walked.rig.K) * 1.01)
     assert outcome.ate < 0.003
     assert (np.array(calibration_errors(outcome, walked.rig)) < (0.3, 0.003, 0.0045)).all()
@@ -118,7 +131,9 @@ def test_a_wrong_calibration_is_mended_and_a_right_one_stays(walk, clean):
 
 def test_a_calibration_can_be_held(walk):
     found = run_events(walk, walk.until(5), camera__refine_calibration=False).calibration
-    assert np.allclose(found.K, walk.rig.K) and found.time_offset == 0 and not found.K_deviation.any()
+    assert (
+        np.allclose(found.K, walk.rig.K) and found.time_offset == 0 and not found.K_deviation.any()
+    )
 
 
 def test_the_pose_and_the_maps_hold_still_at_rest():
@@ -133,7 +148,9 @@ def test_the_covariance_is_honest(seed):
     outcome = run_events(walked)
     truth = walked.simulation.true_poses(outcome.stamps_ns)
     errors = (outcome.poses - outcome.poses[0] @ se3.inverse(truth[0]) @ truth)[1:, :3, 3]
-    deviations = np.sqrt([estimate.pose_covariance.diagonal()[:3] for estimate in outcome.estimates[1:]])
+    deviations = np.sqrt(
+        [estimate.pose_covariance.diagonal()[:3] for estimate in outcome.estimates[1:]]
+    )
     assert (np.abs(errors) < 3 * deviations).all(1).mean() >= 0.9
     assert np.mean((errors / deviations) ** 2) > 0.03  # and not by being vague
 
@@ -154,7 +171,11 @@ def test_divergence_is_declared_and_restarted_with_no_runaway(walk):
 def test_a_covered_lidar_is_bridged_without_a_restart(walk):
     def covered(item):
         if isinstance(item, Scan) and 8 < seconds(item) < 8.5:
-            return item._replace(points=0.6 * item.points / (np.linalg.norm(item.points, axis=1, keepdims=True) + 1e-9))
+            return item._replace(
+                points=0.6
+                * item.points
+                / (np.linalg.norm(item.points, axis=1, keepdims=True) + 1e-9)
+            )
         return item
 
     outcome = run_events(walk, [(t, covered(item)) for t, item in walk.events])
@@ -180,7 +201,13 @@ def test_the_library(walk):
     assert newest.stamp_ns > estimates[-1].stamp_ns
     stamps_ns, poses = odometry.trajectory()
     assert list(stamps_ns) == [estimate.stamp_ns for estimate in estimates]
-    assert walk.ate([*stamps_ns, newest.stamp_ns], np.array([e.T_world_imu[:3, 3] for e in [*estimates, newest]])) < 0.003
+    assert (
+        walk.ate(
+            [*stamps_ns, newest.stamp_ns],
+            np.array([e.T_world_imu[:3, 3] for e in [*estimates, newest]]),
+        )
+        < 0.003
+    )
     assert len(poses) == 59 and odometry.coloured_map().colours.any() and odometry.warnings() == []
     assert np.allclose(odometry.calibration().K, walk.rig.K, rtol=0.01)
     with pytest.raises(mvlivo.MvlivoError, match=r"\(N, 3\) points"):

@@ -41,12 +41,25 @@ def test_imports_point_one_way():
         for top, *rest in imports(path) if not part.startswith("__") else ():
             if top == "mvlivo":
                 assert rest[0] in LAYERS.get(part, BASE) | {part}, path
-            assert part == "ros" or not (top == "rclpy" or top.endswith(("_msgs", "_interfaces"))), path
-            assert part not in ESTIMATOR or top not in ("os", "pathlib", "threading", "concurrent"), path
+            assert part == "ros" or not (
+                top == "rclpy" or top.endswith(("_msgs", "_interfaces"))
+            ), path
+            assert part not in ESTIMATOR or top not in (
+                "os",
+                "pathlib",
+                "threading",
+                "concurrent",
+            ), path
 
 
 def test_the_public_names():
-    assert sorted(mvlivo.__all__) == ["Config", "Estimate", "MvlivoError", "Odometry", "load_config"]
+    assert sorted(mvlivo.__all__) == [
+        "Config",
+        "Estimate",
+        "MvlivoError",
+        "Odometry",
+        "load_config",
+    ]
     assert all(getattr(mvlivo, name) for name in mvlivo.__all__)
 
 
@@ -64,7 +77,9 @@ def run(*arguments, **options):
 @pytest.fixture
 def source(tmp_path):
     """A copy of what a clone would hold."""
-    ignored = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "results", "install", "log")
+    ignored = shutil.ignore_patterns(
+        ".*", "__pycache__", "*.egg-info", "build", "results", "install", "log"
+    )
     return shutil.copytree(ROOT, tmp_path / "src/mvlivo", symlinks=True, ignore=ignored)
 
 
@@ -74,18 +89,46 @@ def test_installed_from_git_it_runs_a_bag_with_a_preset(source, tmp_path):
     for step in (["init"], ["add", "."], ["commit", "-m", "all"]):
         run(*git, *step)
     target = tmp_path / "site"
-    run(sys.executable, "-m", "pip", "install", "--no-deps", "--target", target, f"git+file://{source}")
+    run(
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--target",
+        target,
+        f"git+file://{source}",
+    )
 
     preset = mvlivo.load_config("ntu_viral")
     T_carrier_imu = np.diag([1.0, -1, -1, 1])
-    mounts = (T_carrier_imu @ np.reshape(T, (4, 4)) for T in (preset.lidar.T_imu_lidar, preset.camera.T_imu_camera))
-    rig = Rig(T_carrier_imu, *mounts, size=(752, 480), K=preset.camera.K, distortion=preset.camera.distortion)
+    mounts = (
+        T_carrier_imu @ np.reshape(T, (4, 4))
+        for T in (preset.lidar.T_imu_lidar, preset.camera.T_imu_camera)
+    )
+    rig = Rig(
+        T_carrier_imu,
+        *mounts,
+        size=(752, 480),
+        K=preset.camera.K,
+        distortion=preset.camera.distortion,
+    )
     walked = Walked.record(Simulation(0, rig), 4.0)
-    layout = Layout("t:u4@20", 48, 1e-9, stamp_shift=0.1, times_follow_stamp=False, shape="rings", miss=0.0)
+    layout = Layout(
+        "t:u4@20", 48, 1e-9, stamp_shift=0.1, times_follow_stamp=False, shape="rings", miss=0.0
+    )
     topics = preset.lidar.topic, preset.imu.topic, preset.camera.topic
     recorder = Recorder(rig, True, layout, "mono8", tf=False, camera_info=False, topics=topics)
     bag = write_bag(tmp_path / "a.bag", recorder.record(walked.events))
-    run(target / "bin/mvlivo", "run", bag, "-c", "ntu_viral", cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(target)})
+    run(
+        target / "bin/mvlivo",
+        "run",
+        bag,
+        "-c",
+        "ntu_viral",
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(target)},
+    )
     assert any(target.glob("mvlivo/__pycache__/kernels-*/*/*.nbi"))  # so it was this copy that ran
     assert walked.ate_of_file(tmp_path / "results/a/trajectory.tum") < 0.003
     assert json.loads((tmp_path / "results/a/summary.json").read_text())["images"] == 40
@@ -95,6 +138,15 @@ def test_colcon_builds_it(source, tmp_path):
     pytest.importorskip("colcon_core", reason="colcon is not installed")
     run(sys.executable, "-m", "colcon", "build", cwd=tmp_path)
     prefix = tmp_path / "install/mvlivo"
-    for name in ("launch/mvlivo.launch.py", "launch/mvlivo.rviz", "config/m2dgr.yaml", "package.xml"):
+    for name in (
+        "launch/mvlivo.launch.py",
+        "launch/mvlivo.rviz",
+        "config/m2dgr.yaml",
+        "package.xml",
+    ):
         assert (prefix / "share/mvlivo" / name).is_file()
-    assert {path.name for path in (prefix / "lib/mvlivo").iterdir()} == {"mvlivo", "mvlivo_node", "mvlivo_play"}
+    assert {path.name for path in (prefix / "lib/mvlivo").iterdir()} == {
+        "mvlivo",
+        "mvlivo_node",
+        "mvlivo_play",
+    }

@@ -71,7 +71,9 @@ def test_pose_covariance_follows_the_points_jacobian(seed):
     rng = np.random.default_rng(seed)
     (point, position), root = rng.normal(0, 10, (2, 3)), rng.normal(size=(6, 6))
     J = finite_differences(lambda d: so3.exp(d[:3]) @ (point - position) + position + d[3:], 6)
-    assert np.allclose(pose_covariances(point[None], position, root @ root.T)[0], J @ root @ root.T @ J.T)
+    assert np.allclose(
+        pose_covariances(point[None], position, root @ root.T)[0], J @ root @ root.T @ J.T
+    )
 
 
 @pytest.mark.parametrize("origin", [0 * FAR, FAR])
@@ -80,7 +82,9 @@ def test_plane_covariance_matches_monte_carlo(origin):
     R, root = random_rotation(rng), rng.normal(0, 0.008, (3, 3))
     truth = origin + rng.uniform([-0.5, -0.2, 0], [0.5, 0.2, 0], (60, 3)) @ R.T
     probes = origin + np.array([[0, 0, 0], [2, 0, 0], [0, 2, 0], [-1, 1, 0]]) @ R.T
-    fits = [fitted(truth + rng.normal(size=truth.shape) @ root.T, root @ root.T) for _ in range(1500)]
+    fits = [
+        fitted(truth + rng.normal(size=truth.shape) @ root.T, root @ root.T) for _ in range(1500)
+    ]
     results = np.array([[plane.distance(fit, tuple(probe)) for probe in probes] for fit in fits])
     # The fit takes the larger of the noise and the thickness, which adds about 7 %.
     assert np.allclose((results[..., 0] ** 2).mean(0) / results[..., 1].mean(0), 0.95, atol=0.12)
@@ -92,7 +96,9 @@ def test_coplanar_patches_give_chi_square_with_three_degrees(origin):
     R, values = random_rotation(rng), []
     for _ in range(600):
         patches = [surface(rng, lambda x, y: 0, 80, ((x, 0), (x + 0.5, 0.5))) for x in (0, 1.5)]
-        values.append(plane.chi_square(*(fitted(origin + patch @ R.T, isotropic(1)[0]) for patch in patches)))
+        values.append(
+            plane.chi_square(*(fitted(origin + patch @ R.T, isotropic(1)[0]) for patch in patches))
+        )
     assert 2.5 < np.mean(values) < 3.3
     assert 0.02 < np.mean(np.array(values) > 7.81) < 0.07
 
@@ -100,12 +106,18 @@ def test_coplanar_patches_give_chi_square_with_three_degrees(origin):
 @pytest.mark.parametrize("origin", [0 * FAR, FAR])
 @pytest.mark.parametrize("tilt", [0, 45])
 def test_merging_joins_a_floor_and_leaves_a_step_apart(origin, tilt):
-    rng, R = np.random.default_rng(0), Rotation.from_euler("xz", [tilt, 20], degrees=True).as_matrix()
+    rng, R = (
+        np.random.default_rng(0),
+        Rotation.from_euler("xz", [tilt, 20], degrees=True).as_matrix(),
+    )
     plane_map = mapped(origin + surface(rng, lambda x, y: 0.06 * (x > 4)) @ R.T for _ in range(8))
     assert_forest_is_sound(plane_map)
 
     def roots(x_range, height):
-        points = origin + surface(rng, lambda x, y: height, 500, ((x_range[0], 0.5), (x_range[1], 5.5))) @ R.T
+        points = (
+            origin
+            + surface(rng, lambda x, y: height, 500, ((x_range[0], 0.5), (x_range[1], 5.5))) @ R.T
+        )
         voxels = plane_map.locate(points)
         return plane_map.pools.links["root"][voxels[0][voxels[0] != ABSENT]]
 
@@ -127,7 +139,9 @@ def test_merging_does_not_flatten_rolling_ground():
     truth = np.column_stack([spots, ground(*spots.T)])
     planes = plane_map.pools.planes[matched(plane_map, truth).planes]
     assert np.sqrt(np.mean(((truth - planes["centre"]) * planes["normal"]).sum(1) ** 2)) < 0.004
-    assert (plane_map.pools.links["root"] != np.arange(len(plane_map.pools.links)))[: plane_map.count].mean() > 0.3
+    assert (plane_map.pools.links["root"] != np.arange(len(plane_map.pools.links)))[
+        : plane_map.count
+    ].mean() > 0.3
 
 
 def test_one_scan_line_is_no_plane_however_many_points_it_has():
@@ -152,21 +166,30 @@ def test_voxels_leave_their_plane_and_rebuild_where_the_scene_changes():
     assert_forest_is_sound(plane_map)
     for x, height, share in ((1, 0, 1.0), (6, 0.15, 1.0), (6, 0, 0.0)):
         points = surface(rng, lambda x, y, h=height: h, 300, ((x, 1), (x + 1, 5)))
-        assert np.mean(matched(plane_map, points).planes != ABSENT) == pytest.approx(share, abs=0.05)
+        assert np.mean(matched(plane_map, points).planes != ABSENT) == pytest.approx(
+            share, abs=0.05
+        )
 
 
 def test_the_map_keeps_its_budget_and_its_newest_planes():
     rng = np.random.default_rng(0)
-    scans = [surface(rng, lambda x, y: 0, 200, ((x, 0), (x + 2, 2))) for x in np.arange(0, 300, 0.25)]
+    scans = [
+        surface(rng, lambda x, y: 0, 200, ((x, 0), (x + 2, 2))) for x in np.arange(0, 300, 0.25)
+    ]
     plane_map = mapped(scans, budget=5000)
     assert_forest_is_sound(plane_map)
     assert plane_map.count <= 5000
     assert (matched(plane_map, scans[0]).planes == ABSENT).all()
-    assert (matched(plane_map, surface(rng, lambda x, y: 0, 200, ((250, 0.4), (260, 1.6)))).planes != ABSENT).mean() > 0.95
+    assert (
+        matched(plane_map, surface(rng, lambda x, y: 0, 200, ((250, 0.4), (260, 1.6)))).planes
+        != ABSENT
+    ).mean() > 0.95
 
 
 def test_the_gate_is_three_deviations_on_both_sides_and_widens_with_the_pose():
-    plane_map = mapped([surface(np.random.default_rng(0), lambda x, y: 0.1, 40_000)[k::4].copy() for k in range(4)])
+    plane_map = mapped(
+        [surface(np.random.default_rng(0), lambda x, y: 0.1, 40_000)[k::4].copy() for k in range(4)]
+    )
     points = np.array([[4, 3, 0.1 + height] for height in (-0.08, -0.055, 0.055, 0.08)])
     assert list(matched(plane_map, points).planes != ABSENT) == [False, True, True, False]
     assert (matched(plane_map, points, pose_noise=0.03).planes != ABSENT).all()
@@ -182,16 +205,22 @@ def test_point_to_plane_jacobian(seed):
     planes["centre"] = points + rng.normal(0, 0.05, (30, 3))
 
     def heights(error):
-        return ((world_points(sweep, state.plus(error)) - planes["centre"]) * planes["normal"]).sum(1)
+        return ((world_points(sweep, state.plus(error)) - planes["centre"]) * planes["normal"]).sum(
+            1
+        )
 
     H, variances = finite_differences(heights, 29)[:, :9], rng.uniform(0.5, 2, 30)
     matches = Matches(np.arange(30), variances, np.full(30, np.inf))
-    information, gradient = accumulate(planes, matches, points, sweep.points @ state.R_world_imu.T, sweep.times)
+    information, gradient = accumulate(
+        planes, matches, points, sweep.points @ state.R_world_imu.T, sweep.times
+    )
     assert np.allclose(information, H.T / variances @ H, atol=1e-5)
     assert np.allclose(gradient, H.T / variances @ heights(np.zeros(29)), atol=1e-6)
 
 
-@pytest.mark.parametrize(("faces", "turns", "slides"), [(1, [2], [0, 1]), (2, [], [0]), (3, [], [])])
+@pytest.mark.parametrize(
+    ("faces", "turns", "slides"), [(1, [2], [0, 1]), (2, [], [0]), (3, [], [])]
+)
 def test_degeneracy_is_found_by_direction(faces, turns, slides):
     rng = np.random.default_rng(0)
 

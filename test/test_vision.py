@@ -31,7 +31,11 @@ class Scene:
         self.rng = rng = np.random.default_rng(seed)
         self.state, imu = random_state(rng), random_imu(rng)
         self.motion = imu.integrate(self.state, 500_000_000, 540_000_000)
-        first = view_after(self.state, imu.integrate(self.state, 500_000_000, 400_000_000), self.state.time_offset - 0.004)
+        first = view_after(
+            self.state,
+            imu.integrate(self.state, 500_000_000, 400_000_000),
+            self.state.time_offset - 0.004,
+        )
         self.tracks = tracks = np.zeros(12, TRACK)
         T_world_camera = self.state.T_world_imu @ self.state.T_imu_camera
         tracks["point"] = se3.apply(T_world_camera, rng.uniform([-2, -2, 7], [2, 2, 12], (12, 3)))
@@ -78,7 +82,9 @@ def test_projection_jacobians(seed):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_reprojection_jacobian_over_the_whole_state(seed):
     scene = Scene(seed)
-    numeric = finite_differences(lambda d: residuals.reprojection_residuals(scene.predict(d), scene.tracks).values, 29)
+    numeric = finite_differences(
+        lambda d: residuals.reprojection_residuals(scene.predict(d), scene.tracks).values, 29
+    )
     assert np.allclose(scene.jacobians(), numeric, atol=1e-4)
 
 
@@ -114,7 +120,9 @@ def test_warp_and_plane_offset_jacobians(seed):
 def test_normal_equations_equal_the_stacked_residuals():
     rng = np.random.default_rng(0)
     jacobians, roots = rng.normal(size=(9, 2, 29)), rng.normal(size=(9, 3, 3))
-    kind = residuals.Residuals(rng.normal(size=(9, 3)), rng.normal(size=(9, 3, 2)), roots @ roots.swapaxes(1, 2))
+    kind = residuals.Residuals(
+        rng.normal(size=(9, 3)), rng.normal(size=(9, 3, 2)), roots @ roots.swapaxes(1, 2)
+    )
     information, gradient = np.zeros((29, 29)), np.zeros(29)
     for J, r, by_pixel, covariance in zip(jacobians, *kind, strict=True):
         H, weight = by_pixel @ J, np.linalg.inv(covariance)
@@ -127,14 +135,24 @@ def test_normal_equations_equal_the_stacked_residuals():
 def test_lucas_kanade_follows_a_warp_through_a_change_of_exposure():
     rng, first = np.random.default_rng(0), texture()
     warp = cv2.getRotationMatrix2D((160, 120), 20, 1.15)
-    second = (0.6 * cv2.warpAffine(first, warp, (320, 240), flags=cv2.INTER_CUBIC) + 20).astype(np.uint8)
+    second = (0.6 * cv2.warpAffine(first, warp, (320, 240), flags=cv2.INTER_CUBIC) + 20).astype(
+        np.uint8
+    )
     pixels = rng.uniform((100, 80), (220, 160), (100, 2))
     truth, patches = pixels @ warp[:, :2].T + warp[:, 2], cut_patches(build_pyramid(first), pixels)
-    unwarps, seeds = np.tile(np.linalg.inv(warp[:, :2]), (100, 1, 1)), truth + rng.uniform(-6, 6, (100, 2))
+    unwarps, seeds = (
+        np.tile(np.linalg.inv(warp[:, :2]), (100, 1, 1)),
+        truth + rng.uniform(-6, 6, (100, 2)),
+    )
     flow = track_patches(build_pyramid(second), patches, unwarps, seeds)
     found = flow.correlations > 0.85
-    assert found.mean() > 0.95 and np.percentile(np.linalg.norm(flow.pixels - truth, axis=1)[found], 95) < 0.2
-    assert (track_patches(build_pyramid(texture(1)), patches, unwarps, seeds).correlations > 0.85).mean() < 0.1
+    assert (
+        found.mean() > 0.95
+        and np.percentile(np.linalg.norm(flow.pixels - truth, axis=1)[found], 95) < 0.2
+    )
+    assert (
+        track_patches(build_pyramid(texture(1)), patches, unwarps, seeds).correlations > 0.85
+    ).mean() < 0.1
 
 
 def test_parallax_triangulates_unknown_depths_and_exposes_wrong_ones():
@@ -163,7 +181,10 @@ def test_blurred_and_dark_images_are_rated_down():
 def test_colour_goes_only_to_points_that_the_camera_sees():
     colour_map = ColourMap(0.1, print)
     colour_map.insert(np.array([[0.05, 0.05, 4], [0.1, 0.1, 8], [0, 0, -4], [9, 0, 1], [1, 1, 8]]))
-    assert list(colour_map.visible(np.eye(4), K, LENS).indices) == [0, 4]  # not hidden, behind or aside
+    assert list(colour_map.visible(np.eye(4), K, LENS).indices) == [
+        0,
+        4,
+    ]  # not hidden, behind or aside
 
 
 def test_colours_fuse_by_their_precision():
@@ -198,7 +219,9 @@ def test_a_map_that_spills_comes_back_whole_and_without_repeats():
     T = se3.pose(random_rotation(rng), (1, 2, 3))
     points, colours = map(np.concatenate, zip(*store.pieces(bounded.points, T), strict=True))
     assert len(points) == len(unbounded.points) > 2 * len(bounded.points)
-    assert np.allclose(points.mean(0, dtype=float), se3.apply(T, unbounded.points["position"]).mean(0), atol=0.01)
+    assert np.allclose(
+        points.mean(0, dtype=float), se3.apply(T, unbounded.points["position"]).mean(0), atol=0.01
+    )
     assert colours.any(1).sum() == (unbounded.points["precision"] > 0).sum() > 500
     overview = store.overview(bounded.points, 5000, np.eye(4)).points
     assert 2500 < len(overview) <= 5000 and np.ptp(overview[:, 0]) > 120

@@ -72,7 +72,7 @@ def compare_turns(lidar_path: Trajectory, samples: list[ImuSample], config: Conf
     best = min(map(fit, _OFFSETS_S), key=lambda candidate: candidate.misfit)
     if best.misfit > _WORST_FIT * variation:
         remark = f"inconclusive: at best they differ by {best.misfit:.3f} of {variation:.3f} rad/s"
-        return Verdict([], f"{remark}; choose a stretch with more turning, with --start")
+        return Verdict([], f"{remark}; choose a stretch of gentle, varied turning with --start")
     faults = _faults(best, fit(0.0), rates, given, config)
     return Verdict(faults, "they disagree" if faults else f"they agree to {best.misfit:.3f} rad/s")
 
@@ -105,7 +105,9 @@ def _faults(
             if config.lidar.T_imu_lidar
             else "is not set"
         )
-        one_axis = bool(np.linalg.svd(rates, compute_uv=False)[1] < 3 * best.misfit * len(rates) ** 0.5)
+        one_axis = bool(
+            np.linalg.svd(rates, compute_uv=False)[1] < 3 * best.misfit * len(rates) ** 0.5
+        )
         faults.append(
             f"The LiDAR-IMU rotation {cause}. The gyro suggests lidar.T_imu_lidar=[{values}]; the "
             "translation in it is not estimated."

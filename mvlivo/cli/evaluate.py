@@ -21,7 +21,8 @@ def evaluate_files(
     result = evaluate(read_track(trajectory), read_track(truth), protocol, delta)
     errors = result.errors
     say(
-        f"Paired {len(errors)} poses over {result.coverage:.0%} of the ground truth; aligned by SE(3)."
+        f"Paired {len(errors)} poses over {result.coverage:.0%} of the ground truth; "
+        "aligned by SE(3)."
     )
     if protocol.lever_arm_m:
         say(f"The lever arm {list(protocol.lever_arm_m)} m is applied.")

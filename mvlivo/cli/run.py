@@ -64,7 +64,8 @@ def run_recording(recording: Recording, journal: Journal, folder: ResultFolder) 
         raise InputError(f"No scan could be used. {causes}")
     dropped = ", ".join(f"{count} {cause}" for cause, count in journal.dropped.items())
     terminal.say(
-        f"Used {pipeline.scans} scans and {pipeline.sequencer.images_used} images; dropped {dropped or 'nothing'}."
+        f"Used {pipeline.scans} scans and {pipeline.sequencer.images_used} images; "
+        f"dropped {dropped or 'nothing'}."
     )
     terminal.say(f"The results are in {folder.path}")
     if not finished:

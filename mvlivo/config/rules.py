@@ -60,7 +60,7 @@ class Numbers:
     low: float = Number.low
 
     def parse(self, raw: Any) -> tuple[float, ...]:
-        items = [] if raw is None else np.array(raw, object).ravel()
+        items = np.array([] if raw is None else raw, object).ravel()
         if len(items) not in (0, *self.lengths):
             wanted = " or ".join(map(str, self.lengths))
             raise ValueError(f"it must be a list of {wanted} numbers, not {len(items)}")

@@ -24,7 +24,8 @@ class LidarConfig:
     time_field: str = _setting(
         "",
         Text(),
-        "The cloud's field with each point's time; `azimuth`, `order` or `kitti` to rebuild the times, or "
+        "The cloud's field with each point's time; `azimuth`, `order` or `kitti` to "
+        "rebuild the times, or "
         "`none` not to deskew. Found if empty.",
     )
     time_unit: str = _setting("auto", Choice("auto", "s", "ms", "us", "ns"), "Unit of that field.")
@@ -80,7 +81,8 @@ class CameraConfig:
     distortion: Floats = _setting(
         (),
         Numbers((4, 5, 8)),
-        "k1, k2, p1, p2[, k3[, k4, k5, k6]], or k1 to k4 if equidistant. Taken from CameraInfo with K.",
+        "k1, k2, p1, p2[, k3[, k4, k5, k6]], or k1 to k4 if equidistant. Taken from "
+        "CameraInfo with K.",
     )
     size: Floats = _setting(
         (), Numbers((2,), low=1), "Width and height that K belongs to. The first image's if unset."
@@ -111,7 +113,9 @@ class ReplayConfig:
     start_s: float = _setting(
         0.0, Number(0), "Seconds of a recording to skip. Live input ignores it."
     )
-    duration_s: float = _setting(0.0, Number(0), "Seconds to run; 0 for all. Live input ignores it.")
+    duration_s: float = _setting(
+        0.0, Number(0), "Seconds to run; 0 for all. Live input ignores it."
+    )
 
 
 @dataclass(frozen=True)

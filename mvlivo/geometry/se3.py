@@ -3,9 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+_IDENTITY = np.eye(4)
+
 
 def pose(rotation: ArrayLike, translation: ArrayLike) -> np.ndarray:
-    T = np.eye(4)
+    T = _IDENTITY.copy()
     T[:3, :3], T[:3, 3] = rotation, translation
     return T
 

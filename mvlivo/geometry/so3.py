@@ -13,16 +13,16 @@ def hat(vectors: np.ndarray) -> np.ndarray:
 
 
 def exp(vector: np.ndarray) -> np.ndarray:
-    angle, skew = math.hypot(*vector), hat(vector)
-    return np.eye(3) + _sinc(angle) * skew + _sinc(angle / 2) ** 2 / 2 * skew @ skew
+    angle = math.hypot(*vector.tolist())
+    return _polynomial(vector, _sinc(angle), _sinc(angle / 2) ** 2 / 2)
 
 
 def log(R: np.ndarray) -> np.ndarray:
-    axis_sine = np.array([R[2, 1] - R[1, 2], R[0, 2] - R[2, 0], R[1, 0] - R[0, 1]]) / 2
-    cosine = (R[0, 0] + R[1, 1] + R[2, 2] - 1) / 2
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = R.tolist()
+    axis_sine, cosine = ((zy - yz) / 2, (xz - zx) / 2, (yx - xy) / 2), (xx + yy + zz - 1) / 2
     angle = math.atan2(math.hypot(*axis_sine), cosine)
     if cosine > -0.9:
-        return axis_sine / _sinc(angle)
+        return np.array(axis_sine) / _sinc(angle)
     # Near a half turn the sine vanishes, but the symmetric part still holds the axis.
     outer = (R + R.T) / 2 - cosine * np.eye(3)
     axis = outer[np.argmax(outer.diagonal())]
@@ -31,9 +31,9 @@ def log(R: np.ndarray) -> np.ndarray:
 
 def left_jacobian(vector: np.ndarray) -> np.ndarray:
     """J with exp(vector + d) = exp(J d) exp(vector) for small d."""
-    angle, skew = math.hypot(*vector), hat(vector)
+    angle = math.hypot(*vector.tolist())
     second = (1 - _sinc(angle)) / angle**2 if angle > 1e-4 else 1 / 6
-    return np.eye(3) + _sinc(angle / 2) ** 2 / 2 * skew + second * skew @ skew
+    return _polynomial(vector, _sinc(angle / 2) ** 2 / 2, second)
 
 
 def from_roll_pitch(up: np.ndarray) -> np.ndarray:
@@ -52,6 +52,18 @@ def to_quaternion_xyzw(R: np.ndarray) -> np.ndarray:
     half = log(R) / 2
     angle = math.hypot(*half)
     return np.array([*(half * _sinc(angle)), math.cos(angle)])
+
+
+def _polynomial(vector: np.ndarray, a: float, b: float) -> np.ndarray:
+    """I + a hat(vector) + b hat(vector)^2, in plain floats, which are faster at this size."""
+    x, y, z = vector.tolist()
+    return np.array(
+        [
+            [1 - b * (y * y + z * z), b * x * y - a * z, b * x * z + a * y],
+            [b * x * y + a * z, 1 - b * (x * x + z * z), b * y * z - a * x],
+            [b * x * z - a * y, b * y * z + a * x, 1 - b * (x * x + y * y)],
+        ]
+    )
 
 
 def _sinc(angle: float) -> float:

@@ -41,13 +41,8 @@ def bag_recording(bags: BagFiles, config: Config, journal: Journal) -> Recording
     ]
 
     def read() -> Stream:
-        messages = bags.messages(readable, start_ns, stop_ns + 1)
-        while True:
-            with journal.stage("read"):
-                time_ns, raw = next(messages, (0, None))
-                if raw is None:
-                    return
-                measurement = decode(raw, config, journal)
+        for time_ns, raw in bags.messages(readable, start_ns, stop_ns + 1):
+            measurement = decode(raw, config, journal)
             if measurement is not None:
                 yield (time_ns - start_ns) / 1e9, measurement
 
@@ -106,7 +101,8 @@ def _clock_fault(role: Role, offset: float, survey: Survey, delays: dict[Role, f
         return ""
     gap = by_delay if abs(by_delay - offset) >= _SAME_CLOCK_S else by_stamp
     return (
-        f"The clocks are far apart: the {role.value} starts at {own:.3f} s and the IMU at {imu:.3f} s. "
+        f"The clocks are far apart: the {role.value} starts at {own:.3f} s and the IMU at "
+        f"{imu:.3f} s. "
         f"Synchronise the sensors, or set {role.value}.time_offset_s to about {gap:.2f} and refine "
         "it with `mvlivo check`."
     )

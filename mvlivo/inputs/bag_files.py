@@ -37,6 +37,10 @@ class BagFiles:
         return heapq.merge(*streams, key=lambda timed: timed[0])
 
 
+def _diagnosis(error: Exception) -> str:
+    return f"{str(error).rstrip('.') or type(error).__name__}. {_REPAIR}"
+
+
 def _open(path: Path, stack: ExitStack) -> Any:
     try:
         reader = (
@@ -46,9 +50,7 @@ def _open(path: Path, stack: ExitStack) -> Any:
         )
         return stack.enter_context(reader)
     except Exception as error:  # each storage library has its own errors for a damaged file
-        raise InputError(
-            f"Cannot open {path} as a bag: {str(error).rstrip('.') or type(error).__name__}. {_REPAIR}"
-        ) from None
+        raise InputError(f"Cannot open {path} as a bag: {_diagnosis(error)}") from None
 
 
 def _read(
@@ -62,6 +64,4 @@ def _read(
         for connection, time_ns, data in reader.messages(connections, start_ns, stop_ns):
             yield time_ns, RawMessage(connection.topic, connection.msgtype, data, is_ros1)
     except Exception as error:
-        raise InputError(
-            f"{path} is damaged part of the way in: {str(error).rstrip('.') or type(error).__name__}. {_REPAIR}"
-        ) from None
+        raise InputError(f"{path} is damaged part of the way in: {_diagnosis(error)}") from None

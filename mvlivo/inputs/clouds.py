@@ -1,13 +1,19 @@
 """PointCloud2 and Livox CustomMsg, as columns by field name. No vendor has a parser of its own."""
 
-import struct
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvlivo.errors import InputError
-from mvlivo.inputs.messages import POINT_CLOUD, RawMessage, deserialise, stamp_ns
+from mvlivo.inputs.messages import (
+    POINT_CLOUD,
+    RawMessage,
+    deserialise,
+    read_header,
+    stamp_ns,
+    unpack,
+)
 from mvlivo.measurements import MAX_SCAN_POINTS
 
 _FIELD_TYPES = {
@@ -36,10 +42,22 @@ _LIVOX_POINT_BYTES = 19  # CDR pads all but the last to 20
 class Cloud(NamedTuple):
     stamp_ns: int
     frame: str
-    columns: Mapping[str, np.ndarray]  # (rows, width) views into the message
+    data: np.ndarray  # the message's bytes
+    columns: Mapping[str, np.ndarray]  # (rows, width) views into them
 
     def points(self) -> np.ndarray:
-        points = np.empty((*self.columns["x"].shape, 3), np.float32)
+        x, y, z = (self.columns[axis] for axis in "xyz")
+        if (
+            x.size
+            and x.dtype == y.dtype == z.dtype == np.float32
+            and y.ctypes.data == x.ctypes.data + 4 == z.ctypes.data - 4
+        ):
+            # As nearly every driver packs them: one copy of 12 bytes is faster than three of 4.
+            packed = np.ndarray(
+                x.shape, "V12", self.data, x.ctypes.data - self.data.ctypes.data, x.strides
+            )
+            return packed.copy().view(np.float32).reshape(-1, 3)
+        points = np.empty((*x.shape, 3), np.float32)
         with np.errstate(all="ignore"):  # garbage becomes inf or NaN, and is dropped later
             for k, axis in enumerate("xyz"):
                 points[..., k] = self.columns[axis]
@@ -66,25 +84,20 @@ def _point_cloud(message: Any) -> Cloud:
     return Cloud(
         stamp_ns(message),
         message.header.frame_id,
+        message.data,
         _columns(message.data, 0, shape, strides, fields),
     )
 
 
 def _livox(raw: RawMessage) -> Cloud:
     """Straight from the bytes: a Python object for each point would be far too slow."""
-    order = "<" if raw.is_ros1 or raw.data[1:2] != b"\0" else ">"
-    try:
-        # Four bytes come first: ROS 1's sequence number, or CDR's encapsulation.
-        seconds, nanoseconds, length = struct.unpack_from(f"{order}III", raw.data, 4)
-        timebase_at = 16 + length + (0 if raw.is_ros1 else -(12 + length) % 8)
-        (count,) = struct.unpack_from(f"{order}I", raw.data, timebase_at + 16)
-        frame = bytes(raw.data[16 : 16 + length]).rstrip(b"\0").decode()
-    except (struct.error, ValueError) as error:
-        raise InputError(f"It is no valid Livox CustomMsg: {error}.") from None
+    header = read_header(raw)
+    order, timebase_at = header.byte_order, header.end
+    (count,) = unpack(raw, f"{order}16xI", timebase_at)
     stride = _LIVOX_POINT_BYTES + (not raw.is_ros1)
     fields = {name: (order + kind, offset) for name, (kind, offset) in _LIVOX_FIELDS.items()}
     columns = _columns(raw.data, timebase_at + 20, (1, count), (count * stride, stride), fields)
-    return Cloud(seconds * 10**9 + nanoseconds, frame, columns)
+    return Cloud(header.stamp_ns, header.frame, np.frombuffer(raw.data, np.uint8), columns)
 
 
 def _columns(

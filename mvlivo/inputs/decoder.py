@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mvlivo.config.schema import Config, LidarConfig
+from mvlivo.config.schema import Config, ImuConfig, LidarConfig
 from mvlivo.errors import InputError
 from mvlivo.inputs.clouds import Cloud, read_cloud
 from mvlivo.inputs.images import decode_image, decompress
-from mvlivo.inputs.messages import RawMessage, Role, deserialise, stamp_ns
+from mvlivo.inputs.messages import RawMessage, Role, deserialise, read_header, stamp_ns, unpack
 from mvlivo.inputs.point_times import point_times
 from mvlivo.journal import Journal
 from mvlivo.measurements import STANDARD_GRAVITY, Image, ImuSample, Measurement, Scan
@@ -24,19 +24,13 @@ def decode(raw: RawMessage, config: Config, journal: Journal) -> Measurement | N
     try:
         if raw.role is Role.LIDAR:
             return _scan(read_cloud(raw), config.lidar)
+        if raw.role is Role.IMU:
+            return _imu_sample(raw, config.imu)
         message = deserialise(raw)
+        return Image(stamp_ns(message), partial(pixels_of, message))
     except InputError as error:
         journal.drop(f"{raw.role.value}_unreadable", f"Dropped a message on {raw.topic}. {error}")
         return None
-    if raw.role is Role.CAMERA:
-        return Image(stamp_ns(message), partial(pixels_of, message))
-    gyro = _vector(
-        message.angular_velocity, math.pi / 180 if config.imu.gyro_unit == "deg/s" else 1
-    )
-    accel = _vector(
-        message.linear_acceleration, STANDARD_GRAVITY if config.imu.accel_unit == "g" else 1
-    )
-    return ImuSample(stamp_ns(message), gyro, accel)
 
 
 def pixels_of(message: Any) -> np.ndarray:
@@ -57,5 +51,11 @@ def _scan(cloud: Cloud, lidar: LidarConfig) -> Scan:
     return Scan(cloud.stamp_ns, points, times)
 
 
-def _vector(vector: Any, unit: float) -> np.ndarray:
-    return np.array([vector.x * unit, vector.y * unit, vector.z * unit])
+def _imu_sample(raw: RawMessage, imu: ImuConfig) -> ImuSample:
+    header = read_header(raw)
+    # The orientation and the three covariances are skipped.
+    values = unpack(raw, f"{header.byte_order}104x3d72x3d72x", header.end)
+    gyro_unit = math.pi / 180 if imu.gyro_unit == "deg/s" else 1.0
+    accel_unit = STANDARD_GRAVITY if imu.accel_unit == "g" else 1.0
+    gyro, accel = [v * gyro_unit for v in values[:3]], [v * accel_unit for v in values[3:]]
+    return ImuSample(header.stamp_ns, np.array(gyro), np.array(accel))

@@ -60,7 +60,7 @@ def decode_image(image: Any) -> np.ndarray:
 
 
 def decompress(data: np.ndarray, description: str = "") -> np.ndarray:
-    """JPEG or PNG bytes. `description` is a CompressedImage's format, which may tell their order."""
+    """JPEG or PNG bytes. `description` is the message's format, which may tell their order."""
     try:
         with (
             warnings.catch_warnings()

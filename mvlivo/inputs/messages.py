@@ -1,6 +1,7 @@
 """Serialised ROS messages, from a bag or from DDS alike, and the types that mvlivo reads."""
 
 import functools
+import struct
 from enum import Enum
 from typing import Any, NamedTuple
 
@@ -52,6 +53,30 @@ def deserialise(raw: RawMessage) -> Any:
         return read(raw.data, raw.type_name)
     except Exception as error:  # rosbags passes on whatever its generated readers trip over
         raise InputError(f"It is no valid {raw.type_name} ({error!r:.120}).") from None
+
+
+class Header(NamedTuple):
+    stamp_ns: int
+    frame: str
+    byte_order: str  # for struct and NumPy
+    end: int  # where a field of 8 bytes would follow it
+
+
+def read_header(raw: RawMessage) -> Header:
+    """For the messages that are too many or too long to go through `deserialise`."""
+    order = "<" if raw.is_ros1 or raw.data[1:2] != b"\0" else ">"
+    # Four bytes come first: ROS 1's sequence number, or CDR's encapsulation.
+    seconds, nanoseconds, length = unpack(raw, f"{order}iII", 4)
+    frame = bytes(raw.data[16 : 16 + length]).rstrip(b"\0").decode(errors="replace")
+    end = 16 + length + (0 if raw.is_ros1 else -(12 + length) % 8)
+    return Header(seconds * 10**9 + nanoseconds, frame, order, end)
+
+
+def unpack(raw: RawMessage, layout: str, offset: int) -> tuple[Any, ...]:
+    try:
+        return struct.unpack_from(layout, raw.data, offset)
+    except struct.error:
+        raise InputError(f"Its {len(raw.data)} bytes are too few for a {raw.type_name}.") from None
 
 
 def stamp_ns(message: Any) -> int:

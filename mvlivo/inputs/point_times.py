@@ -137,7 +137,8 @@ def _revolutions(azimuths: np.ndarray) -> float:
 def _column(cloud: Cloud, field: str) -> np.ndarray:
     if field not in cloud.columns:
         raise InputError(
-            f"lidar.time_field is {field!r}, but the cloud's fields are {', '.join(cloud.columns)}. "
+            f"lidar.time_field is {field!r}, but the cloud's fields are "
+            f"{', '.join(cloud.columns)}. "
             "Name one of them, or azimuth, order, kitti or none."
         )
     with np.errstate(invalid="ignore"):

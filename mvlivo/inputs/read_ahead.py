@@ -46,22 +46,22 @@ class _Reader:
         """Everything up to the next scan."""
         batch: _Batch = []
         try:
-            for seconds, item in self._stream:
-                if isinstance(item, Image) and callable(item.pixels):
-                    self._images.append(Image(item.stamp_ns, functools.cache(item.pixels)))
-                    batch.append((seconds, self._images[-1]))
-                else:
+            with self._journal.stage("read"):
+                for seconds, item in self._stream:
+                    if isinstance(item, Image) and callable(item.pixels):
+                        item = Image(item.stamp_ns, functools.cache(item.pixels))
+                        self._images.append(item)
                     batch.append((seconds, item))
-                if isinstance(item, Scan):
-                    self._decode_likely_image(item)
-                if isinstance(item, Scan) or len(batch) == _LONGEST_BATCH:
-                    break
+                    if isinstance(item, Scan) or len(batch) == _LONGEST_BATCH:
+                        break
         except InputError as error:
             self.error = error
+        if batch and isinstance(scan := batch[-1][1], Scan):
+            self._decode_likely_image(scan)
         return batch
 
     def _decode_likely_image(self, scan: Scan) -> None:
-        """This scan's step will use the image nearest the last one's end. A miss costs only time."""
+        """This scan's step uses the image nearest the last one's end. A miss costs only time."""
         if (wanted := self._wanted_s) is not None and self._images:
             likely = min(self._images, key=lambda image: abs(image.stamp_ns * 1e-9 - wanted))
             with self._journal.stage("decode_image"), contextlib.suppress(InputError):

@@ -96,7 +96,8 @@ class Survey:
                 Role.CAMERA: " Mode lio runs without a camera.",
             }
             raise InputError(
-                f"There is no usable {role.value} data on {configured_topic(config, role) or 'any topic'}."
+                f"There is no usable {role.value} data on "
+                f"{configured_topic(config, role) or 'any topic'}."
                 f"{self._errors.get(role, '')}{remedy.get(role, '')}"
             )
         return self.frames[role]

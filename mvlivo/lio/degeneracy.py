@@ -34,6 +34,8 @@ class Degeneracy(NamedTuple):
     def projector(self) -> np.ndarray:
         """Removes these directions from an error of rotation, position and velocity."""
         keep = np.eye(9)
+        if len(self.turns) + len(self.slides) == 0:
+            return keep
         keep[ROTATION, ROTATION] -= self.turns.T @ self.turns
         keep[POSITION, POSITION] = keep[VELOCITY, VELOCITY] = (
             np.eye(3) - self.slides.T @ self.slides

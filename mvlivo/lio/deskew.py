@@ -12,6 +12,8 @@ from mvlivo.geometry.voxel_table import cell_keys, claim_all, new_table
 from mvlivo.jit import kernel
 from mvlivo.measurements import Scan
 
+_RANGE_BINS = 2 ** (np.arange(48) / 4 - 1.875)  # their middles, m
+
 
 class Sweep(NamedTuple):
     """Points in the IMU frame at the scan's end."""
@@ -22,17 +24,29 @@ class Sweep(NamedTuple):
     turn_rate: float  # the greatest during the scan, rad/s
 
     def rigid(self) -> "Sweep":
-        """The same points, whose skew no longer speaks of the velocity: for when it has other causes."""
+        """For when the skew has other causes, and must not be read as a wrong velocity."""
         return self._replace(times=np.zeros(len(self.times)))
 
 
 def usable_returns(scan: Scan, lidar: LidarConfig) -> Scan:
     """The finite returns within range, stamped at the last of them on the IMU's clock."""
-    points, times = np.require(scan.points, np.float32, "CAW"), np.require(scan.times, float, "CAW")
+    points, times = (
+        np.require(scan.points, np.float32, ["C", "A", "W"]),
+        np.require(scan.times, float, ["C", "A", "W"]),
+    )
     points, times = _within(points, times, lidar.min_range_m, lidar.max_range_m)
     end = float(times.max()) if len(times) else 0.0
     stamp_ns = scan.stamp_ns + round(end * 1e9) + round(lidar.time_offset_s * 1e9)
     return Scan(stamp_ns, points, times - end)
+
+
+def sampled(scan: Scan, wanted: int) -> Scan:
+    """About `wanted` points. Near ones crowd together, so they are the first to go."""
+    if len(scan.points) <= wanted:
+        return scan
+    shares = np.minimum(_RANGE_BINS / _RANGE_BINS[:, None], 1)  # by the range from which all stay
+    full_range = np.interp(-wanted, -shares @ _range_histogram(scan.points), _RANGE_BINS)
+    return Scan(scan.stamp_ns, *_by_chance(scan.points, scan.times, full_range))
 
 
 def deskew(scan: Scan, state: State, backwards: Preintegral, T_imu_lidar: np.ndarray) -> Sweep:
@@ -73,6 +87,37 @@ def _within(
             store(kept_points[count], point)
             kept_times[count] = times[i]
             count += 1
+    return kept_points[:count], kept_times[:count]
+
+
+@kernel
+def _bits(value: float) -> int:
+    return int(np.float64(value).view(np.int64))
+
+
+@kernel
+def _range_histogram(points: np.ndarray) -> np.ndarray:
+    counts = np.zeros(len(_RANGE_BINS))
+    for i in range(len(points)):
+        # A float's upper bits are its logarithm, near enough.
+        bits = _bits(dot(row(points, i), row(points, i)))
+        counts[min(max((bits >> 51) - 2 * (1023 - 4), 0), len(counts) - 1)] += 1
+    return counts
+
+
+@kernel
+def _by_chance(
+    points: np.ndarray, times: np.ndarray, full_range: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Keeps a point with the chance range / full_range. Its own low bits are the dice."""
+    kept_points, kept_times = np.empty((len(points), 3), np.float32), np.empty(len(points))
+    count = 0
+    for i in range(len(points)):
+        point = row(points, i)
+        dice = (_bits(dot(point, point)) * 0x9E3779B97F4A7C1 >> 40 & 1023) / 1024
+        store(kept_points[count], point)
+        kept_times[count] = times[i]
+        count += (dice * full_range) ** 2 < dot(point, point)
     return kept_points[:count], kept_times[:count]
 
 

@@ -11,14 +11,16 @@ from mvlivo.esikf.update import NormalEquations, iterated_update
 from mvlivo.geometry import se3
 from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.lio.degeneracy import Degeneracy, find_degeneracy
-from mvlivo.lio.deskew import Sweep, deskew, thin, world_points
+from mvlivo.lio.deskew import Sweep, deskew, sampled, thin, world_points
 from mvlivo.lio.plane_map import BUDGET, PlaneMap
 from mvlivo.lio.point_noise import pose_covariances, sensor_covariances
 from mvlivo.lio.point_to_plane import accumulate, match, share_on_planes
 from mvlivo.measurements import Scan
 
-_WANTED_POINTS = 4000  # after thinning
-_CELL_SIZES = 0.2, 1.4  # the least and the greatest, in finest voxel edges
+# Points deskewed of each scan. At speed, a surface passes in fewer scans and needs more of each.
+_POINTS_AT_REST, _POINTS_A_SPEED = 12_000, 3000  # and for each m/s
+_WANTED_POINTS = 3000  # after thinning
+_CELL_SIZES = 0.2, 1.8  # the least and the greatest, in finest voxel edges
 _TIMING_NOISE_S = 1e-3  # of a point against the IMU; in a turn it acts as bearing noise
 _POSE_FADE = 0.25  # the pose's doubt widens the gate at first, then fades by this each iteration
 _REMATCH_M = 0.01
@@ -36,6 +38,9 @@ class Lidar:
 
     def deskew(self, scan: Scan, state: State, imu: ImuBuffer) -> Sweep:
         start_ns = scan.stamp_ns + round(scan.times.min() * 1e9)
+        scan = sampled(
+            scan, round(_POINTS_AT_REST + _POINTS_A_SPEED * min(math.hypot(*state.velocity), 40))
+        )
         return deskew(scan, state, imu.integrate(state, scan.stamp_ns, start_ns), self._T_imu_lidar)
 
     def thin(self, sweep: Sweep) -> Sweep:
@@ -49,24 +54,22 @@ class Lidar:
     def update(self, prior: Belief, sweep: Sweep, start: State) -> Belief:
         matched_at = world_points(sweep, start)
         noise = self._noise(prior, sweep, matched_at)
-        pools, located, last_degeneracy = (
-            self.map.pools,
-            self.map.locate(matched_at),
-            self.degeneracy,
-        )
-        matches = match(pools, located, matched_at, *noise, 1.0)
+        pools, last_degeneracy = self.map.pools, self.degeneracy
+        matches = match(pools, self.map.locate(matched_at), matched_at, *noise, 1.0)
 
         def linearise(state: State, iteration: int) -> NormalEquations:
-            nonlocal matched_at, located, matches
-            points = world_points(sweep, state)
-            if np.linalg.norm(points[::50] - matched_at[::50], axis=1).mean() > _REMATCH_M:
+            nonlocal matched_at, matches
+            points = world_points(sweep, state) if iteration else matched_at
+            moved = np.linalg.norm(points[::50] - matched_at[::50], axis=1).mean() > _REMATCH_M
+            if moved:
                 matched_at, located = points, self.map.locate(points)
                 matches = match(pools, located, points, *noise, _POSE_FADE**iteration)
             arms = sweep.points @ state.R_world_imu.T
             block, part = accumulate(pools.planes, matches, points, arms, sweep.times)
-            self.degeneracy = find_degeneracy(
-                block, pools.planes, matches.planes, arms, last_degeneracy
-            )
+            if moved or iteration == 0:
+                self.degeneracy = find_degeneracy(
+                    block, pools.planes, matches.planes, arms, last_degeneracy
+                )
             keep = self.degeneracy.projector()
             information, gradient = np.zeros((DIMENSION, DIMENSION)), np.zeros(DIMENSION)
             information[MOTION, MOTION], gradient[MOTION] = keep @ block @ keep, keep @ part

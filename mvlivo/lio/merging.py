@@ -15,9 +15,9 @@ LEAVE_CHI_SQUARE = 11.34  # 99 %, so that a voxel does not come and go
 
 LINKS = np.dtype(
     [
-        ("root", "i4"),  # itself, unless merged
-        ("next", "i4"),  # a merged plane's members form a chain that starts at it
-        ("previous", "i4"),
+        ("root", "i8"),  # itself, unless merged
+        ("next", "i8"),  # a merged plane's members form a chain that starts at it
+        ("previous", "i8"),
     ]
 )
 
@@ -32,7 +32,7 @@ def try_merge(
     links: np.ndarray, sums: np.ndarray, planes: np.ndarray, count: int, voxel: int, neighbour: int
 ) -> int:
     """Join two converged voxels' planes if they are one. Returns the new number of nodes."""
-    small, large = np.int64(links[voxel].root), np.int64(links[neighbour].root)
+    small, large = links[voxel].root, links[neighbour].root
     if small == large or chi_square(planes[voxel], planes[neighbour]) > JOIN_CHI_SQUARE:
         return count
     if sums[small].count > sums[large].count:
@@ -48,7 +48,7 @@ def try_merge(
         join(links, sums, large, small)
     else:
         while links[small].next != ABSENT:
-            member = np.int64(links[small].next)
+            member = links[small].next
             _unlink(links, member)
             join(links, sums, large, member)
     fit(sums[large], planes[large])

@@ -37,7 +37,9 @@ class PlaneMap:
         for grid in self.grids:
             keys = cell_keys(points, *grid)
             indices, self.count = claim_all(self.pools.table, keys, self.count)
-            touched = gather(self.pools, keys, indices, points, covariances, self._scans)
+            touched = gather(
+                self.pools, keys, indices, points, covariances, self._scans, grid.number
+            )
             self.count = review(self.pools, touched, grid, self.count)
 
     def _evict(self) -> None:

@@ -12,7 +12,7 @@ _ALONE = (110, 110, 110)
 
 
 def plane_patches(plane_map: PlaneMap, centre: np.ndarray) -> ColouredCloud:
-    """Nine points for each fine planar voxel near `centre`: one colour a merged plane, else grey."""
+    """Nine points for each fine voxel near `centre`: one colour a merged plane, else grey."""
     _, voxels, links, _, planes = plane_map.pools
     grid, voxels = plane_map.grids[0], voxels[: plane_map.count]
     shown = np.flatnonzero((voxels["status"] >= PLANAR) & (voxels["grid"] == grid.number))
@@ -21,6 +21,11 @@ def plane_patches(plane_map: PlaneMap, centre: np.ndarray) -> ColouredCloud:
     axes = np.stack([planes["tilt_u"][shown], planes["tilt_v"][shown]], axis=1)
     axes *= grid.edge / np.linalg.norm(axes, axis=2, keepdims=True)
     points = planes["centre"][shown, None] + _PATCH @ axes
-    roots = links["root"][shown].astype(np.int64)
-    colours = np.where((roots != shown)[:, None], 60 + roots[:, None] * (67, 131, 173) % 195, _ALONE)
-    return ColouredCloud(points.reshape(-1, 3).astype(np.float32), np.repeat(colours, len(_PATCH), 0).astype(np.uint8))
+    roots = links["root"][shown]
+    colours = np.where(
+        (roots != shown)[:, None], 60 + roots[:, None] * (67, 131, 173) % 195, _ALONE
+    )
+    return ColouredCloud(
+        points.reshape(-1, 3).astype(np.float32),
+        np.repeat(colours, len(_PATCH), 0).astype(np.uint8),
+    )

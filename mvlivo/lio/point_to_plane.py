@@ -81,8 +81,11 @@ def accumulate(
         h = cross(row(arms, i), normal) + normal + scale(normal, times[i])
         for a in range(9):
             gradient[a] += weight * h[a] * height
-            for b in range(9):
+            for b in range(a + 1):
                 information[a, b] += weight * h[a] * h[b]
+    for a in range(9):
+        for b in range(a):
+            information[b, a] = information[a, b]
     return information, gradient
 
 

@@ -21,6 +21,7 @@ VOXEL = np.dtype(
     [
         ("key", "i8"),
         ("last_scan", "i4"),
+        ("points_to_fit", "i4"),  # still to come before the next fit
         ("status", "u1"),
         ("grid", "u1"),
         ("misses", "i2"),  # recent points off the converged plane, less twice those on it
@@ -29,6 +30,8 @@ VOXEL = np.dtype(
 )
 
 _FEWEST_POINTS = 6
+_GROWTH_TO_REFIT = 0.25
+_SCANS_A_CHECK = 8  # of a member against its merged plane
 _ROUGHNESS_M = 0.03  # that a plane may have beyond its points' noise
 _LEAST_WIDTH = 0.1  # the points' deviation along the narrower axis, in voxel edges
 _POINTS_TO_CONVERGE = 50
@@ -67,29 +70,40 @@ def gather(
     points: np.ndarray,
     covariances: np.ndarray,
     scan: int,
+    grid: int,
 ) -> np.ndarray:
-    """Give each point to its voxel. Returns the voxels that were hit, once each."""
+    """Give each point to its voxel. Returns the voxels that are due for a review, once each."""
     _, voxels, links, sums, planes = pools
     touched, count = np.empty(len(points), np.int64), 0
     for i in range(len(points)):
+        prefetch(voxels, indices[min(i + 2 * LOOKAHEAD, len(points) - 1)])
         coming = indices[min(i + LOOKAHEAD, len(points) - 1)]
-        prefetch(voxels, coming)
-        prefetch(sums, coming)
-        prefetch(planes, coming)
+        if voxels[coming].status == CONVERGED:
+            prefetch(planes, coming)
+        else:
+            prefetch(sums, coming)
         index = indices[i]
         voxel = voxels[index]
         if voxel.status == UNUSED:
-            voxel.key, voxel.status = keys[i], NO_PLANE
+            voxel.key, voxel.status, voxel.grid = keys[i], NO_PLANE, grid
+            voxel.points_to_fit = _FEWEST_POINTS
             make_root(links, index)
-        if voxel.last_scan != scan:
-            voxel.last_scan, touched[count] = scan, index
-            count += 1
         if voxel.status == CONVERGED:
             height, variance = distance(planes[index], row(points, i))
             on_plane = height**2 < 9 * (variance + planes[index].noise2 + planes[index].thickness2)
-            voxel.misses = min(max(voxel.misses + (-2 if on_plane else 1), 0), _MISSES_TO_REBUILD)
+            voxel.misses = min(
+                max(voxel.misses + (-2 if on_plane else 1), 0), 2 * _MISSES_TO_REBUILD
+            )
+            in_turn = voxel.misses >= _MISSES_TO_REBUILD or (scan + index) % _SCANS_A_CHECK == 0
+            due = in_turn and voxel.last_scan != scan
         else:
             add_point(sums[index], row(points, i), covariances[i])
+            voxel.points_to_fit -= 1
+            due = voxel.points_to_fit == 0
+        if due:
+            touched[count] = index
+            count += 1
+        voxel.last_scan = scan
     return touched[:count]
 
 
@@ -99,21 +113,20 @@ def review(pools: Pools, touched: np.ndarray, grid: Grid, count: int) -> int:
     _, voxels, links, sums, planes = pools
     for index in touched:
         voxel, plane = voxels[index], planes[index]
-        voxel.grid = grid.number
         if voxel.status == CONVERGED:
-            changed, root = voxel.misses >= _MISSES_TO_REBUILD, links[index].root
-            if changed or (root != index and chi_square(plane, planes[root]) > LEAVE_CHI_SQUARE):
+            start_over, root = voxel.misses >= _MISSES_TO_REBUILD, links[index].root
+            if start_over or (root != index and chi_square(plane, planes[root]) > LEAVE_CHI_SQUARE):
                 leave(links, sums, planes, index)
-            if changed:
-                voxel.status, voxel.misses = NO_PLANE, 0
-                clear(sums[index])
-        elif sums[index].count >= _FEWEST_POINTS:
+        else:
             fit(sums[index], plane)
             voxel.status = _status(plane, sums[index].count, grid.edge)
-            if voxel.status == NO_PLANE and sums[index].count >= _POINTS_TO_RETRY:
-                clear(sums[index])
+            voxel.points_to_fit = int(_GROWTH_TO_REFIT * sums[index].count) + 1
+            start_over = voxel.status == NO_PLANE and sums[index].count >= _POINTS_TO_RETRY
             if voxel.status == CONVERGED:
                 count = _merge_around(pools, index, grid, count)
+        if start_over:
+            voxel.status, voxel.misses, voxel.points_to_fit = NO_PLANE, 0, _FEWEST_POINTS
+            clear(sums[index])
     return count
 
 
@@ -124,7 +137,9 @@ def _merge_around(pools: Pools, index: int, grid: Grid, count: int) -> int:
     plane = planes[index]
     u, v = unit(scale(plane.tilt_u, 1.0)), unit(scale(plane.tilt_v, 1.0))
     for along_u, along_v in _AROUND:
-        beyond = add(plane.centre, add(scale(u, along_u * grid.edge), scale(v, along_v * grid.edge)))
+        beyond = add(
+            plane.centre, add(scale(u, along_u * grid.edge), scale(v, along_v * grid.edge))
+        )
         neighbour = find(table, cell_key(beyond, grid.edge, grid.shift, grid.number))
         if neighbour != ABSENT and voxels[neighbour].status == CONVERGED:
             count = try_merge(links, sums, planes, count, index, neighbour)

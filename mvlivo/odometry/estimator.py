@@ -105,7 +105,7 @@ class Estimator:
             belief.stamp_ns,
             state.T_world_imu,
             R_imu_world @ state.velocity,
-            gyro - state.gyro_bias,
+            np.array(gyro) - state.gyro_bias,
             np.roll(P[layout.POSE, layout.POSE] + self.drift.total, 3, axis=(0, 1)),
             twist_by_state @ P @ twist_by_state.T + gyro_noise,
             self.lidar.degeneracy.directions(),

@@ -21,7 +21,9 @@ _MAP_BUDGET = 400_000
 def search_velocity(scans: list[Scan], imu: ImuBuffer, state: State, config: Config) -> np.ndarray:
     """The level velocity that lays the most walls of each scan on like walls of the scan before."""
     speeds = np.arange(-_TOP_SPEED, _TOP_SPEED + 1, _SPEED_STEP)
-    velocities = np.array([(x, y, 0.0) for x in speeds for y in speeds if np.hypot(x, y) <= _TOP_SPEED])
+    velocities = np.array(
+        [(x, y, 0.0) for x in speeds for y in speeds if np.hypot(x, y) <= _TOP_SPEED]
+    )
     support, voters = np.zeros((len(velocities), 2, 2)), 0
     belief, before = Belief(scans[0].stamp_ns, state, np.zeros((DIMENSION, DIMENSION))), None
     for scan in scans[:_SCANS]:
@@ -34,7 +36,9 @@ def search_velocity(scans: list[Scan], imu: ImuBuffer, state: State, config: Con
                 moved = points + interval * velocities[start : start + 64, None]
                 found = before.surfaces(moved.reshape(-1, 3), _SPEED_STEP * interval / 4)[0]
                 alike = np.abs(np.einsum("vpi,pi->vp", found.reshape(moved.shape), normals)) > 0.9
-                support[start : start + 64] += np.tensordot(alike, normals[:, :2, None] * normals[:, None, :2], 1)
+                support[start : start + 64] += np.tensordot(
+                    alike, normals[:, :2, None] * normals[:, None, :2], 1
+                )
         before = lidar
     # The determinant lets a few faces across a street count as much as the long walls along it.
     scores = np.linalg.det(support + (3 + 0.01 * voters) * np.eye(2))
@@ -43,7 +47,9 @@ def search_velocity(scans: list[Scan], imu: ImuBuffer, state: State, config: Con
     return plausible[np.argmin(np.linalg.norm(plausible, axis=1))]
 
 
-def _walls(scan: Scan, imu: ImuBuffer, belief: Belief, config: Config) -> tuple[Lidar, np.ndarray, np.ndarray]:
+def _walls(
+    scan: Scan, imu: ImuBuffer, belief: Belief, config: Config
+) -> tuple[Lidar, np.ndarray, np.ndarray]:
     """A map of this scan alone, and points on its upright planes with their normals."""
     lidar = Lidar(config, _MAP_BUDGET)
     sweep = lidar.thin(lidar.deskew(scan, belief.state, imu))
@@ -52,7 +58,9 @@ def _walls(scan: Scan, imu: ImuBuffer, belief: Belief, config: Config) -> tuple[
     normals, rays = lidar.surfaces(points)[0], points - belief.state.position
     ranges = np.linalg.norm(rays, axis=1)
     # Scan lines on rough ground make false planes along the rays, which move with the sensor.
-    walls = (np.abs(normals[:, 2]) < 0.8) & (np.abs((normals * rays).sum(1)) > _LEAST_FACING * ranges)
+    walls = (np.abs(normals[:, 2]) < 0.8) & (
+        np.abs((normals * rays).sum(1)) > _LEAST_FACING * ranges
+    )
     far = walls & (ranges > _OWN_BODY_M)
     chosen = np.flatnonzero(far if far.sum() >= _POINTS / 4 else walls)
     # Prefer the rarer of the two level directions, or the long walls would crowd it out.

@@ -30,7 +30,7 @@ class Watchdog:
         if not (speed < _TOP_SPEED and deviation < _WORST_VELOCITY_DEVIATION):
             return f"the speed is {speed:.1f} +- {deviation:.1f} m/s"
         if matched_share < _LEAST_SHARE_OF_USUAL * self._usual_share:
-            return f"{matched_share:.0%} of the points fit the map, against {self._usual_share:.0%} before"
+            return f"{matched_share:.0%} of the points fit the map, and {self._usual_share:.0%} did"
         memory = 0.5 if matched_share > self._usual_share else _MEMORY
         self._usual_share += memory * (matched_share - self._usual_share)
         return ""

@@ -60,7 +60,7 @@ class ImageIntake:
             return (
                 cv2.cvtColor(pixels, cv2.COLOR_GRAY2RGB)
                 if pixels.ndim == 2
-                else np.require(pixels, None, "CW")
+                else np.require(pixels, None, ["C", "W"])
             )
         return None
 

@@ -55,7 +55,9 @@ def initial_belief(scans: list[Scan], imu: ImuBuffer, config: Config) -> tuple[B
         for block in (layout.VELOCITY, layout.GRAVITY):
             unseen[block, block] = lidar.degeneracy.slides.T @ lidar.degeneracy.slides
         covariance = _covariance(*_SETTLED, inertial) + unseen @ covariance @ unseen
-    return Belief(start_ns, replace(state, time_offset=config.camera.time_offset_s), covariance), doubt
+    return Belief(
+        start_ns, replace(state, time_offset=config.camera.time_offset_s), covariance
+    ), doubt
 
 
 def moved_to(belief: Belief, T_world_imu: np.ndarray) -> Belief:
@@ -94,7 +96,10 @@ def with_calibration_freed(belief: Belief) -> Belief:
     deviations[layout.CAMERA_POSITION] = 0.02
     deviations[layout.TIME_OFFSET] = 0.01
     deviations[layout.INTRINSICS] = 0.005 * belief.state.K[0]
-    return replace(belief, covariance=belief.covariance + np.diag(deviations**2))
+    doubt = np.diag(deviations**2)
+    fx, fy = layout.INTRINSICS.start, layout.INTRINSICS.start + 1
+    doubt[fx, fy] = doubt[fy, fx] = 0.999 * doubt[fx, fx]  # a focal length errs; pixels stay square
+    return replace(belief, covariance=belief.covariance + doubt)
 
 
 def _follow(
@@ -126,9 +131,14 @@ def _fit_start(path: list[Belief], imu: ImuBuffer) -> tuple[State, str]:
     misfit = np.linalg.norm(basis @ fitted - falls, axis=1).max()
     weight, bias = np.linalg.norm(gravity), np.linalg.norm(start.gyro_bias)
     doubt = ""
-    if not (misfit < _WORST_MISFIT_M and abs(weight - STANDARD_GRAVITY) < 1.5 and bias < _LARGEST_GYRO_BIAS):
+    if not (
+        misfit < _WORST_MISFIT_M
+        and abs(weight - STANDARD_GRAVITY) < 1.5
+        and bias < _LARGEST_GYRO_BIAS
+    ):
         doubt = (
-            f"the IMU misses the LiDAR's path by {misfit:.2f} m, with gravity at {weight:.2f} m/s^2 "
+            f"the IMU misses the LiDAR's path by {misfit:.2f} m, with gravity at "
+            f"{weight:.2f} m/s^2 "
             f"and a gyro bias of {bias:.3f} rad/s"
         )
     R_level_imu = so3.from_roll_pitch(start.R_world_imu.T @ -gravity)

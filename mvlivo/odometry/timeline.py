@@ -3,8 +3,6 @@
 import math
 from collections import deque
 
-import numpy as np
-
 from mvlivo.esikf.imu import ImuBuffer
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image, ImuSample, Scan
@@ -19,7 +17,7 @@ _MOST_SCANS, _MOST_IMAGES = 50, 100
 _FEWEST_POINTS = 20
 _LONGEST_SCAN_S = 2.0
 _FASTEST_TURN = 15.0  # rad/s
-_LARGEST_READING = np.repeat([200.0, 2000.0], 3)  # rad/s and m/s^2; no IMU measures more
+_LARGEST_RATE, _LARGEST_FORCE = 200.0, 2000.0  # rad/s and m/s^2; no IMU measures more
 
 
 class Timeline:
@@ -41,11 +39,14 @@ class Timeline:
         return self.imu.stamps_ns[-1] < self._last_scan_ns - _NS // 2
 
     def add_imu(self, sample: ImuSample) -> None:
-        reading = np.concatenate([sample.gyro, sample.accel])
-        if not (np.abs(reading) < _LARGEST_READING).all():
-            self._journal.drop("imu_invalid", f"Dropped an IMU sample that reads {reading}.")
+        rate, force = math.hypot(*sample.gyro.tolist()), math.hypot(*sample.accel.tolist())
+        if not (rate < _LARGEST_RATE and force < _LARGEST_FORCE):
+            self._journal.drop(
+                "imu_invalid",
+                f"Dropped an IMU sample that reads {rate:.3g} rad/s and {force:.3g} m/s^2.",
+            )
             return
-        if (rate := math.hypot(*sample.gyro)) > _FASTEST_TURN:
+        if rate > _FASTEST_TURN:
             self._journal.warn(
                 "gyro_unit",
                 f"The gyro reads {rate:.0f} rad/s. If it is in deg/s, set imu.gyro_unit to deg/s.",
@@ -53,7 +54,7 @@ class Timeline:
         for stamp_ns, gyro, accel in self._imu_gate.admit(sample):
             if self.imu.stamps_ns:
                 self._note_gap("IMU", stamp_ns, self.imu.stamps_ns[-1], _IMU_GAP_S)
-            self.imu.append(stamp_ns, np.concatenate([gyro, accel]))
+            self.imu.append(stamp_ns, gyro.tolist() + accel.tolist())
             self.imu.forget_before(stamp_ns - _IMU_MEMORY_NS)
 
     def add_scan(self, scan: Scan) -> None:
@@ -75,8 +76,8 @@ class Timeline:
                     self._drop_uncovered(self._scans.pop())
                 self._scans.append(admitted)
                 if not self._inertial:
-                    # A still IMU, whose gyro bias is minus the rate of turn, means constant velocity.
-                    self.imu.append(admitted.stamp_ns, np.zeros(6))
+                    # Constant velocity, as a silent IMU whose gyro bias is minus the rate of turn.
+                    self.imu.append(admitted.stamp_ns, [0.0] * 6)
             while len(self._scans) > _MOST_SCANS:
                 self._drop_uncovered(self._scans.popleft())
 

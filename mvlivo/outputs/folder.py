@@ -67,7 +67,7 @@ def whole_file(path: Path) -> Iterator[BinaryIO]:
     with writing(path):
         if path.exists() and not path.is_file():
             raise OutputError(f"{path} is no regular file, and is left alone. Choose another name.")
-        partial = path.with_name(f".{path.name}.partial")
+        partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
         try:
             with partial.open("wb") as file:
                 yield file

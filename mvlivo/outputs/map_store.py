@@ -3,7 +3,6 @@
 import os
 import tempfile
 import weakref
-from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -65,9 +64,11 @@ class MapStore:
         in_memory = dict(self._tiles(live))
 
         def merged() -> Iterator[ColouredCloud]:
-            by_tile = defaultdict(list, {tile: [] for tile in in_memory})
+            by_tile: dict[int, list[tuple[int, int]]] = {tile: [] for tile in in_memory}
             for tile, first, count in runs:
-                by_tile[tile].append((count * MAP_POINT.itemsize, first * MAP_POINT.itemsize))
+                by_tile.setdefault(tile, []).append(
+                    (count * MAP_POINT.itemsize, first * MAP_POINT.itemsize)
+                )
             for tile, places in by_tile.items():
                 rows = in_memory.pop(tile, np.zeros(0, _ROW))
                 for place in places:

@@ -36,7 +36,9 @@ def odometry(estimate: Estimate, T_imu_base: np.ndarray, frame: str, base_frame:
     _fill_pose(message.pose.pose, estimate.T_world_imu @ T_imu_base)
     message.pose.covariance = (pose_jacobian @ estimate.pose_covariance @ pose_jacobian.T).ravel()
     message.twist.twist.linear, message.twist.twist.angular = _vector(twist[:3]), _vector(twist[3:])
-    message.twist.covariance = (twist_jacobian @ estimate.twist_covariance @ twist_jacobian.T).ravel()
+    message.twist.covariance = (
+        twist_jacobian @ estimate.twist_covariance @ twist_jacobian.T
+    ).ravel()
     return message
 
 
@@ -60,7 +62,9 @@ def coloured_cloud(head: Header, cloud: ColouredCloud) -> PointCloud2:
 
 
 def image(head: Header, rgb: np.ndarray) -> Image:
-    message = Image(header=head, height=rgb.shape[0], width=rgb.shape[1], encoding="rgb8", step=3 * rgb.shape[1])
+    message = Image(
+        header=head, height=rgb.shape[0], width=rgb.shape[1], encoding="rgb8", step=3 * rgb.shape[1]
+    )
     message.data = array.array("B", rgb.tobytes())  # any other type is checked byte by byte
     return message
 

@@ -25,7 +25,9 @@ class Diagnostics:
         worker, now = self._worker, time.monotonic()
         received, dropped = worker.inbox.received.copy(), dict(worker.journal.dropped)
         values: dict[str, object] = {
-            f"{role.value}_rate_hz": round((received[role] - self._last_received[role]) / (now - self._last_time), 1)
+            f"{role.value}_rate_hz": round(
+                (received[role] - self._last_received[role]) / (now - self._last_time), 1
+            )
             for role in SENSORS
         }
         if latencies := list(worker.latencies):
@@ -40,7 +42,11 @@ class Diagnostics:
         values["weak_directions"] = np.round(latest.weak_directions, 2).tolist() if latest else []
 
         level, text = self._verdict(sum(dropped.values()) > self._last_dropped)
-        self._last_time, self._last_received, self._last_dropped = now, received, sum(dropped.values())
+        self._last_time, self._last_received, self._last_dropped = (
+            now,
+            received,
+            sum(dropped.values()),
+        )
         message = DiagnosticArray()
         message.header.stamp = self._node.get_clock().now().to_msg()
         message.status = [
@@ -58,13 +64,24 @@ class Diagnostics:
         worker, latest = self._worker, self._worker.latest
         if problems := worker.subscriptions.problems:
             camera_only = problems.keys() == {Role.CAMERA}
-            return DiagnosticStatus.WARN if camera_only else DiagnosticStatus.ERROR, " ".join(problems.values())
+            return DiagnosticStatus.WARN if camera_only else DiagnosticStatus.ERROR, " ".join(
+                problems.values()
+            )
         if latest is None:
-            return DiagnosticStatus.WARN, "Starting up" if worker.pipeline else f"Waiting: {worker.preparation.lacking}"
+            return (
+                DiagnosticStatus.WARN,
+                "Starting up" if worker.pipeline else f"Waiting: {worker.preparation.lacking}",
+            )
         if latest.lost:
-            return DiagnosticStatus.ERROR, "Lost: the scans do not fit the map, and the pose only coasts"
+            return (
+                DiagnosticStatus.ERROR,
+                "Lost: the scans do not fit the map, and the pose only coasts",
+            )
         if dropping:
             return DiagnosticStatus.WARN, "Dropping messages"
         if len(latest.weak_directions):
-            return DiagnosticStatus.WARN, "Degenerate: the LiDAR leaves a direction to the other sensors"
+            return (
+                DiagnosticStatus.WARN,
+                "Degenerate: the LiDAR leaves a direction to the other sensors",
+            )
         return DiagnosticStatus.OK, "Tracking"

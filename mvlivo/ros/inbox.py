@@ -45,7 +45,9 @@ class Inbox:
         with self._changed:
             if not self._changed.wait_for(lambda: any(self._queues.values()), timeout):
                 return None
-            return min(filter(None, self._queues.values()), key=lambda queue: queue[0].time).popleft()
+            return min(
+                filter(None, self._queues.values()), key=lambda queue: queue[0].time
+            ).popleft()
 
     def _shed(self, role: Role, limit: int) -> None:
         while self.waiting(role) > limit:

@@ -3,7 +3,6 @@
 import array
 import importlib
 from collections.abc import Callable
-
 from typing import Any
 
 import numpy as np
@@ -35,7 +34,9 @@ def transform_sender(node: Node) -> Callable[[list[TransformStamped]], None]:
         try:
             from tf2_msgs.msg import TFMessage
         except ImportError:
-            log.warning("tf2_msgs is not installed, so there is no TF. Install ros-$ROS_DISTRO-tf2-ros-py.")
+            log.warning(
+                "tf2_msgs is not installed, so there is no TF. Install ros-$ROS_DISTRO-tf2-ros-py."
+            )
             return lambda _: None
         publisher = node.create_publisher(TFMessage, "/tf", 100)
         return lambda transforms: publisher.publish(TFMessage(transforms=transforms))
@@ -45,14 +46,20 @@ def transform_sender(node: Node) -> Callable[[list[TransformStamped]], None]:
 def float_cloud(header: Header, names: tuple[str, ...], table: np.ndarray) -> PointCloud2:
     """`table` is float32, with a column for each name."""
     fields = [
-        PointField(name=name, offset=4 * k, datatype=PointField.FLOAT32, count=1) for k, name in enumerate(names)
+        PointField(name=name, offset=4 * k, datatype=PointField.FLOAT32, count=1)
+        for k, name in enumerate(names)
     ]
     try:
         from sensor_msgs_py.point_cloud2 import create_cloud
     except ImportError:
         step = 4 * len(names)
         cloud = PointCloud2(
-            header=header, height=1, width=len(table), fields=fields, point_step=step, row_step=step * len(table)
+            header=header,
+            height=1,
+            width=len(table),
+            fields=fields,
+            point_step=step,
+            row_step=step * len(table),
         )
         cloud.data = array.array("B", table.tobytes())
         return cloud

@@ -36,7 +36,10 @@ def _run(name: str, work: Callable[[Any, threading.Event], None]) -> None:
         import rclpy
         from rclpy.signals import SignalHandlerOptions
     except ImportError as error:
-        print(f"Error: {error}. Source your ROS 2 setup first; `mvlivo run` needs no ROS.", file=sys.stderr)
+        print(
+            f"Error: {error}. Source your ROS 2 setup first; `mvlivo run` needs no ROS.",
+            file=sys.stderr,
+        )
         sys.exit(2)
     try:
         # The signals are ours, so that the last estimates can still go out.

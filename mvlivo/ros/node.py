@@ -52,12 +52,16 @@ def _start_timers(node: Node, worker: Worker) -> None:
 
 
 def _offer(
-    node: Node, executor: SingleThreadedExecutor, name: str, worker: Worker, action: Callable[[], Future[str]]
+    node: Node,
+    executor: SingleThreadedExecutor,
+    name: str,
+    worker: Worker,
+    action: Callable[[], Future[str]],
 ) -> None:
     """A service that waits for the worker without holding up the sensors' callbacks."""
 
     async def done(future: Future) -> None:
-        signal = rclpy.task.Future(executor=executor)
+        signal: rclpy.task.Future = rclpy.task.Future(executor=executor)
         future.add_done_callback(lambda _: signal.set_result(None))
         await signal
 

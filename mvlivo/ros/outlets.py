@@ -41,7 +41,11 @@ class Outlets:
 
     def begin(self, base_frame: str, T_imu_base: np.ndarray, camera_frame: str) -> None:
         """Forget the last run."""
-        self._base_frame, self._T_imu_base, self._camera_frame = base_frame, T_imu_base, camera_frame
+        self._base_frame, self._T_imu_base, self._camera_frame = (
+            base_frame,
+            T_imu_base,
+            camera_frame,
+        )
         self._stamp_ns = self._imu_stamp_ns = -1
         self._poses: list[PoseStamped] = []
         self._pose_count, self._pose_stride = 0, 1
@@ -81,7 +85,9 @@ class Outlets:
                     publisher.publish(message)
 
     def _message(self, estimate: Estimate) -> Odometry:
-        return conversions.odometry(estimate, self._T_imu_base, self._config.odom_frame, self._base_frame)
+        return conversions.odometry(
+            estimate, self._T_imu_base, self._config.odom_frame, self._base_frame
+        )
 
     def _header(self) -> conversions.Header:
         return conversions.header(self._stamp_ns, self._config.odom_frame)
@@ -99,7 +105,11 @@ class Outlets:
     def _planes(self, pipeline: Pipeline) -> PointCloud2 | None:
         estimator = pipeline.sequencer.estimator
         cloud = estimator and plane_patches(estimator.lidar.map, estimator.belief.state.position)
-        return conversions.coloured_cloud(self._header(), cloud) if cloud and len(cloud.points) else None
+        return (
+            conversions.coloured_cloud(self._header(), cloud)
+            if cloud and len(cloud.points)
+            else None
+        )
 
     def _tracks(self, pipeline: Pipeline) -> Image | None:
         estimator = pipeline.sequencer.estimator
@@ -107,4 +117,6 @@ class Outlets:
             return None
         tracks = estimator.camera.tracks
         picture = track_overlay(estimator.frame.rgb, tracks["pixel"], tracks["depth_source"])
-        return conversions.image(conversions.header(estimator.frame.stamp_ns, self._camera_frame), picture)
+        return conversions.image(
+            conversions.header(estimator.frame.stamp_ns, self._camera_frame), picture
+        )

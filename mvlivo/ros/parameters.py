@@ -33,5 +33,7 @@ def declare_config(node: Node, own: dict[str, str] | None = None) -> Config:
 
 
 def _declare(node: Node, name: str, value: object, description: str) -> None:
-    descriptor = ParameterDescriptor(description=description, read_only=True, dynamic_typing=value is None)
+    descriptor = ParameterDescriptor(
+        description=description, read_only=True, dynamic_typing=value is None
+    )
     node.declare_parameter(name, value, descriptor, ignore_override=True)

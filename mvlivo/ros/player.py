@@ -30,7 +30,9 @@ from mvlivo.ros.parameters import declare_config
 
 _CLOCK_PERIOD_NS = 20_000_000
 _SETTLE_S = 0.5  # for the node's other subscriptions to match too
-_LIVOX_POINT = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("offset_time", "<u4"), ("tag", "u1")])
+_LIVOX_POINT = np.dtype(
+    [("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("offset_time", "<u4"), ("tag", "u1")]
+)
 
 
 def play(node: Node, stop: threading.Event) -> None:
@@ -60,7 +62,9 @@ class Player:
         bags, publishers = self._bags, self._publishers
         start_ns, stop_ns = replay_window(bags.start_ns, bags.end_ns, replay)
         log.info("Waiting for the node to subscribe.")
-        while not all(publishers[topic].get_subscription_count() for topic in self._sensors.values()):
+        while not all(
+            publishers[topic].get_subscription_count() for topic in self._sensors.values()
+        ):
             if stop.wait(0.05):
                 return
         static = {topic for topic in publishers if ROLES[bags.types[topic]] is Role.TF}
@@ -85,7 +89,11 @@ class Player:
             if raw.role is Role.LIDAR and raw.type_name != POINT_CLOUD:
                 message: object = _livox_as_cloud(raw)
             else:
-                message = bytes(typestore(False).ros1_to_cdr(raw.data, raw.type_name) if raw.is_ros1 else raw.data)
+                message = bytes(
+                    typestore(False).ros1_to_cdr(raw.data, raw.type_name)
+                    if raw.is_ros1
+                    else raw.data
+                )
         except Exception as error:  # rosbags passes on whatever its generated converters trip over
             self._journal.drop(raw.topic, f"Skipped a damaged message on {raw.topic}: {error}")
             return
@@ -105,10 +113,14 @@ def _livox_as_cloud(raw: RawMessage) -> PointCloud2:
     cloud = read_cloud(raw)
     points = np.zeros(cloud.columns["x"].size, _LIVOX_POINT)
     codes = {"f": PointField.FLOAT32, "I": PointField.UINT32, "B": PointField.UINT8}
-    message = PointCloud2(header=conversions.header(cloud.stamp_ns, cloud.frame), height=1, width=len(points))
+    message = PointCloud2(
+        header=conversions.header(cloud.stamp_ns, cloud.frame), height=1, width=len(points)
+    )
     for name, (kind, offset, *_) in dict(_LIVOX_POINT.fields or {}).items():
         points[name] = cloud.columns[name].ravel()
-        message.fields.append(PointField(name=name, offset=offset, datatype=codes[kind.char], count=1))
+        message.fields.append(
+            PointField(name=name, offset=offset, datatype=codes[kind.char], count=1)
+        )
     message.point_step, message.row_step = points.itemsize, points.nbytes
     message.data = array.array("B", points.tobytes())
     return message

@@ -27,10 +27,17 @@ class Plan(NamedTuple):
 
 
 class Preparation:
-    def __init__(self, config: Config, survey: Survey, subscriptions: Subscriptions, journal: Journal) -> None:
+    def __init__(
+        self, config: Config, survey: Survey, subscriptions: Subscriptions, journal: Journal
+    ) -> None:
         self.held: deque[Arrival] = deque()
         self.lacking = "sensor data"
-        self._config, self._survey, self._subscriptions, self._journal = config, survey, subscriptions, journal
+        self._config, self._survey, self._subscriptions, self._journal = (
+            config,
+            survey,
+            subscriptions,
+            journal,
+        )
         self._first_scan_at: float | None = None
         self._remind_at = 0.0
 
@@ -49,7 +56,9 @@ class Preparation:
         if self._first_scan_at is None:
             self._first_scan_at, self._remind_at = now, now + 1.0
         chosen = dict(self._subscriptions.chosen)
-        config = self._config.updated({f"{role.value}.topic": topic for role, topic in chosen.items()})
+        config = self._config.updated(
+            {f"{role.value}.topic": topic for role, topic in chosen.items()}
+        )
         completed, faults = survey.complete(config)
         no_camera = not (config.camera.topic or self._subscriptions.camera_on_offer)
         if faults and config.mode == "livo" and no_camera:
@@ -57,12 +66,17 @@ class Preparation:
             if not faults and now - self._first_scan_at < _CAMERA_WAIT_S:
                 return None
         if not faults:
-            body = survey.frames[Role.LIDAR if config.mode == "lo" else Role.IMU].lstrip("/") or "imu"
+            body = (
+                survey.frames[Role.LIDAR if config.mode == "lo" else Role.IMU].lstrip("/") or "imu"
+            )
             base = config.ros.base_frame.lstrip("/") or body
             if (T_imu_base := survey.tree.transform(body, base)) is not None:
                 self._note_choices(config, completed, base)
                 return Plan(completed, base, T_imu_base)
-            faults = [f"/tf_static does not link {body!r} to {base!r}. Publish that, or unset ros.base_frame."]
+            faults = [
+                f"/tf_static does not link {body!r} to {base!r}. Publish that, or unset "
+                "ros.base_frame."
+            ]
         self.lacking = " ".join(faults)
         if now >= self._remind_at:
             self._remind_at = now + _REMIND_S
@@ -75,6 +89,7 @@ class Preparation:
         if wanted.ros.publish_tf and (root := self._survey.tree.root(base)) != base:
             self._journal.notice(
                 "two_parents",
-                f"{base!r} already hangs under {root!r} in /tf_static, so {wanted.ros.odom_frame} -> "
+                f"{base!r} already hangs under {root!r} in /tf_static, so "
+                f"{wanted.ros.odom_frame} -> "
                 f"{base} gives it a second parent. Set ros.base_frame to {root}.",
             )

@@ -73,14 +73,16 @@ class Subscriptions:
             )
         except InputError as error:
             problem = str(error)
-        optional = role is Role.CAMERA and not (self._config.camera.topic or self.camera_on_offer or role in self.chosen)
+        optional = role is Role.CAMERA and not (
+            self._config.camera.topic or self.camera_on_offer or role in self.chosen
+        )
         if optional or time.monotonic() - self._heard_at[role] < _PATIENCE_S:
             return ""
         self._warn(problem)
         return problem
 
     def _topics_on_offer(self) -> dict[str, str]:
-        """Those that have a publisher. Outputs of any mvlivo node look like sensors, but are none."""
+        """Those with a publisher, less the outputs of mvlivo nodes, which look like sensors."""
         graph = dict(self._node.get_topic_names_and_types())
         outputs = {
             f"{topic.removesuffix('odometry_imu')}{name}"
@@ -120,7 +122,12 @@ class Subscriptions:
         if link:
             self._node.destroy_subscription(link.subscription)
         if role in topics.SENSORS:
-            log.info("Subscribed to %s as the %s, %s.", topic, role.value, "reliable" if reliable else "best effort")
+            log.info(
+                "Subscribed to %s as the %s, %s.",
+                topic,
+                role.value,
+                "reliable" if reliable else "best effort",
+            )
 
     def _warn(self, text: str) -> None:
         if time.monotonic() - self._warned_at.get(text, -_REPEAT_S) >= _REPEAT_S:

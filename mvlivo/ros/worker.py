@@ -67,11 +67,15 @@ class Worker:
         try:
             if self.pipeline is not None:
                 self._send(self.pipeline.finish())
-                saved = self.pipeline.folder and self._writer.submit(_logged, self.pipeline.snapshot())
+                saved = self.pipeline.folder and self._writer.submit(
+                    _logged, self.pipeline.snapshot()
+                )
         finally:
             self.pipeline, self.latest = None, None
             self.journal = self._survey.journal = Journal()
-            self.preparation = Preparation(self._config, self._survey, self.subscriptions, self.journal)
+            self.preparation = Preparation(
+                self._config, self._survey, self.subscriptions, self.journal
+            )
         return saved or self._writer.submit(str, "There was no result folder to save to.")
 
     def close(self) -> None:
@@ -120,8 +124,15 @@ class Worker:
         if not held or (plan := self.preparation.plan()) is None:
             return
         self.pipeline = Pipeline(plan.config, self.journal, None)
-        self._outlets.begin(plan.base_frame, plan.T_imu_base, self._survey.frames.get(Role.CAMERA, ""))
-        log.info("Running in mode %s: %s -> %s.", plan.config.mode, plan.config.ros.odom_frame, plan.base_frame)
+        self._outlets.begin(
+            plan.base_frame, plan.T_imu_base, self._survey.frames.get(Role.CAMERA, "")
+        )
+        log.info(
+            "Running in mode %s: %s -> %s.",
+            plan.config.mode,
+            plan.config.ros.odom_frame,
+            plan.base_frame,
+        )
         if self._config.ros.output:
             self._guarded(self._open_folder, self.pipeline)
         while held and self.pipeline is not None:
@@ -133,7 +144,10 @@ class Worker:
 
     def _estimate(self, arrival: Arrival) -> None:
         pipeline = self.pipeline
-        if pipeline is None or (measurement := decode(arrival.raw, pipeline.config, self.journal)) is None:
+        if (
+            pipeline is None
+            or (measurement := decode(arrival.raw, pipeline.config, self.journal)) is None
+        ):
             return
         if estimates := pipeline.add(measurement):
             self._send(estimates)
@@ -153,7 +167,8 @@ class Worker:
     def _note_shed(self, role: Role) -> None:
         self.journal.drop(
             f"{role.value}_overload",
-            f"The estimator has fallen behind, so it sheds {role.value} messages. Free some CPU, or "
+            f"The estimator has fallen behind, so it sheds {role.value} messages. Free "
+            "some CPU, or "
             "lower the sensor's rate.",
         )
 

@@ -10,10 +10,11 @@ from scipy.spatial.transform import Rotation
 from mvlivo.geometry import se3
 from mvlivo.measurements import Image, ImuSample, Measurement, Scan
 from mvlivo.sim.motion import Walk
-from mvlivo.sim.world import cast, courtyard
+from mvlivo.sim.world import cast, courtyard, near
 
 EPOCH_NS = 1_800_000_000 * 10**9
 SCAN_PERIOD = 0.1
+_SIGHT_M = 80.0
 _OPTICAL = np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])
 
 
@@ -115,7 +116,10 @@ class Simulation:
         force = np.einsum("nji,nj->ni", now[:, :3, :3], acceleration + np.array([0, 0, 9.81]))
         readings = np.stack([turns.as_rotvec() / (2 * step), force], axis=1) + self.biases
         readings += self._rng.normal(0, [[4e-4], [4e-3]], readings.shape) * self.rig.imu_rate**0.5
-        readings += np.cumsum(self._rng.normal(0, [[3e-5], [1e-3]], readings.shape), 0) / self.rig.imu_rate**0.5
+        readings += (
+            np.cumsum(self._rng.normal(0, [[3e-5], [1e-3]], readings.shape), 0)
+            / self.rig.imu_rate**0.5
+        )
         return [ImuSample(_stamp(t), *reading) for t, reading in zip(times, readings, strict=True)]
 
     def _scan(self, start: float) -> Scan:
@@ -131,7 +135,9 @@ class Simulation:
         true_rays = (rays + self._rng.normal(0, 5e-4, rays.shape)) @ poses[:, :3, :3].swapaxes(1, 2)
         true_rays /= np.linalg.norm(true_rays, axis=2, keepdims=True)
         origins = np.repeat(poses[:, :3, 3], rig.rings, axis=0)
-        ranges = cast(self.boxes, origins, true_rays.reshape(-1, 3), 1.0)[0]
+        ranges = cast(
+            near(self.boxes, origins[0], rig.lidar_reach), origins, true_rays.reshape(-1, 3), 1.0
+        )[0]
         ranges = np.where(
             ranges < rig.lidar_reach, ranges + self._rng.normal(0, 0.015, len(ranges)), 0
         )
@@ -150,7 +156,12 @@ class Simulation:
     def _image(self, time: float, pixel_rays: np.ndarray) -> Image:
         (pose,) = self._poses(np.array([time + self.rig.camera_delay]), self.rig.T_carrier_camera)
         rays = pixel_rays @ pose[:3, :3].T
-        light = cast(self.boxes, pose[None, :3, 3].copy(), rays, 1 / self.rig.K[0])[1]
+        light = cast(
+            near(self.boxes, pose[:3, 3], _SIGHT_M),
+            pose[None, :3, 3].copy(),
+            rays,
+            1 / self.rig.K[0],
+        )[1]
         exposure = 0.85 + 0.12 * np.sin(0.9 * time)
         image = cv2.GaussianBlur(exposure * light.reshape(*self.rig.size[::-1], 3), (0, 0), 0.6)
         image += 1.5 * self._rng.standard_normal(image.shape, np.float32)

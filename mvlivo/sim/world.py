@@ -18,7 +18,7 @@ def courtyard(rng: np.random.Generator) -> np.ndarray:
     boxes = [_box((0, 0, -1), (80, 80, 1), 0.0, (165, 160, 150))]
     for angle in np.arange(12) * math.tau / 12:
         spot = rng.uniform(14, 16) * np.array([math.cos(angle), math.sin(angle), 0])
-        size = 4, rng.uniform(7, 9), rng.uniform(4, 8)
+        size = np.array([4, rng.uniform(7, 9), rng.uniform(4, 8)])
         boxes.append(_box(spot, size, angle + rng.normal(0, 0.15), _TINTS[rng.integers(5)]))
     for k, angle in enumerate(np.arange(14) * math.tau / 14):
         spot = (rng.uniform(8, 10.5) if k % 4 else 1.6) * np.array(
@@ -30,11 +30,28 @@ def courtyard(rng: np.random.Generator) -> np.ndarray:
 
 
 def corridor(rng: np.random.Generator) -> np.ndarray:
-    """Bare walls along the x axis, with crates only behind x = 0: later, only paint tells progress."""
-    slabs = [((0, 0, -1), (900, 9, 1)), ((0, 0, 3.4), (900, 9, 1))]
+    """Bare walls along the x axis, with crates behind x = 0: later, only paint tells progress."""
+    slabs: list[tuple[Vector, Vector]] = [((0, 0, -1), (900, 9, 1)), ((0, 0, 3.4), (900, 9, 1))]
     slabs += [((0, side, 0), (900, 1, 4)) for side in (-3, 3)]
     slabs += [((x, side, 0), (1, 1.2, rng.uniform(2, 3))) for x, side in ((-3, 1.9), (-1.5, -1.9))]
     return np.array([_box(*slab, 0.0, _TINTS[k % 5]) for k, slab in enumerate(slabs)], BOX)
+
+
+def street(rng: np.random.Generator) -> np.ndarray:
+    """Seven kilometres of houses along the x axis."""
+    boxes = [_box((0, 0, -1), (15000, 80, 1), 0.0, (165, 160, 150))]
+    for k in range(1800):
+        spot = 4 * k - 40 + rng.normal(0, 1), (-1) ** k * rng.uniform(8, 13), 0
+        size = rng.uniform([3, 3, 3], [6, 5, 9])
+        boxes.append(_box(spot, size, rng.normal(0, 0.3), _TINTS[rng.integers(5)]))
+    return np.array(boxes, BOX)
+
+
+def near(boxes: np.ndarray, position: np.ndarray, reach: float) -> np.ndarray:
+    gaps = np.linalg.norm(boxes["centre"] - position, axis=1) - np.linalg.norm(
+        boxes["half"], axis=1
+    )
+    return boxes[gaps < reach]
 
 
 def _box(base: object, size: object, yaw: float, tint: object) -> tuple[object, ...]:

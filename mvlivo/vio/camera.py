@@ -124,13 +124,18 @@ class Camera:
         return sightings
 
     def refill(self, belief: Belief, frame: Frame, sightings: Sightings) -> Belief:
-        """Start new tracks. The belief returned allows for the error of the view that they start in."""
+        """Start new tracks. The belief returned allows for the error of their first view."""
         if frame.quality < _LEAST_QUALITY_TO_SEED:
             return belief
         old, state = self.tracks, belief.state
-        parts = [old, self._seeder.on_planes(frame, state, old["pixel"], sightings, self._map.points)]
+        parts = [
+            old,
+            self._seeder.on_planes(frame, state, old["pixel"], sightings, self._map.points),
+        ]
         if sum(map(len, parts)) < _ENOUGH_TRACKS:
-            parts += [self._seeder.beyond_lidar(frame, state, np.vstack([old["pixel"], sightings.pixels]))]
+            parts += [
+                self._seeder.beyond_lidar(frame, state, np.vstack([old["pixel"], sightings.pixels]))
+            ]
         self.tracks = np.concatenate([part.view(np.uint8) for part in parts]).view(TRACK)
 
         # The view lies off the filter's instant, so an unsure velocity displaces it and its tracks.

@@ -11,7 +11,7 @@ from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD, cell_keys, claim_all,
 from mvlivo.jit import kernel, prefetch
 from mvlivo.measurements import MAP_POINT
 
-BUDGET = 2_400_000  # points in memory: about 140 MB with their table
+BUDGET = 1_250_000  # points in memory: about 70 MB with their table
 
 _PIXEL_NOISE = 10.0  # grey levels
 _BLUR_DISTANCE = 10.0  # m; from here, blur and misalignment weigh as much as pixel noise

@@ -52,10 +52,10 @@ class QualityMeter:
 @kernel
 def _detail(grey: np.ndarray, stride: int) -> float:
     """The mean step between neighbouring pixels, along every `stride`-th line."""
-    total = count = 1
+    total = count = 1.0
     for y in range(0, grey.shape[0] - 1, stride):
         for x in range(grey.shape[1] - 1):
-            here = np.int64(grey[y, x])
-            total += abs(np.int64(grey[y, x + 1]) - here) + abs(np.int64(grey[y + 1, x]) - here)
+            here = float(grey[y, x])
+            total += abs(float(grey[y, x + 1]) - here) + abs(float(grey[y + 1, x]) - here)
         count += grey.shape[1]
     return total / count

@@ -55,11 +55,11 @@ def corner_strengths(image: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     strengths, radius = np.zeros(len(pixels)), WINDOW_RADIUS - 1
     for i in range(len(pixels)):
         column, line = int(pixels[i, 0]), int(pixels[i, 1])
-        xx = xy = yy = 0
+        xx = xy = yy = 0.0
         for y in range(max(line - radius, 1), min(line + radius + 1, image.shape[0] - 1)):
             for x in range(max(column - radius, 1), min(column + radius + 1, image.shape[1] - 1)):
-                dx = np.int64(image[y, x + 1]) - np.int64(image[y, x - 1])
-                dy = np.int64(image[y + 1, x]) - np.int64(image[y - 1, x])
+                dx = float(image[y, x + 1]) - float(image[y, x - 1])
+                dy = float(image[y + 1, x]) - float(image[y - 1, x])
                 xx, xy, yy = xx + dx * dx, xy + dx * dy, yy + dy * dy
         least = (xx + yy) / 2 - math.sqrt((xx - yy) ** 2 / 4 + xy * xy)
         strengths[i] = math.sqrt(max(least, 0.0)) / (2 * (2 * radius + 1))
@@ -75,19 +75,22 @@ def track_patches(
     flow = Flow(np.empty((count, 2)), np.empty((count, 2, 2)), np.empty(count))
     framed, template = np.empty((_WINDOW + 2, _WINDOW + 2)), np.empty((3, _WINDOW**2))
     for i in range(count):
-        x, y = seeds[i, 0], seeds[i, 1]
-        for level in range(LEVELS - 1, -1, -1):
-            _warp(patches[i, level], unwarps[i], framed)
-            _make_template(framed, template)
-            size = 1 << level
-            settled = 0.02 if level == 0 else 0.3
-            new_x, new_y, correlation = _align(
-                pyramid[level], template, x / size, y / size, settled, flow.covariances[i]
-            )
-            if correlation > 0.7:  # a coarse level may be blank; the finer ones then start afresh
-                x, y = new_x * size, new_y * size
-            flow.correlations[i] = correlation
-        flow.pixels[i, 0], flow.pixels[i, 1] = x, y
+        for coarsest in (0, LEVELS - 1):  # most seeds are so near that the finest level will do
+            x, y = seeds[i, 0], seeds[i, 1]
+            for level in range(coarsest, -1, -1):
+                _warp(patches[i, level], unwarps[i], framed)
+                _make_template(framed, template)
+                size, settled = 1 << level, 0.02 if level == 0 else 0.3
+                new_x, new_y, correlation = _align(
+                    pyramid[level], template, x / size, y / size, settled, flow.covariances[i]
+                )
+                if (
+                    correlation > 0.7
+                ):  # a coarse level may be blank; the finer ones then start afresh
+                    x, y = new_x * size, new_y * size
+            flow.pixels[i, 0], flow.pixels[i, 1], flow.correlations[i] = x, y, correlation
+            if correlation > 0.9 and abs(x - seeds[i, 0]) + abs(y - seeds[i, 1]) < 2:
+                break
     return flow
 
 

@@ -63,7 +63,8 @@ def predict(tracks: np.ndarray, view: np.ndarray, state: State, lens: Lens) -> P
 
 
 def inside(pixels: np.ndarray, lens: Lens) -> np.ndarray:
-    return ((pixels >= _BORDER) & (pixels < (lens.width - _BORDER, lens.height - _BORDER))).all(1)
+    x, y = pixels.T
+    return (np.minimum(x, y) >= _BORDER) & (x < lens.width - _BORDER) & (y < lens.height - _BORDER)
 
 
 def select(tracks: np.ndarray, which: np.ndarray) -> np.ndarray:
