@@ -1,5 +1,6 @@
 """Compiling or loading the kernels before real data comes."""
 
+import contextlib
 import gc
 from typing import Any
 
@@ -7,31 +8,47 @@ import numpy as np
 from numba.core import event
 
 from mvlivo.config.schema import Config
+from mvlivo.errors import OutputError
 from mvlivo.journal import Journal, log
 from mvlivo.lio.plane_map import PlaneMap
+from mvlivo.outputs.map_store import MapStore
+from mvlivo.outputs.picture import prepare_drawing
 from mvlivo.pipeline import Pipeline
 from mvlivo.sim.simulation import Rig, Simulation
+from mvlivo.vio.bansac import bansac
+from mvlivo.vio.consensus import essential_problem, pnp_problem
 
 
 def warm_up() -> None:
-    """Run two simulated scans, and overfill a plane map, as a long run would."""
     with event.install_listener("numba:compile", _CompileNotice()):
-        rig = Rig(size=(160, 120), K=(105, 105, 80, 60))
-        pipeline = Pipeline(Config().updated(rig.settings()), Journal(), None)
-        for _, measurement in Simulation(rig=rig).measurements(0.2):
-            pipeline.add(measurement)
-        pipeline.finish()
-        pipeline.overview(10, np.eye(4))
-
-        points = pipeline.sequencer.colour_map.points
-        planes = PlaneMap(0.5, budget=240)
-        for start in range(0, 200, 10):
-            planes.insert(
-                points["position"][start::200].astype(float)[:10], np.tile(np.eye(3), (10, 1, 1))
-            )
-    del pipeline, planes, points
+        _rehearse()
     gc.collect()
     gc.freeze()  # a full collection would walk all of numba's objects, and stall a scan
+
+
+def _rehearse() -> None:
+    """Run two simulated scans, and then what only a longer run would come to."""
+    rig = Rig(columns=900, size=(160, 120), K=(105, 105, 80, 60))
+    pipeline = Pipeline(Config().updated(rig.settings()), Journal(quiet=True), None)
+    for _, measurement in Simulation(rig=rig).measurements(0.2):
+        pipeline.add(measurement)
+    pipeline.finish()
+
+    points = pipeline.sequencer.colour_map.points[:200]
+    planes = PlaneMap(0.5, budget=240)
+    for shift in range(20):
+        planes.insert(
+            points["position"][:10] + np.full(3, 5.0 * shift), np.tile(np.eye(3), (10, 1, 1))
+        )
+    spots = np.random.default_rng(0).uniform(1, 2, (10, 3))
+    flat = spots[:, :2] / spots[:, 2:]
+    for problem in (essential_problem(flat, flat**2, 0.01), pnp_problem(spots, flat, 0.01)):
+        bansac(problem, np.random.default_rng(0), 3)
+    store = MapStore(0.1)
+    with contextlib.suppress(OutputError):  # with no temporary folder, this part compiles later
+        store.spill(points)
+    for cloud in store.pieces(points, np.eye(4)):
+        prepare_drawing(cloud)
 
 
 class _CompileNotice(event.Listener):

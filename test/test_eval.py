@@ -76,6 +76,9 @@ def test_ate_and_rpe_agree_with_evo(tmp_path):
             f"# a comment\nt,x,y,z,qx,qy,qz,qw\n{text.replace(' ', ',')}\n\n,,,,,,,\n".encode()
         ),
         lambda text: text.replace(" ", ", ").encode(),
+        lambda text: (
+            "qw t x y z qx qy qz note\n" + re.sub(r"(.*) (\S+)\n", r"\2 \1 ok\n", text)
+        ).encode(),
         lambda text: text.replace(" ", "\t").encode(),
         lambda text: text.replace(" ", ";").replace(".", ",").encode(),
         lambda text: re.sub(r"\S+", lambda cell: f"{float(cell[0]):.17e}", text).encode(),

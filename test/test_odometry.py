@@ -165,7 +165,7 @@ def test_divergence_is_declared_and_restarted_with_no_runaway(walk):
     assert len(outcome.estimates) == 200 and any(estimate.lost for estimate in outcome.estimates)
     assert np.linalg.norm(np.diff(outcome.poses[:, :3, 3], axis=0), axis=1).max() < 1.0
     assert walk.ate(outcome.stamps_ns[120:], outcome.poses[120:, :3, 3]) < 0.005
-    assert outcome.ate < 0.3
+    assert outcome.ate < 0.1  # the new start has found its place in the old map
 
 
 def test_a_covered_lidar_is_bridged_without_a_restart(walk):

@@ -24,12 +24,6 @@ class Track(NamedTuple):
 
 def read_track(path: Path) -> Track:
     table = _table(path)
-    if table.shape[1] not in _LAYOUTS:
-        raise InputError(
-            f"{path} has {table.shape[1]} columns. It needs `t x y z qx qy qz qw`, `t x y z`, or "
-            "NTU VIRAL's ten, with points for decimals."
-        )
-    table = table[:, _LAYOUTS[table.shape[1]]]
     table = table[np.isfinite(table).all(1)]  # a tracker that has lost its target writes NaN
     table = table[np.unique(table[:, 0], return_index=True)[1]]
     if len(table) < 3:
@@ -45,27 +39,49 @@ def read_track(path: Path) -> Track:
 
 
 def _table(path: Path) -> np.ndarray:
+    """Rows of t, x, y, z and perhaps qx, qy, qz, qw."""
     rows: list[list[float]] = []
+    columns: list[int] = []
+    width = 0
     for number, line in enumerate(read_text(path, MAX_BYTES, InputError).split("\n"), 1):
         cells = _cells(line.partition("#")[0])
-        if not cells or cells[0].startswith(("%", "//")):
+        numbers = sum(bool(_NUMBER.match(cell)) for cell in cells)
+        if numbers < max(len(cells) / 2, 2) or cells[0].startswith(
+            ("%", "//")
+        ):  # a header or a title
+            if not rows and (named := _named_columns(names := _cells(line.lstrip("#%/ ")))):
+                columns, width = named, len(names)
             continue
-        try:
-            rows.append([float(cell) for cell in cells])
-        except ValueError:
-            if sum(bool(_NUMBER.match(cell)) for cell in cells) < max(len(cells) / 2, 3):
-                continue  # a header or a title
+        if not rows and len(cells) != width:
+            columns, width = _LAYOUTS.get(len(cells), []), len(cells)
+        if not columns:
             raise InputError(
-                f"Line {number} of {path} is not all numbers: {line[:120]!r}. Mend it."
-            ) from None
-        if len(rows[-1]) != len(rows[0]):
-            raise InputError(
-                f"Line {number} of {path} has {len(rows[-1])} values, but the first pose has "
-                f"{len(rows[0])}. Mend or remove it."
+                f"{path} has {width} columns. It needs `t x y z qx qy qz qw`, `t x y z`, "
+                "or a header "
+                "with those names, and points for decimals."
             )
+        if len(cells) != width:
+            raise InputError(
+                f"Line {number} of {path} has {len(cells)} values, not {width}. Mend or remove it."
+            )
+        try:
+            rows.append([float(cells[column]) for column in columns])
+        except ValueError as error:
+            raise InputError(f"Line {number} of {path}: {error}. Mend or remove it.") from None
     if not rows:
         raise InputError(f"{path} holds no poses. Each line must be like `t x y z qx qy qz qw`.")
     return np.array(rows)
+
+
+def _named_columns(names: list[str]) -> list[int]:
+    def column(pattern: str) -> int:
+        return next((k for k, name in enumerate(names) if re.fullmatch(pattern, name.lower())), -1)
+
+    stamp = column(r".*stamp")  # NTU VIRAL also has a `time`, which is that of recording
+    place = [stamp if stamp >= 0 else column(r"t|time")]
+    place += [column(rf"([tp]_?|.*position\.)?{axis}") for axis in "xyz"]
+    attitude = [column(rf"(q_?|.*orientation\.){axis}") for axis in "xyzw"]
+    return [] if -1 in place else place + attitude * (-1 not in attitude)
 
 
 def _cells(line: str) -> list[str]:

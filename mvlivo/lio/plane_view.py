@@ -12,9 +12,15 @@ _ALONE = (110, 110, 110)
 
 
 def plane_patches(plane_map: PlaneMap, centre: np.ndarray) -> ColouredCloud:
-    """Nine points for each fine voxel near `centre`: one colour a merged plane, else grey."""
+    """Nine points for each voxel near `centre`: one colour a merged plane, else grey."""
     _, voxels, links, _, planes = plane_map.pools
-    grid, voxels = plane_map.grids[0], voxels[: plane_map.count]
+    voxels = voxels[: plane_map.count]
+    # The faster the rig moves, the coarser the grid in which voxels get to converge and merge.
+    merged = voxels["grid"][links["root"][: plane_map.count] != np.arange(plane_map.count)]
+    areas = np.bincount(merged, minlength=len(plane_map.grids)) * 3 ** np.arange(
+        len(plane_map.grids)
+    )
+    grid = plane_map.grids[np.argmax(areas)]
     shown = np.flatnonzero((voxels["status"] >= PLANAR) & (voxels["grid"] == grid.number))
     offsets = planes["centre"][shown] - centre
     shown = shown[np.argsort(np.einsum("ij,ij->i", offsets, offsets))[:_MOST_VOXELS]]

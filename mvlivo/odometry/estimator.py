@@ -91,6 +91,15 @@ class Estimator:
         with self._stage("refill"):
             self.belief = self.camera.refill(self.belief, frame, sightings)
 
+    def recognise(self, scan: Scan, guess: Belief) -> np.ndarray:
+        """The pose at which a fresh start's first scan fits this map, or else the guess's."""
+        covariance = np.zeros_like(guess.covariance)
+        covariance[layout.POSE, layout.POSE] = startup.RESTART_DOUBT
+        sweep = self.lidar.thin(self.lidar.deskew(scan, guess.state, self._imu)).rigid()
+        found = self.lidar.update(replace(guess, covariance=covariance), sweep, guess.state)
+        fits = not self._watchdog.fault(found, self.lidar.matched_share / 2)  # twice as strict
+        return (found if fits else guess).state.T_world_imu
+
     def estimate(self, belief: Belief) -> Estimate:
         """The filter's belief, or one propagated from it, in the terms that users read."""
         state, P = belief.state, belief.covariance

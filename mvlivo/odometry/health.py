@@ -64,12 +64,15 @@ class Drift:
 
 
 def steadied(estimate: Estimate, before: Estimate | None) -> Estimate:
-    """With the mean rate of turn since `before`, for the gyro's last sample may be the bad one."""
-    rate = np.zeros(3)
-    if before is not None and estimate.stamp_ns > before.stamp_ns:
-        turn = so3.log(before.T_world_imu[:3, :3].T @ estimate.T_world_imu[:3, :3])
-        rate = turn / ((estimate.stamp_ns - before.stamp_ns) * 1e-9)
-    return estimate._replace(T_world_imu=estimate.T_world_imu.copy(), angular_velocity=rate)
+    """With the mean twist since `before`, for the IMU's last samples may be the bad ones."""
+    estimate = estimate._replace(T_world_imu=estimate.T_world_imu.copy())
+    if before is None or before.stamp_ns >= estimate.stamp_ns:
+        return estimate
+    back = se3.inverse(estimate.T_world_imu) @ before.T_world_imu
+    rate = 1e9 / (before.stamp_ns - estimate.stamp_ns)
+    return estimate._replace(
+        velocity=back[:3, 3] * rate, angular_velocity=so3.log(back[:3, :3]) * rate
+    )
 
 
 def coasted(last_good: Estimate, stamp_ns: int) -> Estimate:

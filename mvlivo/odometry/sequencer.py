@@ -108,7 +108,8 @@ class Sequencer:
                 self._window = scans[len(scans) // 2 :]
                 return []
         if lost is not None:
-            belief = startup.moved_to(belief, self.poses[scans[0].stamp_ns])
+            guess = startup.moved_to(belief, self.poses[scans[0].stamp_ns])
+            belief = startup.moved_to(belief, lost.recognise(scans[0], guess))
             self.restarts += 1
             self.journal.warn(
                 "diverged",
@@ -120,7 +121,7 @@ class Sequencer:
         )
         if lost is not None:
             self.estimator.drift = Drift(lost.drift.total + startup.RESTART_DOUBT)
-        self._last_image_ns = scans[0].stamp_ns
+        self._last_image_ns, self._last_good = scans[0].stamp_ns, None
         estimates = [self._step(self.estimator, scan) for scan in scans]
         return estimates if lost is None else []
 

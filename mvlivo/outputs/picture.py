@@ -30,6 +30,11 @@ def draw_map(file: BinaryIO, cloud: ColouredCloud, path: np.ndarray, spacing: fl
     picture.save(file, "png", compress_level=1)
 
 
+def prepare_drawing(cloud: ColouredCloud) -> None:
+    """Compile the kernel now, without the cost of a picture."""
+    _splat(_canvas(), cloud, True, np.eye(4)[:3], 1.0, 1.0, False)
+
+
 def _from_above(cloud: ColouredCloud, path: np.ndarray, spacing: float, legend: str) -> Image.Image:
     bulk = np.percentile(np.vstack([cloud.points[::50, :2], path[:1, :2]]), [2, 98], axis=0)
     corners = np.vstack([bulk, path[:, :2]])

@@ -71,6 +71,8 @@ class Subscriptions:
                 f"The {role.value} topic {topic} is silent. Check its driver, and that "
                 "ros.reliability is auto; large messages may need a larger net.core.rmem_max."
             )
+            if topic not in types:
+                problem = f"The {role.value} topic {topic} is silent: its publisher has gone."
         except InputError as error:
             problem = str(error)
         optional = role is Role.CAMERA and not (
