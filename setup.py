@@ -22,12 +22,16 @@ setup(
     license="MIT",
     python_requires=">=3.10",
     packages=find_packages(include=["mvlivo", "mvlivo.*"]),
-    package_data={"mvlivo": ["py.typed"], "mvlivo.config": ["presets/*.yaml"]},
+    package_data={
+        "mvlivo": ["py.typed"],
+        "mvlivo.config": ["presets/*.yaml"],
+        "mvlivo.ros": ["*.xml"],
+    },
     data_files=[
         ("share/ament_index/resource_index/packages", ["resource/mvlivo"]),
         ("share/mvlivo", ["package.xml"]),
         ("share/mvlivo/launch", files("launch/*")),
-        ("share/mvlivo/config", files("mvlivo/config/presets/*.yaml")),
+        ("share/mvlivo/config", files("mvlivo/config/presets/*.yaml") + files("mvlivo/ros/*.xml")),
     ],
     install_requires=[
         "matplotlib>=3.6",

@@ -17,9 +17,6 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
-os.environ["ROS_DOMAIN_ID"] = "93"
-
 import numpy as np
 import rclpy
 from nav_msgs.msg import Odometry
@@ -36,6 +33,7 @@ from mvlivo.inputs.opening import open_bags
 from mvlivo.inputs.trajectories import Track, read_track
 from mvlivo.journal import Journal
 from mvlivo.ros.player import Player
+from mvlivo.ros.transport import make_room_for_large_messages
 
 VIEWS = {
     "map": PointCloud2,
@@ -73,6 +71,7 @@ def play_into_node(
         *(["-p", f"config:={preset}"] if preset else []),
     ]
     process = subprocess.Popen([Path(sys.executable).with_name("mvlivo_node"), *arguments])
+    make_room_for_large_messages()  # as mvlivo_play does
     rclpy.init()
     node, odometry, counts = rclpy.create_node("benchmark"), [], {}
     node.create_subscription(
@@ -122,6 +121,8 @@ def main() -> None:
     )
     parser.add_argument("--keep", type=Path, help="a folder for the two runs' results")
     options = parser.parse_args()
+    os.environ.setdefault("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
+    os.environ.setdefault("ROS_DOMAIN_ID", "93")
     with tempfile.TemporaryDirectory() as scratch:
         folder = options.keep or Path(scratch)
         command = [sys.executable, "-m", "mvlivo", "run", options.bag, "-o", folder / "offline"]

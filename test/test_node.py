@@ -27,6 +27,7 @@ from mvlivo.geometry import se3
 from mvlivo.inputs.messages import RawMessage, Role
 from mvlivo.ros import conversions
 from mvlivo.ros.inbox import Inbox
+from mvlivo.ros.transport import make_room_for_large_messages
 from mvlivo.sim.simulation import EPOCH_NS
 
 
@@ -315,3 +316,19 @@ def test_covariances_move_to_the_base_frame(clean):
     assert np.allclose(
         whiten @ np.cov(np.c_[bases, errors[:, 3:]].T) @ whiten.T, np.eye(6), atol=0.05
     )
+
+
+@pytest.mark.parametrize(
+    ("environment", "profile"),
+    [
+        ({}, "fastdds_network.xml"),
+        ({"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST"}, "fastdds_localhost.xml"),
+        ({"ROS_LOCALHOST_ONLY": "1"}, "fastdds_localhost.xml"),
+        ({"ROS_AUTOMATIC_DISCOVERY_RANGE": "OFF"}, ""),
+        ({"FASTDDS_DEFAULT_PROFILES_FILE": "mine.xml"}, "mine.xml"),
+    ],
+)
+def test_the_dds_profile_respects_the_users_choices(monkeypatch, environment, profile):
+    monkeypatch.setattr(os, "environ", dict(environment))  # no DDS is started here
+    make_room_for_large_messages()
+    assert os.path.basename(os.environ.get("FASTDDS_DEFAULT_PROFILES_FILE", "")) == profile

@@ -9,6 +9,7 @@ from typing import Any
 from mvlivo.errors import MvlivoError
 from mvlivo.journal import log, printable
 from mvlivo.process import stop_on_signals, tune_process
+from mvlivo.ros.transport import make_room_for_large_messages
 
 
 def run_node() -> None:
@@ -31,6 +32,7 @@ def run_player() -> None:
 
 def _run(name: str, work: Callable[[Any, threading.Event], None]) -> None:
     tune_process()
+    make_room_for_large_messages()
     stop = stop_on_signals()
     try:
         import rclpy

@@ -69,7 +69,7 @@ class Subscriptions:
                 self.chosen[role] = topic
             problem = (
                 f"The {role.value} topic {topic} is silent. Check its driver, and that "
-                "ros.reliability is auto; large messages may need a larger net.core.rmem_max."
+                "ros.reliability is auto; large messages may need more room in DDS."
             )
             if topic not in types:
                 problem = f"The {role.value} topic {topic} is silent: its publisher has gone."
