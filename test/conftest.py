@@ -1,11 +1,12 @@
 import os
+import sys
 
 from mvlivo.process import tune_process
 
 tune_process()
 # DDS stays on this machine, in a domain of this run's own.
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
-os.environ["ROS_DOMAIN_ID"] = str(20 + os.getpid() % 70)
+os.environ["ROS_DOMAIN_ID"] = str(10 + 4 * (os.getpid() % 20) + sys.version_info.minor % 4)
 os.environ.pop("ROS_STATIC_PEERS", None)
 
 import pytest  # noqa: E402

@@ -9,8 +9,10 @@ from scipy.spatial.transform import Rotation
 
 import mvlivo
 from mvlivo.geometry import se3, so3
+from mvlivo.journal import Journal
 from mvlivo.measurements import Image, ImuSample, Scan
 from mvlivo.odometry import results
+from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.sim.motion import Walk
 from mvlivo.sim.simulation import Rig, Simulation
 from mvlivo.sim.world import cast, corridor, street
@@ -187,6 +189,17 @@ def test_the_order_of_arrival_across_sensors_does_not_matter(walk):
     delays = {ImuSample: 0.0, Scan: 0.25, Image: 0.02}
     late = sorted(events, key=lambda event: event[0] + delays[type(event[1])])
     assert np.array_equal(run_events(walk, events).poses, run_events(walk, late).poses)
+
+
+def test_working_ahead_changes_no_result(walk):
+    expected = run_events(walk, walk.until(5))
+    sequencer, poses, early = Sequencer(expected.config, Journal(), print), [], 0
+    for _, item in walk.until(5):
+        poses += [estimate.T_world_imu for estimate in sequencer.add(item)]
+        used = sequencer.images_used
+        sequencer.work_ahead()
+        early += sequencer.images_used - used
+    assert early > 25 and np.array_equal(poses, expected.poses)
 
 
 @pytest.mark.short_leg

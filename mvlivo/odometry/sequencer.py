@@ -9,7 +9,7 @@ from mvlivo.esikf.propagation import propagate
 from mvlivo.esikf.state import Belief
 from mvlivo.journal import Journal
 from mvlivo.lio.deskew import usable_returns
-from mvlivo.measurements import Estimate, ImuSample, Measurement, Scan
+from mvlivo.measurements import Estimate, Image, ImuSample, Measurement, Scan
 from mvlivo.odometry import startup
 from mvlivo.odometry.estimator import Estimator
 from mvlivo.odometry.health import Drift, coasted, steadied
@@ -36,7 +36,7 @@ class Sequencer:
         self._window: list[Scan] = []  # the scans that a start-up would use
         self._last_good: Estimate | None = None
         self._predicted: Belief | None = None
-        self._last_image_ns = 0
+        self._last_image_ns, self._image_done = 0, False
 
     def add(self, measurement: Measurement) -> list[Estimate]:
         """The estimates that this measurement completes, one for each scan."""
@@ -58,6 +58,15 @@ class Sequencer:
         elif self._window:
             estimates += self._start()
         return estimates
+
+    def work_ahead(self) -> None:
+        """Use the last scan's image now if it is known, so that the next scan need not wait."""
+        if (estimator := self.estimator) is not None and not self._image_done:
+            belief = estimator.belief
+            image = self.timeline.certain_image(belief.stamp_ns, belief.state.time_offset)
+            if image is not None:
+                self._image_done, self._predicted = True, None
+                self._step_image(estimator, image)
 
     def predict(self) -> Estimate | None:
         """The estimate at the newest IMU sample."""
@@ -84,11 +93,12 @@ class Sequencer:
         return estimates
 
     def _step(self, estimator: Estimator, scan: Scan) -> Estimate:
-        # The last scan's image is used only now, when it has surely arrived. So no pose waits
+        # The last scan's image is used by now, when it has surely arrived. So no pose waits
         # for the camera, and the result does not depend on the order of arrival.
         if scan.stamp_ns > estimator.belief.stamp_ns:
             self._use_image(estimator, scan.stamp_ns)
         estimator.step_scan(scan)
+        self._image_done = False
         if estimator.fault and self._last_good is not None:
             estimate = coasted(self._last_good, scan.stamp_ns)
         else:
@@ -128,6 +138,8 @@ class Sequencer:
     def _use_image(self, estimator: Estimator, next_scan_ns: int) -> None:
         belief = estimator.belief
         image = self.timeline.image_for(belief.stamp_ns, next_scan_ns, belief.state.time_offset)
+        if self._image_done:
+            return
         if image is None:
             if (
                 self.config.mode == "livo"
@@ -138,11 +150,14 @@ class Sequencer:
                     f"No image has matched a scan since {self._last_image_ns / 1e9:.3f} s. The run "
                     "goes on without; check the camera and its clock.",
                 )
-            return
-        self._last_image_ns = belief.stamp_ns
+        else:
+            self._step_image(estimator, image)
+
+    def _step_image(self, estimator: Estimator, image: Image) -> None:
+        self._last_image_ns = estimator.belief.stamp_ns
         with self.journal.stage("prepare_image"):
             rgb = None if estimator.fault else self.images.prepare(image)
         if rgb is not None:
             estimator.step_image(image.stamp_ns, rgb, self.images.working_camera)
-            self.poses[belief.stamp_ns] = estimator.belief.state.T_world_imu
+            self.poses[estimator.belief.stamp_ns] = estimator.belief.state.T_world_imu
             self.images_used += 1

@@ -30,6 +30,7 @@ class Timeline:
         self._scan_gate: StampGate[Scan] = StampGate("scan", journal)
         self._image_gate: StampGate[Image] = StampGate("image", journal)
         self._last_scan_ns: int | None = None
+        self._scan_period_ns = 0
 
     @property
     def clock_went_back(self) -> bool:
@@ -105,6 +106,7 @@ class Timeline:
             ):
                 self._note_gap("LiDAR", scan.stamp_ns, last_ns or scan.stamp_ns, _LIDAR_GAP_S)
                 self._last_scan_ns = scan.stamp_ns
+                self._scan_period_ns = scan.stamp_ns - (last_ns or scan.stamp_ns)
                 return scan
             else:
                 self._drop_uncovered(scan)
@@ -124,6 +126,17 @@ class Timeline:
             ):  # nearer ones just came before the first scan
                 self._drop_unpaired(image)
         return min(near, key=lambda image: abs(image.stamp_ns - wanted_ns), default=None)
+
+    def certain_image(self, scan_ns: int, time_offset: float) -> Image | None:
+        """The image that `image_for` will give, if no later arrival can change that."""
+        offset_ns = round(time_offset * _NS)
+        gaps = [image.stamp_ns + offset_ns - scan_ns for image in self._images]
+        if not gaps or gaps[-1] < 0:
+            return None
+        gap = min(gaps, key=abs)
+        before_midway = -_IMAGE_REACH_NS <= gap <= min(0.45 * self._scan_period_ns, _IMAGE_REACH_NS)
+        covered = self.imu.stamps_ns[-1] >= scan_ns + gap
+        return self._images[gaps.index(gap)] if before_midway and covered else None
 
     def _note_gap(self, sensor: str, stamp_ns: int, before_ns: int, longest_s: float) -> None:
         if (gap := (stamp_ns - before_ns) / _NS) > longest_s:

@@ -118,6 +118,7 @@ class Worker:
             self._start_if_ready()
         if self.pipeline is not None and not self.inbox.waiting(Role.LIDAR):
             self._outlets.send_views(self.pipeline)
+            self.pipeline.sequencer.work_ahead()
 
     def _start_if_ready(self) -> None:
         held = self.preparation.held
