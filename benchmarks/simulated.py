@@ -1,6 +1,6 @@
 """What only the simulator can show: an honest covariance, long runs, and very dense scans.
 
-python benchmarks/simulated.py covariance | endurance | density
+python benchmarks/simulated.py covariance | rest | drive | density
 """
 
 import argparse
@@ -65,30 +65,33 @@ def covariance() -> None:
         print("{:12}{:13.2f}{:15.2f}{:16.1%}".format(name, *np.mean(rows, axis=0)))
 
 
-def endurance() -> None:
-    """Ten minutes at rest, and ten minutes of ever new street."""
-    for name, simulation in (
-        ("rest", Simulation(walk=Walk(rest_s=1e9))),
-        ("street", Simulation(walk=DRIVE, world=street)),
-    ):
-        print(f"{name}: minute, ms a scan, resident MB, error of the distance from the start in m")
-        before, start = 0.0, None
-        for count, (estimate, spent) in enumerate(run(simulation, 600.0), 1):
-            true_position = simulation.true_poses(np.array([estimate.stamp_ns]))[0, :3, 3]
-            start = true_position if start is None else start
-            if count % 600 == 0:
-                resident = (
-                    int(re.findall(r"VmRSS:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-                    * 1024e-6
-                )
-                error = np.linalg.norm(estimate.T_world_imu[:3, 3]) - np.linalg.norm(
-                    true_position - start
-                )
-                print(
-                    f"{count // 600:4}{(spent - before) / 0.6:8.1f}{resident:8.0f}{error:10.4f}",
-                    flush=True,
-                )
-                before = spent
+def rest() -> None:
+    """Ten minutes of standing still."""
+    endure(Simulation(walk=Walk(rest_s=1e9)))
+
+
+def drive() -> None:
+    """Ten minutes of ever new street."""
+    endure(Simulation(walk=DRIVE, world=street))
+
+
+def endure(simulation: Simulation) -> None:
+    print("minute, ms a scan, resident MB, error of the distance from the start in m")
+    before, start = 0.0, None
+    for count, (estimate, spent) in enumerate(run(simulation, 600.0), 1):
+        true_position = simulation.true_poses(np.array([estimate.stamp_ns]))[0, :3, 3]
+        start = true_position if start is None else start
+        if count % 600 == 0:
+            status = Path("/proc/self/status").read_text()
+            resident = int(re.findall(r"VmRSS:\s*(\d+)", status)[0]) * 1024e-6
+            error = np.linalg.norm(estimate.T_world_imu[:3, 3]) - np.linalg.norm(
+                true_position - start
+            )
+            print(
+                f"{count // 600:4}{(spent - before) / 0.6:8.1f}{resident:8.0f}{error:10.4f}",
+                flush=True,
+            )
+            before = spent
 
 
 def density() -> None:
@@ -99,7 +102,7 @@ def density() -> None:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (covariance, endurance, density)}
+    studies = {study.__name__: study for study in (covariance, rest, drive, density)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     chosen = parser.parse_args().study
