@@ -14,6 +14,7 @@ MAP_POINT = np.dtype(
         ("position", "f4", 3),
         ("colour", "f4", 3),  # RGB at unit exposure
         ("precision", "f4"),  # 1 / variance of each channel; 0 until an image sees the point
+        ("step", "u4"),  # the number of the step that placed it, with whose pose it moves
     ]
 )
 

@@ -1,8 +1,9 @@
 """The estimator joined to its result folder. The command line and the node both drive this."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from mvlivo.config.files import to_yaml
 from mvlivo.config.schema import Config
 from mvlivo.errors import OutputError
 from mvlivo.journal import Journal
-from mvlivo.measurements import ColouredCloud, Estimate, Measurement
+from mvlivo.measurements import ColouredCloud, Estimate, Measurement, Trajectory
 from mvlivo.odometry import results
 from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.outputs.folder import ResultFolder, whole_file
@@ -20,7 +21,17 @@ from mvlivo.outputs.map_store import MapStore
 from mvlivo.outputs.picture import draw_map
 from mvlivo.process import peak_memory_mb
 
-_PICTURE_POINTS = 1_500_000
+PICTURE_POINTS = 1_500_000
+
+
+class Outcome(NamedTuple):
+    """The best path and map, in one frame."""
+
+    trajectory: Trajectory
+    pieces: Iterator[ColouredCloud]  # all of the map, to be read once
+    overview: ColouredCloud  # enough of it for a picture
+    loops: np.ndarray = np.zeros((0, 2, 3))  # the two ends of each
+    facts: dict[str, object] = {}  # further entries of the summary
 
 
 class Pipeline:
@@ -65,13 +76,12 @@ class Pipeline:
         folder = self.folder
         assert folder is not None
         self.flush()
-        T_level_world = results.levelling(self.sequencer)
-        trajectory = results.trajectory(self.sequencer)
         calibration = results.camera_calibration(self.sequencer)
-        pieces = self._store.pieces(self.sequencer.colour_map.points, T_level_world)
-        overview = self.overview(_PICTURE_POINTS, T_level_world)
+        conclude = self._prepare_outcome()
 
         def write() -> Path:  # the most precious first, in case the disk fills
+            outcome = conclude()
+            trajectory, pieces, overview = outcome[:3]
             with self.journal.stage("save"):
                 if len(trajectory.stamps_ns):
                     folder.write_text("trajectory.tum", tum_text(trajectory))
@@ -82,10 +92,20 @@ class Pipeline:
                     with whole_file(folder.path / "map.png") as file:
                         path = trajectory.T_world_imu[:, :3, 3]
                         draw_map(file, overview, path, self.config.map.point_spacing_m)
-            folder.write_json("summary.json", self._summary(len(trajectory.stamps_ns)))
+            folder.write_json("summary.json", self._summary(outcome))
             return folder.path
 
         return write
+
+    def _prepare_outcome(self) -> Callable[[], Outcome]:
+        """Copy what is needed now. The function does the slow part, from any thread."""
+        T_level_world = results.levelling(self.sequencer)
+        outcome = Outcome(
+            results.trajectory(self.sequencer),
+            self._store.pieces(self.sequencer.colour_map.points, T_level_world),
+            self.overview(PICTURE_POINTS, T_level_world),
+        )
+        return lambda: outcome
 
     def _record(self, estimates: list[Estimate]) -> list[Estimate]:
         self._degenerate_scans += sum(len(estimate.weak_directions) > 0 for estimate in estimates)
@@ -100,16 +120,17 @@ class Pipeline:
         except OutputError as error:  # the odometry matters more than the map's far parts
             self.journal.warn("spill", f"Part of the coloured map is lost. {error}")
 
-    def _summary(self, scans: int) -> dict[str, object]:
+    def _summary(self, outcome: Outcome) -> dict[str, object]:
         stages = dict(self.journal.stage_seconds)
         stages["other"] = time.process_time() - self._launch_cpu_s - sum(stages.values())
         return {
             "mvlivo_version": __version__,
             "mode": self.config.mode,
-            "scans": scans,
+            "scans": len(outcome.trajectory.stamps_ns),
             "images": self.sequencer.images_used,
             "degenerate_scans": self._degenerate_scans,
-            "loops": 0,
+            "loops": len(outcome.loops),
+            **outcome.facts,
             "restarts": self.sequencer.restarts,
             "warnings": self.journal.warnings,
             "dropped": dict(self.journal.dropped),

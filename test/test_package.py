@@ -15,16 +15,20 @@ from runs import ROOT, Walked
 import mvlivo
 from mvlivo.sim.simulation import Rig, Simulation
 
-BASE = {"jit", "errors", "journal", "process", "__version__"}
+BASE = {"jit", "errors", "extras", "journal", "process", "__version__"}
 LAYERS = {"geometry": BASE, "measurements": BASE}
 LAYERS["config"] = LAYERS["sim"] = BASE | {"geometry", "measurements"}
 LAYERS["esikf"] = LAYERS["inputs"] = LAYERS["outputs"] = LAYERS["config"] | {"config"}
 LAYERS["lio"] = LAYERS["vio"] = LAYERS["esikf"] | {"esikf"}
 LAYERS["odometry"] = LAYERS["lio"] | {"lio", "vio"}
-LAYERS["api"] = LAYERS["pipeline"] = LAYERS["odometry"] | {"odometry", "outputs"}
+LAYERS["slam"] = LAYERS["odometry"] | {"odometry"}
+LAYERS["api"] = LAYERS["cleaning"] = LAYERS["report"] = LAYERS["slam"] | {"outputs"}
+LAYERS["pipeline"] = LAYERS["api"] | {"cleaning", "report"}
+LAYERS["export"] = LAYERS["inputs"] | {"inputs", "outputs"}
+LAYERS["mapping"] = LAYERS["pipeline"] | {"inputs", "pipeline", "sim", "slam"}
 LAYERS["analysis"] = LAYERS["warm_up"] = LAYERS["api"] | {"inputs", "pipeline", "sim"}
-LAYERS["cli"] = LAYERS["ros"] = LAYERS["analysis"] | {"analysis", "warm_up"}
-ESTIMATOR = {"geometry", "esikf", "lio", "vio", "odometry"}
+LAYERS["cli"] = LAYERS["ros"] = LAYERS["analysis"] | {"analysis", "export", "mapping", "warm_up"}
+ESTIMATOR = {"geometry", "esikf", "lio", "vio", "odometry", "slam"}
 
 
 def imports(path):

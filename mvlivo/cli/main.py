@@ -64,9 +64,23 @@ def run(
     mode: Mode = None,
     start: Start = None,
     duration: Duration = None,
+    slam: Annotated[bool, typer.Option("--slam", help="Adjust bundles and close loops.")] = False,
+    atlas: Annotated[
+        str, typer.Option(metavar="DIR", help="Join this atlas, and add the run to it.")
+    ] = "",
+    localize: Annotated[
+        str, typer.Option(metavar="ATLAS|CLOUD", help="Report poses in this map's frame.")
+    ] = "",
+    clean: Annotated[
+        bool, typer.Option("--clean", help="Take moving objects out of the map.")
+    ] = False,
 ) -> None:
     """Estimate a recording's trajectory and coloured map."""
-    loaded = _config(config, assignments, mode, start, duration)
+    flags = {"slam.enabled": slam, "slam.atlas": atlas, "slam.localize": localize}
+    flags["map.clean"] = clean
+    loaded = _config(config, assignments, mode, start, duration).updated(
+        {key: value for key, value in flags.items() if value}
+    )
     from mvlivo.cli.run import run_inputs
 
     run_inputs(inputs, loaded, output or Path("results") / inputs[0].absolute().stem)

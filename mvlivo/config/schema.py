@@ -106,6 +106,26 @@ class MapConfig:
     point_spacing_m: float = _setting(
         0.1, Number(0.01, 5), "The coloured map keeps one point in each cube of this edge."
     )
+    clean: bool = _setting(
+        False, Flag(), "Save the points that other scans saw through apart from the map."
+    )
+
+
+@dataclass(frozen=True)
+class SlamConfig:
+    enabled: bool = _setting(False, Flag(), "Adjust bundles and close loops, behind the odometry.")
+    atlas: str = _setting(
+        "", Text(), "A folder of stored maps that the run joins and is added to. Turns SLAM on."
+    )
+    localize: str = _setting(
+        "", Text(), "An atlas, or a PLY or PCD cloud, in whose frame poses are reported."
+    )
+    initial_pose: Floats = _setting(
+        (),
+        Numbers((4,)),
+        "The IMU's x, y, z in metres and yaw in degrees, in that map, at the start. "
+        "A cloud needs it.",
+    )
 
 
 @dataclass(frozen=True)
@@ -166,6 +186,7 @@ class Config:
     imu: ImuConfig = field(default_factory=ImuConfig)
     camera: CameraConfig = field(default_factory=CameraConfig)
     map: MapConfig = field(default_factory=MapConfig)
+    slam: SlamConfig = field(default_factory=SlamConfig)
     replay: ReplayConfig = field(default_factory=ReplayConfig)
     eval: EvalConfig = field(default_factory=EvalConfig)
     ros: RosConfig = field(default_factory=RosConfig)
@@ -216,6 +237,11 @@ def _check_together(config: Config) -> None:
         raise ConfigError(
             f"camera.distortion has {len(camera.distortion)} values, but the equidistant model "
             "takes k1 to k4. Give four, or choose another camera.model."
+        )
+    if config.slam.localize and (config.slam.enabled or config.slam.atlas):
+        raise ConfigError(
+            f"slam.localize is {config.slam.localize!r}, which leaves the map unchanged, but "
+            "slam.enabled or slam.atlas asks to build one. Give one of them."
         )
     if not config.ros.odom_frame:
         raise ConfigError("ros.odom_frame is empty, but poses need a frame. Set it, say, to odom.")

@@ -17,6 +17,7 @@ from mvlivo.lio.lidar import Lidar
 from mvlivo.measurements import Estimate, Scan
 from mvlivo.odometry import startup
 from mvlivo.odometry.health import Drift, Watchdog
+from mvlivo.odometry.step import Shot, Step
 from mvlivo.vio.camera import Camera
 from mvlivo.vio.colour_map import ColourMap
 from mvlivo.vio.frame import Frame
@@ -45,6 +46,8 @@ class Estimator:
         self.T_world_camera = np.eye(4)
         self._imu, self._colour_map, self._config = imu, colour_map, config
         self._images = 0
+        self._sweeps: tuple[Sweep, Sweep] | None = None  # of a scan that is not yet handed on
+        self._has_image = False
         self._stage, self._watchdog = journal.stage, Watchdog()
 
     def step_scan(self, scan: Scan) -> None:
@@ -70,6 +73,7 @@ class Estimator:
             self.lidar.extend_map(self.belief, sparse)
         with self._stage("point_map"):
             self._colour_map.insert(world_points(dense, self.belief.state))
+        self._sweeps, self._has_image = (dense, sparse), False
 
     def step_image(self, stamp_ns: int, rgb: np.ndarray, camera: CameraConfig) -> None:
         """`camera` describes `rgb`, which may have been scaled down."""
@@ -90,6 +94,17 @@ class Estimator:
             sightings = self.camera.colour(frame, self.T_world_camera, self.belief.state.K)
         with self._stage("refill"):
             self.belief = self.camera.refill(self.belief, frame, sightings)
+        self._has_image = True
+
+    def take_step(self, segment: int) -> Step | None:
+        """The last scan's outcome, once; None if it did not fit."""
+        sweeps, self._sweeps, shot = self._sweeps, None, None
+        if sweeps is None:
+            return None
+        if self._has_image and self.camera is not None and self.frame is not None:
+            shot = Shot(self.frame, self.camera.lens, self.T_world_camera, self.camera.tracks)
+        number, fit = self._colour_map.scans - 1, (self.lidar.degeneracy, self.lidar.matched_share)
+        return Step(number, segment, self.belief, *sweeps, *fit, shot)
 
     def recognise(self, scan: Scan, guess: Belief) -> np.ndarray:
         """The pose at which a fresh start's first scan fits this map, or else the guess's."""

@@ -15,6 +15,7 @@ from mvlivo.odometry.estimator import Estimator
 from mvlivo.odometry.health import Drift, coasted, steadied
 from mvlivo.odometry.image_intake import ImageIntake
 from mvlivo.odometry.modes import for_mode
+from mvlivo.odometry.step import Step
 from mvlivo.odometry.timeline import Timeline
 from mvlivo.vio.colour_map import ColourMap
 
@@ -33,6 +34,7 @@ class Sequencer:
         self.estimator: Estimator | None = None
         self.poses: dict[int, np.ndarray] = {}  # the best T_world_imu for each scan's stamp
         self.images_used = self.restarts = 0
+        self.listeners: list[Callable[[Step], None]] = []
         self._window: list[Scan] = []  # the scans that a start-up would use
         self._last_good: Estimate | None = None
         self._predicted: Belief | None = None
@@ -57,6 +59,8 @@ class Sequencer:
             self._use_image(self.estimator, self.estimator.belief.stamp_ns + 10**9)
         elif self._window:
             estimates += self._start()
+        if self.estimator is not None:
+            self._hand_on(self.estimator)
         return estimates
 
     def work_ahead(self) -> None:
@@ -97,6 +101,7 @@ class Sequencer:
         # for the camera, and the result does not depend on the order of arrival.
         if scan.stamp_ns > estimator.belief.stamp_ns:
             self._use_image(estimator, scan.stamp_ns)
+        self._hand_on(estimator)
         estimator.step_scan(scan)
         self._image_done = False
         if estimator.fault and self._last_good is not None:
@@ -106,6 +111,11 @@ class Sequencer:
             self._last_good = steadied(estimate, self._last_good)
         self.poses[scan.stamp_ns], self._predicted = estimate.T_world_imu.copy(), None
         return estimate
+
+    def _hand_on(self, estimator: Estimator) -> None:
+        if (step := estimator.take_step(self.restarts)) is not None:
+            for listener in self.listeners:
+                listener(step)
 
     def _start(self) -> list[Estimate]:
         """Start from the window's scans. On a restart, their estimates have already gone out."""

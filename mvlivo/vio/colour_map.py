@@ -34,7 +34,7 @@ class ColourMap:
         self.last_scan = np.zeros((0, 3), np.float32)
         self._spacing, self._spill = spacing, spill
         self._table, self._pool = new_table(budget), np.zeros(budget, MAP_POINT)
-        self._count = 0
+        self.scans = self._count = 0
         self._last_indices = np.zeros(0, np.int64)
 
     @property
@@ -47,7 +47,8 @@ class ColourMap:
         if self._count + len(points) > len(self._pool):
             self._evict(points[::10].mean(0))
         indices, count = claim_all(self._table, self._keys(points), self._count)
-        _fill(self._pool, self._count, indices, points)
+        _fill(self._pool, self._count, indices, points, self.scans)
+        self.scans += 1
         self.last_scan, self._last_indices, self._count = points, indices, count
 
     def at(self, positions: np.ndarray) -> np.ndarray:
@@ -90,12 +91,12 @@ def exposure(map_points: np.ndarray, colours: np.ndarray) -> float | None:
 
 
 @kernel
-def _fill(pool: np.ndarray, count: int, indices: np.ndarray, points: np.ndarray) -> None:
+def _fill(pool: np.ndarray, count: int, indices: np.ndarray, points: np.ndarray, step: int) -> None:
     for i in range(len(points)):
         if indices[i] == count:
             for axis in range(3):
                 pool[count].position[axis], pool[count].colour[axis] = points[i, axis], 0.0
-            pool[count].precision = 0.0
+            pool[count].precision, pool[count].step = 0.0, step
             count += 1
 
 
