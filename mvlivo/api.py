@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from mvlivo.config.schema import Config
 from mvlivo.errors import InputError
+from mvlivo.inputs.masking import Masking
 from mvlivo.journal import Journal
 from mvlivo.measurements import (
     MAX_SCAN_POINTS,
@@ -13,6 +14,7 @@ from mvlivo.measurements import (
     Estimate,
     Image,
     ImuSample,
+    Mask,
     Scan,
     Trajectory,
 )
@@ -31,6 +33,9 @@ class Odometry:
     def __init__(self, config: Config) -> None:
         self._store = MapStore(config.map.point_spacing_m)
         self._sequencer = Sequencer(config, Journal(), self._store.spill)
+        self._masking = Masking(config, self._sequencer.journal)
+        for mask in self._masking.fixed:
+            self._sequencer.add(mask)
 
     def add_imu(self, stamp_ns: int, gyro: ArrayLike, accel: ArrayLike) -> list[Estimate]:
         """Angular velocity in rad/s and specific force in m/s^2."""
@@ -53,7 +58,17 @@ class Odometry:
 
     def add_image(self, stamp_ns: int, pixels: ArrayLike) -> list[Estimate]:
         """uint8 pixels, (H, W, 3) RGB or (H, W) grey. The one nearest each scan's end is used."""
-        return self._sequencer.add(Image(int(stamp_ns), np.array(pixels)))
+        image = Image(int(stamp_ns), np.array(pixels))
+        for mask in self._masking.detected(image):
+            self._sequencer.add(mask)
+        return self._sequencer.add(image)
+
+    def add_mask(self, stamp_ns: int, pixels: ArrayLike) -> list[Estimate]:
+        """(H, W) of any size, non-zero on what to ignore in the image of that stamp."""
+        marked = np.asarray(pixels) != 0
+        if marked.ndim != 2 or not marked.size:
+            raise InputError(f"A mask takes (H, W) pixels, not {marked.shape}.")
+        return self._sequencer.add(Mask(int(stamp_ns), marked, "mask_topic"))
 
     def finish(self) -> list[Estimate]:
         """Use all data that still waits. Call it when the input has ended."""

@@ -1,7 +1,7 @@
 """What goes into the estimator and what comes out. Stamps are integer nanoseconds."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -39,7 +39,19 @@ class Image(NamedTuple):
     pixels: Pixels  # uint8, (H, W, 3) RGB or (H, W) grey
 
 
-Measurement = ImuSample | Scan | Image
+class Mask(NamedTuple):
+    """What to ignore in the image of the same stamp. A file's holds for all images."""
+
+    stamp_ns: int
+    pixels: Pixels  # bool, (H, W) of any size; stretched over the image
+    source: Literal["mask_topic", "mask_file", "detector"]
+
+
+Measurement = ImuSample | Scan | Image | Mask
+
+
+def resolved(pixels: Pixels) -> np.ndarray:
+    return pixels() if callable(pixels) else pixels
 
 
 class Estimate(NamedTuple):

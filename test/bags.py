@@ -195,19 +195,30 @@ class Recorder:
                 "sensor_msgs/CompressedImage", head, f"rgb8; {self.encoding} compressed bgr8", data
             )
             return self.raw(f"{self.topics[2]}/compressed", message)
-        pixels = np.ascontiguousarray(encode_pixels(rgb, self.encoding))
+        return self._plain(self.topics[2], head, encode_pixels(rgb, self.encoding), self.encoding)
+
+    def mask(self, stamp_ns, pixels, encoding="mono8", topic="/mask"):
+        head = self.header(stamp_ns, "optical")
+        if encoding not in ("jpeg", "png"):
+            return self._plain(topic, head, pixels, encoding)
+        data = cv2.imencode(f".{encoding}", pixels)[1].ravel()
+        message = self.make("sensor_msgs/CompressedImage", head, encoding, data)
+        return self.raw(f"{topic}/compressed", message)
+
+    def _plain(self, topic, head, pixels, encoding):
+        pixels = np.ascontiguousarray(pixels)
         rows = np.pad(
-            pixels.view(np.uint8).reshape(len(rgb), -1), ((0, 0), (0, self.image_padding))
+            pixels.view(np.uint8).reshape(len(pixels), -1), ((0, 0), (0, self.image_padding))
         )
         parts = (
             head,
-            *rgb.shape[:2],
-            self.encoding,
+            *pixels.shape[:2],
+            encoding,
             pixels.dtype.byteorder == ">",
             rows.shape[1],
             rows.ravel(),
         )
-        return self.raw(self.topics[2], self.make("sensor_msgs/Image", *parts))
+        return self.raw(topic, self.make("sensor_msgs/Image", *parts))
 
     def info(self, stamp_ns):
         (fx, fy, cx, cy), (width, height) = self.rig.K, self.rig.size

@@ -22,11 +22,12 @@ LAYERS["esikf"] = LAYERS["inputs"] = LAYERS["outputs"] = LAYERS["config"] | {"co
 LAYERS["lio"] = LAYERS["vio"] = LAYERS["esikf"] | {"esikf"}
 LAYERS["odometry"] = LAYERS["lio"] | {"lio", "vio"}
 LAYERS["slam"] = LAYERS["odometry"] | {"odometry"}
-LAYERS["api"] = LAYERS["cleaning"] = LAYERS["report"] = LAYERS["slam"] | {"outputs"}
-LAYERS["pipeline"] = LAYERS["api"] | {"cleaning", "report"}
+LAYERS["cleaning"] = LAYERS["report"] = LAYERS["slam"] | {"outputs"}
+LAYERS["api"] = LAYERS["report"] | {"inputs"}
+LAYERS["pipeline"] = LAYERS["report"] | {"cleaning", "report"}
 LAYERS["export"] = LAYERS["inputs"] | {"inputs", "outputs"}
 LAYERS["mapping"] = LAYERS["pipeline"] | {"inputs", "pipeline", "sim", "slam"}
-LAYERS["analysis"] = LAYERS["warm_up"] = LAYERS["api"] | {"inputs", "pipeline", "sim"}
+LAYERS["analysis"] = LAYERS["warm_up"] = LAYERS["api"] | {"pipeline", "sim"}
 LAYERS["cli"] = LAYERS["ros"] = LAYERS["analysis"] | {"analysis", "export", "mapping", "warm_up"}
 ESTIMATOR = {"geometry", "esikf", "lio", "vio", "odometry", "slam"}
 

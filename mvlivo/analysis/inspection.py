@@ -10,13 +10,14 @@ from mvlivo.config.schema import Config
 from mvlivo.geometry import se3
 from mvlivo.inputs.recording import Recording
 from mvlivo.journal import Journal
-from mvlivo.measurements import Image, ImuSample, Scan
+from mvlivo.measurements import Image, ImuSample, Mask, Scan
 from mvlivo.odometry import results
 from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.outputs.overlays import depth_overlay
 
-_SENSORS = {Scan: "lidar", ImuSample: "imu", Image: "camera"}
+_SENSORS = {Scan: "lidar", ImuSample: "imu", Image: "camera", Mask: "mask"}
 _OVERLAY_AT_S = 1.5
+_MASK_TINT = np.array([127, 0, 127], np.uint8)
 
 
 class Inspection(NamedTuple):
@@ -31,6 +32,8 @@ def inspect(recording: Recording, journal: Journal) -> Inspection:
     stamps: defaultdict[str, list[int]] = defaultdict(list)
     samples, last_scan = [], None
     for _, measurement in recording.read():
+        if isinstance(measurement, Mask) and measurement.source != "mask_topic":
+            continue
         stamps[_SENSORS[type(measurement)]].append(measurement.stamp_ns)
         lidar_alone.add(measurement)
         if isinstance(measurement, ImuSample):
@@ -65,7 +68,7 @@ def _timing(stamps_ns: list[int]) -> str:
 
 
 def _overlay(recording: Recording, config: Config) -> np.ndarray | None:
-    """A deskewed scan on its image, under the calibration just as it is given."""
+    """A deskewed scan on its image, under the calibration just as it is given, and the mask."""
     sequencer = Sequencer(
         config.updated({"camera.refine_calibration": False}), Journal(quiet=True), lambda _: None
     )
@@ -81,4 +84,7 @@ def _overlay(recording: Recording, config: Config) -> np.ndarray | None:
     sightings = sequencer.colour_map.visible(
         T_camera_world, estimator.belief.state.K, estimator.camera.lens
     )
-    return depth_overlay(estimator.frame.rgb, sightings.pixels, sightings.depths)
+    rgb, mask = estimator.frame.rgb, estimator.frame.mask
+    if mask is not None:
+        rgb = np.where(mask[..., None] > 0, rgb // 2 + _MASK_TINT, rgb)
+    return depth_overlay(rgb, sightings.pixels, sightings.depths)

@@ -1,6 +1,7 @@
 """What a setting's value may be. `parse` returns it in canonical form or raises ValueError."""
 
 import math
+import os
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -16,6 +17,14 @@ class Text:
         if raw is not None and not isinstance(raw, str):
             raise ValueError("it must be text; put it in quotes")
         return (raw or "").strip()
+
+
+class FilePath(Text):
+    """Made absolute, so that a saved configuration works from any folder."""
+
+    def parse(self, raw: Any) -> str:
+        text = super().parse(raw)
+        return text and os.path.abspath(os.path.expanduser(text))
 
 
 class Flag:

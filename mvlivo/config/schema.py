@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any
 
-from mvlivo.config.rules import Choice, Flag, Number, Numbers, Pose, Rule, Text
+from mvlivo.config.rules import Choice, FilePath, Flag, Number, Numbers, Pose, Rule, Text
 from mvlivo.errors import ConfigError
 
 Floats = tuple[float, ...]
@@ -93,6 +93,17 @@ class CameraConfig:
     time_offset_s: float = _setting(0.0, Number(), "Exposure time minus the image's stamp.")
     refine_calibration: bool = _setting(
         True, Flag(), "Estimate T_imu_camera, K and the time offset as the run goes."
+    )
+    mask_topic: str = _setting(
+        "", Text(), "Image or CompressedImage topic of masks, non-zero on what is to be ignored."
+    )
+    mask_file: str = _setting(
+        "", FilePath(), "An image that is white where the robot is in view, and black elsewhere."
+    )
+    detector: str = _setting(
+        "",
+        Text(),
+        "A Hugging Face object detector, by name or folder, that masks people and vehicles.",
     )
 
 
@@ -237,6 +248,11 @@ def _check_together(config: Config) -> None:
         raise ConfigError(
             f"camera.distortion has {len(camera.distortion)} values, but the equidistant model "
             "takes k1 to k4. Give four, or choose another camera.model."
+        )
+    if camera.mask_topic and camera.mask_topic.lstrip("/") == camera.topic.lstrip("/"):
+        raise ConfigError(
+            f"camera.mask_topic is {camera.mask_topic!r}, which is camera.topic too. Name the "
+            "topic that carries the masks."
         )
     if config.slam.localize and (config.slam.enabled or config.slam.atlas):
         raise ConfigError(

@@ -1,5 +1,7 @@
 """A recording from bags."""
 
+from collections import deque
+from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
@@ -9,7 +11,7 @@ from mvlivo.errors import InputError
 from mvlivo.inputs import topics
 from mvlivo.inputs.bag_files import BagFiles
 from mvlivo.inputs.decoder import decode
-from mvlivo.inputs.messages import Role
+from mvlivo.inputs.messages import RawMessage, Role
 from mvlivo.inputs.recording import Recording, Stream, replay_window, without_camera
 from mvlivo.inputs.survey import Survey
 from mvlivo.journal import Journal
@@ -17,11 +19,15 @@ from mvlivo.journal import Journal
 _MESSAGES_TO_SURVEY = 100  # of each topic, before it counts as unusable
 _SAME_CLOCK_S = 2.0  # how much two sensors' delays may differ
 _SAME_RECORDING_S = 3600.0  # how much their first stamps may
+_LATEST_MASK_NS = 2 * 10**9  # how long after its image a mask may have been recorded
+
+_Messages = Iterator[tuple[int, RawMessage]]
 
 
 def bag_recording(bags: BagFiles, config: Config, journal: Journal) -> Recording:
     config, chosen, faults = choose_topics(bags, config, journal)
     start_ns, stop_ns = replay_window(bags.start_ns, bags.end_ns, config.replay)
+    mask_topic = chosen.pop(Role.MASK, None)
     survey, delays = _survey(bags, chosen, journal)
     config, lacking = survey.complete(config)
     if len(chosen) == len(topics.sensors_in_use(config)):  # or they would repeat the missing topic
@@ -41,7 +47,13 @@ def bag_recording(bags: BagFiles, config: Config, journal: Journal) -> Recording
     ]
 
     def read() -> Stream:
-        for time_ns, raw in bags.messages(readable, start_ns, stop_ns + 1):
+        if mask_topic is None:
+            messages = bags.messages(readable, start_ns, stop_ns + 1)
+        else:
+            messages = _masks_first(
+                bags.messages([*readable, mask_topic], start_ns, stop_ns + 1), mask_topic
+            )
+        for time_ns, raw in messages:
             measurement = decode(raw, config, journal)
             if measurement is not None:
                 yield (time_ns - start_ns) / 1e9, measurement
@@ -58,19 +70,39 @@ def choose_topics(
     """The configuration with its topics, each sensor's topic, and the faults in choosing them."""
     if not bags.types:
         raise InputError("The bag holds no messages. Record it again.")
-    if config.mode == "livo" and not topics.candidates(Role.CAMERA, bags.types):
+    if config.mode == "livo" and not topics.candidates(Role.CAMERA, config, bags.types):
         config = without_camera(config, journal)
     chosen, faults = {}, []
-    for role in topics.sensors_in_use(config):
+    for role in topics.roles_in_use(config):
         try:
             chosen[role] = topics.choose_topic(role, config, bags.types)
         except InputError as error:
-            faults.append(str(error))
+            if role is Role.MASK:
+                journal.notice("no_masks", f"{error} The run goes on without its masks.")
+            else:
+                faults.append(str(error))
     return (
-        config.updated({f"{role.value}.topic": topic for role, topic in chosen.items()}),
+        config.updated({topics.topic_key(role): topic for role, topic in chosen.items()}),
         chosen,
         faults,
     )
+
+
+def _masks_first(messages: _Messages, mask_topic: str) -> _Messages:
+    """Hold the other messages back, so that a mask that was recorded late precedes its image."""
+    held: deque[tuple[int, RawMessage]] = deque()
+    try:
+        for time_ns, raw in messages:
+            if raw.topic == mask_topic:
+                yield held[0][0] if held else time_ns, raw._replace(is_mask=True)
+            else:
+                held.append((time_ns, raw))
+            while held and held[0][0] < time_ns - _LATEST_MASK_NS:
+                yield held.popleft()
+    except InputError:  # what came before the damage is still good
+        yield from held
+        raise
+    yield from held
 
 
 def _survey(

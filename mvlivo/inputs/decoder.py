@@ -10,10 +10,11 @@ from mvlivo.config.schema import Config, ImuConfig, LidarConfig
 from mvlivo.errors import InputError
 from mvlivo.inputs.clouds import Cloud, read_cloud
 from mvlivo.inputs.images import decode_image, decompress
+from mvlivo.inputs.masks import mask_of
 from mvlivo.inputs.messages import RawMessage, Role, deserialise, read_header, stamp_ns, unpack
 from mvlivo.inputs.point_times import point_times
 from mvlivo.journal import Journal
-from mvlivo.measurements import STANDARD_GRAVITY, Image, ImuSample, Measurement, Scan
+from mvlivo.measurements import STANDARD_GRAVITY, Image, ImuSample, Mask, Measurement, Scan
 
 # Both Livox generations mark noise in the low four bits. The upper ones differ in meaning.
 _LIVOX_NOISE_BITS = 0x0F
@@ -27,6 +28,8 @@ def decode(raw: RawMessage, config: Config, journal: Journal) -> Measurement | N
         if raw.role is Role.IMU:
             return _imu_sample(raw, config.imu)
         message = deserialise(raw)
+        if raw.role is Role.MASK:
+            return Mask(stamp_ns(message), partial(mask_of, message), "mask_topic")
         return Image(stamp_ns(message), partial(pixels_of, message))
     except InputError as error:
         journal.drop(f"{raw.role.value}_unreadable", f"Dropped a message on {raw.topic}. {error}")

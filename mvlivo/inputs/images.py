@@ -44,7 +44,14 @@ def decode_image(image: Any) -> np.ndarray:
             f"Its encoding is {image.encoding!r}; publish one of {', '.join(_ENCODINGS)}."
         )
     size, channels, conversion = _ENCODINGS[image.encoding]
-    _check_size(image.width, image.height)
+    pixels = _eight_bit(channels_of(image, f"u{size}", channels))
+    return _converted(pixels[..., 0] if channels == 1 else pixels, conversion)
+
+
+def channels_of(image: Any, kind: str, channels: int) -> np.ndarray:
+    """An Image's bytes as (H, W, channels) numbers of a NumPy `kind`."""
+    size = np.dtype(kind).itemsize
+    check_size(image.width, image.height)
     if (
         not 0 < image.width * channels * size <= image.step
         or not 0 < image.height * image.step <= len(image.data)
@@ -53,10 +60,8 @@ def decode_image(image: Any) -> np.ndarray:
             f"Its {len(image.data)} bytes do not hold {image.height} rows of {image.width} "
             f"{image.encoding} pixels, {image.step} bytes apart."
         )
-    kind = f"{'>' if image.is_bigendian else '<'}u{size}"
     shape, strides = (image.height, image.width, channels), (image.step, channels * size, size)
-    pixels = _eight_bit(np.ndarray(shape, kind, image.data, 0, strides))
-    return _converted(pixels[..., 0] if channels == 1 else pixels, conversion)
+    return np.ndarray(shape, f"{'>' if image.is_bigendian else '<'}{kind}", image.data, 0, strides)
 
 
 def decompress(data: np.ndarray, description: str = "") -> np.ndarray:
@@ -71,7 +76,7 @@ def decompress(data: np.ndarray, description: str = "") -> np.ndarray:
         size = MAX_IMAGE_PIXELS, 2
     except Exception:  # Pillow has many errors for a damaged header
         raise InputError(f"Its {len(data)} bytes are no JPEG or PNG.") from None
-    _check_size(*size)
+    check_size(*size)
     pixels = cv2.imdecode(
         data, cv2.IMREAD_ANYCOLOR | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION
     )
@@ -86,7 +91,7 @@ def decompress(data: np.ndarray, description: str = "") -> np.ndarray:
     )
 
 
-def _check_size(width: int, height: int) -> None:
+def check_size(width: int, height: int) -> None:
     if width * height > MAX_IMAGE_PIXELS:
         raise InputError(
             f"It has over {MAX_IMAGE_PIXELS} pixels, the limit. Scale it down in the driver."

@@ -15,6 +15,7 @@ class Role(Enum):
     LIDAR = "lidar"
     IMU = "imu"
     CAMERA = "camera"
+    MASK = "mask"
     CAMERA_INFO = "camera_info"
     TF = "tf"
 
@@ -39,10 +40,11 @@ class RawMessage(NamedTuple):
     type_name: str
     data: bytes
     is_ros1: bool  # otherwise CDR
+    is_mask: bool = False  # its type alone would make it the camera's
 
     @property
     def role(self) -> Role:
-        return ROLES[self.type_name]
+        return Role.MASK if self.is_mask else ROLES[self.type_name]
 
 
 def deserialise(raw: RawMessage) -> Any:

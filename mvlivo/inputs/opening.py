@@ -10,6 +10,7 @@ from mvlivo.errors import InputError
 from mvlivo.inputs.bag import bag_recording
 from mvlivo.inputs.bag_files import BagFiles
 from mvlivo.inputs.kitti import is_kitti_drive, kitti_recording
+from mvlivo.inputs.masking import with_masks
 from mvlivo.inputs.recording import Recording
 from mvlivo.journal import Journal
 
@@ -18,10 +19,10 @@ from mvlivo.journal import Journal
 def open_recording(paths: Sequence[Path], config: Config, journal: Journal) -> Iterator[Recording]:
     """One KITTI drive, or bags that together make one recording."""
     if len(paths) == 1 and is_kitti_drive(paths[0]):
-        yield kitti_recording(paths[0], config, journal)
+        yield with_masks(kitti_recording(paths[0], config, journal), journal)
         return
     with ExitStack() as stack:
-        yield bag_recording(open_bags(paths, stack), config, journal)
+        yield with_masks(bag_recording(open_bags(paths, stack), config, journal), journal)
 
 
 def open_bags(paths: Sequence[Path], stack: ExitStack) -> BagFiles:

@@ -47,7 +47,7 @@ class Survey:
                 self.tree.add(deserialise(raw))
             elif raw.role is Role.CAMERA_INFO:
                 self._camera_infos[raw.topic] = deserialise(raw)
-            elif not self.has_enough(raw.role):
+            elif raw.role in _WANTED and not self.has_enough(raw.role):
                 stamp, self.frames[raw.role] = self._observe_sensor(raw)
                 self.stamps_ns[raw.role].append(stamp)
         except InputError as error:

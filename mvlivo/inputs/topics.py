@@ -1,42 +1,61 @@
 """Which of the topics on offer carry the sensors."""
 
+import re
 from collections.abc import Mapping
+from operator import attrgetter
 
 from mvlivo.config.schema import Config
 from mvlivo.errors import InputError
 from mvlivo.inputs.messages import ROLES, Role
 
 SENSORS = (Role.LIDAR, Role.IMU, Role.CAMERA)
+MEASURED = (*SENSORS, Role.MASK)  # the roles whose messages become measurements
+_MASK_NAME = re.compile("masks?(?![a-z])", re.IGNORECASE)
 
 
 def sensors_in_use(config: Config) -> tuple[Role, ...]:
     return SENSORS[: {"lo": 1, "lio": 2, "livo": 3}[config.mode]]
 
 
+def topic_key(role: Role) -> str:
+    return "camera.mask_topic" if role is Role.MASK else f"{role.value}.topic"
+
+
 def configured_topic(config: Config, role: Role) -> str:
-    return str(getattr(config, role.value).topic)
+    return str(attrgetter(topic_key(role))(config))
+
+
+def roles_in_use(config: Config) -> tuple[Role, ...]:
+    masked = config.mode == "livo" and config.camera.mask_topic
+    return (*sensors_in_use(config), Role.MASK) if masked else sensors_in_use(config)
 
 
 def absolute(topic: str, namespace: str) -> str:
     return topic if topic.startswith("/") else f"{namespace.rstrip('/')}/{topic}"
 
 
-def candidates(role: Role, types: Mapping[str, str]) -> list[str]:
+def candidates(role: Role, config: Config, types: Mapping[str, str]) -> list[str]:
     """The topics that could be this sensor, from a mapping of topic to type name."""
-    topics = sorted(topic for topic, type_name in types.items() if ROLES.get(type_name) is role)
-    if role is Role.CAMERA:  # neither depth, nor a compressed twin of a raw topic
-        twins = {f"{topic}/compressed" for topic in topics}
-        return [topic for topic in topics if "depth" not in topic.lower() and topic not in twins]
-    return topics
+    topics = _of_type(role, types)
+    if role not in (Role.CAMERA, Role.MASK):
+        return topics
+    twins, masks = {f"{topic}/compressed" for topic in topics}, _forms(config.camera.mask_topic)
+    return [
+        topic
+        for topic in topics
+        if "depth" not in topic.lower()
+        and topic not in twins
+        and (role is Role.MASK) == bool(topic.lstrip("/") in masks or _MASK_NAME.search(topic))
+    ]
 
 
 def choose_topic(role: Role, config: Config, types: Mapping[str, str]) -> str:
-    wanted, found = configured_topic(config, role), candidates(role, types)
-    key = f"{role.value}.topic"
+    wanted, found = configured_topic(config, role), candidates(role, config, types)
+    key = topic_key(role)
     if wanted:
-        for name in (wanted, f"{wanted}/compressed", wanted.removesuffix("/compressed")):
-            for topic, type_name in types.items():
-                if topic.lstrip("/") == name.lstrip("/") and ROLES.get(type_name) is role:
+        for name in _forms(wanted):
+            for topic in _of_type(role, types):
+                if topic.lstrip("/") == name:
                     return topic
         remedy = f"Set it to {' or '.join(found)}" if found else "There is no other either"
         raise InputError(f"{key} is {wanted!r}, but there is no such {role.value} topic. {remedy}.")
@@ -54,5 +73,16 @@ def choose_topic(role: Role, config: Config, types: Mapping[str, str]) -> str:
 
 
 def calibration_topics(types: Mapping[str, str]) -> list[str]:
-    static = [topic for topic in candidates(Role.TF, types) if topic.endswith("tf_static")]
-    return static + candidates(Role.CAMERA_INFO, types)
+    static = [topic for topic in _of_type(Role.TF, types) if topic.endswith("tf_static")]
+    return static + _of_type(Role.CAMERA_INFO, types)
+
+
+def _of_type(role: Role, types: Mapping[str, str]) -> list[str]:
+    typed_as = Role.CAMERA if role is Role.MASK else role
+    return sorted(topic for topic, type_name in types.items() if ROLES.get(type_name) is typed_as)
+
+
+def _forms(topic: str) -> tuple[str, ...]:
+    """The names that a setting may mean, the likeliest first."""
+    name = topic.lstrip("/")
+    return (name, f"{name}/compressed", name.removesuffix("/compressed")) if name else ()

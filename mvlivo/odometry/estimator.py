@@ -75,8 +75,10 @@ class Estimator:
             self._colour_map.insert(world_points(dense, self.belief.state))
         self._sweeps, self._has_image = (dense, sparse), False
 
-    def step_image(self, stamp_ns: int, rgb: np.ndarray, camera: CameraConfig) -> None:
-        """`camera` describes `rgb`, which may have been scaled down."""
+    def step_image(
+        self, stamp_ns: int, rgb: np.ndarray, mask: np.ndarray | None, camera: CameraConfig
+    ) -> None:
+        """`camera` describes `rgb` and `mask`, which may have been scaled down."""
         if self.camera is None:
             self.belief = startup.with_camera(self.belief, camera)
             lens = make_lens(camera.model, camera.distortion, rgb.shape[1], rgb.shape[0])
@@ -85,7 +87,7 @@ class Estimator:
         if self._images == _IMAGES_TO_SETTLE and camera.refine_calibration:
             self.belief = startup.with_calibration_freed(self.belief)
         with self._stage("track"):
-            self.frame = frame = self.camera.frame(stamp_ns, rgb, self.belief, self._imu)
+            self.frame = frame = self.camera.frame(stamp_ns, rgb, mask, self.belief, self._imu)
             self.camera.track(frame, self.belief.state)
         with self._stage("camera_update"):
             self.belief = self.camera.update(self.belief, frame)
@@ -95,6 +97,13 @@ class Estimator:
         with self._stage("refill"):
             self.belief = self.camera.refill(self.belief, frame, sightings)
         self._has_image = True
+
+    def turn(self, image_ns: int, other_image_ns: int) -> np.ndarray:
+        """The IMU's attitude at another image's exposure, in its frame at this one's."""
+        state = self.belief.state
+        offset_ns = round(state.time_offset * 1e9)
+        motion = self._imu.integrate(state, image_ns + offset_ns, other_image_ns + offset_ns)
+        return motion.rotations[-1]
 
     def take_step(self, segment: int) -> Step | None:
         """The last scan's outcome, once; None if it did not fit."""

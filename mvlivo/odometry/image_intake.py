@@ -11,7 +11,7 @@ from mvlivo.config.schema import CameraConfig
 from mvlivo.errors import InputError
 from mvlivo.geometry.camera import scaled_intrinsics
 from mvlivo.journal import Journal
-from mvlivo.measurements import MAX_IMAGE_PIXELS, Image
+from mvlivo.measurements import MAX_IMAGE_PIXELS, Image, resolved
 
 _WORKING_PIXELS = 600_000
 _SMALLEST_SIDE = 32
@@ -41,7 +41,7 @@ class ImageIntake:
     def prepare(self, image: Image) -> np.ndarray | None:
         """None for an image that cannot be used, which is counted."""
         try:
-            pixels = self._shrunk(image.pixels() if callable(image.pixels) else image.pixels)
+            pixels = self._shrunk(resolved(image.pixels))
         except InputError as error:
             self._journal.drop("image_unusable", f"Dropped an image. {error}")
             return None

@@ -1,6 +1,7 @@
 """Measurements in, estimates out: ordering, start-up, steps, and a restart after divergence."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from mvlivo.odometry import startup
 from mvlivo.odometry.estimator import Estimator
 from mvlivo.odometry.health import Drift, coasted, steadied
 from mvlivo.odometry.image_intake import ImageIntake
+from mvlivo.odometry.mask_intake import MaskIntake
 from mvlivo.odometry.modes import for_mode
 from mvlivo.odometry.step import Step
 from mvlivo.odometry.timeline import Timeline
@@ -31,6 +33,7 @@ class Sequencer:
         self.timeline = Timeline(journal, inertial=config.mode != "lo")
         self.colour_map = ColourMap(config.map.point_spacing_m, spill)
         self.images = ImageIntake(config.camera, journal)
+        self.masks = MaskIntake(config.camera, journal)
         self.estimator: Estimator | None = None
         self.poses: dict[int, np.ndarray] = {}  # the best T_world_imu for each scan's stamp
         self.images_used = self.restarts = 0
@@ -49,7 +52,10 @@ class Sequencer:
             if self.config.mode != "lo":
                 self.timeline.add_imu(measurement)
         elif self.config.mode == "livo":
-            self.timeline.add_image(measurement)
+            if isinstance(measurement, Image):
+                self.timeline.add_image(measurement)
+            else:
+                self.masks.add(measurement)
         return self._advance(ended=False)
 
     def finish(self) -> list[Estimate]:
@@ -68,7 +74,9 @@ class Sequencer:
         if (estimator := self.estimator) is not None and not self._image_done:
             belief = estimator.belief
             image = self.timeline.certain_image(belief.stamp_ns, belief.state.time_offset)
-            if image is not None:
+            if image is not None and (
+                self.timeline.scan_is_due or not self.masks.awaits(image.stamp_ns)
+            ):
                 self._image_done, self._predicted = True, None
                 self._step_image(estimator, image)
 
@@ -168,6 +176,9 @@ class Sequencer:
         with self.journal.stage("prepare_image"):
             rgb = None if estimator.fault else self.images.prepare(image)
         if rgb is not None:
-            estimator.step_image(image.stamp_ns, rgb, self.images.working_camera)
+            camera, turn = self.images.working_camera, partial(estimator.turn, image.stamp_ns)
+            with self.journal.stage("mask"):
+                mask = self.masks.for_image(image.stamp_ns, camera, turn)
+            estimator.step_image(image.stamp_ns, rgb, mask, camera)
             self.poses[estimator.belief.stamp_ns] = estimator.belief.state.T_world_imu
             self.images_used += 1

@@ -39,6 +39,11 @@ class Timeline:
             return False
         return self.imu.stamps_ns[-1] < self._last_scan_ns - _NS // 2
 
+    @property
+    def scan_is_due(self) -> bool:
+        """Whether the next scan is about to end."""
+        return self.imu.stamps_ns[-1] - (self._last_scan_ns or 0) > 0.8 * self._scan_period_ns
+
     def add_imu(self, sample: ImuSample) -> None:
         rate, force = math.hypot(*sample.gyro.tolist()), math.hypot(*sample.accel.tolist())
         if not (rate < _LARGEST_RATE and force < _LARGEST_FORCE):

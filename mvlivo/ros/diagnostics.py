@@ -9,7 +9,7 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
 from mvlivo.inputs.messages import Role
-from mvlivo.inputs.topics import SENSORS
+from mvlivo.inputs.topics import MEASURED, SENSORS
 from mvlivo.ros.worker import Worker
 
 
@@ -28,7 +28,8 @@ class Diagnostics:
             f"{role.value}_rate_hz": round(
                 (received[role] - self._last_received[role]) / (now - self._last_time), 1
             )
-            for role in SENSORS
+            for role in MEASURED
+            if role in SENSORS or received[role]
         }
         if latencies := list(worker.latencies):
             values["latency_median_ms"] = round(1e3 * median(latencies), 1)
@@ -63,7 +64,7 @@ class Diagnostics:
     def _verdict(self, dropping: bool) -> tuple[bytes, str]:
         worker, latest = self._worker, self._worker.latest
         if problems := worker.subscriptions.problems:
-            camera_only = problems.keys() == {Role.CAMERA}
+            camera_only = problems.keys() <= {Role.CAMERA, Role.MASK}
             return DiagnosticStatus.WARN if camera_only else DiagnosticStatus.ERROR, " ".join(
                 problems.values()
             )

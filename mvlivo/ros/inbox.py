@@ -11,7 +11,14 @@ from mvlivo.inputs.messages import RawMessage, Role
 # Start-up holds the estimator for about ten scans, which must cost nothing.
 _SCANS_TO_SHED_IMAGES = 15
 # The IMU's is minutes of data: only an estimator that has hung could reach it.
-_LIMITS = {Role.LIDAR: 30, Role.CAMERA: 60, Role.IMU: 200_000, Role.TF: 1000, Role.CAMERA_INFO: 20}
+_LIMITS = {
+    Role.LIDAR: 30,
+    Role.CAMERA: 60,
+    Role.MASK: 60,
+    Role.IMU: 200_000,
+    Role.TF: 1000,
+    Role.CAMERA_INFO: 20,
+}
 
 
 class Arrival(NamedTuple):

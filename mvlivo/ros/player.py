@@ -3,6 +3,7 @@
 import array
 import threading
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -41,20 +42,27 @@ def play(node: Node, stop: threading.Event) -> None:
         raise ConfigError("The parameter bag is empty. Add --ros-args -p bag:=PATH.")
     with ExitStack() as stack:
         bags = open_bags([Path(path).expanduser()], stack)
-        _, sensors, faults = choose_topics(bags, config, Journal())
+        config, sensors, faults = choose_topics(bags, config, Journal())
         if faults:
             raise InputError("\n".join(faults))
-        Player(node, bags, sensors).play(config.replay, stop)
+        masks = (
+            [sensors.pop(Role.MASK)]
+            if Role.MASK in sensors
+            else topics.candidates(Role.MASK, config, bags.types)
+        )
+        Player(node, bags, sensors, masks).play(config.replay, stop)
     if not stop.is_set():
         log.info("The bag has ended. Stop the node with Ctrl-C to finish its results.")
 
 
 class Player:
-    """Publishes the sensors that a run would use, their calibration, and /clock."""
+    """Publishes the sensors that a run would use, their calibration, masks, and /clock."""
 
-    def __init__(self, node: Node, bags: BagFiles, sensors: dict[Role, str]) -> None:
+    def __init__(
+        self, node: Node, bags: BagFiles, sensors: dict[Role, str], masks: Sequence[str] = ()
+    ) -> None:
         self._bags, self._sensors, self._journal = bags, sensors, Journal()
-        played = [*sensors.values(), *topics.calibration_topics(bags.types)]
+        played = [*sensors.values(), *masks, *topics.calibration_topics(bags.types)]
         self._publishers = {topic: _publisher(node, topic, bags.types[topic]) for topic in played}
         self._clock = node.create_publisher(Clock, "/clock", 1)
 

@@ -10,7 +10,7 @@ from mvlivo.config.schema import Config
 from mvlivo.inputs.messages import Role
 from mvlivo.inputs.recording import without_camera
 from mvlivo.inputs.survey import Survey
-from mvlivo.inputs.topics import SENSORS
+from mvlivo.inputs.topics import MEASURED, topic_key
 from mvlivo.journal import Journal, log
 from mvlivo.ros.inbox import Arrival
 from mvlivo.ros.subscriptions import Subscriptions
@@ -42,7 +42,7 @@ class Preparation:
         self._remind_at = 0.0
 
     def hold(self, arrival: Arrival) -> None:
-        if arrival.raw.role in SENSORS:
+        if arrival.raw.role in MEASURED:
             self.held.append(arrival)
         while self.held and self.held[0].time < arrival.time - _HOLD_S:
             if self.held.popleft().raw.role is Role.LIDAR:
@@ -56,9 +56,7 @@ class Preparation:
         if self._first_scan_at is None:
             self._first_scan_at, self._remind_at = now, now + 1.0
         chosen = dict(self._subscriptions.chosen)
-        config = self._config.updated(
-            {f"{role.value}.topic": topic for role, topic in chosen.items()}
-        )
+        config = self._config.updated({topic_key(role): topic for role, topic in chosen.items()})
         completed, faults = survey.complete(config)
         no_camera = not (config.camera.topic or self._subscriptions.camera_on_offer)
         if faults and config.mode == "livo" and no_camera:

@@ -15,7 +15,14 @@ from mvlivo.journal import log
 from mvlivo.ros.inbox import Inbox
 from mvlivo.ros.interop import message_class
 
-_DEPTHS = {Role.LIDAR: 30, Role.CAMERA: 30, Role.IMU: 4000, Role.TF: 100, Role.CAMERA_INFO: 1}
+_DEPTHS = {
+    Role.LIDAR: 30,
+    Role.CAMERA: 30,
+    Role.MASK: 30,
+    Role.IMU: 4000,
+    Role.TF: 100,
+    Role.CAMERA_INFO: 1,
+}
 _PATIENCE_S = 3.0
 _REPEAT_S = 30.0
 
@@ -33,26 +40,26 @@ class Subscriptions:
         self._node, self._inbox = node, inbox
         self._config = config.updated(
             {
-                f"{role.value}.topic": topics.absolute(topic, node.get_namespace())
-                for role in topics.SENSORS
+                topics.topic_key(role): topics.absolute(topic, node.get_namespace())
+                for role in topics.MEASURED
                 if (topic := topics.configured_topic(config, role))
             }
         )
         self._links: dict[str, _Link] = {}
         self._counts: Counter[Role] = Counter()
-        self._heard_at = dict.fromkeys(topics.sensors_in_use(config), time.monotonic())
+        self._heard_at = dict.fromkeys(topics.roles_in_use(config), time.monotonic())
         self._warned_at: dict[str, float] = {}
 
     def refresh(self, needs_calibration: bool) -> None:
         """Call it often: a publisher may come, or come back changed, at any time."""
         types = self._topics_on_offer()
-        self.camera_on_offer = bool(topics.candidates(Role.CAMERA, types))
+        self.camera_on_offer = bool(topics.candidates(Role.CAMERA, self._config, types))
         problems = {role: self._connect(role, types) for role in self._heard_at}
         self.problems = {role: problem for role, problem in problems.items() if problem}
         for topic in topics.calibration_topics(types):
             if needs_calibration or ROLES[types[topic]] is Role.TF:
                 try:
-                    self._subscribe(topic, types[topic])
+                    self._subscribe(ROLES[types[topic]], topic, types[topic])
                 except InputError as error:
                     self._warn(str(error))
             elif topic in self._links:
@@ -65,7 +72,7 @@ class Subscriptions:
         try:
             topic = self.chosen.get(role) or topics.choose_topic(role, self._config, types)
             if topic in types:
-                self._subscribe(topic, types[topic])
+                self._subscribe(role, topic, types[topic])
                 self.chosen[role] = topic
             problem = (
                 f"The {role.value} topic {topic} is silent. Check its driver, and that "
@@ -99,31 +106,33 @@ class Subscriptions:
             if type_name in ROLES and topic not in outputs and self._node.count_publishers(topic)
         }
 
-    def _subscribe(self, topic: str, type_name: str) -> None:
-        role, link = ROLES[type_name], self._links.get(topic)
+    def _subscribe(self, role: Role, topic: str, type_name: str) -> None:
+        link, is_mask = self._links.get(topic), role is Role.MASK
         offers = [info.qos_profile for info in self._node.get_publishers_info_by_topic(topic)]
         # Best effort loses large messages, but reliable gets nothing from a best-effort publisher.
         reliable = all(offer.reliability == ReliabilityPolicy.RELIABLE for offer in offers)
-        if role in topics.SENSORS and self._config.ros.reliability != "auto":
+        if role in topics.MEASURED and self._config.ros.reliability != "auto":
             reliable = self._config.ros.reliability == "reliable"
         reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
         if not offers or (link and link.reliability == reliability):
             return
-        latched = role not in topics.SENSORS and all(
+        latched = role not in topics.MEASURED and all(
             offer.durability == DurabilityPolicy.TRANSIENT_LOCAL for offer in offers
         )
         durability = DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE
         subscription = self._node.create_subscription(
             message_class(type_name, topic),
             topic,
-            lambda data: self._inbox.put(RawMessage(topic, type_name, data, is_ros1=False)),
+            lambda data: self._inbox.put(
+                RawMessage(topic, type_name, data, is_ros1=False, is_mask=is_mask)
+            ),
             QoSProfile(depth=_DEPTHS[role], reliability=reliability, durability=durability),
             raw=True,
         )
         self._links[topic] = _Link(subscription, reliability)
         if link:
             self._node.destroy_subscription(link.subscription)
-        if role in topics.SENSORS:
+        if role in topics.MEASURED:
             log.info(
                 "Subscribed to %s as the %s, %s.",
                 topic,

@@ -12,9 +12,11 @@ from rclpy.node import Node
 from mvlivo.config.schema import Config
 from mvlivo.errors import InputError, MvlivoError, OutputError
 from mvlivo.inputs.decoder import decode
+from mvlivo.inputs.detector_process import DetectorProcess
+from mvlivo.inputs.masking import fixed_masks
 from mvlivo.inputs.messages import Role
 from mvlivo.inputs.survey import Survey
-from mvlivo.inputs.topics import SENSORS
+from mvlivo.inputs.topics import MEASURED
 from mvlivo.journal import Journal, log
 from mvlivo.measurements import Estimate
 from mvlivo.outputs.folder import ResultFolder
@@ -33,6 +35,9 @@ class Worker:
 
     def __init__(self, node: Node, config: Config, first_folder: ResultFolder | None) -> None:
         self.journal = Journal()
+        self._fixed_masks = fixed_masks(config, self.journal)
+        detecting = config.mode == "livo" and config.camera.detector
+        self._detector = DetectorProcess(config.camera.detector) if detecting else None
         self.inbox = Inbox(self._note_shed)
         self.subscriptions = Subscriptions(node, config, self.inbox)
         self.pipeline: Pipeline | None = None
@@ -82,6 +87,8 @@ class Worker:
         """Use what has been received, and save."""
         self._stopping.set()
         self._thread.join()
+        if self._detector is not None:
+            self._detector.close()
         try:
             self.reset().result()
         finally:
@@ -112,7 +119,7 @@ class Worker:
             self._survey.observe(arrival.raw)
             if self.pipeline is None:
                 self.preparation.hold(arrival)
-            elif arrival.raw.role in SENSORS:
+            elif arrival.raw.role in MEASURED:
                 self._estimate(arrival)
         if self.pipeline is None and (arrival is None or arrival.raw.role is Role.LIDAR):
             self._start_if_ready()
@@ -125,6 +132,8 @@ class Worker:
         if not held or (plan := self.preparation.plan()) is None:
             return
         self.pipeline = Pipeline(plan.config, self.journal, None)
+        for mask in self._fixed_masks:
+            self.pipeline.add(mask)
         self._outlets.begin(
             plan.base_frame, plan.T_imu_base, self._survey.frames.get(Role.CAMERA, "")
         )
@@ -156,9 +165,15 @@ class Worker:
             pipeline.flush()
         if arrival.raw.role is Role.IMU:
             self._outlets.send_prediction(pipeline)
+        elif arrival.raw.role is Role.CAMERA and self._detector is not None:
+            self._guarded(self._detect, self._detector, pipeline, arrival)
         if pipeline.sequencer.timeline.clock_went_back:
             log.warning("The clock jumped back, so the run starts over.")
             self.reset()
+
+    def _detect(self, detector: DetectorProcess, pipeline: Pipeline, image: Arrival) -> None:
+        if (mask := detector.exchange(image.raw)) is not None:
+            pipeline.add(mask)
 
     def _send(self, estimates: list[Estimate]) -> None:
         for estimate in estimates:

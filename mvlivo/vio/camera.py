@@ -45,11 +45,18 @@ class Camera:
         self._seeder, self._meter = Seeder(lens, surfaces), QualityMeter()
         self._rng = np.random.default_rng(0)
 
-    def frame(self, stamp_ns: int, rgb: np.ndarray, belief: Belief, imu: ImuBuffer) -> Frame:
+    def frame(
+        self,
+        stamp_ns: int,
+        rgb: np.ndarray,
+        mask: np.ndarray | None,
+        belief: Belief,
+        imu: ImuBuffer,
+    ) -> Frame:
         """The filter stays at the last scan's end; the IMU reaches from there to the exposure."""
         time_offset, pyramid = belief.state.time_offset, build_pyramid(rgb)
         motion = imu.integrate(belief.state, belief.stamp_ns, stamp_ns + round(time_offset * 1e9))
-        return Frame(stamp_ns, rgb, pyramid, self._meter.rate(pyramid), motion, time_offset)
+        return Frame(stamp_ns, rgb, pyramid, self._meter.rate(pyramid), motion, time_offset, mask)
 
     def track(self, frame: Frame, state: State) -> None:
         """Find the tracks in a new image, and keep those that agree with one another."""
@@ -65,6 +72,7 @@ class Camera:
         )
         kept = (flow.correlations > _LEAST_CORRELATION) & inside(flow.pixels, self.lens)
         kept &= np.isfinite(before + after + seen_at).all(1)
+        kept[kept] = frame.unmasked(flow.pixels[kept])
 
         if kept.sum() >= _FEWEST_TRACKS:
             problem = essential_problem(before[kept], after[kept], _EPIPOLAR_PX / state.K[0])
@@ -114,6 +122,9 @@ class Camera:
     def colour(self, frame: Frame, T_world_camera: np.ndarray, K: np.ndarray) -> Sightings:
         """Fuse the image into the map points that it sees."""
         sightings = self._map.visible(se3.inverse(T_world_camera), K, self.lens)
+        if frame.mask is not None:
+            unmasked = frame.unmasked(sightings.pixels)
+            sightings = Sightings(*(column[unmasked] for column in sightings))
         colours = colours_at(frame.rgb, sightings.pixels)
         sample = slice(None, None, len(colours) // 300 + 1)
         known = self._map.points[sightings.indices[sample]]

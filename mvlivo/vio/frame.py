@@ -22,6 +22,14 @@ class Frame(NamedTuple):
     quality: float  # 1 for a good image; scales the information that it gives
     motion: Preintegral  # from the filter's instant to the exposure
     time_offset: float  # the one that placed the exposure
+    mask: np.ndarray | None = None  # (H, W) uint8, non-zero on what is to be ignored
+
+    def unmasked(self, pixels: np.ndarray) -> np.ndarray:
+        """For pixels in the image."""
+        if self.mask is None:
+            return np.ones(len(pixels), bool)
+        columns, rows = pixels.astype(int).T
+        return self.mask[rows, columns] == 0
 
     def view(self, state: State) -> np.ndarray:
         return view_after(state, self.motion, self.time_offset)

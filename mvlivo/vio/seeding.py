@@ -90,7 +90,7 @@ class Seeder:
 
     def _best_corners(self, frame: Frame, pixels: np.ndarray, eligible: np.ndarray) -> np.ndarray:
         """The index of the strongest eligible corner in each cell, where it is strong enough."""
-        indices = np.flatnonzero(eligible)
+        indices = np.flatnonzero(eligible & frame.unmasked(pixels))
         strengths = corner_strengths(frame.pyramid[0], pixels[indices])
         order = np.argsort(-strengths, kind="stable")
         ranked = indices[order[strengths[order] > _LEAST_CORNER_STRENGTH]]

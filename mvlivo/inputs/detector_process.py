@@ -1,0 +1,68 @@
+"""The detector for live input: in a process of its own, so that it cannot delay a pose."""
+
+import functools
+import multiprocessing
+import os
+import signal
+import threading
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
+
+from mvlivo.errors import ConfigError, InputError
+from mvlivo.inputs.decoder import pixels_of
+from mvlivo.inputs.detector import Detector
+from mvlivo.inputs.messages import RawMessage, deserialise, stamp_ns
+from mvlivo.measurements import Mask
+
+_LOWEST_PRIORITY = 19
+_DIED = "The process of camera.detector has died, perhaps for lack of memory. Free some."
+
+
+class DetectorProcess:
+    """Works on one image at a time. Those that come meanwhile are passed over."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _stand_back)
+        self._job: Future[Mask] | None = None
+        try:
+            self._pool.submit(_load, name).result()
+        except BrokenExecutor:
+            raise ConfigError(_DIED) from None
+
+    def exchange(self, image: RawMessage) -> Mask | None:
+        """Take the last image's mask if it is done, and start on this one. It never waits."""
+        job = self._job
+        if job is not None and not job.done():
+            return None
+        try:
+            self._job = self._pool.submit(_detect, self._name, image)
+            return None if job is None else job.result()
+        except BrokenExecutor:
+            raise InputError(_DIED) from None
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+_detector = functools.cache(Detector)
+
+
+def _stand_back() -> None:
+    os.nice(_LOWEST_PRIORITY)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    if (parent := multiprocessing.parent_process()) is not None:
+        parent.join()
+        os._exit(0)
+
+
+def _load(name: str) -> None:
+    _detector(name)
+
+
+def _detect(name: str, image: RawMessage) -> Mask:
+    message = deserialise(image)
+    return Mask(stamp_ns(message), _detector(name).mask(pixels_of(message)), "detector")
