@@ -5,6 +5,7 @@ from runs import ROOT, mvlivo
 
 from mvlivo import Config, MvlivoError, load_config
 from mvlivo.config.files import preset_names, to_yaml
+from mvlivo.config.reference import with_table
 from mvlivo.config.schema import settings
 from mvlivo.geometry import se3, so3
 
@@ -85,9 +86,8 @@ def test_presets_hold_facts_and_survive_a_round_trip(tmp_path, name):
 
 def test_the_docs_list_every_setting():
     page = (ROOT / "docs/configuration.md").read_text()
-    for setting in settings(Config()):
-        default = f"`{setting.value}`" if setting.value not in ((), "") else "unset"
-        assert f"| `{setting.key}` | {default} | {setting.description} |" in page
+    assert page == with_table(page), "Run: python -m mvlivo.config.reference docs/configuration.md"
+    assert all(f"| `{setting.key}` |" in page for setting in settings(Config()))
 
 
 def imported(tmp_path, *documents):
