@@ -1,12 +1,16 @@
 """TUM trajectories and PLY clouds."""
 
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 from mvlivo.geometry import so3
 from mvlivo.measurements import ColouredCloud, Trajectory
+
+_VERTEX = np.dtype([("position", "<f4", 3), ("colour", "u1", 3)])
 
 
 def tum_line(stamp_ns: int, T: np.ndarray) -> str:
@@ -20,16 +24,39 @@ def tum_text(trajectory: Trajectory) -> str:
     return "".join(map(tum_line, *trajectory))
 
 
+class PlyWriter:
+    """Leaves a valid file after each piece."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self.count, self._file = 0, file
+        file.write(_ply_header(0))
+
+    def append(self, cloud: ColouredCloud) -> None:
+        positions = cloud.points.astype("<f4", copy=False).view(np.uint8)
+        self._file.seek(0, os.SEEK_END)
+        self._file.write(np.hstack([positions, cloud.colours]).ravel().data)
+        self.count += len(cloud.points)
+        self._file.seek(0)
+        self._file.write(_ply_header(self.count))
+
+
 def write_ply(file: BinaryIO, pieces: Iterable[ColouredCloud]) -> None:
-    file.write(_ply_header(0))
-    count = 0
+    writer = PlyWriter(file)
     for cloud in pieces:
-        file.write(
-            np.hstack([cloud.points.astype("<f4", copy=False).view(np.uint8), cloud.colours]).data
-        )
-        count += len(cloud.points)
-    file.seek(0)
-    file.write(_ply_header(count))
+        writer.append(cloud)
+
+
+def ply_size(path: Path) -> int:
+    """The number of points in a file that `write_ply` wrote."""
+    return (path.stat().st_size - len(_ply_header(0))) // _VERTEX.itemsize
+
+
+def read_ply(path: Path, most: int) -> Iterator[ColouredCloud]:
+    """A file that `write_ply` wrote, in pieces of at most `most` points."""
+    with path.open("rb") as file:
+        file.seek(len(_ply_header(0)))
+        while len(vertices := np.fromfile(file, _VERTEX, most)):
+            yield ColouredCloud(vertices["position"].copy(), vertices["colour"].copy())
 
 
 def _ply_header(count: int) -> bytes:

@@ -1,0 +1,1 @@
+"""Taking the points that other scans saw through out of the map."""
