@@ -1,5 +1,6 @@
 """The estimator joined to its result folder. The command line and the node both drive this."""
 
+import contextlib
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -8,18 +9,23 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo import __version__
+from mvlivo.cleaning.ray_log import LoggedScan, RayLog
+from mvlivo.cleaning.saved_map import clean_saved_map
 from mvlivo.config.files import to_yaml
 from mvlivo.config.schema import Config
 from mvlivo.errors import OutputError
-from mvlivo.journal import Journal
+from mvlivo.journal import Journal, log
 from mvlivo.measurements import ColouredCloud, Estimate, Measurement, Trajectory
 from mvlivo.odometry import results
 from mvlivo.odometry.sequencer import Sequencer
+from mvlivo.odometry.step import Step
 from mvlivo.outputs.folder import ResultFolder, whole_file
 from mvlivo.outputs.formats import tum_line, tum_text, write_ply
 from mvlivo.outputs.map_store import MapStore
 from mvlivo.outputs.picture import draw_map
 from mvlivo.process import peak_memory_mb
+from mvlivo.report.history import History
+from mvlivo.report.page import Run, page
 
 PICTURE_POINTS = 1_500_000
 
@@ -40,6 +46,8 @@ class Pipeline:
         self.folder: ResultFolder | None = None
         self._store = MapStore(config.map.point_spacing_m)
         self.sequencer = Sequencer(config, journal, self._spill)
+        self.sequencer.listeners.append(self._note_step)
+        self._history, self._rays = History(), RayLog(self.sequencer.config.lidar, journal)
         self._unwritten: list[str] = []
         self._degenerate_scans = 0
         self._launch_cpu_s = time.process_time()
@@ -51,7 +59,8 @@ class Pipeline:
         return len(self.sequencer.poses)
 
     def write_to(self, folder: ResultFolder) -> None:
-        self.folder, self._store.folder = folder, folder.path
+        self.folder = folder
+        self._store.folder = self._rays.folder = folder.path
         folder.write_text("config.yaml", to_yaml(self.config))
         self.flush()
 
@@ -78,24 +87,70 @@ class Pipeline:
         self.flush()
         calibration = results.camera_calibration(self.sequencer)
         conclude = self._prepare_outcome()
+        logged_scans = list(self._rays.scans)
+        spans, pictured = list(self._history.spans), self._history.pictured
 
         def write() -> Path:  # the most precious first, in case the disk fills
-            outcome = conclude()
-            trajectory, pieces, overview = outcome[:3]
-            with self.journal.stage("save"):
-                if len(trajectory.stamps_ns):
-                    folder.write_text("trajectory.tum", tum_text(trajectory))
+            outcome, views = conclude(), None
+            if len(outcome.trajectory.stamps_ns):
+                with self.journal.stage("save"):
+                    folder.write_text("trajectory.tum", tum_text(outcome.trajectory))
                     if calibration is not None:
                         folder.write_json("calibration.json", calibration._asdict())
                     with whole_file(folder.path / "map.ply") as file:
-                        write_ply(file, pieces)
-                    with whole_file(folder.path / "map.png") as file:
-                        path = trajectory.T_world_imu[:, :3, 3]
-                        draw_map(file, overview, path, self.config.map.point_spacing_m)
-            folder.write_json("summary.json", self._summary(outcome))
+                        write_ply(file, outcome.pieces)
+                outcome, removed = self._cleaned(outcome, logged_scans, folder)
+                with self.journal.stage("save"), whole_file(folder.path / "map.png") as file:
+                    path = outcome.trajectory.T_world_imu[:, :3, 3]
+                    views = draw_map(
+                        outcome.overview, removed, path, self.config.map.point_spacing_m
+                    )
+                    views.write_png(file)
+            run = Run(
+                folder.path.name,
+                self.config,
+                self._summary(outcome),
+                outcome.trajectory,
+                outcome.loops,
+                spans,
+                pictured,
+                calibration,
+                views,
+            )
+            try:
+                with self.journal.stage("report"):
+                    folder.write_text("report.html", page(run))
+            finally:  # last, so that it counts the report's cost
+                folder.write_json("summary.json", self._summary(outcome))
             return folder.path
 
         return write
+
+    def _cleaned(
+        self, outcome: Outcome, scans: list[LoggedScan], folder: ResultFolder
+    ) -> tuple[Outcome, ColouredCloud | None]:
+        """Clean map.ply in place if that was asked for, and also return some removed points."""
+        paths = folder.path / "map.ply", folder.path / "removed.ply"
+        with contextlib.suppress(OSError):
+            paths[1].unlink()  # an earlier save's does not go with this map
+        if not scans:
+            return outcome, None
+        log.info("Cleaning the map with the rays of %d scans.", len(scans))
+        try:
+            with self.journal.stage("clean"):
+                cleaned = clean_saved_map(*paths, scans, outcome.trajectory, PICTURE_POINTS)
+        except OutputError as error:
+            self.journal.warn("cleaning_unsaved", f"The map is saved, but not cleaned. {error}")
+            return outcome, None
+        counts = {"kept_points": cleaned.kept_points, "removed_points": cleaned.removed_points}
+        facts = outcome.facts | {"cleaning": counts}
+        return outcome._replace(overview=cleaned.kept, facts=facts), cleaned.removed
+
+    def _note_step(self, step: Step) -> None:
+        self._history.add(step)
+        if self.config.map.clean:
+            with self.journal.stage("log_rays"):
+                self._rays.add(step)
 
     def _prepare_outcome(self) -> Callable[[], Outcome]:
         """Copy what is needed now. The function does the slow part, from any thread."""

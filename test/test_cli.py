@@ -24,6 +24,7 @@ FILES = {
     "trajectory.tum",
     "map.ply",
     "map.png",
+    "report.html",
     "calibration.json",
     "summary.json",
     "config.yaml",
@@ -130,6 +131,7 @@ def test_a_bag_damaged_halfway_keeps_what_was_computed(walk, clean_bag, tmp_path
     assert "damaged part of the way in" in mvlivo(
         "run", tmp_path / "damaged.bag", "-o", tmp_path / "out", status=2
     )
+    assert "The run ended early" in (tmp_path / "out/report.html").read_text("utf-8")
     assert (
         summary(tmp_path / "out")["scans"] > 80
         and walk.ate_of_file(tmp_path / "out/trajectory.tum") < 0.002

@@ -244,7 +244,7 @@ def test_the_inbox_sheds_images_first_and_then_the_oldest_scans():
 
 @pytest.mark.short_leg
 def test_save_and_reset(live, walk, tmp_path):
-    live.start()
+    live.start({"map.clean": "true"})
     assert not live.call(Trigger, "/mvlivo/save").success
     messages = recorded(walk, 8)
     live.play([message for message in messages if message[0] < EPOCH_NS + 4.02e9])
@@ -256,6 +256,11 @@ def test_save_and_reset(live, walk, tmp_path):
         == len(np.loadtxt(tmp_path / "results/node/odometry.tum"))
         == 40
     )
+    assert summary(tmp_path / "results/node")["cleaning"] == {
+        "kept_points": len(read_ply(tmp_path / "results/node/map.ply")),
+        "removed_points": len(read_ply(tmp_path / "results/node/removed.ply")),
+    }
+    assert 'id="cleaning"' in (tmp_path / "results/node/report.html").read_text("utf-8")
 
     assert live.call(Trigger, "/mvlivo/reset").success
     live.play([message for message in messages if message[0] >= EPOCH_NS + 4.02e9])

@@ -1,33 +1,60 @@
 """A picture of the path and the coloured map: from above, and from along the path."""
 
 import math
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import cv2
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from mvlivo.geometry import se3
 from mvlivo.geometry.vectors import carry, row
 from mvlivo.jit import kernel
 from mvlivo.measurements import ColouredCloud
 
 _WIDTH, _HEIGHT = 1280, 640  # of each view
 _BACKGROUND, _UNSEEN, _PATH, _INK = (24, 27, 34), (62, 68, 82), (255, 90, 54), (235, 235, 235)
+_REMOVED = (40, 225, 255)
+_ABOVE_ALL = 1000.0  # m
 _HEADROOM = 2.0  # m over the path; the view from above leaves out ceilings and treetops
 
 
-def draw_map(file: BinaryIO, cloud: ColouredCloud, path: np.ndarray, spacing: float) -> None:
-    """Write a PNG. `path` holds (N, 3) positions, and `spacing` is the map's, in metres."""
+class MapViews(NamedTuple):
+    from_above: Image.Image
+    along_path: Image.Image
+    removed: Image.Image | None  # what cleaning took out, over the view from above
+
+    def write_png(self, file: BinaryIO) -> None:
+        picture = Image.new("RGB", (_WIDTH, 2 * _HEIGHT + 2), _INK)
+        picture.paste(self.from_above)
+        picture.paste(self.along_path, (0, _HEIGHT + 2))
+        picture.save(file, "png", compress_level=1)
+
+
+def draw_map(
+    cloud: ColouredCloud, removed: ColouredCloud | None, path: np.ndarray, spacing: float
+) -> MapViews:
+    """`path` holds (N, 3) positions, and `spacing` is the map's, in metres."""
     legend = "slate marks what no image saw"
-    if not cloud.colours.any():  # without a camera, height is what tells the surfaces apart
-        cloud, legend = (
-            cloud._replace(colours=_height_colours(cloud.points[:, 2])),
-            "coloured by height",
-        )
-    picture = Image.new("RGB", (_WIDTH, 2 * _HEIGHT + 2), _INK)
-    picture.paste(_from_above(cloud, path, spacing, legend))
-    picture.paste(_along_path(cloud, path, spacing), (0, _HEIGHT + 2))
-    picture.save(file, "png", compress_level=1)
+    if len(cloud.points) and not cloud.colours.any():  # then height tells the surfaces apart
+        cloud = cloud._replace(colours=_height_colours(cloud.points[:, 2]))
+        legend = "coloured by height"
+    T_eye_world, zoom = _eye_above(cloud, path, spacing)
+    canvas = _canvas()
+    for seen in (False, True):
+        _splat(canvas, cloud, seen, T_eye_world, zoom, spacing, False)
+    line = se3.apply(T_eye_world, path)[:, :2] * zoom + (_WIDTH / 2, _HEIGHT / 2)
+
+    removed_view = None
+    if removed is not None:
+        faint = cv2.cvtColor(cv2.cvtColor(canvas // 2, cv2.COLOR_RGB2GRAY), cv2.COLOR_GRAY2RGB)
+        marks = removed._replace(colours=np.full(removed.colours.shape, _REMOVED, np.uint8))
+        T_above_all = se3.pose(np.eye(3), (0, 0, _ABOVE_ALL)) @ T_eye_world
+        _splat(faint, marks, True, T_above_all, zoom, spacing, False)
+        removed_view = _with_path(faint, line, zoom, "removed points are cyan")
+    return MapViews(
+        _with_path(canvas, line, zoom, legend), _along_path(cloud, path, spacing), removed_view
+    )
 
 
 def prepare_drawing(cloud: ColouredCloud) -> None:
@@ -35,19 +62,16 @@ def prepare_drawing(cloud: ColouredCloud) -> None:
     _splat(_canvas(), cloud, True, np.eye(4)[:3], 1.0, 1.0, False)
 
 
-def _from_above(cloud: ColouredCloud, path: np.ndarray, spacing: float, legend: str) -> Image.Image:
+def _eye_above(cloud: ColouredCloud, path: np.ndarray, spacing: float) -> tuple[np.ndarray, float]:
+    """T_eye_world, and the pixels a metre at which the path and most of the map fit."""
     bulk = np.percentile(np.vstack([cloud.points[::50, :2], path[:1, :2]]), [2, 98], axis=0)
     corners = np.vstack([bulk, path[:, :2]])
-    zoom = 1 / max(
-        1.15 * (np.ptp(corners, axis=0) / (_WIDTH, _HEIGHT)).max(), spacing / 8
-    )  # pixels a metre
+    zoom = 1 / max(1.15 * (np.ptp(corners, axis=0) / (_WIDTH, _HEIGHT)).max(), spacing / 8)
     x, y = (corners.min(0) + corners.max(0)) / 2
-    T_eye_world = np.array([[1, 0, 0, -x], [0, -1, 0, y], [0, 0, -1, path[:, 2].max() + _HEADROOM]])
-    canvas = _canvas()
-    for seen in (False, True):
-        _splat(canvas, cloud, seen, T_eye_world, zoom, spacing, False)
+    return se3.pose(np.diag([1, -1, -1]), (-x, y, path[:, 2].max() + _HEADROOM)), zoom
 
-    line = (path[:, :2] - (x, y)) * (zoom, -zoom) + (_WIDTH / 2, _HEIGHT / 2)
+
+def _with_path(canvas: np.ndarray, line: np.ndarray, zoom: float, legend: str) -> Image.Image:
     cv2.polylines(canvas, [np.round(16 * line).astype(np.int32)], False, _PATH, 2, cv2.LINE_AA, 4)
     cv2.circle(canvas, np.round(line[0]).astype(int).tolist(), 5, _INK, cv2.FILLED, cv2.LINE_AA)
     bar = 10.0 ** math.floor(math.log10(300 / zoom))
