@@ -8,6 +8,18 @@ from setuptools import find_packages, setup
 HERE = Path(__file__).parent
 VERSION = re.findall(r'__version__ = "(.+)"', (HERE / "mvlivo/__init__.py").read_text())[0]
 
+SLAM = [
+    'gtsam>=4.3; python_version >= "3.11"',
+    # Python 3.10's last full release, 4.2, crashes with NumPy 2.
+    'gtsam>=4.3a1; python_version < "3.11"',
+    "small_gicp>=1.0",
+]
+VIZ = ["open3d>=0.19"]
+LAS = ["laspy[lazrs]>=2.5"]
+DETECTOR = ["timm>=1.0", "torch>=2.4", "torchvision", "transformers>=5"]
+OUTSIDE_READERS = ["evo", "playwright", "plyfile", "pycolmap"]
+TEST_TOOLS = ["mypy", "pytest", "pytest-xdist>=3.8", "ruff", "types-PyYAML"]
+
 
 def files(pattern: str) -> list[str]:
     return sorted(str(path.relative_to(HERE)) for path in HERE.glob(pattern) if path.is_file())
@@ -45,7 +57,13 @@ setup(
         "scipy>=1.11",
         "typer>=0.12",
     ],
-    extras_require={"test": ["evo", "mypy", "pytest", "ruff", "types-PyYAML"]},
+    extras_require={
+        "slam": SLAM,
+        "viz": VIZ,
+        "las": LAS,
+        "detector": DETECTOR,
+        "test": [*SLAM, *VIZ, *LAS, *OUTSIDE_READERS, *TEST_TOOLS],
+    },
     entry_points={
         "console_scripts": [
             "mvlivo = mvlivo.cli.main:main",

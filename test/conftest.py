@@ -4,9 +4,11 @@ import sys
 from mvlivo.process import tune_process
 
 tune_process()
-# DDS stays on this machine, in a domain of this run's own.
+# DDS stays on this machine, in a domain of this run's own, and of this pytest-xdist worker's.
+_worker = os.environ.get("PYTEST_XDIST_WORKER")
+_slot = os.getppid() + int(_worker.removeprefix("gw")) if _worker else os.getpid()
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
-os.environ["ROS_DOMAIN_ID"] = str(10 + 4 * (os.getpid() % 20) + sys.version_info.minor % 4)
+os.environ["ROS_DOMAIN_ID"] = str(10 + 4 * (_slot % 20) + sys.version_info.minor % 4)
 os.environ.pop("ROS_STATIC_PEERS", None)
 
 import pytest  # noqa: E402
@@ -14,6 +16,11 @@ from bags import Recorder, write_bag  # noqa: E402
 from runs import Walked, run_bag  # noqa: E402
 
 from mvlivo.sim.simulation import Simulation  # noqa: E402
+
+
+def pytest_itemcollected(item):
+    if "live" in item.fixturenames:
+        item.add_marker("live")
 
 
 @pytest.fixture(scope="session")
