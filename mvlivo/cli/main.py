@@ -1,6 +1,8 @@
 """The commands and their options. Each imports its work late, so that --help is instant."""
 
+import signal
 import sys
+from enum import Enum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -35,6 +37,19 @@ Folder = Annotated[
 Mode = Annotated[str | None, typer.Option(metavar="livo|lio|lo", help="Which sensors to use.")]
 Start = Annotated[float | None, typer.Option(help="Seconds of the recording to skip.")]
 Duration = Annotated[float | None, typer.Option(help="Seconds of the recording to use.")]
+ResultDir = Annotated[
+    Path, typer.Argument(metavar="RESULT_DIR", help="A folder that `mvlivo run` wrote.")
+]
+
+
+class Format(Enum):
+    PCD = "pcd"
+    LAS = "las"
+    LAZ = "laz"
+    MESH = "mesh"
+    TUM = "tum"
+    KITTI = "kitti"
+    COLMAP = "colmap"
 
 
 @app.callback(invoke_without_command=True)
@@ -126,6 +141,57 @@ def evaluate(
     from mvlivo.cli.evaluate import evaluate_files
 
     evaluate_files(trajectory, ground_truth, protocol, delta, output)
+
+
+@app.command()
+def view(folder: ResultDir) -> None:
+    """Open a result's map and path in a window."""
+    from mvlivo.export.result import Result
+    from mvlivo.export.viewer import show
+
+    show(Result(folder))
+
+
+@app.command()
+def export(
+    folder: ResultDir,
+    form: Annotated[
+        Format,
+        typer.Argument(
+            metavar="FORMAT",
+            case_sensitive=False,
+            help="The map as pcd, las, laz or mesh; poses as tum or kitti; or colmap.",
+        ),
+    ],
+    inputs: Annotated[
+        list[Path] | None,
+        typer.Argument(
+            metavar="[INPUT...]",
+            help="The recording: for colmap's images, and for frames from /tf_static.",
+        ),
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="What to write; by default, it goes in RESULT_DIR."),
+    ] = None,
+    frame: Annotated[
+        str | None,
+        typer.Option(help="Whose poses: imu, lidar, camera, base, or a frame of /tf_static."),
+    ] = None,
+    resolution: Annotated[
+        float | None, typer.Option(help="Size of the mesh's triangles in m; by default, to suit.")
+    ] = None,
+    image_step: Annotated[
+        float | None,
+        typer.Option(min=0, help="Metres between colmap's images, 0.2 by default; 0 takes all."),
+    ] = None,
+) -> None:
+    """Write a result's map, mesh, poses or posed images for other programs."""
+    from mvlivo.cli.export import Options, export_result
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the draft is removed
+    options = Options(inputs or [], frame, resolution, image_step)
+    export_result(folder, form.value, options, output)
 
 
 @app.command("import")

@@ -1,0 +1,1 @@
+"""A result folder, read back: shown in a window, or written in other programs' formats."""
