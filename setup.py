@@ -14,8 +14,8 @@ SLAM = [
     'gtsam>=4.3a1; python_version < "3.11"',
     "small_gicp>=1.0",
 ]
-VIZ = ["open3d>=0.19"]
-LAS = ["laspy[lazrs]>=2.5"]
+VIZ = ["open3d>=0.20"]
+LAS = ["laspy[lazrs]>=2.7"]
 DETECTOR = ["timm>=1.0", "torch>=2.4", "torchvision", "transformers>=5"]
 OUTSIDE_READERS = ["evo", "playwright", "plyfile", "pycolmap"]
 TEST_TOOLS = ["mypy", "pytest", "pytest-xdist>=3.8", "ruff", "types-PyYAML"]
