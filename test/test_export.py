@@ -182,6 +182,9 @@ def test_the_default_frame_and_the_configured_base(run, folder):
     assert np.allclose(base, lidar, atol=1e-5)
     with pytest.raises(MvlivoError, match="no sensor to 'mast'.*has the root 'base'"):
         export(folder, "tum", run.bag, frame="mast")
+    untied = Recorder(run.walked.rig, tf=False).record(run.walked.until(0.5))
+    with pytest.raises(MvlivoError, match="has no /tf_static"):
+        export(folder, "tum", write_bag(folder.parent / "untied.bag", untied), frame="base")
 
 
 def test_colmap_images_are_what_a_pinhole_sees_from_their_poses(run, folder):

@@ -15,7 +15,7 @@ from mvlivo.inputs import topics
 from mvlivo.inputs.bag_files import BagFiles
 from mvlivo.inputs.frames import FrameTree
 from mvlivo.inputs.kitti import is_kitti_drive, kitti_recording
-from mvlivo.inputs.messages import Role, deserialise, read_header
+from mvlivo.inputs.messages import ROLES, Role, deserialise, read_header
 from mvlivo.inputs.opening import open_bags
 from mvlivo.journal import Journal, log
 from mvlivo.measurements import Trajectory
@@ -104,11 +104,15 @@ def _frame_id(sensor: str, config: Config, bags: BagFiles) -> str:
 
 
 def _static_tree(bags: BagFiles) -> FrameTree:
-    tree = FrameTree()
-    for topic in topics.calibration_topics(bags.types):
+    tree, offered = FrameTree(), topics.calibration_topics(bags.types)
+    static = [topic for topic in offered if ROLES[bags.types[topic]] is Role.TF]
+    if not static:
+        raise InputError(
+            "The recording has no /tf_static, which says where that frame is. Name a bag that "
+            "holds it too, or choose a frame that config.yaml places."
+        )
+    for topic in static:
         for _, raw in islice(bags.messages([topic]), _MESSAGES_TO_READ):
-            if raw.role is not Role.TF:
-                break
             with suppress(InputError):
                 tree.add(deserialise(raw))
     return tree

@@ -93,7 +93,7 @@ def _shown_colours(cloud: ColouredCloud) -> np.ndarray:
     low, high = np.percentile(heights, [1, 99])
     levels = np.clip((heights - low) / (high - low + 1e-9), 0, 1)
     if not seen.any():
-        return colormaps["viridis"](levels)[:, :3]
+        return colormaps["viridis"](0.3 + 0.7 * levels)[:, :3]  # its low end is too dark
     slate = _UNSEEN_LOW + np.outer(levels, _UNSEEN_HIGH - _UNSEEN_LOW)
     return np.where(np.expand_dims(seen, 1), cloud.colours / 255, slate)
 
