@@ -16,15 +16,20 @@ from mvlivo.measurements import Trajectory
 from mvlivo.odometry import results
 from mvlivo.outputs.folder import ResultFolder
 from mvlivo.outputs.formats import tum_text
+from mvlivo.sim.crescent import RADIUS, crescent
+from mvlivo.sim.motion import Walk
 from mvlivo.sim.simulation import Simulation
 
-_SECONDS = 23.0  # once around the courtyard
+_SECONDS = 23.0
 
 
 def run_demo(output: Path) -> None:
-    simulation, folder = Simulation(), ResultFolder(output)
+    simulation, folder = (
+        Simulation(walk=Walk(speed=1.8, radius=RADIUS), world=crescent),
+        ResultFolder(output),
+    )
     config = Config().updated(simulation.rig.settings() | {"map.point_spacing_m": 0.05})
-    terminal.say(f"Simulating a {_SECONDS:.0f} s walk around a courtyard")
+    terminal.say(f"Simulating a {_SECONDS:.0f} s walk along a street")
     recording = Recording(config, _SECONDS, partial(simulation.measurements, _SECONDS), [], {})
     estimate = results.trajectory(run_recording(recording, Journal(), folder).sequencer)
 
@@ -36,5 +41,5 @@ def run_demo(output: Path) -> None:
     errors = evaluate(next(tracks), next(tracks), config.eval, 1.0).errors
     length = np.linalg.norm(np.diff(truth.T_world_imu[:, :3, 3], axis=0), axis=1).sum()
     terminal.say(
-        f"ATE {rms(errors):.4f} m over {length:.0f} m, on simulated data. See map.png.", "bold"
+        f"ATE {rms(errors):.4f} m over {length:.0f} m, on simulated data. Open report.html.", "bold"
     )

@@ -4,28 +4,29 @@ import math
 
 import numpy as np
 
-from mvlivo.geometry.vectors import Record, Vector, add, row, scale, store, subtract
+from mvlivo.geometry.vectors import Record, Vector, add, dot, row, scale, store, subtract
 from mvlivo.jit import kernel
 
 BOX = np.dtype([("centre", "f8", 3), ("half", "f8", 3), ("heading", "f8", 2), ("tint", "f8", 3)])
 _SKY = (175.0, 200.0, 230.0)
 _TINTS = [(215, 110, 80), (230, 195, 120), (110, 160, 205), (130, 180, 115), (200, 200, 195)]
+_BUNDLE = 32  # rays in a row that share a list of boxes to try
 _PAINT = ((1.3, 0.35), (0.45, 0.45), (0.16, 0.4))  # blotches' size in metres, and their contrast
 
 
 def courtyard(rng: np.random.Generator) -> np.ndarray:
     """Houses around a square, and crates on either side of a ring of radius 5 m."""
-    boxes = [_box((0, 0, -1), (80, 80, 1), 0.0, (165, 160, 150))]
+    boxes = [make_box((0, 0, -1), (80, 80, 1), 0.0, (165, 160, 150))]
     for angle in np.arange(12) * math.tau / 12:
         spot = rng.uniform(14, 16) * np.array([math.cos(angle), math.sin(angle), 0])
         size = np.array([4, rng.uniform(7, 9), rng.uniform(4, 8)])
-        boxes.append(_box(spot, size, angle + rng.normal(0, 0.15), _TINTS[rng.integers(5)]))
+        boxes.append(make_box(spot, size, angle + rng.normal(0, 0.15), _TINTS[rng.integers(5)]))
     for k, angle in enumerate(np.arange(14) * math.tau / 14):
         spot = (rng.uniform(8, 10.5) if k % 4 else 1.6) * np.array(
             [math.cos(angle), math.sin(angle), 0]
         )
         size = rng.uniform([0.9, 0.9, 0.7], [2, 2, 2.6])
-        boxes.append(_box(spot, size, rng.uniform(0, 3), _TINTS[rng.integers(5)]))
+        boxes.append(make_box(spot, size, rng.uniform(0, 3), _TINTS[rng.integers(5)]))
     return np.array(boxes, BOX)
 
 
@@ -34,16 +35,16 @@ def corridor(rng: np.random.Generator) -> np.ndarray:
     slabs: list[tuple[Vector, Vector]] = [((0, 0, -1), (900, 9, 1)), ((0, 0, 3.4), (900, 9, 1))]
     slabs += [((0, side, 0), (900, 1, 4)) for side in (-3, 3)]
     slabs += [((x, side, 0), (1, 1.2, rng.uniform(2, 3))) for x, side in ((-3, 1.9), (-1.5, -1.9))]
-    return np.array([_box(*slab, 0.0, _TINTS[k % 5]) for k, slab in enumerate(slabs)], BOX)
+    return np.array([make_box(*slab, 0.0, _TINTS[k % 5]) for k, slab in enumerate(slabs)], BOX)
 
 
 def street(rng: np.random.Generator) -> np.ndarray:
     """Seven kilometres of houses along the x axis."""
-    boxes = [_box((0, 0, -1), (15000, 80, 1), 0.0, (165, 160, 150))]
+    boxes = [make_box((0, 0, -1), (15000, 80, 1), 0.0, (165, 160, 150))]
     for k in range(1800):
         spot = 4 * k - 40 + rng.normal(0, 1), (-1) ** k * rng.uniform(8, 13), 0
         size = rng.uniform([3, 3, 3], [6, 5, 9])
-        boxes.append(_box(spot, size, rng.normal(0, 0.3), _TINTS[rng.integers(5)]))
+        boxes.append(make_box(spot, size, rng.normal(0, 0.3), _TINTS[rng.integers(5)]))
     return np.array(boxes, BOX)
 
 
@@ -54,7 +55,7 @@ def near(boxes: np.ndarray, position: np.ndarray, reach: float) -> np.ndarray:
     return boxes[gaps < reach]
 
 
-def _box(base: object, size: object, yaw: float, tint: object) -> tuple[object, ...]:
+def make_box(base: object, size: object, yaw: float, tint: object) -> tuple[object, ...]:
     half = np.array(size) / 2
     return np.array(base) + half * (0, 0, 1), half, (math.cos(yaw), math.sin(yaw)), tint
 
@@ -65,10 +66,14 @@ def cast(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each unit ray's range (inf for the sky) and colour. One origin may serve all rays."""
     ranges, colours = np.empty(len(rays)), np.empty((len(rays), 3))
+    candidates, count = np.empty(len(boxes), np.int64), 0
     for i in range(len(rays)):
+        if i % _BUNDLE == 0:
+            count = _in_cone(boxes, origins, rays, i, candidates)
         origin, ray = row(origins, i % len(origins)), row(rays, i)
         nearest, hit, face = math.inf, 0, 0
-        for b in range(len(boxes)):
+        for k in range(count):
+            b = candidates[k]
             distance, axis = _enter(boxes[b], origin, ray)
             if distance < nearest:
                 nearest, hit, face = distance, b, axis
@@ -81,6 +86,27 @@ def cast(
             paint = _paint(spot[(face + 1) % 3] + 7.3 * hit, spot[(face + 2) % 3], footprint)
             store(colours[i], scale(box.tint, paint * (0.75 + 0.1 * face)))
     return ranges, colours
+
+
+@kernel
+def _in_cone(
+    boxes: np.ndarray, origins: np.ndarray, rays: np.ndarray, first: int, found: np.ndarray
+) -> int:
+    """List the boxes that the bundle from ray `first` on may meet, and return their count."""
+    end = min(first + _BUNDLE, len(rays))
+    apex, axis = row(origins, first % len(origins)), row(rays, (first + end) // 2)
+    cosine, spread = 1.0, 0.0
+    for i in range(first, end):
+        shift = subtract(row(origins, i % len(origins)), apex)
+        cosine, spread = min(cosine, dot(axis, row(rays, i))), max(spread, dot(shift, shift))
+    sine, spread, count = math.sqrt(max(1 - cosine**2, 0.0)), math.sqrt(spread), 0
+    for b in range(len(boxes)):
+        offset = subtract(boxes[b].centre, apex)
+        along = dot(offset, axis)
+        gap = math.sqrt(max(dot(offset, offset) - along**2, 0.0)) * cosine - along * sine - spread
+        found[count] = b
+        count += gap < 0 or gap**2 < dot(boxes[b].half, boxes[b].half)
+    return count
 
 
 @kernel
