@@ -12,7 +12,7 @@ from runs import read_ply
 from scipy.spatial.transform import Rotation
 
 from mvlivo import Config
-from mvlivo.cleaning import saved_map
+from mvlivo.cleaning import saved_map, votes
 from mvlivo.cleaning.ray_log import RayLog, Rays
 from mvlivo.cleaning.votes import seen_through
 from mvlivo.geometry import se3
@@ -99,6 +99,11 @@ def test_the_two_files_are_the_map_of_a_plain_run(passed, cleaned, tmp_path):
         "kept_points": len(cleaned.map),
         "removed_points": len(cleaned.removed),
     }
+
+
+def test_preparing_compiles_just_what_cleaning_uses(cleaned):
+    saved_map.prepare_cleaning()
+    assert len(votes._vote_for.signatures) == len(votes._vote_against.signatures) == 1
 
 
 def test_batches_change_little(cleaning, cleaned, monkeypatch):

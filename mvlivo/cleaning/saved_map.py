@@ -13,7 +13,7 @@ from mvlivo.measurements import ColouredCloud, Trajectory
 from mvlivo.outputs.folder import whole_file
 from mvlivo.outputs.formats import PlyWriter, ply_size, read_ply
 
-_BATCH_POINTS = 2_500_000  # about 250 MB of work space
+_BATCH_POINTS = 4_000_000  # about 350 MB of work space
 _BLOCK_M = 4.0
 
 

@@ -25,6 +25,7 @@ _HIT_M, _THROUGH_M = 0.15, 0.05
 # A ray that skims the ground ends well after the points that it nearly touches.
 _MARGIN_M, _MARGIN_SHARE = 0.3, 0.1
 _CELL_M = 0.4  # a ray meets the points of the cells that it crosses
+_RAYS_AT_ONCE = 500  # so that the list of their cells stays in the cache
 _CLEAR_LEAD = 2  # votes
 
 # `lead` is the votes against, less those for.
@@ -49,7 +50,9 @@ def seen_through(points: np.ndarray, scans: Iterable[Rays]) -> np.ndarray:
     cells.ballots["position"] = points[order]
     for voter, rays in enumerate(scans, 1):
         _vote_for(cells, rays, voter)
-        _vote_against(cells, rays, voter)
+        for first in range(0, len(rays.ends), _RAYS_AT_ONCE):
+            some = slice(first, first + _RAYS_AT_ONCE)
+            _vote_against(cells, Rays(rays.origins[some], rays.ends[some]), voter)
 
     # Without this floor, well-seen ground would save the feet that share its cell.
     leads = np.maximum(cells.ballots["lead"], -_CLEAR_LEAD)
