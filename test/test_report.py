@@ -11,7 +11,7 @@ from runs import mvlivo, seconds
 
 from mvlivo import Config
 from mvlivo.journal import Journal
-from mvlivo.measurements import Scan
+from mvlivo.measurements import ImuSample, Scan
 from mvlivo.outputs.folder import ResultFolder
 from mvlivo.pipeline import Pipeline
 from mvlivo.report.history import History
@@ -98,18 +98,22 @@ def test_a_run_with_markup_in_its_names(opened, walk, tmp_path):
     assert tick.inner_text() == "1" and peak == pytest.approx(one_second, abs=15)
 
 
-def test_loops_and_facts_on_a_run_without_a_camera(opened, walk, tmp_path):
+def test_loops_facts_and_a_restart_on_a_run_without_a_camera(opened, walk, tmp_path):
     class Closing(Pipeline):
         def _prepare_outcome(self):
             outcome = super()._prepare_outcome()()
-            loops = outcome.trajectory.T_world_imu[None, [0, -1], :3, 3]
+            loops = outcome.trajectory.T_world_imu[[0, -1], :3, 3][None]
             facts = {"slam": {"keyframes": 1234, "largest_correction_m": 0.25, "atlas": MARKUP}}
             return lambda: outcome._replace(loops=loops, facts=facts)
 
-    pipeline = pipeline_after(walk, walk.until(5), tmp_path, Closing)
+    def kicked(item):
+        hit = isinstance(item, ImuSample) and 4 < seconds(item) < 4.15
+        return item._replace(accel=item.accel + 300, gyro=item.gyro + 5) if hit else item
+
+    pipeline = pipeline_after(walk, [(t, kicked(m)) for t, m in walk.until(8)], tmp_path, Closing)
     pipeline.journal.warn("odd", f"{MARKUP} \x1b \udcff")
     page = opened(pipeline.snapshot()())
-    assert page.inner_text("#warnings li") == f"{MARKUP} \\x1b \\udcff"
+    assert page.locator("#warnings li").last.inner_text() == f"{MARKUP} \\x1b \\udcff"
     assert rows(page, "slam") == {
         "Keyframes": "1,234",
         "Largest correction (m)": "0.25",
@@ -118,11 +122,15 @@ def test_loops_and_facts_on_a_run_without_a_camera(opened, walk, tmp_path):
     assert "No image was used" in page.inner_text("#lidar-on-image")
     assert "camera" not in " ".join(page.locator("#health h3").all_inner_texts())
 
+    assert page.locator("path.restart").get_attribute("d").count("M") == 1
+    assert "Red lines mark restarts" in page.inner_text("#health")
+
     def centre(selector):
         box = page.locator(selector).bounding_box()
         return np.array([box["x"] + box["width"] / 2, -box["y"] - box["height"] / 2])
 
     start, end = centre("path.start"), centre("path.end")
+    assert page.locator("path.loop").get_attribute("d").count("L") == 1
     assert np.allclose(centre("path.loop"), (start + end) / 2, atol=2)
     travel = np.loadtxt(tmp_path / "trajectory.tum")[-1, 1:3]
     drawn = (end - start) / np.linalg.norm(end - start)

@@ -24,7 +24,7 @@ def path_section(trajectory: Trajectory, spans: Sequence[Span], loops: np.ndarra
     width, height = 1.15 * np.maximum(np.ptp(shown, axis=0), 1.0)
     size = np.array([max(width, height), max(height, _LEAST_ASPECT * width)])
     low = (shown.min(0) + shown.max(0) - size) / 2
-    plot = Plot((low[0], low[0] + size[0]), (low[1], low[1] + size[1]), 8 * size[1] / size[0])
+    plot = Plot((low[0], low[0] + size[0]), (low[1], low[1] + size[1]), 7)
 
     weak = np.zeros(len(path), bool)
     for span in spans:
@@ -124,7 +124,8 @@ def health_section(trajectory: Trajectory, spans: Sequence[Span]) -> Element:
         ),
     )
     marks = " Red lines mark restarts." if len(restarts) else ""
-    return section("Health", note(f"Against seconds since the first scan.{marks}"), charts)
+    axis = f"Against seconds since the first scan, whose stamp is {start_ns / 1e9:.3f} s."
+    return section("Health", note(axis + marks), charts)
 
 
 def timing_section(stage_seconds: Mapping[str, float], scans: int, duration: float) -> Element:

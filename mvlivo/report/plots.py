@@ -14,7 +14,7 @@ _UNITS = 1000  # across a plot, either way
 class Plot:
     """A grid with numbered axes. Shapes take (N, 2) points, and a class of the style sheet."""
 
-    def __init__(self, x_limits: Limits, y_limits: Limits, y_ticks: float) -> None:
+    def __init__(self, x_limits: Limits, y_limits: Limits, y_ticks: int) -> None:
         self._corner = np.array([x_limits[0], y_limits[1]])  # the upper left
         self._size = np.array([x_limits[1], y_limits[0]]) - self._corner
         self._svg = tag("svg", viewBox=f"0 0 {_UNITS} {_UNITS}", preserveAspectRatio="none")
@@ -22,11 +22,11 @@ class Plot:
         for x in _ticks(x_limits, 8):
             self.line("grid", np.array([(x, y) for y in y_limits]))
             left = (x - x_limits[0]) / self._size[0]
-            self._labels.append(tag("span.x", f"{x:g}", style=f"left:{left:.2%}"))
+            self._labels.append(tag("span.x", f"{x:.9g}", style=f"left:{left:.2%}"))
         for y in _ticks(y_limits, y_ticks):
             self.line("grid", np.array([(x, y) for x in x_limits]))
             top = (y - y_limits[1]) / self._size[1]
-            self._labels.append(tag("span.y", f"{y:g}", style=f"top:{top:.2%}"))
+            self._labels.append(tag("span.y", f"{y:.9g}", style=f"top:{top:.2%}"))
 
     def line(self, kind: str, points: np.ndarray) -> None:
         """A point that is not finite breaks the line. A lone point shows as a dot."""
@@ -51,7 +51,7 @@ class Plot:
         )
 
 
-def _ticks(limits: Limits, most: float) -> list[float]:
+def _ticks(limits: Limits, most: int) -> list[float]:
     """Round numbers within the limits."""
     low, high = limits
     least = (high - low) / most
