@@ -29,7 +29,7 @@ def crescent(rng: np.random.Generator) -> np.ndarray:
 
     for k, along in enumerate(np.arange(-12, 62, 4.0)):
         place(along, 0, _road(crossing=k == 8))
-        place(along, -6.5, _house(rng.integers(2, 4), _WALLS[k % len(_WALLS)]))
+        place(along, -6.5, _house(int(rng.integers(2, 4)), _WALLS[k % len(_WALLS)]))
         if k % 3 == 0:
             place(along, -3.6, _lamp())
         if k % 2 == 0:
