@@ -1,12 +1,14 @@
 """The process as a whole. The command and the node tune it; the library never does."""
 
 import ctypes
+import multiprocessing
 import os
 import re
 import resource
 import signal
 import sys
 import threading
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from types import FrameType
 
@@ -38,6 +40,26 @@ def stop_on_signals() -> threading.Event:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, handle)
     return stop
+
+
+def process_apart(niceness: int) -> ProcessPoolExecutor:
+    """A process that yields to this one, outlives its Ctrl-C, and ends when it does."""
+    context = multiprocessing.get_context("spawn")  # a fork would copy the locks of DDS's threads
+    return ProcessPoolExecutor(1, context, _stand_back, (niceness,))
+
+
+def _stand_back(niceness: int) -> None:
+    tune_process()
+    os.nice(niceness)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    if (parent := multiprocessing.parent_process()) is not None:
+        parent.join()
+        os._exit(1)
 
 
 def peak_memory_mb() -> int:

@@ -14,10 +14,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from mvlivo.errors import ConfigError, InputError
-from mvlivo.export.library import load_open3d
 from mvlivo.export.normals import outward_normals
 from mvlivo.export.ply import Mesh
 from mvlivo.export.result import Result
+from mvlivo.extras import load_open3d
 from mvlivo.geometry.vectors import dot, row, subtract
 from mvlivo.geometry.voxel_table import cell_key, cell_keys, claim_all, find, new_table
 from mvlivo.jit import kernel

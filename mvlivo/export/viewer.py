@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib import colormaps
 
 from mvlivo.errors import OutputError
-from mvlivo.export.library import load_open3d
 from mvlivo.export.result import Result
+from mvlivo.extras import load_open3d
 from mvlivo.journal import log
 from mvlivo.measurements import ColouredCloud
 
