@@ -1,0 +1,50 @@
+"""The keyframes' poses and the edges between them, as plain arrays."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.sparse import coo_array, csgraph
+
+# A guess joins the segments around a restart. A proven loop was found several times over.
+ODOMETRY, LOOP, PROVEN_LOOP, GUESS = range(4)
+
+NODE = np.dtype([("pose", "<f8", (4, 4)), ("up", "<f8", 3), ("tilt_doubt", "<f8")])
+EDGE = np.dtype(
+    [
+        ("first", "<i8"),
+        ("second", "<i8"),
+        ("T_first_second", "<f8", (4, 4)),
+        ("deviations", "<f8", 6),  # rotation, then position
+        ("kind", "<i8"),
+    ]
+)
+
+
+@dataclass
+class Graph:
+    nodes: np.ndarray = field(default_factory=lambda: np.zeros(0, NODE))
+    edges: np.ndarray = field(default_factory=lambda: np.zeros(0, EDGE))
+
+    @property
+    def poses(self) -> np.ndarray:
+        return self.nodes["pose"]
+
+    @property
+    def measured(self) -> np.ndarray:
+        return self.edges[self.edges["kind"] != GUESS]
+
+    def copy(self) -> "Graph":
+        return Graph(self.nodes.copy(), self.edges.copy())
+
+    def maps(self) -> np.ndarray:
+        """A label for each node. Nodes of one label share a frame, if only by a guess."""
+        return csgraph.connected_components(self._lengths(self.edges), directed=False)[1]
+
+    def travel_from(self, node: int) -> np.ndarray:
+        """Metres along the shortest measured way to each node; infinite where there is none."""
+        return csgraph.dijkstra(self._lengths(self.measured), directed=False, indices=node)
+
+    def _lengths(self, edges: np.ndarray) -> coo_array:
+        lengths = np.linalg.norm(edges["T_first_second"][:, :3, 3], axis=1) + 1e-3
+        ends = edges["first"].astype(np.int32), edges["second"].astype(np.int32)
+        return coo_array((lengths, ends), (len(self.nodes),) * 2).tocsr()

@@ -1,0 +1,114 @@
+"""SLAM: samples in, corrections of the odometry out."""
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from mvlivo.config.schema import Config
+from mvlivo.slam.corrections import Corrections, Status, Waypoint, spread
+from mvlivo.slam.global_ba import refined
+from mvlivo.slam.graph import LOOP, PROVEN_LOOP, Graph
+from mvlivo.slam.keyframe import SCANS, Keyframe, make_keyframe, middle
+from mvlivo.slam.loops import LoopCloser
+from mvlivo.slam.places import agree
+from mvlivo.slam.sample import Sample
+from mvlivo.slam.window import Member, Window, plane_thickness
+
+_KEYFRAME_M, _KEYFRAME_DEG = 0.5, 15.0  # less motion than this makes no new keyframe
+
+
+class Mapped(NamedTuple):
+    corrections: Corrections  # whose anchors are this run's keyframes
+    keyframes: list[Keyframe]  # of this run, which are the graph's last nodes
+    graph: Graph
+    loops: np.ndarray  # (N, 2, 3): the ends of this run's
+    facts: dict[str, object]
+
+
+class Mapper:
+    def __init__(self, config: Config, keyframes: list[Keyframe], graph: Graph) -> None:
+        """Starts from the keyframes and the graph of earlier runs, if there are any."""
+        self.closer = LoopCloser(keyframes, graph, config.map.voxel_size_m)
+        self.local_poses: list[np.ndarray] = []  # of this run's keyframes, as the window has them
+        self._config, self._window = config, Window(config, np.eye(4))
+        self._segment, self._start_faults = 0, dict[int, str]()
+        self._waiting: list[Member] = []  # settled, and not yet in a keyframe
+        self._path: list[Waypoint] = []
+        self.anchors: list[Waypoint] = []  # each keyframe's middle scan
+
+    def add(self, sample: Sample) -> Status:
+        if sample.segment != self._segment:
+            self.finish()
+            self._window = Window(self._config, self._window.T_local_odom)
+            self._segment = sample.segment
+        self._settle(self._window.add(sample))
+        graph, T_map_odom = self.closer.graph, self._window.T_local_odom
+        if self.anchors:
+            T_map_odom = graph.poses[-1] @ np.linalg.inv(self.local_poses[-1]) @ T_map_odom
+        return Status(T_map_odom, f"loops closed: {len(self._loops(graph))}")
+
+    def finish(self) -> None:
+        """Use the scans that still wait. The segment ends with them."""
+        self._settle(self._window.finish())
+        if self._waiting:
+            self._add_keyframe()
+
+    def conclude(self) -> Mapped | None:
+        """Adjust a copy of the whole map; the run can go on. None before the first keyframe."""
+        if not self.anchors:
+            return None
+        keyframes, first, began = self.closer.places.keyframes, self.closer.first, time.monotonic()
+        sizes = self._config.map.voxel_size_m, plane_thickness(self._config)
+        graph = refined(keyframes, self.closer.graph, first, *sizes)
+        facts = self._facts(graph) | {"global_ba_s": round(time.monotonic() - began, 2)}
+        path = [*self._path, *map(Waypoint.of, self._window.members)]
+        T_map_local = graph.poses[first:] @ np.linalg.inv(self.local_poses)
+        loops = self._loops(graph)
+        ends = graph.poses[np.column_stack([loops["first"], loops["second"]])][..., :3, 3]
+        return Mapped(
+            spread(path, self.anchors, T_map_local), keyframes[first:], graph, ends, facts
+        )
+
+    def _settle(self, members: list[Member]) -> None:
+        if members:
+            self._start_faults[self._segment] = self._window.start_fault
+        self._path += map(Waypoint.of, members)
+        self._waiting += members
+        if len(self._waiting) >= SCANS:
+            self._add_keyframe()
+
+    def _add_keyframe(self) -> None:
+        members, self._waiting = self._waiting, []
+        anchor = Waypoint.of(middle(members))
+        last = self.anchors[-1] if self.anchors else None
+        follows = last is not None and last.segment == anchor.segment
+        if (
+            last
+            and follows
+            and agree(last.T_local_imu, anchor.T_local_imu, _KEYFRAME_M, _KEYFRAME_DEG)
+        ):
+            return
+        keyframe, T_local_keyframe = make_keyframe(members, self._config)
+        self.closer.add(keyframe, T_local_keyframe, follows)
+        self.anchors.append(anchor)
+        self.local_poses.append(T_local_keyframe)
+
+    def _loops(self, graph: Graph) -> np.ndarray:
+        edges = graph.edges[graph.edges["second"] >= self.closer.first]
+        return edges[np.isin(edges["kind"], (LOOP, PROVEN_LOOP))]
+
+    def _facts(self, graph: Graph) -> dict[str, object]:
+        first, maps = self.closer.first, graph.maps()
+        segments = np.array([anchor.segment for anchor in self.anchors])
+        unlinked = segments[np.isinf(graph.travel_from(first)[first:])]
+        facts: dict[str, object] = {
+            "keyframes": len(segments),
+            "segments": len(set(segments)),
+            "unlinked_segments": len(set(unlinked)),
+            "start": "; ".join(
+                f"not refined, as {fault}" if fault else "refined"
+                for fault in self._start_faults.values()
+            ),
+        }
+        return facts | ({"joined_atlas": bool(maps[-1] in maps[:first])} if first else {})
