@@ -13,6 +13,9 @@ ARGUMENTS = {
     "config": ("", "A preset's name or a YAML file"),
     "bag": ("", "A ROS 1 or ROS 2 bag to replay once the node is ready"),
     "output": ("", "A result folder, which is finished when the node stops"),
+    "slam": ("", "Whether to adjust bundles and close loops; by default, as the config says"),
+    "atlas": ("", "A folder of stored maps that the run joins and is added to"),
+    "localize": ("", "An atlas, or a PLY or PCD cloud, to localise in"),
     "rviz": ("false", "Whether to open RViz"),
     "namespace": ("", "The namespace of the nodes"),
     "use_sim_time": ("", "Whether to follow /clock; by default, only with a bag"),
@@ -35,11 +38,19 @@ def nodes(context: LaunchContext) -> list[Node]:
     }
     common = {"namespace": given["namespace"], "output": "screen"}
     config = texts({"config": given["config"]})
+    paths = texts(
+        {
+            "ros.output": given["output"],
+            "slam.atlas": given["atlas"],
+            "slam.localize": given["localize"],
+        }
+    )
+    slam = {"slam.enabled": is_true("slam", given["slam"])} if given["slam"] else {}
     started = [
         Node(
             package="mvlivo",
             executable="mvlivo_node",
-            parameters=[clock | config | texts({"ros.output": given["output"]})],
+            parameters=[clock | config | paths | slam],
             sigterm_timeout=SECONDS_TO_SAVE,
             on_exit=Shutdown(),
             **common,

@@ -39,3 +39,12 @@ def clean_bag(walk, tmp_path_factory):
 @pytest.fixture(scope="session")
 def clean(walk, clean_bag):
     return run_bag(walk, clean_bag)
+
+
+@pytest.fixture
+def live(tmp_path):
+    from live import Live  # late, since it needs ROS
+
+    harness = Live(tmp_path)
+    yield harness
+    harness.close()

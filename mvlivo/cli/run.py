@@ -1,7 +1,7 @@
 """`mvlivo run`."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import typer
@@ -15,6 +15,7 @@ from mvlivo.inputs.read_ahead import read_ahead
 from mvlivo.inputs.recording import Recording
 from mvlivo.inputs.topics import configured_topic, sensors_in_use
 from mvlivo.journal import Journal
+from mvlivo.mapping.factory import PipelineFactory
 from mvlivo.outputs.folder import ResultFolder
 from mvlivo.pipeline import Pipeline
 from mvlivo.process import stop_on_signals
@@ -34,13 +35,19 @@ def run_inputs(paths: Sequence[Path], config: Config, output: Path) -> None:
             for role in sensors_in_use(config)
         )
         terminal.say(f"Mode {config.mode}, with {', '.join(sensors)}")
-        run_recording(recording, journal, ResultFolder(output))
+        with contextlib.closing(PipelineFactory(config, live=False)) as factory:
+            run_recording(recording, journal, ResultFolder(output), factory.make)
 
 
-def run_recording(recording: Recording, journal: Journal, folder: ResultFolder) -> Pipeline:
+def run_recording(
+    recording: Recording,
+    journal: Journal,
+    folder: ResultFolder,
+    make: Callable[[Config, Journal, ResultFolder], Pipeline] = Pipeline,
+) -> Pipeline:
     """Whatever ends the run, what was computed up to then is saved."""
     warm_up()
-    pipeline = Pipeline(recording.config, journal, folder)
+    pipeline = make(recording.config, journal, folder)
     try:
         finished = _replay(recording, pipeline)
     except Exception as error:

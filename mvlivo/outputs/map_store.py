@@ -3,7 +3,7 @@
 import os
 import tempfile
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +16,7 @@ from mvlivo.outputs.folder import writing
 
 _ROW = f"V{MAP_POINT.itemsize}"  # NumPy copies plain bytes far faster than records
 _TILE_CELLS = 256
-_OVERVIEW_POINTS = 1_000_000
+_OVERVIEW_POINTS = _CHUNK_POINTS = 1_000_000
 
 
 class MapStore:
@@ -78,6 +78,20 @@ class MapStore:
                 yield _as_cloud(rows.view(MAP_POINT), T)
 
         return merged()
+
+    def chunks(self, live: np.ndarray) -> Callable[[], Iterator[np.ndarray]]:
+        """A function that reads the points as they are now, unmerged, from any thread."""
+        live, count, file = live.view(_ROW).copy().view(MAP_POINT), self._count, self._file
+
+        def read() -> Iterator[np.ndarray]:
+            for first in range(0, count, _CHUNK_POINTS):
+                size, start = MAP_POINT.itemsize * np.array(
+                    [min(count - first, _CHUNK_POINTS), first]
+                )
+                yield np.frombuffer(bytearray(os.pread(file or 0, size, start)), MAP_POINT)
+            yield live
+
+        return read
 
     def _tiles(self, points: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         keys = cell_keys(points["position"].copy(), _TILE_CELLS * self._spacing, 0.0, 0)

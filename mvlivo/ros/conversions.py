@@ -33,7 +33,7 @@ def odometry(estimate: Estimate, T_imu_base: np.ndarray, frame: str, base_frame:
     twist = twist_jacobian @ np.concatenate([estimate.velocity, estimate.angular_velocity])
 
     message = Odometry(header=header(estimate.stamp_ns, frame), child_frame_id=base_frame)
-    _fill_pose(message.pose.pose, estimate.T_world_imu @ T_imu_base)
+    message.pose.pose = pose(estimate.T_world_imu @ T_imu_base)
     message.pose.covariance = (pose_jacobian @ estimate.pose_covariance @ pose_jacobian.T).ravel()
     message.twist.twist.linear, message.twist.twist.angular = _vector(twist[:3]), _vector(twist[3:])
     message.twist.covariance = (
@@ -69,10 +69,12 @@ def image(head: Header, rgb: np.ndarray) -> Image:
     return message
 
 
-def _fill_pose(pose: Pose, T: np.ndarray) -> None:
-    pose.position.x, pose.position.y, pose.position.z = T[:3, 3].tolist()
+def pose(T: np.ndarray) -> Pose:
+    message = Pose()
+    message.position.x, message.position.y, message.position.z = T[:3, 3].tolist()
     x, y, z, w = so3.to_quaternion_xyzw(T[:3, :3]).tolist()
-    pose.orientation = Quaternion(x=x, y=y, z=z, w=w)
+    message.orientation = Quaternion(x=x, y=y, z=z, w=w)
+    return message
 
 
 def _vector(values: np.ndarray) -> Vector3:

@@ -1,5 +1,6 @@
 """The node: its parameters, services and timers, around the worker."""
 
+import contextlib
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -12,7 +13,9 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from std_srvs.srv import Trigger
 
+from mvlivo.config.schema import Config
 from mvlivo.journal import log
+from mvlivo.mapping.factory import PipelineFactory
 from mvlivo.outputs.folder import ResultFolder
 from mvlivo.ros.diagnostics import Diagnostics
 from mvlivo.ros.parameters import declare_config
@@ -24,11 +27,16 @@ _SEARCH_S, _WATCH_S = 0.05, 0.5  # how often the graph is read before a run, and
 
 def serve(node: Node, stop: threading.Event) -> None:
     config = declare_config(node)
+    with contextlib.closing(PipelineFactory(config, live=True)) as factory:
+        _spin(node, config, factory, stop)
+
+
+def _spin(node: Node, config: Config, factory: PipelineFactory, stop: threading.Event) -> None:
     folder = ResultFolder(Path(config.ros.output)) if config.ros.output else None
     warm_up()
     executor = SingleThreadedExecutor()
     executor.add_node(node)
-    worker = Worker(node, config, folder)
+    worker = Worker(node, config, folder, factory)
     try:
         _offer(node, executor, "~/save", worker, worker.save)
         _offer(node, executor, "~/reset", worker, worker.reset)

@@ -4,7 +4,7 @@ import math
 import time
 
 import numpy as np
-from geometry_msgs.msg import Pose, PoseStamped
+from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Odometry, Path
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
@@ -18,6 +18,7 @@ from mvlivo.pipeline import Pipeline
 from mvlivo.ros import conversions
 from mvlivo.ros.interop import float_cloud, transform_sender
 
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _MAP_POINTS = 300_000
 _PATH_POSES = 500
 _PERIODS_S = {"map": 2.0, "planes": 2.0, "path": 0.5, "scan": 0.0, "tracks": 0.0}
@@ -28,13 +29,13 @@ class Outlets:
         self._config = config
         self._odometry = node.create_publisher(Odometry, "~/odometry", 100)
         self._odometry_imu = node.create_publisher(Odometry, "~/odometry_imu", 100)
+        self._pose = node.create_publisher(PoseStamped, "~/pose", 100)
         self._send_tf = transform_sender(node) if config.publish_tf else None
-        latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         self._views = {
             "scan": (node.create_publisher(PointCloud2, "~/scan", 2), self._scan),
             "tracks": (node.create_publisher(Image, "~/tracks", 2), self._tracks),
             "path": (node.create_publisher(Path, "~/path", 1), self._path),
-            "map": (node.create_publisher(PointCloud2, "~/map", latched), self._map),
+            "map": (node.create_publisher(PointCloud2, "~/map", LATCHED), self._map),
             "planes": (node.create_publisher(PointCloud2, "~/planes", 1), self._planes),
         }
         self.begin("", np.eye(4), "")
@@ -51,14 +52,20 @@ class Outlets:
         self._pose_count, self._pose_stride = 0, 1
         self._shown = dict.fromkeys(self._views, (-1, -math.inf))  # for which scan, and when
 
-    def send_estimate(self, estimate: Estimate) -> None:
+    def send_estimate(self, estimate: Estimate, T_map_odom: np.ndarray | None) -> None:
+        """`T_map_odom` is None while the place in a stored map is unknown."""
         message = self._message(estimate)
         self._odometry.publish(message)
+        links = [conversions.transform(message.header, self._base_frame, message.pose.pose)]
+        if self._config.map_frame and T_map_odom is not None:
+            head = conversions.header(estimate.stamp_ns, self._config.map_frame)
+            links.append(
+                conversions.transform(head, self._config.odom_frame, conversions.pose(T_map_odom))
+            )
+            if self._pose.get_subscription_count():
+                pose = conversions.pose(T_map_odom @ estimate.T_world_imu @ self._T_imu_base)
+                self._pose.publish(PoseStamped(header=head, pose=pose))
         if self._send_tf is not None:
-            links = [conversions.transform(message.header, self._base_frame, message.pose.pose)]
-            if self._config.map_frame:
-                head = conversions.header(estimate.stamp_ns, self._config.map_frame)
-                links.append(conversions.transform(head, self._config.odom_frame, Pose()))
             self._send_tf(links)
         self._stamp_ns, self._newest_pose = estimate.stamp_ns, conversions.pose_stamped(message)
         if self._pose_count % self._pose_stride == 0:

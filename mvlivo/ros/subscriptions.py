@@ -97,7 +97,7 @@ class Subscriptions:
             f"{topic.removesuffix('odometry_imu')}{name}"
             for topic in graph
             if topic.endswith("/odometry_imu")
-            for name in ("scan", "map", "planes", "tracks")
+            for name in ("scan", "map", "planes", "tracks", "prior_map")
         }
         return {
             topic: type_name

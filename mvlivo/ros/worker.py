@@ -7,6 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 from rclpy.node import Node
 
 from mvlivo.config.schema import Config
@@ -18,10 +19,12 @@ from mvlivo.inputs.messages import Role
 from mvlivo.inputs.survey import Survey
 from mvlivo.inputs.topics import MEASURED
 from mvlivo.journal import Journal, log
+from mvlivo.mapping.factory import PipelineFactory
 from mvlivo.measurements import Estimate
 from mvlivo.outputs.folder import ResultFolder
 from mvlivo.pipeline import Pipeline
 from mvlivo.ros.inbox import Arrival, Inbox
+from mvlivo.ros.initial_pose import InitialPose
 from mvlivo.ros.outlets import Outlets
 from mvlivo.ros.preparation import Preparation
 from mvlivo.ros.subscriptions import Subscriptions
@@ -33,8 +36,14 @@ _IDLE_S = 0.05
 class Worker:
     """A run lasts from one start to a reset, a jump back in time or the shutdown."""
 
-    def __init__(self, node: Node, config: Config, first_folder: ResultFolder | None) -> None:
-        self.journal = Journal()
+    def __init__(
+        self,
+        node: Node,
+        config: Config,
+        first_folder: ResultFolder | None,
+        factory: PipelineFactory,
+    ) -> None:
+        self.journal, self.factory = Journal(), factory
         self._fixed_masks = fixed_masks(config, self.journal)
         detecting = config.mode == "livo" and config.camera.detector
         self._detector = DetectorProcess(config.camera.detector) if detecting else None
@@ -46,6 +55,9 @@ class Worker:
         self._config, self._next_folder = config, first_folder
         self._outlets, self._survey = Outlets(node, config.ros), Survey(self.journal)
         self.preparation = Preparation(config, self._survey, self.subscriptions, self.journal)
+        self._initial_pose = InitialPose(node, config, factory.prior_cloud)
+        self._T_imu_base = np.eye(4)
+        self._saving: Future[str] | None = None  # the last run
         self._requests: deque[tuple[Callable[[], Future[str]], Future[Future[str]]]] = deque()
         self._writer = ThreadPoolExecutor(1, "mvlivo-save")
         self._stopping = threading.Event()
@@ -62,9 +74,7 @@ class Worker:
         """Take a snapshot now, and write it beside the estimator."""
         if self.pipeline is None or not self.pipeline.scans:
             raise InputError("There is nothing to save yet: no scan has been estimated.")
-        if self.pipeline.folder is None:
-            self.pipeline.write_to(ResultFolder(Path(self._config.ros.output or _DEFAULT_FOLDER)))
-        return self._writer.submit(_logged, self.pipeline.snapshot())
+        return self._save(self.pipeline)
 
     def reset(self) -> Future[str]:
         """End the run, saving it if it has a folder, and start afresh."""
@@ -72,9 +82,8 @@ class Worker:
         try:
             if self.pipeline is not None:
                 self._send(self.pipeline.finish())
-                saved = self.pipeline.folder and self._writer.submit(
-                    _logged, self.pipeline.snapshot()
-                )
+                if self.pipeline.folder or (self._config.slam.atlas and self.pipeline.scans):
+                    saved = self._saving = self._save(self.pipeline)
         finally:
             self.pipeline, self.latest = None, None
             self.journal = self._survey.journal = Journal()
@@ -93,6 +102,11 @@ class Worker:
             self.reset().result()
         finally:
             self._writer.shutdown()
+
+    def _save(self, pipeline: Pipeline) -> Future[str]:
+        if pipeline.folder is None:
+            pipeline.write_to(ResultFolder(Path(self._config.ros.output or _DEFAULT_FOLDER)))
+        return self._writer.submit(_logged, pipeline.snapshot())
 
     def _work(self) -> None:
         while (arrival := self.inbox.take(_IDLE_S)) or not self._stopping.is_set():
@@ -129,9 +143,12 @@ class Worker:
 
     def _start_if_ready(self) -> None:
         held = self.preparation.held
+        if self._config.slam.atlas and self._saving and not self._saving.done():
+            return  # this run must start from the atlas that the last one leaves
         if not held or (plan := self.preparation.plan()) is None:
             return
-        self.pipeline = Pipeline(plan.config, self.journal, None)
+        self.pipeline = self.factory.make(plan.config, self.journal, None)
+        self._T_imu_base = plan.T_imu_base
         for mask in self._fixed_masks:
             self.pipeline.add(mask)
         self._outlets.begin(
@@ -176,8 +193,13 @@ class Worker:
             pipeline.add(mask)
 
     def _send(self, estimates: list[Estimate]) -> None:
+        corrected = self.factory.corrected
+        if corrected and (picked := self._initial_pose.take()):
+            corrected.suggest(*picked, self._T_imu_base)
         for estimate in estimates:
-            self._outlets.send_estimate(estimate)
+            self._outlets.send_estimate(
+                estimate, corrected.status.T_map_odom if corrected else np.eye(4)
+            )
             self.latest = estimate
 
     def _note_shed(self, role: Role) -> None:

@@ -1,0 +1,65 @@
+"""Making the pipeline that a configuration asks for."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mvlivo.config.schema import Config
+from mvlivo.errors import ConfigError
+from mvlivo.journal import Journal, log
+from mvlivo.outputs.folder import ResultFolder
+from mvlivo.pipeline import Pipeline
+
+if TYPE_CHECKING:
+    from mvlivo.mapping.corrected import CorrectedPipeline
+
+
+class PipelineFactory:
+    """Holds what outlasts a run: the back end's process, and the lock on the atlas."""
+
+    def __init__(self, config: Config, live: bool) -> None:
+        """Raises at once if the back end or its map cannot be had."""
+        slam = config.slam
+        self.prior_cloud = np.zeros((0, 3))  # a preview of the map to localise in
+        self.corrected: CorrectedPipeline | None = None  # the last one made
+        self._host = self._writer = None
+        if not (slam.enabled or slam.atlas or slam.localize):
+            return
+        if Path(slam.localize).is_file() and not (live or slam.initial_pose):
+            raise ConfigError(
+                f"{slam.localize} is a plain cloud, in which a place cannot be recognised. Give "
+                "the start as -s 'slam.initial_pose=[x, y, z, yaw_deg]', or use an atlas."
+            )
+        # Imported late, so that odometry alone starts as fast as it can.
+        from mvlivo.mapping.atlas import AtlasWriter
+        from mvlivo.mapping.host import Host
+        from mvlivo.mapping.workshop import Workshop, rehearsal_samples
+
+        try:
+            self._host = Host(apart=live)
+            self.prior_cloud = self._host.call(Workshop.open, config).result()
+            if slam.atlas:
+                self._writer = AtlasWriter(Path(slam.atlas), config.map.voxel_size_m)
+                self._writer.read().check_points()
+                self._writer.read().load()
+            log.info("Preparing the back end; the first time, that takes a minute or two.")
+            if live:  # here too, for the kernels that make the samples
+                rehearsal_samples()
+            self._host.call(Workshop.rehearse).result()
+        except BaseException:
+            self.close()
+            raise
+
+    def make(self, config: Config, journal: Journal, folder: ResultFolder | None) -> Pipeline:
+        if self._host is None:
+            return Pipeline(config, journal, folder)
+        from mvlivo.mapping.corrected import CorrectedPipeline
+
+        self.corrected = CorrectedPipeline(config, journal, folder, self._host, self._writer)
+        return self.corrected
+
+    def close(self) -> None:
+        for held in (self._host, self._writer):
+            if held is not None:
+                held.close()
