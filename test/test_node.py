@@ -11,7 +11,7 @@ import pytest
 pytest.importorskip("rclpy", reason="ROS 2 is not installed; `make test` sets it up")
 
 from bags import Recorder, write_bag
-from live import LATCHED, Live, positions, stamp_ns
+from live import LATCHED, positions, stamp_ns
 from nav_msgs.msg import Odometry, Path
 from rcl_interfaces.srv import DescribeParameters
 from runs import read_ply
@@ -29,13 +29,6 @@ from mvlivo.ros import conversions
 from mvlivo.ros.inbox import Inbox
 from mvlivo.ros.transport import make_room_for_large_messages
 from mvlivo.sim.simulation import EPOCH_NS
-
-
-@pytest.fixture
-def live(tmp_path):
-    harness = Live(tmp_path)
-    yield harness
-    harness.close()
 
 
 def recorded(walk, seconds, **options):

@@ -52,10 +52,11 @@ class AtlasMap(PriorMap):
     def __init__(self, keyframes: list[Keyframe], graph: Graph, edge: float) -> None:
         self._places, self._witnesses = Places(keyframes, edge), Witnesses()
         self._graph, self._maps, self._edge = graph, graph.maps(), edge
+        self._allowed = np.arange(len(keyframes))
         self._enter(0)
 
     def recognise(self, keyframe: Keyframe, T_odom_keyframe: np.ndarray) -> np.ndarray | None:
-        match = self._places.find(keyframe, np.arange(len(self._maps)), {})
+        match = self._places.find(keyframe, self._allowed, {})
         if match is None:
             return None
         found = self._graph.poses[match.node] @ match.T_stored_query
@@ -63,6 +64,7 @@ class AtlasMap(PriorMap):
             return None
         if self._maps[match.node] != self._map:
             self._enter(match.node)
+        self._allowed = np.flatnonzero(self._maps == self._map)  # a run stays in one frame
         return found
 
     def _enter(self, node: int) -> None:
