@@ -62,17 +62,20 @@ def transition(state: State, motion: Preintegral) -> tuple[np.ndarray, np.ndarra
 def propagate(belief: Belief, imu: ImuBuffer, to_ns: int, noise: ImuConfig) -> Belief:
     motion = imu.integrate(belief.state, belief.stamp_ns, to_ns)
     F, by_reading = transition(belief.state, motion)
-    densities = np.repeat([noise.gyro_noise, noise.accel_noise], 3) ** 2
-    densities = densities + _UNSEEN_MOTION**2 * motion.sample_gaps[:, None] ** 3
-    variances = densities * np.diff(motion.times)[:, None]
     walks = np.repeat([noise.gyro_bias_walk, noise.accel_bias_walk], 3) ** 2
 
     covariance = F @ belief.covariance @ F.T
-    covariance[MOTION, MOTION] += (by_reading * variances[:, None] @ by_reading.swapaxes(1, 2)).sum(
-        0
-    )
+    covariance[MOTION, MOTION] += motion_covariance(motion, by_reading, noise)
     covariance[BIASES, BIASES] += np.diag(walks * motion.times[-1])
     return Belief(to_ns, advance(belief.state, motion), covariance)
+
+
+def motion_covariance(motion: Preintegral, by_reading: np.ndarray, noise: ImuConfig) -> np.ndarray:
+    """What the readings' noise adds to the rotation, position and velocity."""
+    densities = np.repeat([noise.gyro_noise, noise.accel_noise], 3) ** 2
+    densities = densities + _UNSEEN_MOTION**2 * motion.sample_gaps[:, None] ** 3
+    variances = densities * np.diff(motion.times)[:, None]
+    return (by_reading * variances[:, None] @ by_reading.swapaxes(1, 2)).sum(0)
 
 
 def _midpoints(values: np.ndarray) -> np.ndarray:

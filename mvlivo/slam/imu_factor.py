@@ -7,10 +7,12 @@ from scipy.spatial.transform import Rotation
 
 from mvlivo.config.schema import ImuConfig
 from mvlivo.esikf.imu import ImuBuffer
-from mvlivo.esikf.propagation import propagate, transition
-from mvlivo.esikf.state import BIASES, DIMENSION, MOTION, Belief, State
+from mvlivo.esikf.propagation import motion_covariance, transition
+from mvlivo.esikf.state import BIASES, MOTION, Belief, State
 from mvlivo.geometry import so3
 from mvlivo.slam.solver import Bundle, add_blocks
+
+_UPRIGHT = State()  # its axes are the world's, so Jacobians at it are in the IMU's
 
 
 class Motion(NamedTuple):
@@ -26,17 +28,17 @@ class Motion(NamedTuple):
 
 
 def preintegrate(imu: ImuBuffer, from_ns: int, to: Belief, noise: ImuConfig) -> Motion:
-    biases = to.state.gyro_bias, to.state.accel_bias
-    start = State(gyro_bias=biases[0], accel_bias=biases[1], gravity=np.zeros(3))
-    end = propagate(Belief(from_ns, start, np.zeros((DIMENSION,) * 2)), imu, to.stamp_ns, noise)
+    motion = imu.integrate(to.state, from_ns, to.stamp_ns)
+    F, by_reading = transition(_UPRIGHT, motion)
+    covariance = motion_covariance(motion, by_reading, noise) + 1e-12 * np.eye(9)
     return Motion(
-        (to.stamp_ns - from_ns) * 1e-9,
-        end.state.R_world_imu,
-        end.state.position,
-        end.state.velocity,
-        np.concatenate(biases),
-        transition(start, imu.integrate(start, from_ns, to.stamp_ns))[0][MOTION, BIASES],
-        np.linalg.inv(np.linalg.cholesky(end.covariance[MOTION, MOTION] + 1e-12 * np.eye(9))),
+        motion.times[-1],
+        motion.rotations[-1],
+        motion.positions[-1],
+        motion.velocities[-1],
+        np.concatenate([to.state.gyro_bias, to.state.accel_bias]),
+        F[MOTION, BIASES],
+        np.linalg.inv(np.linalg.cholesky(covariance)),
     )
 
 

@@ -13,7 +13,8 @@ from mvlivo.slam.appearance import Picture, take_picture
 from mvlivo.slam.imu_factor import Motion, preintegrate
 from mvlivo.slam.visual_factor import Observations, observe
 
-_MOST_POINTS = 10_000
+_MOST_POINTS = 6000
+_GOLDEN = np.uint32(0x9E3779B9)  # its multiples spread evenly over the 32-bit numbers
 _SHARED = slice(BIASES.start, GRAVITY.stop)
 
 
@@ -52,7 +53,7 @@ class Sampler:
         self._last = step.segment, belief.stamp_ns
         # Evenly, and not by a stride, which could keep hitting the same few beams.
         count = len(step.dense.points)
-        kept = np.arange(count) * 0.6180339887 % 1 < _MOST_POINTS / max(count, 1)
+        kept = np.arange(count, dtype=np.uint32) * _GOLDEN < 2**32 * _MOST_POINTS / max(count, 1)
         observations = picture = None
         if shot is not None:
             observations = observe(shot, state)
