@@ -62,12 +62,13 @@ class TimedPlayer(Player):
 
 
 def play_into_node(
-    bag: Path, preset: str | None, views: bool, folder: Path
+    bag: Path, preset: str | None, views: bool, slam: bool, folder: Path
 ) -> tuple[TimedPlayer, list, dict]:
     arguments = [
         "--ros-args",
         "-p",
         f"ros.output:={folder}",
+        *(["-p", "slam.enabled:=true"] if slam else []),
         *(["-p", f"config:={preset}"] if preset else []),
     ]
     process = subprocess.Popen([Path(sys.executable).with_name("mvlivo_node"), *arguments])
@@ -119,6 +120,7 @@ def main() -> None:
     parser.add_argument(
         "--views", action="store_true", help="subscribe to all that RViz would, not only the map"
     )
+    parser.add_argument("--slam", action="store_true", help="run the node with its back end")
     parser.add_argument("--keep", type=Path, help="a folder for the two runs' results")
     options = parser.parse_args()
     os.environ.setdefault("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
@@ -129,7 +131,7 @@ def main() -> None:
         subprocess.run(command + (["-c", options.config] if options.config else []), check=True)
         offline = read_track(folder / "offline/odometry.tum")
         player, odometry, counts = play_into_node(
-            options.bag, options.config, options.views, folder / "live"
+            options.bag, options.config, options.views, options.slam, folder / "live"
         )
 
     stamps = np.array([stamp_ns(message) for _, message in odometry])
