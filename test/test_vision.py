@@ -178,26 +178,6 @@ def test_blurred_and_dark_images_are_rated_down():
     assert meter.rate(build_pyramid(sharp // 10)) < 0.2
 
 
-def test_colour_goes_only_to_points_that_the_camera_sees():
-    colour_map = ColourMap(0.1, print)
-    colour_map.insert(np.array([[0.05, 0.05, 4], [0.1, 0.1, 8], [0, 0, -4], [9, 0, 1], [1, 1, 8]]))
-    assert list(colour_map.visible(np.eye(4), K, LENS).indices) == [
-        0,
-        4,
-    ]  # not hidden, behind or aside
-
-
-def test_colours_fuse_by_their_precision():
-    colour_map, rng = ColourMap(0.1, print), np.random.default_rng(0)
-    colour_map.insert(np.array([[0.0, 0, 4]]))
-    near = colour_map.visible(np.eye(4), K, LENS)
-    for _ in range(30):
-        colour_map.fuse(near, rng.normal((200, 100, 50), 10, (1, 3)), 1.0)
-    colour_map.fuse(near._replace(depths=np.array([80.0])), np.zeros((1, 3)), 1.0)  # from far away
-    colour_map.fuse(near, np.zeros((1, 3)), 0.01)  # from a bad image
-    assert np.allclose(colour_map.points["colour"], (200, 100, 50), atol=5)
-
-
 def test_exposure_is_robust_to_changed_points():
     points = np.zeros(100, MAP_POINT)
     points["colour"] = np.random.default_rng(0).uniform(30, 150, (100, 3))
@@ -212,10 +192,16 @@ def test_a_map_that_spills_comes_back_whole_and_without_repeats():
     for step, x in enumerate([*range(0, 120, 2), *range(120, 0, -2)]):  # there and back
         scan = rng.uniform((x, -2, 3), (x + 5, 2, 3.05), (3000, 3))
         for colour_map in (bounded, unbounded):
-            colour_map.insert(scan)
+            colour_map.insert(scan, np.array([x, 0.0, 0]))
             if step == 1:
                 seen = colour_map.visible(se3.pose(np.eye(3), (-4, 0, 0)), K, LENS)
-                colour_map.fuse(seen, np.full((len(seen.indices), 3), 99.0), 1.0)
+                colour_map.points["colour"][seen.indices] = 99
+                colour_map.points["precision"][seen.indices] = 1
+    for colour_map in (bounded, unbounded):  # each point was seen from the x axis
+        back = colour_map.sides[:, :3] * (
+            colour_map.points["position"][:, 2:] / -colour_map.sides[:, 2:3]
+        )
+        assert np.allclose(back[:, 1], -colour_map.points["position"][:, 1], atol=0.1)
     T = se3.pose(random_rotation(rng), (1, 2, 3))
     points, colours = map(np.concatenate, zip(*store.pieces(bounded.points, T), strict=True))
     assert len(points) == len(unbounded.points) > 2 * len(bounded.points)

@@ -9,7 +9,7 @@ from mvlivo.esikf import state as layout
 from mvlivo.esikf.imu import ImuBuffer
 from mvlivo.esikf.propagation import propagate
 from mvlivo.esikf.state import Belief
-from mvlivo.geometry import so3
+from mvlivo.geometry import se3, so3
 from mvlivo.geometry.camera import make_lens
 from mvlivo.journal import Journal
 from mvlivo.lio.deskew import Sweep, world_points
@@ -45,6 +45,7 @@ class Estimator:
         self.frame: Frame | None = None  # the last image, and where it was taken
         self.T_world_camera = np.eye(4)
         self._imu, self._colour_map, self._config = imu, colour_map, config
+        self._lidar_position = se3.from_values(config.lidar.T_imu_lidar)[:3, 3]
         self._images = 0
         self._sweeps: tuple[Sweep, Sweep] | None = None  # of a scan that is not yet handed on
         self._has_image = False
@@ -72,7 +73,9 @@ class Estimator:
         with self._stage("plane_map"):
             self.lidar.extend_map(self.belief, sparse)
         with self._stage("point_map"):
-            self._colour_map.insert(world_points(dense, self.belief.state))
+            state = self.belief.state
+            viewpoint = se3.apply(state.T_world_imu, self._lidar_position)
+            self._colour_map.insert(world_points(dense, state), viewpoint)
         self._sweeps, self._has_image = (dense, sparse), False
 
     def step_image(

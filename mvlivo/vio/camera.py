@@ -9,11 +9,12 @@ from mvlivo.esikf.update import NormalEquations, iterated_update
 from mvlivo.geometry import se3
 from mvlivo.geometry.camera import Lens, unproject
 from mvlivo.vio.bansac import Problem, bansac
-from mvlivo.vio.colour_map import ColourMap, Sightings, exposure
+from mvlivo.vio.colour_map import ColourMap, exposure
 from mvlivo.vio.consensus import essential_problem, pnp_problem
 from mvlivo.vio.depth import check_depths
 from mvlivo.vio.frame import Frame, QualityMeter
 from mvlivo.vio.lucas_kanade import build_pyramid, track_patches
+from mvlivo.vio.painter import Painter
 from mvlivo.vio.residuals import (
     colour_residuals,
     normal_equations,
@@ -22,6 +23,7 @@ from mvlivo.vio.residuals import (
 )
 from mvlivo.vio.sampling import colours_at
 from mvlivo.vio.seeding import Seeder, SurfaceLookup
+from mvlivo.vio.sightings import Sightings
 from mvlivo.vio.tracks import FROM_LIDAR, TRACK, UNKNOWN, inside, predict, select
 
 _FEWEST_TRACKS = 8
@@ -31,7 +33,7 @@ _MOST_STRETCH = 1.6
 _EPIPOLAR_PX, _PNP_PX, _KEEP_PX = 1.5, 3.0, 3.0
 _KEEP_COLOUR = 60.0  # grey levels
 _LEAST_QUALITY_TO_SEED = 0.1
-_EXPOSURE_CORRECTION = 0.8  # a power; short of 1, so that the map's brightness cannot drift
+_EXPOSURE_CORRECTION = 0.9  # a power; short of 1, so that the map's brightness cannot drift
 _BANSAC_ITERATIONS = 30
 _MAX_ITERATIONS = 3
 
@@ -43,6 +45,7 @@ class Camera:
         self.exposure = 1.0  # of the last image, against the map's colours
         self._map = colour_map
         self._seeder, self._meter = Seeder(lens, surfaces), QualityMeter()
+        self._painter = Painter(lens, colour_map, surfaces)
         self._rng = np.random.default_rng(0)
 
     def frame(
@@ -120,19 +123,17 @@ class Camera:
         return posterior
 
     def colour(self, frame: Frame, T_world_camera: np.ndarray, K: np.ndarray) -> Sightings:
-        """Fuse the image into the map points that it sees."""
-        sightings = self._map.visible(se3.inverse(T_world_camera), K, self.lens)
-        if frame.mask is not None:
-            unmasked = frame.unmasked(sightings.pixels)
-            sightings = Sightings(*(column[unmasked] for column in sightings))
-        colours = colours_at(frame.rgb, sightings.pixels)
-        sample = slice(None, None, len(colours) // 300 + 1)
-        known = self._map.points[sightings.indices[sample]]
-        self.exposure = exposure(known, colours[sample]) or self.exposure
-        self._map.fuse(
-            sightings, colours / self.exposure**_EXPOSURE_CORRECTION, frame.quality + 1e-6
+        """Fuse the image into the map. Returns the points of the last scan that it sees."""
+        hit = self._map.visible(se3.inverse(T_world_camera), K, self.lens)
+        unmasked = np.flatnonzero(frame.unmasked(hit.pixels))
+        sample = unmasked[:: len(unmasked) // 300 + 1]
+        known, colours = (
+            self._map.points[hit.indices[sample]],
+            colours_at(frame.rgb, hit.pixels[sample]),
         )
-        return sightings
+        self.exposure = exposure(known, colours) or self.exposure
+        self._painter.paint(frame, T_world_camera, K, hit, self.exposure**-_EXPOSURE_CORRECTION)
+        return hit
 
     def refill(self, belief: Belief, frame: Frame, sightings: Sightings) -> Belief:
         """Start new tracks. The belief returned allows for the error of their first view."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mvlivo.geometry.vectors import Vector, add, scale, store
 from mvlivo.jit import kernel
 
 
@@ -15,11 +16,19 @@ def grey_at(image: np.ndarray, x: float, y: float) -> float:
 
 
 @kernel
+def colour_at(image: np.ndarray, x: float, y: float) -> Vector:
+    left, right_share = _split(x, image.shape[1])
+    top, bottom_share = _split(y, image.shape[0])
+    upper = _mix(_rgb(image, left, top), _rgb(image, left + 1, top), right_share)
+    lower = _mix(_rgb(image, left, top + 1), _rgb(image, left + 1, top + 1), right_share)
+    return _mix(upper, lower, bottom_share)
+
+
+@kernel
 def colours_at(image: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     colours = np.empty((len(pixels), 3))
     for i in range(len(pixels)):
-        for channel in range(3):
-            colours[i, channel] = grey_at(image[:, :, channel], pixels[i, 0], pixels[i, 1])
+        store(colours[i], colour_at(image, pixels[i, 0], pixels[i, 1]))
     return colours
 
 
@@ -34,6 +43,16 @@ def colours_and_gradients(image: np.ndarray, pixels: np.ndarray) -> tuple[np.nda
 def _split(coordinate: float, length: int) -> tuple[int, float]:
     inside = min(coordinate, length - 1.001) if coordinate > 0 else 0.0  # NaN lands on 0 too
     return int(inside), inside - int(inside)
+
+
+@kernel
+def _rgb(image: np.ndarray, x: int, y: int) -> Vector:
+    return np.float64(image[y, x, 0]), np.float64(image[y, x, 1]), np.float64(image[y, x, 2])
+
+
+@kernel
+def _mix(a: Vector, b: Vector, share: float) -> Vector:
+    return add(scale(a, 1 - share), scale(b, share))
 
 
 @kernel

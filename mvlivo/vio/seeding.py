@@ -7,10 +7,10 @@ import numpy as np
 from mvlivo.esikf.state import State
 from mvlivo.geometry.camera import Lens, unproject
 from mvlivo.jit import kernel
-from mvlivo.vio.colour_map import Sightings
 from mvlivo.vio.depth import UNKNOWN_DEPTH_NOISE
 from mvlivo.vio.frame import Frame
 from mvlivo.vio.lucas_kanade import corner_strengths, cut_patches
+from mvlivo.vio.sightings import Sightings
 from mvlivo.vio.tracks import FROM_LIDAR, TRACK, UNKNOWN, inside
 
 # From world points to the normals of their planes (zero for none) and their heights over them.
