@@ -98,7 +98,7 @@ class Estimator:
             self.T_world_camera = frame.T_world_camera(self.belief.state)
             sightings = self.camera.colour(frame, self.T_world_camera, self.belief.state.K)
         with self._stage("refill"):
-            self.belief = self.camera.refill(self.belief, frame, sightings)
+            self.belief = self.camera.refill(self.belief, frame, self.T_world_camera, sightings)
         self._has_image = True
 
     def turn(self, image_ns: int, other_image_ns: int) -> np.ndarray:

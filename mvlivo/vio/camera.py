@@ -128,25 +128,31 @@ class Camera:
         unmasked = np.flatnonzero(frame.unmasked(hit.pixels))
         sample = unmasked[:: len(unmasked) // 300 + 1]
         known, colours = (
-            self._map.points[hit.indices[sample]],
+            self._map.points.take(hit.indices[sample]),
             colours_at(frame.rgb, hit.pixels[sample]),
         )
         self.exposure = exposure(known, colours) or self.exposure
         self._painter.paint(frame, T_world_camera, K, hit, self.exposure**-_EXPOSURE_CORRECTION)
         return hit
 
-    def refill(self, belief: Belief, frame: Frame, sightings: Sightings) -> Belief:
+    def refill(
+        self, belief: Belief, frame: Frame, T_world_camera: np.ndarray, sightings: Sightings
+    ) -> Belief:
         """Start new tracks. The belief returned allows for the error of their first view."""
         if frame.quality < _LEAST_QUALITY_TO_SEED:
             return belief
         old, state = self.tracks, belief.state
         parts = [
             old,
-            self._seeder.on_planes(frame, state, old["pixel"], sightings, self._map.points),
+            self._seeder.on_planes(
+                frame, state, T_world_camera, old["pixel"], sightings, self._map.points
+            ),
         ]
         if sum(map(len, parts)) < _ENOUGH_TRACKS:
             parts += [
-                self._seeder.beyond_lidar(frame, state, np.vstack([old["pixel"], sightings.pixels]))
+                self._seeder.beyond_lidar(
+                    frame, state, T_world_camera, np.vstack([old["pixel"], sightings.pixels])
+                )
             ]
         self.tracks = np.concatenate([part.view(np.uint8) for part in parts]).view(TRACK)
 

@@ -79,9 +79,20 @@ class ColourMap:
 
 def exposure(map_points: np.ndarray, colours: np.ndarray) -> float | None:
     """How much brighter `colours` are than the map remembers those points, if enough are known."""
-    stored, seen = map_points["colour"].sum(1), colours.sum(1)
-    known = (stored > 30) & (seen > 30)
-    return float(np.median(seen[known] / stored[known])) if known.sum() >= 10 else None
+    ratios = _brightness_ratios(map_points, colours)
+    ratios.sort()  # np.median would cost more than all the rest
+    return float(ratios[len(ratios) // 2]) if len(ratios) >= 10 else None
+
+
+@kernel
+def _brightness_ratios(map_points: np.ndarray, colours: np.ndarray) -> np.ndarray:
+    ratios, count = np.empty(len(colours)), 0
+    for i in range(len(colours)):
+        stored, seen = map_points[i].colour.sum(), colours[i].sum()
+        if min(stored, seen) > 30:
+            ratios[count] = seen / stored
+            count += 1
+    return ratios[:count]
 
 
 @kernel

@@ -68,7 +68,7 @@ def _grown_and_transposed(
     rows, columns = cells.shape
     grown, least = np.full((columns, rows), ABSENT), np.full((columns, rows), np.inf)
     for (row, column), depth in np.ndenumerate(depths):
-        reach = int(reach_at_a_metre / depth + 0.75)
+        reach = round(reach_at_a_metre / depth)
         for other in range(max(column - reach, 0), min(column + reach + 1, columns)):
             if depth < least[other, row]:
                 grown[other, row], least[other, row] = cells[row, column], depth

@@ -40,6 +40,7 @@ class Seeder:
         self,
         frame: Frame,
         state: State,
+        T_world_camera: np.ndarray,
         taken: np.ndarray,
         sightings: Sightings,
         map_points: np.ndarray,
@@ -51,7 +52,7 @@ class Seeder:
             map_points["position"][sightings.indices[chosen]],
         )
         normals, heights = self._surfaces(positions.astype(float))
-        origin = frame.T_world_camera(state)[:3, 3]
+        origin = T_world_camera[:3, 3]
         rays = (positions - origin) / np.linalg.norm(positions - origin, axis=1, keepdims=True)
         facing = (rays * normals).sum(1)
         best = self._best_corners(
@@ -64,12 +65,13 @@ class Seeder:
         tracks["normal"], tracks["plane_noise"] = normals[best], _PLANE_NOISE_M
         return tracks
 
-    def beyond_lidar(self, frame: Frame, state: State, taken: np.ndarray) -> np.ndarray:
+    def beyond_lidar(
+        self, frame: Frame, state: State, T_world_camera: np.ndarray, taken: np.ndarray
+    ) -> np.ndarray:
         """Tracks of unknown depth, away from the `taken` pixels."""
         pixels = self._lattice[self._in_free_cells(self._lattice, taken)]
         flat = unproject(self._lens, state.K, pixels)
         best = self._best_corners(frame, pixels, np.isfinite(flat[:, 0]))
-        T_world_camera = frame.T_world_camera(state)
         rays = np.column_stack([flat[best], np.ones(len(best))]) @ T_world_camera[:3, :3].T
         rays /= np.linalg.norm(rays, axis=1, keepdims=True)
 
