@@ -91,7 +91,7 @@ def test_a_passer_by_is_not_painted_onto_the_ground_and_its_trail_hides_nothing(
     hidden = ground[(np.abs(ground[:, 0]) < 0.2) & (ground[:, 2] > 5) & (ground[:, 2] < 7)]
     assert studio.share(hidden) == 0 and studio.share(ground) > 0.3
 
-    studio.scan(rings)
+    studio.scan(rings, lattice((-2, 2), (-2, 1), 9.05))  # a wall shows through the trail
     studio.shoot(BLUE, times=20)
     assert studio.share(hidden) > 0.9
     assert np.allclose(studio.colours(person[::5][person[::5, 1] < 0.5])[:, 2], RED[2], atol=40)

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.geometry.camera import Lens
+from mvlivo.geometry.camera import Lens, project
+from mvlivo.geometry.vectors import Vector, add, scale
 from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.jit import kernel
 from mvlivo.vio.sightings import Sightings
@@ -41,6 +42,21 @@ def find_fronts(hit: Sightings, others: Sightings, lens: Lens, focal_length: flo
 
 
 @kernel
+def depth_above(fronts: Fronts, lens: Lens, K: np.ndarray, point: Vector, up: Vector) -> float:
+    """The front's depth a little `up` from a point in the camera's frame; 0 outside the image.
+
+    On a slanted plane, a point's own front is a nearer part of that plane, which says nothing.
+    But whatever stands on the plane and hides the point also hides the air above it.
+    """
+    cell_angle = lens.width / (fronts.cells.shape[1] * K[0])
+    u, v = project(lens, K, add(point, scale(up, _REACH_M + 1.5 * cell_angle * point[2])))
+    if not (0 <= u < lens.width - 1 and 0 <= v < lens.height - 1):
+        return 0.0
+    front = fronts.cells[cell_at(fronts.cells, lens, u, v)]
+    return np.inf if front == ABSENT else fronts.depths[front]
+
+
+@kernel
 def cell_at(cells: np.ndarray, lens: Lens, u: float, v: float) -> tuple[int, int]:
     return int(v * (cells.shape[0] / lens.height)), int(u * (cells.shape[1] / lens.width))
 
@@ -49,15 +65,15 @@ def cell_at(cells: np.ndarray, lens: Lens, u: float, v: float) -> tuple[int, int
 def _nearest(sightings: Sightings, lens: Lens, focal_length: float) -> np.ndarray:
     """For each cell, the nearest sighting that lies in it or reaches it, or ABSENT."""
     _, pixels, depths = sightings
-    scale = (_CELLS / (lens.width * lens.height)) ** 0.5
-    cells = np.full((int(lens.height * scale) + 1, int(lens.width * scale) + 1), ABSENT)
+    shrink = (_CELLS / (lens.width * lens.height)) ** 0.5
+    cells = np.full((int(lens.height * shrink) + 1, int(lens.width * shrink) + 1), ABSENT)
     least = np.full(cells.shape, np.inf)
     for i in range(len(depths)):
         cell = cell_at(cells, lens, pixels[i, 0], pixels[i, 1])
         if depths[i] < least[cell]:
             cells[cell], least[cell] = i, depths[i]
     for _ in range(2):
-        cells, least = _grown_and_transposed(cells, least, _REACH_M * focal_length * scale)
+        cells, least = _grown_and_transposed(cells, least, _REACH_M * focal_length * shrink)
     return cells
 
 

@@ -7,12 +7,22 @@ import numpy as np
 
 from mvlivo.geometry import se3
 from mvlivo.geometry.camera import Lens, unproject
-from mvlivo.geometry.vectors import Record, Vector, carry, dot, row, store, subtract
+from mvlivo.geometry.vectors import (
+    Record,
+    Vector,
+    carry,
+    dot,
+    row,
+    scale,
+    store,
+    subtract,
+    transform,
+)
 from mvlivo.geometry.voxel_table import LOOKAHEAD
 from mvlivo.jit import kernel, prefetch
 from mvlivo.vio.colour_map import ColourMap
 from mvlivo.vio.frame import Frame
-from mvlivo.vio.occlusion import Fronts, cell_at, find_fronts
+from mvlivo.vio.occlusion import Fronts, cell_at, depth_above, find_fronts
 from mvlivo.vio.sampling import colour_at
 from mvlivo.vio.seeding import SurfaceLookup
 from mvlivo.vio.sightings import Sightings, in_view
@@ -23,11 +33,10 @@ _COLOUR_WALK = 0.5  # grey levels for each sighting, as the light and the viewpo
 _UNKNOWN_FACING = 0.3  # the cosine that stands in where there is no plane, as on a tree
 
 _OFF_PLANE_M = 0.15
-_SAME_OBJECT_M = 0.3  # of depth
-_DEPTH_SHARE, _DEPTH_SHARE_ON_PLANE = 0.05, 0.15  # and on top of that
+_SAME_OBJECT_M, _DEPTH_SHARE = 0.3, 0.05  # by how much one object's depths differ in a cell
 _PARALLAX = 0.05  # 1/m; a hit is in doubt when its front's inverse depth is greater by this
 
-_SWEEP_READS, _SWEEP_FINDS = 32_000, 1500  # points for each image; a sweep ends at either
+_SWEEP_READS, _SWEEP_FINDS = 24_000, 1000  # points for each image; a sweep ends at either
 _SWEEP_DEPTH_M = 60.0
 _POOR_SHARE = 0.05  # of the precision that a frontal view from here would give
 _RUN = 128  # points that are read together, as memory is fastest in order
@@ -42,6 +51,8 @@ class _Scene(NamedTuple):
     places: np.ndarray  # (N, 3) of the fronts
     normals: np.ndarray  # (N, 3); zero for a front without a plane
     origin: Vector  # the camera's
+    T_camera_world: np.ndarray
+    K: np.ndarray
 
 
 class Painter:
@@ -66,9 +77,8 @@ class Painter:
         places = _positions(points, fronts.indices)
         normals, _ = self._surfaces(places)
 
-        scene = _Scene(
-            points, self._map.sides, fronts, places, normals, tuple(T_world_camera[:3, 3])
-        )
+        origin = tuple(T_world_camera[:3, 3])
+        scene = _Scene(points, self._map.sides, fronts, places, normals, origin, T_camera_world, K)
         for sightings in (hit, others):
             weights = (frame.quality + 1e-6) * _weights(scene, sightings, lens, sightings is hit)
             _fuse(points, sightings, weights * frame.unmasked(sightings.pixels), frame.rgb, gain)
@@ -101,7 +111,7 @@ def _sweep(
 @kernel
 def _weights(scene: _Scene, sightings: Sightings, lens: Lens, are_hits: bool) -> np.ndarray:
     """Each sighting's precision: 0 if it is hidden, and greatest if near, frontal and central."""
-    points, sides, fronts, places, normals, origin = scene
+    points, sides, fronts, places, normals, origin, T_camera_world, K = scene
     indices, pixels, depths = sightings
     weights = np.zeros(len(indices))
     for i, index in enumerate(indices):
@@ -120,8 +130,12 @@ def _weights(scene: _Scene, sightings: Sightings, lens: Lens, are_hits: bool) ->
         else:  # it must be part of the front itself, and not of its far side
             to_lidar = row(sides, index)
             side = cosine * dot(normal, to_lidar) if on_plane else dot(to_camera, to_lidar)
-            share = _DEPTH_SHARE_ON_PLANE if on_plane else _DEPTH_SHARE
-            clear = side > 0 and abs(gap) < _SAME_OBJECT_M + share * front_depth
+            slack = _SAME_OBJECT_M + _DEPTH_SHARE * depths[i]
+            if on_plane and gap > slack:
+                up = transform(T_camera_world, scale(normal, np.sign(cosine)))
+                point = carry(T_camera_world, position)
+                gap = depths[i] - depth_above(fronts, lens, K, point, up)
+            clear = side > 0 and (gap if on_plane else abs(gap)) < slack
         if clear:
             facing = abs(cosine) if on_plane else _UNKNOWN_FACING
             central = (depths[i] / distance) ** 4  # lenses darken toward the rim
