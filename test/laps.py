@@ -11,9 +11,11 @@ from mvlivo import Config
 from mvlivo.geometry import se3
 from mvlivo.journal import Journal
 from mvlivo.mapping.factory import PipelineFactory
+from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.outputs.folder import ResultFolder
 from mvlivo.sim.motion import Walk
 from mvlivo.sim.simulation import Rig, Simulation
+from mvlivo.slam.sample import Sampler
 
 RIG = Rig(size=(160, 120), K=(105, 105, 80, 60))
 
@@ -34,6 +36,16 @@ def way_back(seed=1):
 def configured(**settings):
     overrides = {key.replace("__", "."): value for key, value in settings.items()}
     return Config().updated(RIG.settings() | overrides)
+
+
+def samples_of(walked, until=99, **settings):
+    sequencer, samples = Sequencer(configured(**settings), Journal(), print), []
+    sampler = Sampler(sequencer.timeline.imu, sequencer.config.imu)
+    sequencer.listeners.append(lambda step: samples.append(sampler.sample(step)))
+    for _, item in walked.until(until):
+        sequencer.add(item)
+    sequencer.finish()
+    return samples
 
 
 def run_to_folder(events, folder, **settings):

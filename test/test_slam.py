@@ -4,14 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from laps import RIG, configured, lap, read_positions, run_to_folder, way_back
+from laps import RIG, configured, lap, read_positions, run_to_folder, samples_of, way_back
 from runs import Walked, ate, read_ply, seconds
 from scipy.spatial import cKDTree
 
 from mvlivo.geometry import so3
-from mvlivo.journal import Journal
 from mvlivo.measurements import ImuSample, Scan
-from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.sim.motion import Walk
 from mvlivo.sim.simulation import Simulation
 from mvlivo.sim.world import corridor, courtyard
@@ -21,18 +19,7 @@ from mvlivo.slam.loops import LoopCloser
 from mvlivo.slam.mapper import Mapper
 from mvlivo.slam.places import Candidate, Places, agree
 from mvlivo.slam.registration import Target
-from mvlivo.slam.sample import Sampler
 from mvlivo.slam.window import Window
-
-
-def samples_of(walked, until=99, **settings):
-    sequencer, samples = Sequencer(configured(**settings), Journal(), print), []
-    sampler = Sampler(sequencer.timeline.imu, sequencer.config.imu)
-    sequencer.listeners.append(lambda step: samples.append(sampler.sample(step)))
-    for _, item in walked.until(until):
-        sequencer.add(item)
-    sequencer.finish()
-    return samples
 
 
 class Mapped:

@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import re
+import tempfile
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -64,9 +65,12 @@ class Atlas:
     def points(self) -> Iterator[np.ndarray]:
         """MAP_POINT records, each in the frame of the keyframe that its `step` names."""
         for run in self.runs:
-            with (self.folder / run.points.name).open("rb") as file:
-                while len(chunk := np.fromfile(file, _POINT, _CHUNK_POINTS)):
-                    yield chunk.astype(MAP_POINT)
+            try:
+                with (self.folder / run.points.name).open("rb") as file:
+                    while len(chunk := np.fromfile(file, _POINT, _CHUNK_POINTS)):
+                        yield chunk.astype(MAP_POINT)
+            except OSError as error:
+                raise self._unreadable(run.points, error) from None
 
     def _read_manifest(self) -> list[Run]:
         try:
@@ -96,8 +100,11 @@ class Atlas:
             if _digest(self.folder / stored.name) != stored.sha256:
                 raise self._damaged(f"{stored.name} has changed since it was written")
         except OSError as error:
-            raise self._damaged(f"{stored.name} cannot be read ({error.strerror})") from None
+            raise self._unreadable(stored, error) from None
         return self.folder / stored.name
+
+    def _unreadable(self, stored: StoredFile, error: OSError) -> InputError:
+        return self._damaged(f"{stored.name} cannot be read ({error.strerror})")
 
     def _damaged(self, cause: str) -> InputError:
         return InputError(
@@ -120,13 +127,16 @@ class AtlasWriter:
                     f"{folder} holds files but no {_MANIFEST}, so it is no atlas, or a damaged "
                     "one. Name an atlas, or a new folder."
                 )
+            tempfile.TemporaryFile(dir=folder, prefix=".").close()  # fail now, not after the run
             self._lock = (folder / _LOCK).open("a")
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError:
+        except OSError as error:
             self.close()
             raise OutputError(
                 f"Another run is adding to the atlas {folder}. Wait for it to end."
+                if isinstance(error, BlockingIOError)
+                else f"Cannot lock the atlas {folder}: {error.strerror}. Keep it on a local disk."
             ) from None
 
     def close(self) -> None:
@@ -140,6 +150,11 @@ class AtlasWriter:
     ) -> None:
         """Make the atlas `base` and one more run. An earlier save of that run is replaced."""
         stem, runs = uuid.uuid4().hex, self.read().runs
+        if runs[: len(base.runs)] != base.runs:
+            raise OutputError(
+                f"The atlas {self._folder} was moved or replaced during the run, so the run is "
+                "not added to it. Put it back, and repeat the run."
+            )
         with writing(self._folder):
             draft = self._folder / f"{stem}.json"
             draft.touch()

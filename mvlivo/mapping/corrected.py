@@ -1,16 +1,16 @@
 """The pipeline with a back end behind the odometry, whose results it corrects."""
 
-import itertools
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import BrokenExecutor, Future
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mvlivo.config.schema import Config
-from mvlivo.errors import MvlivoError, OutputError
+from mvlivo.config.schema import Config, SlamConfig
+from mvlivo.errors import InputError, MvlivoError, OutputError
 from mvlivo.journal import Journal, log
 from mvlivo.mapping import rebuilding
 from mvlivo.mapping.atlas import AtlasWriter
@@ -50,7 +50,7 @@ class CorrectedPipeline(Pipeline):
         self._sampler = Sampler(self.sequencer.timeline.imu, self.sequencer.config.imu)
         self._calls = deque([host.call(Workshop.begin, self.sequencer.config, self._atlas)])
         self._failed = False
-        self._ending: tuple[Future, Chunks]
+        self._ending: tuple[list[Future], Chunks]  # of the last snapshot
         self.sequencer.listeners.append(self._hand_over)
 
     def suggest(self, position: np.ndarray, yaw: float, T_imu_frame: np.ndarray) -> None:
@@ -65,19 +65,29 @@ class CorrectedPipeline(Pipeline):
         return estimates
 
     def snapshot(self) -> Callable[[], Path]:
-        with self.journal.stage("back_end"):
-            conclusion = self._host.call(Workshop.conclude)
-        chunks = self._store.chunks(self.sequencer.colour_map.points)
-        self._ending = conclusion, chunks
-        write_results = super().snapshot()
+        """The atlas is written even if the results cannot be: it may be on another disk."""
+        write_own = self.snapshot_own()
+        try:
+            write_results = super().snapshot()
+        except OutputError as error:
+            write_results = partial(_raise, error)
 
         def write() -> Path:
             try:
                 return write_results()
-            finally:  # the atlas may be on a disk that still has room
-                self._write_own(self._result(conclusion), chunks)
+            finally:
+                write_own()
 
         return write
+
+    def snapshot_own(self) -> Callable[[], None]:
+        """As `snapshot`, for the atlas or localisation.tum alone."""
+        with self.journal.stage("back_end"):
+            conclusion = self._host.call(Workshop.conclude)
+        chunks = self._store.chunks(self.sequencer.colour_map.points)
+        calls = [*self._calls, conclusion]
+        self._ending = calls, chunks
+        return lambda: self._write_own(self._last_result(calls), chunks)
 
     def _hand_over(self, step: Step) -> None:
         with self.journal.stage("back_end"):
@@ -109,23 +119,35 @@ class CorrectedPipeline(Pipeline):
         if (error := call.exception()) is not None and not self._failed:
             self._failed = True
             self.status = self.status._replace(text="The back end has failed", lost=True)
-            if not isinstance(error, MvlivoError):
+            if isinstance(error, BrokenExecutor):
+                cause = "its process was ended, perhaps for lack of memory"
+            elif isinstance(error, MvlivoError):
+                cause = str(error)
+            else:
+                cause = repr(error)
                 log.error("This is a bug in mvlivo; please report it.", exc_info=error)
+            unstored = ", and the atlas stays as it is" if self._writer else ""
             self.journal.warn(
-                "back_end", f"The back end failed ({error!r}); the results are the odometry's."
+                "back_end",
+                f"The back end failed ({cause}); the results are the odometry's{unstored}.",
             )
         return None if self._failed else call.result()
 
+    def _last_result(self, calls: list[Future]) -> Any:
+        """Waits for them all. None if any has failed."""
+        return [self._result(call) for call in calls][-1]
+
     def _prepare_outcome(self) -> Callable[[], Outcome]:
-        (conclusion, chunks), calls = self._ending, list(self._calls)
+        calls, chunks = self._ending
         uncorrected, poses = super()._prepare_outcome(), self.sequencer.poses.copy()
 
         def conclude() -> Outcome:
-            *_, ending = map(self._result, [*calls, conclusion])
-            if ending is None:
+            if (ending := self._last_result(calls)) is None:
                 return uncorrected()
-            self._warn_about(ending.facts)
-            facts = {"slam" if isinstance(ending, Mapped) else "localisation": ending.facts}
+            entry = "slam" if isinstance(ending, Mapped) else "localisation"
+            facts: dict[str, object] = {entry: ending.facts}
+            for text in _shortfalls(facts, self.config.slam):
+                log.warning("%s", text)
             if ending.corrections is None:
                 return uncorrected()._replace(facts=facts)
             stamps_ns = np.array(list(poses), np.int64)
@@ -146,37 +168,22 @@ class CorrectedPipeline(Pipeline):
     def _rebuilt(
         self, ending: Mapped | Localised, corrections: Corrections, chunks: Chunks
     ) -> MapStore:
-        store, moved = (
-            MapStore(self.config.map.point_spacing_m),
-            rebuilding.corrected(chunks(), corrections),
-        )
+        store = MapStore(self.config.map.point_spacing_m)
         store.folder = self._store.folder
         if self._atlas is not None and isinstance(ending, Mapped):
-            moved = itertools.chain(rebuilding.stored(self._atlas, ending.graph), moved)
-        for points in moved:
+            try:
+                for points in rebuilding.stored(self._atlas, ending.graph):
+                    store.spill(points)
+            except InputError as error:
+                self.journal.warn("atlas_points", f"map.ply lacks the earlier runs. {error}")
+        for points in rebuilding.corrected(chunks(), corrections):
             store.spill(points)
         return store
 
-    def _warn_about(self, facts: dict[str, object]) -> None:
-        slam = self.config.slam
-        if facts.get("found") is False:
-            self.journal.notice(
-                "not_localised",
-                f"The run never found its place in {slam.localize}, so its results are in its own "
-                "frame. Check that the map covers the route, and slam.initial_pose if it is set.",
-            )
-        if facts.get("joined_atlas") is False:
-            self.journal.notice(
-                "not_joined",
-                f"The run found no place in the atlas {slam.atlas}. It is stored there as a map of "
-                "its own, until a run through both joins them.",
-            )
-        if facts.get("unlinked_segments"):
-            self.journal.notice(
-                "unlinked",
-                "No loop links what came after a restart to what came before, so how the two lie "
-                "is a guess. Pass a place again that was mapped before the restart.",
-            )
+    def _summary(self, outcome: Outcome) -> dict[str, object]:
+        # These stay out of the journal, since they may no longer hold at the next save.
+        warnings = self.journal.warnings + _shortfalls(outcome.facts, self.config.slam)
+        return super()._summary(outcome) | {"warnings": warnings}
 
     def _write_own(self, ending: Mapped | Localised | None, chunks: Chunks) -> None:
         if isinstance(ending, Localised) and self.folder is not None:
@@ -185,3 +192,28 @@ class CorrectedPipeline(Pipeline):
             points = rebuilding.hung_on_keyframes(chunks(), ending)
             self._writer.store(self._atlas, ending.keyframes, ending.graph, points)
             log.info("The run is stored in the atlas %s.", self._atlas.folder)
+
+
+def _shortfalls(entries: dict[str, Any], slam: SlamConfig) -> list[str]:
+    """Warnings about the summary's entry `slam` or `localisation`."""
+    facts, texts = entries.get("slam", entries.get("localisation", {})), []
+    if facts.get("found") is False:
+        texts.append(
+            f"The run never found its place in {slam.localize}, so its results are in its own "
+            "frame. Check that the map covers the route, and slam.initial_pose if it is set."
+        )
+    if facts.get("joined_atlas") is False:
+        texts.append(
+            f"The run found no place in the atlas {slam.atlas}. It is stored there as a map of "
+            "its own, until a run through both joins them."
+        )
+    if facts.get("unlinked_segments"):
+        texts.append(
+            "No loop links what came after a restart to what came before, so how the two lie "
+            "is a guess. Pass a place again that was mapped before the restart."
+        )
+    return texts
+
+
+def _raise(error: Exception) -> Path:
+    raise error

@@ -1,5 +1,6 @@
 """Making the pipeline that a configuration asks for."""
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -26,11 +27,6 @@ class PipelineFactory:
         self._host = self._writer = None
         if not (slam.enabled or slam.atlas or slam.localize):
             return
-        if Path(slam.localize).is_file() and not (live or slam.initial_pose):
-            raise ConfigError(
-                f"{slam.localize} is a plain cloud, in which a place cannot be recognised. Give "
-                "the start as -s 'slam.initial_pose=[x, y, z, yaw_deg]', or use an atlas."
-            )
         # Imported late, so that odometry alone starts as fast as it can.
         from mvlivo.mapping.atlas import AtlasWriter
         from mvlivo.mapping.host import Host
@@ -39,8 +35,15 @@ class PipelineFactory:
         try:
             self._host = Host(apart=live)
             self.prior_cloud = self._host.call(Workshop.open, config).result()
+            is_cloud = os.path.isfile(os.path.expanduser(slam.localize))
+            if is_cloud and not (live or slam.initial_pose):
+                raise ConfigError(
+                    f"{slam.localize} is a plain cloud, in which a place cannot be recognised. "
+                    "Give the start as -s 'slam.initial_pose=[x, y, z, yaw_deg]', or use an atlas."
+                )
             if slam.atlas:
-                self._writer = AtlasWriter(Path(slam.atlas), config.map.voxel_size_m)
+                folder = Path(os.path.expanduser(slam.atlas))
+                self._writer = AtlasWriter(folder, config.map.voxel_size_m)
                 self._writer.read().check_points()
                 self._writer.read().load()
             log.info("Preparing the back end; the first time, that takes a minute or two.")
@@ -56,6 +59,7 @@ class PipelineFactory:
             return Pipeline(config, journal, folder)
         from mvlivo.mapping.corrected import CorrectedPipeline
 
+        self._host.revive()
         self.corrected = CorrectedPipeline(config, journal, folder, self._host, self._writer)
         return self.corrected
 

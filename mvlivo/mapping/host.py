@@ -4,7 +4,7 @@ GTSAM and small_gicp hold Python's lock while they work, so a thread would stall
 """
 
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import BrokenExecutor, Future
 from typing import Any
 
 from mvlivo.mapping.workshop import Workshop
@@ -31,6 +31,14 @@ class Host:
         except Exception as error:  # it reaches the caller as it would from the other process
             future.set_exception(error)
         return future
+
+    def revive(self) -> None:
+        """Replace the process if it has been killed. Its workshop then starts empty."""
+        if self._pool is not None:
+            try:
+                self._pool.submit(int)
+            except BrokenExecutor:
+                self._pool = process_apart(_NICENESS)
 
     def close(self) -> None:
         if self._pool is not None:

@@ -41,7 +41,11 @@ def _read_cloud(path: Path) -> np.ndarray:
     ):
         try:
             points = np.asarray(open3d.io.read_point_cloud(str(path), format=kind).points)
-        except (RuntimeError, MemoryError):
+            if len(points) and not points[:, 0].any():  # it takes a PCD's binary doubles for 0
+                points = open3d.t.io.read_point_cloud(str(path), kind).point.positions.numpy()
+            if kind == "pcd" and _lines_of_points(path) < len(points):  # and makes up the rest
+                points = points[:0]
+        except (RuntimeError, MemoryError, KeyError, OSError):
             points = np.zeros((0, 3))
     points = points[(np.abs(points) < _FARTHEST_M).all(1)]
     if "failed" in printed.getvalue() or len(points) < _FEWEST_POINTS:
@@ -50,3 +54,10 @@ def _read_cloud(path: Path) -> np.ndarray:
             "Save it again as PLY or PCD, with x, y and z in metres."
         )
     return points
+
+
+def _lines_of_points(pcd: Path) -> float:
+    """Infinite if the file is not text."""
+    with pcd.open("rb") as file:
+        data = next((line for line in file if line.lstrip().startswith(b"DATA")), b"")
+        return sum(bool(line.strip()) for line in file) if b"ascii" in data else np.inf

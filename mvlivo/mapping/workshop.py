@@ -1,5 +1,6 @@
 """The back end's side of things: everything here may run in a process of its own."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -32,8 +33,8 @@ class Workshop:
             require(module, "slam", "SLAM and localisation")
         if not config.slam.localize:
             return np.zeros((0, 3))
-        self._prior = read_prior_map(Path(config.slam.localize), config.map.voxel_size_m)
-        return self._prior.cloud[:: len(self._prior.cloud) // _PREVIEW_POINTS + 1]
+        cloud = self._prior_map(config).cloud
+        return cloud[:: len(cloud) // _PREVIEW_POINTS + 1]
 
     def rehearse(self) -> None:
         """Compile or load the kernels, so that the first scans need not wait for that."""
@@ -46,8 +47,8 @@ class Workshop:
         places.find(places.keyframes[0], np.arange(1), {0: np.eye(4)})
 
     def begin(self, config: Config, atlas: Atlas | None) -> None:
-        if self._prior is not None:
-            self._back_end = Localiser(config, self._prior)
+        if config.slam.localize:
+            self._back_end = Localiser(config, self._prior_map(config))
         else:
             self._back_end = Mapper(config, *(atlas.load() if atlas else ([], Graph())))
 
@@ -63,6 +64,12 @@ class Workshop:
 
     def conclude(self) -> Mapped | Localised | None:
         return self._back_end.conclude()
+
+    def _prior_map(self, config: Config) -> PriorMap:
+        if self._prior is None:
+            path = Path(os.path.expanduser(config.slam.localize))
+            self._prior = read_prior_map(path, config.map.voxel_size_m)
+        return self._prior
 
 
 def rehearsal_samples() -> tuple[Config, list[Sample]]:

@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -105,7 +106,13 @@ class Worker:
 
     def _save(self, pipeline: Pipeline) -> Future[str]:
         if pipeline.folder is None:
-            pipeline.write_to(ResultFolder(Path(self._config.ros.output or _DEFAULT_FOLDER)))
+            try:
+                pipeline.write_to(ResultFolder(Path(self._config.ros.output or _DEFAULT_FOLDER)))
+            except OutputError as error:
+                if self.factory.corrected is None or not self._config.slam.atlas:
+                    raise
+                write_atlas = self.factory.corrected.snapshot_own()
+                return self._writer.submit(_logged, partial(_atlas_only, write_atlas, error))
         return self._writer.submit(_logged, pipeline.snapshot())
 
     def _work(self) -> None:
@@ -205,16 +212,20 @@ class Worker:
     def _note_shed(self, role: Role) -> None:
         self.journal.drop(
             f"{role.value}_overload",
-            f"The estimator has fallen behind, so it sheds {role.value} messages. Free "
-            "some CPU, or "
-            "lower the sensor's rate.",
+            f"The estimator has fallen behind, so it sheds {role.value} messages. Free some CPU, "
+            "or lower the sensor's rate.",
         )
+
+
+def _atlas_only(write_atlas: Callable[[], None], folder_error: OutputError) -> Path:
+    write_atlas()
+    raise folder_error
 
 
 def _logged(write: Callable[[], Path]) -> str:
     try:
         text = f"The results are in {write()}"
-    except OutputError as error:
+    except MvlivoError as error:
         log.error("%s", error)
         raise
     log.info("%s", text)

@@ -26,7 +26,8 @@ def refined(
     Its edges and up directions then agree with the poses, so a later optimisation keeps them.
     """
     graph, todo = graph.copy(), np.arange(len(graph.nodes)) >= first
-    graph.edges["deviations"][graph.edges["kind"] == PROVEN_LOOP] *= _PROVEN_LOOSENING
+    fresh = graph.edges["second"] >= first  # an atlas's own were loosened when it was stored
+    graph.edges["deviations"][fresh & (graph.edges["kind"] == PROVEN_LOOP)] *= _PROVEN_LOOSENING
     while todo.any():
         part = np.flatnonzero(np.isfinite(graph.travel_from(int(todo.argmax()))))
         todo[part] = False

@@ -35,6 +35,7 @@ class Localised(NamedTuple):
 class Localiser:
     def __init__(self, config: Config, prior: PriorMap) -> None:
         self._config, self._prior = config, prior
+        prior.begin_run()
         self._hint: Hint | None = None
         if start := config.slam.initial_pose:
             self._hint = Hint(np.array(start[:3]), np.radians(start[3]), np.eye(4))
@@ -51,8 +52,9 @@ class Localiser:
         self._hint = hint
 
     def add(self, sample: Sample) -> Status:
-        if self._waiting and self._waiting[-1].sample.segment != sample.segment:
+        if self._path and self._path[-1].segment != sample.segment:
             self._waiting = []
+            self._miss(_MISSES_TO_LOSE)  # the last fix was for the odometry before its restart
         member = Member.after(sample, np.eye(4), self._config.map.voxel_size_m)
         if self._hint is not None:
             self._hinted, self._hint = _as_hinted(self._hint, member.pose), None
@@ -74,8 +76,7 @@ class Localiser:
             return
         keyframe, T_odom_keyframe = make_keyframe(members, self._config)
         if (found := self._locate(keyframe, T_odom_keyframe)) is None:
-            self._misses += 1
-            self._losses += bool(self._fixes) and self._misses == _MISSES_TO_LOSE
+            self._miss(1)
         else:
             self._anchors.append(Waypoint.of(middle(members)))
             self._fixes.append(found @ se3.inverse(T_odom_keyframe))
@@ -95,6 +96,11 @@ class Localiser:
     @property
     def _lost(self) -> bool:
         return not self._fixes or self._misses >= _MISSES_TO_LOSE
+
+    def _miss(self, count: int) -> None:
+        was_lost = self._lost
+        self._misses += count
+        self._losses += self._lost and not was_lost
 
     def _locate(self, keyframe: Keyframe, T_odom_keyframe: np.ndarray) -> np.ndarray | None:
         """T_map_keyframe: near the hint, or else near the last fix, or else anywhere."""

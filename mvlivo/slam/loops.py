@@ -37,41 +37,50 @@ class LoopCloser:
         """Starts from the keyframes and the graph of earlier runs, if there are any."""
         self.places, self.graph = Places(keyframes, edge), graph
         self.first = len(keyframes)  # of this run
-        self._smoother, self._witnesses = Smoother(graph), Witnesses()
+        self._smoother = Smoother(graph)
+        self._loop_witnesses, self._join_witnesses = Witnesses(), Witnesses()
         self._last: np.ndarray | None = None  # the newest keyframe's local pose
         self._odometer: list[float] = []  # for each keyframe since the last restart
 
     def add(self, keyframe: Keyframe, T_local_keyframe: np.ndarray, follows: bool) -> None:
         """`follows` says that the odometry has run unbroken since the last keyframe."""
         search = self.append(keyframe, T_local_keyframe, follows)
-        match = self.places.find(keyframe, search.allowed, search.believed)
-        self.places.add(keyframe)
-        if match is None or not self._close(match, search.travel[match.node], T_local_keyframe):
+        # What is not linked yet is searched by itself, or an easy loop nearby would hide it.
+        linked = np.isfinite(search.travel[search.allowed])
+        for among in (search.allowed[~linked], search.allowed[linked]):
+            match = self.places.find(keyframe, among, search.believed)
+            if match and self._close(match, search.travel[match.node], T_local_keyframe):
+                break
+        else:
             self._smoother.update()
+        self.places.add(keyframe)
 
     def append(self, keyframe: Keyframe, T_local_keyframe: np.ndarray, follows: bool) -> Search:
         """Hang a node on the last one, and say where a loop could lead from it."""
-        graph, pose, index = self.graph, T_local_keyframe, len(self.graph.nodes)
+        graph, index = self.graph, len(self.graph.nodes)
+        pose, length = T_local_keyframe, 0.0
         if self._last is not None:
             motion = se3.inverse(self._last) @ T_local_keyframe
             pose, length = graph.poses[-1] @ motion, float(np.linalg.norm(motion[:3, 3]))
             doubt = _STEP_DOUBT + length * _STEP_DOUBT_A_METRE
             doubt = doubt * (_BLIND_FACTOR if keyframe.blind.any() else 1)
-            kind = ODOMETRY if follows else GUESS
-            self._link(index - 1, index, motion, _DOUBTS.get(kind, doubt), kind)
+            if follows:
+                self._link(index - 1, index, motion, doubt, ODOMETRY)
+            else:
+                self._link(index - 1, index, motion, _DOUBTS[GUESS], GUESS)
         self._odometer = [*self._odometer, self._odometer[-1] + length] if follows else [0.0]
         node = np.array([(pose, (0, 0, 1), keyframe.tilt_doubt)], NODE)
         graph.nodes, self._last = np.append(graph.nodes, node), T_local_keyframe
+        return self._search()
 
-        relative = np.linalg.inv(graph.poses[:-1]) @ pose
-        distances, travel = (
-            np.linalg.norm(relative[:, :3, 3], axis=1),
-            graph.travel_from(index)[:-1],
-        )
-        driven = np.full(index, np.inf)
-        driven[index + 1 - len(self._odometer) :] = self._odometer[-1] - np.array(
-            self._odometer[:-1]
-        )
+    def _search(self) -> Search:
+        graph, index = self.graph, len(self.graph.nodes) - 1
+        relative = np.linalg.inv(graph.poses[:-1]) @ graph.poses[-1]
+        distances = np.linalg.norm(relative[:, :3, 3], axis=1)
+        travel = graph.travel_from(index)[:-1]  # takes the short cuts that loops offer
+        driven = np.full(index, np.inf)  # takes none, and ends at the last restart
+        *earlier, now = self._odometer
+        driven[index - len(earlier) :] = now - np.array(earlier)
         # What lies just behind on the way is no loop, and nor is what no drift could bring near.
         allowed = (driven > _LEAST_TRAVEL_M) & (driven > 2 * distances)
         allowed &= distances < _SIGHT_M + _WORST_DRIFT * travel
@@ -80,21 +89,27 @@ class LoopCloser:
         return Search(np.flatnonzero(allowed), believed, travel)
 
     def _close(self, match: Match, travel: float, T_local_keyframe: np.ndarray) -> bool:
+        """Make the match a loop, if the drift that it implies can be believed."""
         graph, index = self.graph, len(self.graph.nodes) - 1
         found = graph.poses[match.node] @ match.T_stored_query
         drift = se3.inverse(graph.poses[index]) @ found
         shift, turn = np.linalg.norm(drift[:3, 3]), np.linalg.norm(so3.log(drift[:3, :3]))
-        usual = shift < _USUAL_DRIFT_M + _USUAL_DRIFT * travel < np.inf and turn < _USUAL_TURN
+        linked = travel < np.inf
+        usual = linked and shift < _USUAL_DRIFT_M + _USUAL_DRIFT * travel and turn < _USUAL_TURN
         if not usual:
             if shift > _WORST_DRIFT_M + _WORST_DRIFT * travel:
                 return False
-            if not self._witnesses.confirm(found, T_local_keyframe):
+            witnesses = self._loop_witnesses if linked else self._join_witnesses
+            if not witnesses.confirm(found, T_local_keyframe):
                 return False
-        if travel == np.inf:
+        if not linked:
             self._join(match.node, found @ se3.inverse(graph.poses[index]))
         kind = LOOP if usual else PROVEN_LOOP
         self._link(match.node, index, match.T_stored_query, _DOUBTS[kind], kind)
-        (self._smoother.update if usual else self._smoother.start_over)()
+        if usual:
+            self._smoother.update()
+        else:
+            self._smoother.start_over()
         return True
 
     def _join(self, stored: int, correction: np.ndarray) -> None:

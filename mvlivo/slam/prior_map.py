@@ -10,6 +10,7 @@ from mvlivo.slam.places import Places, Witnesses
 from mvlivo.slam.registration import Target
 
 _TARGET_POINTS = 60_000
+_FEWEST_KEYFRAMES = 3  # a smaller map is the scrap of an aborted run, and would trap a later one
 _REUSE_M = 4.0  # a target serves this far from where it was cut out
 
 
@@ -18,6 +19,9 @@ class PriorMap:
         self.cloud = cluster_points(cloud, edge)["mean"].copy()  # one point a voxel
         self._edge = edge
         self._target: tuple[np.ndarray, Target] | None = None
+
+    def begin_run(self) -> None:
+        """Forget what the last run has found. The node keeps one map for all its runs."""
 
     def around(self, position: np.ndarray) -> np.ndarray:
         """The points near a position, relative to it: the map may lie far from its origin."""
@@ -50,10 +54,20 @@ class AtlasMap(PriorMap):
     """Its cloud is that of one of the atlas's maps: the first, until a place is recognised."""
 
     def __init__(self, keyframes: list[Keyframe], graph: Graph, edge: float) -> None:
-        self._places, self._witnesses = Places(keyframes, edge), Witnesses()
-        self._graph, self._maps, self._edge = graph, graph.maps(), edge
-        self._allowed = np.arange(len(keyframes))
+        self._places, self._edge = Places(keyframes, edge), edge
+        self._graph, self._maps, self._map = graph, graph.maps(), -1
+        self.begin_run()
+
+    def begin_run(self) -> None:
+        sizes = np.bincount(self._maps)[self._maps]
+        self._allowed = np.flatnonzero(sizes >= min(_FEWEST_KEYFRAMES, sizes.max()))
+        self._witnesses = Witnesses()
         self._enter(0)
+
+    def fit(self, keyframe: Keyframe, guess: np.ndarray) -> np.ndarray | None:
+        if (found := super().fit(keyframe, guess)) is not None:
+            self._stay()
+        return found
 
     def recognise(self, keyframe: Keyframe, T_odom_keyframe: np.ndarray) -> np.ndarray | None:
         match = self._places.find(keyframe, self._allowed, {})
@@ -62,12 +76,17 @@ class AtlasMap(PriorMap):
         found = self._graph.poses[match.node] @ match.T_stored_query
         if not self._witnesses.confirm(found, T_odom_keyframe):
             return None
-        if self._maps[match.node] != self._map:
-            self._enter(match.node)
-        self._allowed = np.flatnonzero(self._maps == self._map)  # a run stays in one frame
+        self._enter(match.node)
+        self._stay()
         return found
 
+    def _stay(self) -> None:
+        """All poses of a run are in one frame, so it looks at no other map from now on."""
+        self._allowed = np.flatnonzero(self._maps == self._map)
+
     def _enter(self, node: int) -> None:
+        if self._maps[node] == self._map:
+            return
         self._map, keyframes, poses = self._maps[node], self._places.keyframes, self._graph.poses
         members = np.flatnonzero(self._maps == self._map)
         placed = [se3.apply(poses[i], keyframes[i].cloud) for i in members]

@@ -18,6 +18,7 @@ class Smoother:
 
     def __init__(self, graph: Graph) -> None:
         self._gtsam, self._graph = require("gtsam", "slam", "SLAM"), graph
+        self._stored = len(graph.nodes)  # those of earlier runs
         self.start_over()
 
     def start_over(self) -> None:
@@ -58,8 +59,9 @@ class Smoother:
         for i in range(self._nodes, len(graph.nodes)):
             pose, up, doubt = graph.nodes[i]
             values.insert(i, gtsam.Pose3(pose.copy()))
-            if i in firsts:  # it fixes its map's frame, and leaves the tilt to gravity
-                held = np.repeat([_FIRST_TILT_DOUBT if doubt < np.inf else _HELD, _HELD], [2, 4])
+            if i in firsts:  # it fixes its map's frame; only a new map's tilt is left to gravity
+                may_tilt = i >= self._stored and doubt < np.inf
+                held = np.repeat([_FIRST_TILT_DOUBT if may_tilt else _HELD, _HELD], [2, 4])
                 factors.add(gtsam.PriorFactorPose3(i, values.atPose3(i), sigmas(held)))
             if doubt < np.inf:
                 noise = sigmas(np.full(2, np.hypot(_TILT_INFLATION * doubt, _LEAST_TILT_DOUBT)))
