@@ -16,6 +16,8 @@ class Text:
     def parse(self, raw: Any) -> str:
         if raw is not None and not isinstance(raw, str):
             raise ValueError("it must be text; put it in quotes")
+        if "\N{REPLACEMENT CHARACTER}" in (raw or ""):
+            raise ValueError("some of its letters cannot be read; save the file as UTF-8")
         return (raw or "").strip()
 
 

@@ -21,7 +21,7 @@ _LOOKALIKES = str.maketrans(
 
 
 def read_text(path: Path, max_bytes: int, error: type[MvlivoError]) -> str:
-    """UTF-8, or UTF-16 or -32. Other bytes can stand only in comments, so they are replaced."""
+    """UTF-8, or UTF-16 or -32. Other bytes are replaced, which does no harm in comments."""
     try:
         with path.open("rb") as file:
             data = file.read(max_bytes + 1)
