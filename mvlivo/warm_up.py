@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
+from mvlivo.cleaning.saved_map import prepare_cleaning
 from mvlivo.config.schema import Config
 from mvlivo.errors import OutputError
 from mvlivo.journal import Journal, log
@@ -49,6 +50,7 @@ def _rehearse() -> None:
         store.spill(points)
     for cloud in store.pieces(points, np.eye(4)):
         prepare_drawing(cloud)
+    prepare_cleaning()
 
 
 class _CompileNotice(event.Listener):

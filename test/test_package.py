@@ -27,7 +27,8 @@ LAYERS["api"] = LAYERS["report"] | {"inputs"}
 LAYERS["pipeline"] = LAYERS["report"] | {"cleaning", "report"}
 LAYERS["export"] = LAYERS["inputs"] | {"inputs", "outputs"}
 LAYERS["mapping"] = LAYERS["pipeline"] | {"inputs", "pipeline", "sim", "slam"}
-LAYERS["analysis"] = LAYERS["warm_up"] = LAYERS["api"] | {"pipeline", "sim"}
+LAYERS["analysis"] = LAYERS["api"] | {"pipeline", "sim"}
+LAYERS["warm_up"] = LAYERS["analysis"] | {"cleaning"}
 LAYERS["cli"] = LAYERS["ros"] = LAYERS["analysis"] | {"analysis", "export", "mapping", "warm_up"}
 ESTIMATOR = {"geometry", "esikf", "lio", "vio", "odometry", "slam"}
 
@@ -55,17 +56,6 @@ def test_imports_point_one_way():
                 "threading",
                 "concurrent",
             ), path
-
-
-def test_the_public_names():
-    assert sorted(mvlivo.__all__) == [
-        "Config",
-        "Estimate",
-        "MvlivoError",
-        "Odometry",
-        "load_config",
-    ]
-    assert all(getattr(mvlivo, name) for name in mvlivo.__all__)
 
 
 def test_help_needs_no_numba():

@@ -126,10 +126,10 @@ class MapConfig:
 class SlamConfig:
     enabled: bool = _setting(False, Flag(), "Adjust bundles and close loops, behind the odometry.")
     atlas: str = _setting(
-        "", Text(), "A folder of stored maps that the run joins and is added to. Turns SLAM on."
+        "", FilePath(), "A folder of stored maps that the run joins and is added to. Turns SLAM on."
     )
     localize: str = _setting(
-        "", Text(), "An atlas, or a PLY or PCD cloud, in whose frame poses are reported."
+        "", FilePath(), "An atlas, or a PLY or PCD cloud, in whose frame poses are reported."
     )
     initial_pose: Floats = _setting(
         (),

@@ -1,17 +1,14 @@
 """The detector for live input: in a process of its own, so that it cannot delay a pose."""
 
 import functools
-import multiprocessing
-import os
-import signal
-import threading
-from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, Future
 
 from mvlivo.errors import ConfigError, InputError
 from mvlivo.inputs.decoder import pixels_of
 from mvlivo.inputs.detector import Detector
 from mvlivo.inputs.messages import RawMessage, deserialise, stamp_ns
 from mvlivo.measurements import Mask
+from mvlivo.process import process_apart
 
 _LOWEST_PRIORITY = 19
 _DIED = "The process of camera.detector has died, perhaps for lack of memory. Free some."
@@ -22,7 +19,7 @@ class DetectorProcess:
 
     def __init__(self, name: str) -> None:
         self._name = name
-        self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _stand_back)
+        self._pool = process_apart(_LOWEST_PRIORITY)
         self._job: Future[Mask] | None = None
         try:
             self._pool.submit(_load, name).result()
@@ -45,18 +42,6 @@ class DetectorProcess:
 
 
 _detector = functools.cache(Detector)
-
-
-def _stand_back() -> None:
-    os.nice(_LOWEST_PRIORITY)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-
-
-def _end_with_parent() -> None:
-    if (parent := multiprocessing.parent_process()) is not None:
-        parent.join()
-        os._exit(0)
 
 
 def _load(name: str) -> None:

@@ -1,0 +1,77 @@
+"""Programs rely on these names. One may be added, but none may go or change its meaning."""
+
+import inspect
+
+import typer
+from runs import ROOT
+
+import mvlivo
+from mvlivo.cli.main import app
+from mvlivo.config.schema import settings
+
+CONFIGURING = "--config -c --set -s --output -o"
+FLAGS = {
+    "demo": "--output -o",
+    "run": f"{CONFIGURING} --mode --start --duration --slam --atlas --localize --clean",
+    "check": f"{CONFIGURING} --mode --start --duration",
+    "eval": f"{CONFIGURING} --delta",
+    "view": "",
+    "export": "--output -o --frame --resolution --image-step",
+    "import": f"{CONFIGURING} --camera",
+}
+SETTINGS = {
+    "": "mode",
+    "lidar.": "topic T_imu_lidar time_field time_unit time_origin time_offset_s scan_period_s "
+    "drop_tagged min_range_m max_range_m range_noise_m bearing_noise_deg",
+    "imu.": "topic accel_unit gyro_unit gyro_noise accel_noise gyro_bias_walk accel_bias_walk",
+    "camera.": "topic T_imu_camera K model distortion size downscale time_offset_s "
+    "refine_calibration mask_topic mask_file detector",
+    "map.": "voxel_size_m point_spacing_m clean",
+    "slam.": "enabled atlas localize initial_pose",
+    "replay.": "start_s duration_s",
+    "eval.": "lever_arm_m max_gap_s drop_repeats",
+    "ros.": "output map_frame odom_frame base_frame publish_tf reliability",
+}
+PRESETS = (
+    "fast_livo2_avia hilti_2022 kitti livox_avia livox_mid360 m2dgr ntu_viral ouster r3live "
+    "velodyne"
+)
+METHODS = {
+    "__init__": "config",
+    "add_imu": "stamp_ns gyro accel",
+    "add_scan": "stamp_ns points times",
+    "add_image": "stamp_ns pixels",
+    "add_mask": "stamp_ns pixels",
+    **dict.fromkeys(("finish", "predict", "trajectory", "coloured_map"), ""),
+    **dict.fromkeys(("calibration", "warnings"), ""),
+}
+ESTIMATE = (
+    "stamp_ns T_world_imu velocity angular_velocity pose_covariance twist_covariance "
+    "weak_directions lost"
+)
+
+
+def test_commands_and_flags():
+    found = {
+        name: {flag for parameter in command.params for flag in parameter.opts if flag[0] == "-"}
+        for name, command in typer.main.get_command(app).commands.items()
+    }
+    assert found == {name: set(flags.split()) for name, flags in FLAGS.items()}
+
+
+def test_settings_and_presets():
+    keys = {section + name for section, names in SETTINGS.items() for name in names.split()}
+    assert {setting.key for setting in settings(mvlivo.Config())} == keys
+    assert {path.stem for path in (ROOT / "config").iterdir()} == set(PRESETS.split())
+
+
+def test_the_library():
+    assert mvlivo.__all__ == ["Config", "Estimate", "MvlivoError", "Odometry", "load_config"]
+    assert all(getattr(mvlivo, name) for name in mvlivo.__all__)
+    found = {
+        name: " ".join(list(inspect.signature(method).parameters)[1:])
+        for name, method in inspect.getmembers(mvlivo.Odometry, inspect.isfunction)
+        if name == "__init__" or not name.startswith("_")
+    }
+    assert found == METHODS and list(mvlivo.Estimate._fields) == ESTIMATE.split()
+    assert list(inspect.signature(mvlivo.load_config).parameters) == ["source", "overrides"]
