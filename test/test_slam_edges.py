@@ -16,8 +16,9 @@ from mvlivo.mapping.atlas import Atlas
 from mvlivo.mapping.factory import PipelineFactory
 from mvlivo.mapping.prior_files import read_prior_map
 from mvlivo.outputs.folder import ResultFolder
+from mvlivo.slam import global_ba
 from mvlivo.slam.global_ba import refined
-from mvlivo.slam.graph import PROVEN_LOOP, Graph
+from mvlivo.slam.graph import EDGE, ODOMETRY, PROVEN_LOOP, Graph
 from mvlivo.slam.localiser import Hint, Localiser
 from mvlivo.slam.loops import LoopCloser
 from mvlivo.slam.mapper import Mapper
@@ -86,6 +87,25 @@ def test_a_third_run_joins_two_maps_even_where_they_overlap(here):
     assert len(set(joined.maps())) == 1
     for pose, true in zip(joined.poses, np.tile(graph.poses, (3, 1, 1)), strict=True):
         assert agree(pose, true, 0.02, 0.1)
+
+
+def test_no_submap_of_the_hierarchy_straddles_two_runs(here, other_world, monkeypatch):
+    """The first run ends in another yard than the second begins, so no plane ties those two."""
+    for name, value in {"_MOST_POSES": 15, "_SUBMAP": 3, "_MARGIN": 1}.items():
+        monkeypatch.setattr(global_ba, name, value)
+    _, keyframes, graph = here
+    far = other_world[2].copy()
+    far.poses[:] = se3.pose(np.eye(3), np.array([200.0, 0, 0])) @ far.poses
+    whole = side_by_side(side_by_side(graph, far), graph)
+    count, second = len(keyframes), len(keyframes) + len(far.nodes)
+    for first, other in ((count - 1, count), (0, second)):
+        motion = se3.inverse(whole.poses[first]) @ whole.poses[other]
+        link = np.array([(first, other, motion, np.full(6, 1e-3), ODOMETRY)], EDGE)
+        whole.edges = np.append(whole.edges, link)
+    true = whole.poses.copy()
+    whole.poses[second:, :3, 3] += 0.03  # as the pose graph may leave it
+    poses = refined(keyframes + other_world[1] + keyframes, whole, second, 0.5, 0.03).poses
+    assert np.abs(poses - true).max() < 0.005
 
 
 def followed(localiser, samples):

@@ -46,7 +46,8 @@ def refined(
 def _adjusted(
     surfaces: list[Surfaces], poses: np.ndarray, edges: np.ndarray, edge: float, thickness: float
 ) -> np.ndarray:
-    if len(poses) <= _MOST_POSES:
+    groups = _groups(len(poses), edges)
+    if len(poses) <= _MOST_POSES or len(groups) == len(poses):
         bundle = Bundle(poses.copy())
         for factor in _THICKNESSES if len(poses) > 1 else ():
             planes = PlaneFactor(surfaces, bundle.poses, edge, factor * thickness)
@@ -54,26 +55,41 @@ def _adjusted(
         return bundle.poses
 
     # Bottom up: settle each submap among its neighbours, and make it one rigid body.
-    T_submap_member, submaps = np.empty_like(poses), []
-    for start in range(0, len(poses), _SUBMAP):
-        around = np.arange(max(start - _MARGIN, 0), min(start + _SUBMAP + _MARGIN, len(poses)))
+    T_submap_member, submap_of, submaps = np.empty_like(poses), np.empty(len(poses), int), []
+    for members, around in groups:
         seen = [surfaces[i] for i in around]
         settled = _adjusted(seen, poses[around], _among(edges, around), edge, thickness)
-        members = slice(start, start + _SUBMAP)
-        settled = settled[start - around[0] :][:_SUBMAP]
+        settled = settled[members - around[0]]
         T_submap_member[members] = se3.inverse(settled[0]) @ settled
-        submaps.append(_merged(surfaces[members], T_submap_member[members], edge, thickness))
-    between = edges[edges["first"] // _SUBMAP != edges["second"] // _SUBMAP]
+        submap_of[members] = len(submaps)
+        parts = [surfaces[i] for i in members]
+        submaps.append(_merged(parts, T_submap_member[members], edge, thickness))
+    between = edges[submap_of[edges["first"]] != submap_of[edges["second"]]]
     between["T_first_second"] = (
         T_submap_member[between["first"]]
         @ between["T_first_second"]
         @ np.linalg.inv(T_submap_member[between["second"]])
     )
-    between["first"] //= _SUBMAP
-    between["second"] //= _SUBMAP
+    for end in ("first", "second"):
+        between[end] = submap_of[between[end]]
     # Top down: the members follow their submap.
-    above = _adjusted(submaps, poses[::_SUBMAP], between, edge, thickness)
-    return above[np.arange(len(poses)) // _SUBMAP] @ T_submap_member
+    origins = poses[[members[0] for members, _ in groups]]
+    return _adjusted(submaps, origins, between, edge, thickness)[submap_of] @ T_submap_member
+
+
+def _groups(count: int, edges: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each submap's members, and these with their neighbours.
+
+    None reaches from one run or segment into the next: the two may lie far apart, with nothing
+    in the group to hold them together.
+    """
+    chained = edges["second"][edges["second"] == edges["first"] + 1]
+    stretches = np.split(np.arange(count), np.setdiff1d(np.arange(1, count), chained))
+    return [
+        (nodes[i : i + _SUBMAP], nodes[max(i - _MARGIN, 0) : i + _SUBMAP + _MARGIN])
+        for nodes in stretches
+        for i in range(0, len(nodes), _SUBMAP)
+    ]
 
 
 def _merged(members: list[Surfaces], poses: np.ndarray, edge: float, thickness: float) -> Surfaces:
