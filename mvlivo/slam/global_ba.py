@@ -55,7 +55,8 @@ def _adjusted(
         return bundle.poses
 
     # Bottom up: settle each submap among its neighbours, and make it one rigid body.
-    T_submap_member, submap_of, submaps = np.empty_like(poses), np.empty(len(poses), int), []
+    T_submap_member, submap_of = np.empty_like(poses), np.empty(len(poses), int)
+    submaps: list[Surfaces] = []
     for members, around in groups:
         seen = [surfaces[i] for i in around]
         settled = _adjusted(seen, poses[around], _among(edges, around), edge, thickness)
