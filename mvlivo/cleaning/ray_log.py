@@ -3,7 +3,6 @@
 import errno
 import os
 import tempfile
-import weakref
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from mvlivo.geometry import se3
 from mvlivo.journal import Journal
 from mvlivo.lio.deskew import world_points
 from mvlivo.odometry.step import Step
+from mvlivo.outputs.folder import unnamed_file
 
 _SHARE, _MOST_RAYS = 1 / 3, 15_000  # of a deskewed scan, which has more points at speed
 _RAY = np.dtype([("end", "f4", 3), ("time", "f2")])  # in the IMU frame at the scan's end
@@ -30,9 +30,7 @@ class _RayFile:
     """Unnamed, and gone with its last user. It only grows, so readers need no lock."""
 
     def __init__(self, folder: Path) -> None:
-        with tempfile.TemporaryFile(dir=folder) as file:
-            self._descriptor = os.dup(file.fileno())
-        weakref.finalize(self, os.close, self._descriptor)
+        self._descriptor = unnamed_file(folder, self)
         self._size = 0
 
     def append(self, rays: np.ndarray) -> slice:

@@ -7,8 +7,7 @@ from mvlivo.cli.terminal import say
 from mvlivo.config.files import parse_assignment, to_yaml
 from mvlivo.config.importers import import_files
 from mvlivo.config.schema import Config, settings
-from mvlivo.errors import OutputError
-from mvlivo.outputs.folder import whole_file
+from mvlivo.export.destination import draft_of
 
 _NEEDED = ("lidar.T_imu_lidar", "camera.T_imu_camera", "camera.K")
 
@@ -18,10 +17,8 @@ def import_to_file(
 ) -> None:
     config, kinds = import_files(files, base, camera)
     config = config.updated(dict(map(parse_assignment, assignments)))
-    if output.is_file():
-        raise OutputError(f"{output} exists, and is left alone. Choose another name with -o.")
-    with whole_file(output) as file:
-        file.write(to_yaml(config, with_defaults=False).encode())
+    with draft_of(output) as draft:
+        draft.write_bytes(to_yaml(config, with_defaults=False).encode())
     for path, kind in zip(files, kinds, strict=True):
         say(f"Read {path} as {kind}.")
     say(f"Wrote {output}; try it with `mvlivo check`.")

@@ -8,11 +8,11 @@ import numpy as np
 
 from mvlivo.errors import InputError
 from mvlivo.measurements import ColouredCloud
+from mvlivo.outputs.formats import AXES, CHANNELS, ply_header, ply_vertices
 
 _LONGEST_HEADER_BYTES = 65_536
 _BYTE_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
 _C_TYPES = {"char": "i1", "uchar": "u1", "int": "i4", "uint": "u4", "float": "f4"}  # else NumPy's
-_AXES, _CHANNELS = ("x", "y", "z"), ("red", "green", "blue")
 
 
 class Mesh(NamedTuple):
@@ -24,13 +24,13 @@ def read_cloud(path: Path) -> ColouredCloud:
     try:
         with path.open("rb") as file:
             vertices = _read_vertices(file)
-        points = np.column_stack([vertices[axis] for axis in _AXES]).astype(np.float32)
+        points = np.column_stack([vertices[axis] for axis in AXES]).astype(np.float32)
     except (OSError, ValueError, LookupError, TypeError) as error:
         raise InputError(
             f"Cannot read {path} as a PLY cloud: {error}. Copy it again, or repeat the run."
         ) from None
     colours = np.zeros(points.shape, np.uint8)
-    for column, channel in enumerate(_CHANNELS):
+    for column, channel in enumerate(CHANNELS):
         if channel in (vertices.dtype.names or ()):
             colours[:, column] = vertices[channel]
     finite = np.isfinite(points).all(1)
@@ -40,20 +40,9 @@ def read_cloud(path: Path) -> ColouredCloud:
 
 
 def write_mesh(file: BinaryIO, mesh: Mesh) -> None:
-    points, colours = mesh.vertices
-    header = [
-        "ply",
-        "format binary_little_endian 1.0",
-        "comment mvlivo mesh, format 1",
-        f"element vertex {len(points)}",
-        *(f"property float {axis}" for axis in _AXES),
-        *(f"property uchar {channel}" for channel in _CHANNELS),
-        f"element face {len(mesh.triangles)}",
-        "property list uchar int vertex_indices",
-        "end_header\n",
-    ]
-    file.write("\n".join(header).encode())
-    file.write(np.hstack([points.astype("<f4").view(np.uint8), colours]).data)
+    faces = f"element face {len(mesh.triangles)}", "property list uchar int vertex_indices"
+    file.write(ply_header("mvlivo mesh, format 1", len(mesh.vertices.points), *faces))
+    file.write(ply_vertices(mesh.vertices))
     corners = np.full((len(mesh.triangles), 1), 3, np.uint8)
     file.write(np.hstack([corners, mesh.triangles.astype("<i4").view(np.uint8)]).data)
 

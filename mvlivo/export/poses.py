@@ -20,7 +20,7 @@ from mvlivo.inputs.opening import open_bags
 from mvlivo.journal import Journal, log
 from mvlivo.measurements import Trajectory
 
-_SENSORS = {"imu": Role.IMU, "lidar": Role.LIDAR, "camera": Role.CAMERA}
+_SENSORS = {role.value: role for role in topics.SENSORS}
 _USUAL_BASES = ("base_link", "base", "base_footprint")
 _MESSAGES_TO_READ = 100
 

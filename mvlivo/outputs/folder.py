@@ -3,6 +3,8 @@
 import itertools
 import json
 import os
+import tempfile
+import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -76,6 +78,14 @@ def whole_file(path: Path) -> Iterator[BinaryIO]:
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
+
+
+def unnamed_file(folder: Path, owner: object) -> int:
+    """The descriptor of a file that goes with `owner`, or with the process however it ends."""
+    with tempfile.TemporaryFile(dir=folder) as file:
+        descriptor = os.dup(file.fileno())
+    weakref.finalize(owner, os.close, descriptor)
+    return descriptor
 
 
 def _claim(folder: Path) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from mvlivo.geometry import so3
 from mvlivo.measurements import ColouredCloud, Trajectory
 
+AXES, CHANNELS = ("x", "y", "z"), ("red", "green", "blue")
 _VERTEX = np.dtype([("position", "<f4", 3), ("colour", "u1", 3)])
 
 
@@ -29,15 +30,14 @@ class PlyWriter:
 
     def __init__(self, file: BinaryIO) -> None:
         self.count, self._file = 0, file
-        file.write(_ply_header(0))
+        file.write(_map_header(0))
 
     def append(self, cloud: ColouredCloud) -> None:
-        positions = cloud.points.astype("<f4", copy=False).view(np.uint8)
         self._file.seek(0, os.SEEK_END)
-        self._file.write(np.hstack([positions, cloud.colours]).ravel().data)
+        self._file.write(ply_vertices(cloud))
         self.count += len(cloud.points)
         self._file.seek(0)
-        self._file.write(_ply_header(self.count))
+        self._file.write(_map_header(self.count))
 
 
 def write_ply(file: BinaryIO, pieces: Iterable[ColouredCloud]) -> None:
@@ -48,26 +48,36 @@ def write_ply(file: BinaryIO, pieces: Iterable[ColouredCloud]) -> None:
 
 def ply_size(path: Path) -> int:
     """The number of points in a file that `write_ply` wrote."""
-    return (path.stat().st_size - len(_ply_header(0))) // _VERTEX.itemsize
+    return (path.stat().st_size - len(_map_header(0))) // _VERTEX.itemsize
 
 
 def read_ply(path: Path, most: int) -> Iterator[ColouredCloud]:
     """A file that `write_ply` wrote, in pieces of at most `most` points."""
     with path.open("rb") as file:
-        file.seek(len(_ply_header(0)))
+        file.seek(len(_map_header(0)))
         while len(vertices := np.fromfile(file, _VERTEX, most)):
             yield ColouredCloud(vertices["position"].copy(), vertices["colour"].copy())
 
 
-def _ply_header(count: int) -> bytes:
-    """Of the same length for any count, since the count is known only at the end."""
+def ply_vertices(cloud: ColouredCloud) -> memoryview:
+    positions = cloud.points.astype("<f4", copy=False).view(np.uint8)
+    return np.hstack([positions, cloud.colours]).ravel().data
+
+
+def ply_header(comment: str, vertices: int, *further_lines: str) -> bytes:
     lines = [
         "ply",
         "format binary_little_endian 1.0",
-        "comment mvlivo map, format 1" + "." * (12 - len(str(count))),
-        f"element vertex {count}",
-        *(f"property float {axis}" for axis in "xyz"),
-        *(f"property uchar {channel}" for channel in ("red", "green", "blue")),
+        f"comment {comment}",
+        f"element vertex {vertices}",
+        *(f"property float {axis}" for axis in AXES),
+        *(f"property uchar {channel}" for channel in CHANNELS),
+        *further_lines,
         "end_header\n",
     ]
     return "\n".join(lines).encode()
+
+
+def _map_header(count: int) -> bytes:
+    """Of the same length for any count, since the count is known only at the end."""
+    return ply_header("mvlivo map, format 1" + "." * (12 - len(str(count))), count)

@@ -2,7 +2,6 @@
 
 import os
 import tempfile
-import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from mvlivo.geometry.vectors import carry, store
 from mvlivo.geometry.voxel_table import cell_keys, claim_all, new_table
 from mvlivo.jit import kernel
 from mvlivo.measurements import MAP_POINT, ColouredCloud
-from mvlivo.outputs.folder import writing
+from mvlivo.outputs.folder import unnamed_file, writing
 
 _ROW = f"V{MAP_POINT.itemsize}"  # NumPy copies plain bytes far faster than records
 _TILE_CELLS = 256
@@ -34,9 +33,7 @@ class MapStore:
         tiles = self._tiles(points)
         with writing(self.folder):
             if self._file is None:
-                with tempfile.TemporaryFile(dir=self.folder) as file:
-                    self._file = os.dup(file.fileno())
-                weakref.finalize(self, os.close, self._file)
+                self._file = unnamed_file(self.folder, self)
             with open(self._file, "wb", closefd=False) as file:
                 file.seek(self._count * MAP_POINT.itemsize)  # past a write that failed halfway
                 for tile, rows in tiles:
