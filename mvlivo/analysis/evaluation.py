@@ -69,11 +69,10 @@ def _paired(estimate: Track, truth: Track, max_gap: float) -> tuple[Track, Track
     sparse = _rows(sparse, between | (np.minimum(np.abs(since), np.abs(until)) < _SAME_STAMP_S))
     if len(sparse.times) < 3:
         raise InputError(
-            f"Only {len(sparse.times)} poses pair up: the trajectory spans "
-            f"{estimate.times[0]:.3f} to "
-            f"{estimate.times[-1]:.3f} s, and the ground truth {truth.times[0]:.3f} to "
-            f"{truth.times[-1]:.3f} s. Check that they are of one recording, or raise "
-            "eval.max_gap_s."
+            f"It takes 3 pairs of poses, and there are {len(sparse.times)}: the trajectory spans "
+            f"{estimate.times[0]:.3f} to {estimate.times[-1]:.3f} s, and the ground truth "
+            f"{truth.times[0]:.3f} to {truth.times[-1]:.3f} s. Check that they are of one "
+            "recording, or raise eval.max_gap_s."
         )
     times = np.clip(sparse.times, dense.times[0], dense.times[-1])
     positions = np.column_stack([np.interp(times, dense.times, axis) for axis in dense.positions.T])

@@ -20,6 +20,7 @@ _TOLERATED_DEG, _TOLERATED_S = 5.0, 0.015
 class Verdict(NamedTuple):
     faults: list[str]
     remark: str
+    conclusive: bool = False
 
 
 class _Fit(NamedTuple):
@@ -74,7 +75,8 @@ def compare_turns(lidar_path: Trajectory, samples: list[ImuSample], config: Conf
         remark = f"inconclusive: at best they differ by {best.misfit:.3f} of {variation:.3f} rad/s"
         return Verdict([], f"{remark}; choose a stretch of gentle, varied turning with --start")
     faults = _faults(best, fit(0.0), rates, given, config)
-    return Verdict(faults, "they disagree" if faults else f"they agree to {best.misfit:.3f} rad/s")
+    remark = "they disagree" if faults else f"they agree to {best.misfit:.3f} rad/s"
+    return Verdict(faults, remark, conclusive=True)
 
 
 def _faults(

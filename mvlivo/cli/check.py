@@ -54,7 +54,10 @@ def check_inputs(paths: Sequence[Path], config: Config, overlay: Path) -> None:
         raise InputError(
             f"Found {len(faults)} fault{'s' * (len(faults) > 1)}; each is listed with its remedy."
         )
-    say("No fault found.", "green")
+    if inspection.gyro is None or inspection.gyro.conclusive:
+        say("No fault found.", "green")
+    else:
+        say("No fault found, but the LiDAR's mounting and clock could not be tested.", "yellow")
 
 
 def _rig(config: Config) -> dict[str, str]:
@@ -76,7 +79,9 @@ def _shown(value: object) -> str:
 
 
 def _section(title: str, rows: dict[str, str]) -> None:
+    if not rows:
+        return
     say(title, "bold")
-    width = max(map(len, rows), default=0)
+    width = max(map(len, rows))
     for name, text in rows.items():
         say(f"  {name:{width}}  {text}")

@@ -24,10 +24,8 @@ _SECONDS = 23.0
 
 
 def run_demo(output: Path) -> None:
-    simulation, folder = (
-        Simulation(walk=Walk(speed=1.8, radius=RADIUS), world=crescent),
-        ResultFolder(output),
-    )
+    simulation = Simulation(walk=Walk(speed=1.8, radius=RADIUS), world=crescent)
+    folder = ResultFolder(output)
     config = Config().updated(simulation.rig.settings() | {"map.point_spacing_m": 0.05})
     terminal.say(f"Simulating a {_SECONDS:.0f} s walk along a street")
     recording = Recording(config, _SECONDS, partial(simulation.measurements, _SECONDS), [], {})
@@ -35,11 +33,11 @@ def run_demo(output: Path) -> None:
 
     truth = Trajectory(estimate.stamps_ns, simulation.true_poses(estimate.stamps_ns))
     folder.write_text("groundtruth.tum", tum_text(truth))
-    tracks = (
-        Track(path.stamps_ns * 1e-9, path.T_world_imu[:, :3, 3], None) for path in (estimate, truth)
-    )
-    errors = evaluate(next(tracks), next(tracks), config.eval, 1.0).errors
+    errors = evaluate(_track(estimate), _track(truth), config.eval, 1.0).errors
     length = np.linalg.norm(np.diff(truth.T_world_imu[:, :3, 3], axis=0), axis=1).sum()
-    terminal.say(
-        f"ATE {rms(errors):.4f} m over {length:.0f} m, on simulated data. Open report.html.", "bold"
-    )
+    terminal.say(f"ATE {rms(errors):.4f} m over {length:.0f} m, on simulated data.", "bold")
+    terminal.say(f"To see the map, open {folder.path / 'report.html'}")
+
+
+def _track(trajectory: Trajectory) -> Track:
+    return Track(trajectory.stamps_ns * 1e-9, trajectory.T_world_imu[:, :3, 3], None)

@@ -48,9 +48,8 @@ def evaluate_files(
 def _figure(result: Evaluation) -> Figure:
     start = result.truth[0]
     axes, names = np.eye(3)[:2], ("x", "y")
-    if (
-        abs(np.linalg.norm(start) / _EARTH_RADIUS_M - 1) < 0.005
-    ):  # ECEF, where x and y are not level
+    is_ecef = abs(np.linalg.norm(start) / _EARTH_RADIUS_M - 1) < 0.005
+    if is_ecef:  # its x and y are not level
         east = np.cross([0, 0, 1], start)
         axes, names = np.array([east, np.cross(start, east)]), ("east", "north")
         axes /= np.linalg.norm(axes, axis=1, keepdims=True)

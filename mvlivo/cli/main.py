@@ -10,13 +10,19 @@ import typer
 
 from mvlivo import __version__
 from mvlivo.cli import terminal
-from mvlivo.errors import MvlivoError
+from mvlivo.errors import ConfigError, MvlivoError
+from mvlivo.outputs.folder import writing
 from mvlivo.process import tune_process
 
 if TYPE_CHECKING:
     from mvlivo.config.schema import Config
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 
 Inputs = Annotated[
     list[Path],
@@ -91,8 +97,12 @@ def run(
     ] = False,
 ) -> None:
     """Estimate a recording's trajectory and coloured map."""
-    flags = {"slam.enabled": slam, "slam.atlas": atlas, "slam.localize": localize}
-    flags["map.clean"] = clean
+    flags = {
+        "slam.enabled": slam,
+        "slam.atlas": atlas,
+        "slam.localize": localize,
+        "map.clean": clean,
+    }
     loaded = _config(config, assignments, mode, start, duration).updated(
         {key: value for key, value in flags.items() if value}
     )
@@ -106,9 +116,9 @@ def check(
     inputs: Inputs,
     config: ConfigSource = None,
     assignments: Assignments = None,
-    output: Annotated[Path, typer.Option("--output", "-o", help="Where the overlay goes.")] = Path(
-        "overlay.png"
-    ),
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="The PNG file for the overlay.")
+    ] = Path("overlay.png"),
     mode: Mode = None,
     start: Start = None,
     duration: Duration = 15.0,
@@ -117,7 +127,7 @@ def check(
     loaded = _config(config, assignments, mode, start, duration)
     from mvlivo.cli.check import check_inputs
 
-    check_inputs(inputs, loaded, output)
+    check_inputs(inputs, loaded, _png(output))
 
 
 @app.command("eval")
@@ -130,7 +140,7 @@ def evaluate(
     assignments: Assignments = None,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", help="The plot; by default, beside the trajectory."),
+        typer.Option("--output", "-o", help="The PNG plot; by default, beside the trajectory."),
     ] = None,
     delta: Annotated[
         float, typer.Option(min=0.001, help="Seconds that each relative error spans.")
@@ -140,7 +150,7 @@ def evaluate(
     protocol = _config(config, assignments).eval
     from mvlivo.cli.evaluate import evaluate_files
 
-    evaluate_files(trajectory, ground_truth, protocol, delta, output)
+    evaluate_files(trajectory, ground_truth, protocol, delta, output and _png(output))
 
 
 @app.command()
@@ -226,6 +236,15 @@ def _config(
     return load_config(
         source, overrides | {key: value for key, value in flags.items() if value is not None}
     )
+
+
+def _png(path: Path) -> Path:
+    """A picture replaces an earlier one, so a slip with -o must not be able to name other files."""
+    if path.suffix.lower() != ".png":
+        raise ConfigError(f"-o is {path}, but the picture is a PNG file. End its name in .png.")
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+    return path
 
 
 def main() -> None:

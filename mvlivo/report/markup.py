@@ -10,6 +10,7 @@ from PIL import Image
 from mvlivo.journal import printable
 
 Child = Element | str | None
+_SPELLED = {"lidar": "LiDAR", "imu": "IMU", "ba": "bundle adjustment"}
 
 
 def tag(name: str, /, *children: Child, **attributes: object) -> Element:
@@ -73,4 +74,5 @@ def in_words(key: str) -> str:
     *words, last = key.split("_")
     if words and last in ("m", "s", "ms", "deg"):
         last = f"({last})"
-    return " ".join([*words, last]).capitalize().replace("Lidar", "LiDAR").replace("Imu", "IMU")
+    text = " ".join(_SPELLED.get(word, word) for word in (*words, last))
+    return text[:1].upper() + text[1:]
