@@ -49,7 +49,6 @@ class Pipeline:
         self.sequencer.listeners.append(self._note_step)
         self._history, self._rays = History(), RayLog(self.sequencer.config.lidar, journal)
         self._unwritten: list[str] = []
-        self._degenerate_scans = 0
         self._launch_cpu_s = time.process_time()
         if folder is not None:
             self.write_to(folder)
@@ -163,7 +162,6 @@ class Pipeline:
         return lambda: outcome
 
     def _record(self, estimates: list[Estimate]) -> list[Estimate]:
-        self._degenerate_scans += sum(len(estimate.weak_directions) > 0 for estimate in estimates)
         self._unwritten += [
             tum_line(estimate.stamp_ns, estimate.T_world_imu) for estimate in estimates
         ]
@@ -183,7 +181,7 @@ class Pipeline:
             "mode": self.config.mode,
             "scans": len(outcome.trajectory.stamps_ns),
             "images": self.sequencer.images_used,
-            "degenerate_scans": self._degenerate_scans,
+            "degenerate_scans": self._history.degenerate_steps,
             "loops": len(outcome.loops),
             **outcome.facts,
             "restarts": self.sequencer.restarts,

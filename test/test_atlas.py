@@ -56,10 +56,10 @@ def error_in_map(home, path, T_frame_map=None):
 def test_localising_finds_the_place_unaided_and_leaves_the_atlas_alone(home, bag, tmp_path):
     before = contents(home / "atlas")
     assert "Localised at" in mvlivo("run", bag, "--localize", home / "atlas", "-o", tmp_path)
-    facts = json.loads((tmp_path / "summary.json").read_text())["localisation"]
+    facts = json.loads((tmp_path / "summary.json").read_text())["localization"]
     assert facts["found"] and facts["found_after_s"] < 5 and facts["times_lost"] == 0
-    assert len(np.loadtxt(tmp_path / "localisation.tum")) > 20
-    for name in ("localisation.tum", "trajectory.tum"):
+    assert len(np.loadtxt(tmp_path / "localization.tum")) > 20
+    for name in ("localization.tum", "trajectory.tum"):
         assert error_in_map(home, tmp_path / name) < 0.04
     assert contents(home / "atlas") == before
 
@@ -79,8 +79,8 @@ def test_a_second_run_merges_into_one_map(home, atlas, bag, tmp_path):
 
 def test_another_world_claims_no_place_and_is_stored_apart(atlas, tmp_path):
     summary = run_to_folder(way_back(2).events, tmp_path / "a", slam__localize=str(atlas))
-    assert not summary["localisation"]["found"] and "never found" in summary["warnings"][0]
-    assert (tmp_path / "a/localisation.tum").read_text() == ""
+    assert not summary["localization"]["found"] and "never found" in summary["warnings"][0]
+    assert (tmp_path / "a/localization.tum").read_text() == ""
 
     summary = run_to_folder(way_back(2).events, tmp_path / "b", slam__atlas=str(atlas))
     assert not summary["slam"]["joined_atlas"] and "no place" in summary["warnings"][0]
@@ -89,7 +89,7 @@ def test_another_world_claims_no_place_and_is_stored_apart(atlas, tmp_path):
     assert sizes[1] < 1.05 * sizes[0]  # none of the other map's points
 
     summary = run_to_folder(way_back(2).events, tmp_path / "c", slam__localize=str(atlas))
-    assert summary["localisation"]["found"]
+    assert summary["localization"]["found"]
 
 
 def test_it_says_when_it_is_lost(home, tmp_path):
@@ -99,9 +99,9 @@ def test_it_says_when_it_is_lost(home, tmp_path):
         for ours, theirs in zip(way_back().events, way_back(2).events, strict=True)
     ]
     summary = run_to_folder(events, tmp_path, slam__localize=str(home / "atlas"), mode="lio")
-    assert summary["localisation"]["times_lost"] == 1
+    assert summary["localization"]["times_lost"] == 1
     assert any(text.startswith("Lost at") for text in summary["warnings"])
-    assert read_positions(tmp_path / "localisation.tum")[0].max() < EPOCH_NS + 6.3e9
+    assert read_positions(tmp_path / "localization.tum")[0].max() < EPOCH_NS + 6.3e9
 
 
 @pytest.mark.parametrize("name", ["far.ply", "text.PCD"])

@@ -59,6 +59,7 @@ def test_files_as_people_save_them(tmp_path, content):
         ("lidar: {max_range_m: .nan}", "finite"),
         ("lidar: {min_range_m: 500}", "must be below lidar.max_range_m"),
         ("camera: {mask_file: außen.png}".encode("cp1252"), "save the file as UTF-8"),
+        ("camera: {downscale: 1.5}", "whole factors"),
         ("mode: vio", "one of livo, lio, lo"),
         ("camera: {K: [1, 2, 3]}", "list of 4 numbers, not 3"),
         (f"lidar: {{T_imu_lidar: {T.T.tolist()}}}", "row by row"),

@@ -176,7 +176,7 @@ def test_what_an_early_save_lacked_is_no_warning_of_a_later_one(stored, tmp_path
         for _, item in events[len(early) :]:
             pipeline.add(item)
         summary = saved_summary(pipeline)
-    assert summary["localisation"]["found"] and summary["warnings"] == []
+    assert summary["localization"]["found"] and summary["warnings"] == []
 
 
 def test_an_atlas_that_is_moved_away_during_a_run_costs_no_results(atlas, tmp_path):
@@ -213,7 +213,7 @@ def test_a_killed_back_end_is_named_and_the_next_run_has_a_new_one(stored, tmp_p
                 process.kill()
             summaries.append(saved_summary(pipeline))
     assert "process was ended" in summaries[0]["warnings"][0] and "bug" not in caplog.text
-    assert "localisation" in summaries[1]
+    assert "localization" in summaries[1]
 
 
 def pcd(points, size, encoding, body):

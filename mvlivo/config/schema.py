@@ -244,6 +244,10 @@ def _check_together(config: Config) -> None:
             f"lidar.min_range_m is {lidar.min_range_m}, which leaves no points: it must be below "
             f"lidar.max_range_m, {lidar.max_range_m}."
         )
+    if camera.downscale % 1:
+        raise ConfigError(
+            f"camera.downscale is {camera.downscale}, but images shrink by whole factors. Round it."
+        )
     if camera.model == "equidistant" and any(camera.distortion[4:]):
         raise ConfigError(
             f"camera.distortion has {len(camera.distortion)} values, but the equidistant model "

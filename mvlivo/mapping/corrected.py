@@ -81,7 +81,7 @@ class CorrectedPipeline(Pipeline):
         return write
 
     def snapshot_own(self) -> Callable[[], None]:
-        """As `snapshot`, for the atlas or localisation.tum alone."""
+        """As `snapshot`, for the atlas or localization.tum alone."""
         with self.journal.stage("back_end"):
             conclusion = self._host.call(Workshop.conclude)
         chunks = self._store.chunks(self.sequencer.colour_map.points)
@@ -144,7 +144,7 @@ class CorrectedPipeline(Pipeline):
         def conclude() -> Outcome:
             if (ending := self._last_result(calls)) is None:
                 return uncorrected()
-            entry = "slam" if isinstance(ending, Mapped) else "localisation"
+            entry = "slam" if isinstance(ending, Mapped) else "localization"
             facts: dict[str, object] = {entry: ending.facts}
             for text in _shortfalls(facts, self.config.slam):
                 log.warning("%s", text)
@@ -187,7 +187,7 @@ class CorrectedPipeline(Pipeline):
 
     def _write_own(self, ending: Mapped | Localised | None, chunks: Chunks) -> None:
         if isinstance(ending, Localised) and self.folder is not None:
-            self.folder.write_text("localisation.tum", tum_text(ending.causal))
+            self.folder.write_text("localization.tum", tum_text(ending.causal))
         elif isinstance(ending, Mapped) and self._writer is not None and self._atlas is not None:
             points = rebuilding.hung_on_keyframes(chunks(), ending)
             self._writer.store(self._atlas, ending.keyframes, ending.graph, points)
@@ -195,8 +195,8 @@ class CorrectedPipeline(Pipeline):
 
 
 def _shortfalls(entries: dict[str, Any], slam: SlamConfig) -> list[str]:
-    """Warnings about the summary's entry `slam` or `localisation`."""
-    facts, texts = entries.get("slam", entries.get("localisation", {})), []
+    """Warnings about the summary's entry `slam` or `localization`."""
+    facts, texts = entries.get("slam", entries.get("localization", {})), []
     if facts.get("found") is False:
         texts.append(
             f"The run never found its place in {slam.localize}, so its results are in its own "

@@ -18,6 +18,7 @@ _ODOMETRY = "odometry.tum"
 _RESULT_FILES = (
     _ODOMETRY,
     "trajectory.tum",
+    "localization.tum",
     "map.ply",
     "removed.ply",
     "map.png",

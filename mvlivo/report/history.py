@@ -40,6 +40,7 @@ class History:
     def __init__(self) -> None:
         self.spans: list[Span] = []
         self.pictured: Step | None = None  # the step with the best image for an overlay
+        self.degenerate_steps = 0
         self._steps, self._steps_a_span = 0, 1
         self._best_merit = 0.0
 
@@ -57,6 +58,7 @@ class History:
         )
         if not self.spans or self.spans[-1].segment != step.segment:  # it had no map to fit
             span = span._replace(matched_share=math.inf, weak_directions=0)
+        self.degenerate_steps += span.weak_directions > 0
         if self._steps % self._steps_a_span:
             span = self.spans.pop().joined(span)
         elif len(self.spans) == _MOST_SPANS:

@@ -20,7 +20,7 @@ from mvlivo.report.style import STYLE
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MODES = {"livo": "LiDAR, IMU and camera", "lio": "LiDAR and IMU", "lo": "LiDAR alone"}
-_FACT_TITLES = {"slam": "SLAM", "localisation": "Localisation"}
+_FACT_TITLES = {"slam": "SLAM", "localization": "Localisation"}
 
 
 class Run(NamedTuple):

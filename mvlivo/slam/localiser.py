@@ -90,7 +90,7 @@ class Localiser:
             return Localised(None, causal, facts)
         first_ns = next(iter(self._causal), self._path[-1].stamp_ns)
         facts["found_after_s"] = round((first_ns - self._path[0].stamp_ns) * 1e-9, 1)
-        facts["share_of_scans_localised"] = round(len(poses) / len(self._path), 3)
+        facts["share_of_scans_localized"] = round(len(poses) / len(self._path), 3)
         return Localised(spread(self._path, self._anchors, np.array(self._fixes)), causal, facts)
 
     @property
