@@ -39,7 +39,7 @@ class Journal:
         if kind not in self._warnings:
             self._warnings[kind] = text
             if not self._quiet:
-                log.warning("%s", text)
+                log.warning("%s", printable(text))
 
     def notice(self, kind: str, text: str) -> None:
         """Warn about a lasting condition, which there is no point in counting."""
