@@ -1,6 +1,5 @@
 """Making the pipeline that a configuration asks for."""
 
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -35,15 +34,14 @@ class PipelineFactory:
         try:
             self._host = Host(apart=live)
             self.prior_cloud = self._host.call(Workshop.open, config).result()
-            is_cloud = os.path.isfile(os.path.expanduser(slam.localize))
+            is_cloud = Path(slam.localize).is_file()
             if is_cloud and not (live or slam.initial_pose):
                 raise ConfigError(
                     f"{slam.localize} is a plain cloud, in which a place cannot be recognised. "
                     "Give the start as -s 'slam.initial_pose=[x, y, z, yaw_deg]', or use an atlas."
                 )
             if slam.atlas:
-                folder = Path(os.path.expanduser(slam.atlas))
-                self._writer = AtlasWriter(folder, config.map.voxel_size_m)
+                self._writer = AtlasWriter(Path(slam.atlas), config.map.voxel_size_m)
                 self._writer.read().check_points()
                 self._writer.read().load()
             log.info("Preparing the back end; the first time, that takes a minute or two.")

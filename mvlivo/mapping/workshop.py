@@ -1,6 +1,5 @@
 """The back end's side of things: everything here may run in a process of its own."""
 
-import os
 from pathlib import Path
 
 import numpy as np
@@ -67,7 +66,7 @@ class Workshop:
 
     def _prior_map(self, config: Config) -> PriorMap:
         if self._prior is None:
-            path = Path(os.path.expanduser(config.slam.localize))
+            path = Path(config.slam.localize)
             self._prior = read_prior_map(path, config.map.voxel_size_m)
         return self._prior
 
