@@ -235,6 +235,18 @@ def test_the_inbox_sheds_images_first_and_then_the_oldest_scans():
     assert sum(raw.role is Role.IMU for raw in left) == 2000
 
 
+def test_the_inbox_bears_the_backlog_of_a_start_up():
+    shed = []
+    inbox = Inbox(shed.append)
+    inbox.starting = True
+    for name in 40 * ["PointCloud2", "Image", "Image"]:
+        inbox.put(RawMessage("", f"sensor_msgs/msg/{name}", b"", False))
+    assert not shed
+    inbox.starting = False
+    inbox.put(RawMessage("", "sensor_msgs/msg/PointCloud2", b"", False))
+    assert (inbox.waiting(Role.LIDAR), inbox.waiting(Role.CAMERA)) == (30, 0)
+
+
 @pytest.mark.short_leg
 def test_save_and_reset(live, walk, tmp_path):
     live.start({"map.clean": "true"})

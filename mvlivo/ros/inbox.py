@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from mvlivo.inputs.messages import RawMessage, Role
 
-# Start-up holds the estimator for about ten scans, which must cost nothing.
 _SCANS_TO_SHED_IMAGES = 15
+_START_UP_SLACK = 3  # times each limit: start-up holds the estimator for a second or two
 # The IMU's is minutes of data: only an estimator that has hung could reach it.
 _LIMITS = {
     Role.LIDAR: 30,
@@ -31,6 +31,7 @@ class Inbox:
 
     def __init__(self, on_shed: Callable[[Role], None]) -> None:
         self.received: Counter[Role] = Counter()
+        self.starting = False  # a backlog is then no sign of overload
         self._queues: dict[Role, deque[Arrival]] = {role: deque() for role in Role}
         self._changed = threading.Condition()
         self._on_shed = on_shed
@@ -42,9 +43,10 @@ class Inbox:
         with self._changed:
             self.received[raw.role] += 1
             self._queues[raw.role].append(Arrival(time.monotonic(), raw))
-            if self.waiting(Role.LIDAR) > _SCANS_TO_SHED_IMAGES:
+            slack = _START_UP_SLACK if self.starting else 1
+            if self.waiting(Role.LIDAR) > slack * _SCANS_TO_SHED_IMAGES:
                 self._shed(Role.CAMERA, 0)
-            self._shed(raw.role, _LIMITS[raw.role])
+            self._shed(raw.role, slack * _LIMITS[raw.role])
             self._changed.notify()
 
     def take(self, timeout: float) -> Arrival | None:

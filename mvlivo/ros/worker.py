@@ -32,6 +32,7 @@ from mvlivo.ros.subscriptions import Subscriptions
 
 _DEFAULT_FOLDER = Path("results/node")
 _IDLE_S = 0.05
+_SCANS_TO_CATCH_UP = 100
 
 
 class Worker:
@@ -155,7 +156,7 @@ class Worker:
         if not held or (plan := self.preparation.plan()) is None:
             return
         self.pipeline = self.factory.make(plan.config, self.journal, None)
-        self._T_imu_base = plan.T_imu_base
+        self._T_imu_base, self.inbox.starting = plan.T_imu_base, True
         for mask in self._fixed_masks:
             self.pipeline.add(mask)
         self._outlets.begin(
@@ -185,6 +186,8 @@ class Worker:
             return
         if estimates := pipeline.add(measurement):
             self._send(estimates)
+            if not self.inbox.waiting(Role.LIDAR) or pipeline.scans > _SCANS_TO_CATCH_UP:
+                self.inbox.starting = False
             self.latencies.append(time.monotonic() - arrival.time)
             pipeline.flush()
         if arrival.raw.role is Role.IMU:
