@@ -1,6 +1,7 @@
 """The estimator joined to its result folder. The command line and the node both drive this."""
 
 import contextlib
+import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -44,7 +45,8 @@ class Pipeline:
     def __init__(self, config: Config, journal: Journal, folder: ResultFolder | None) -> None:
         self.config, self.journal = config, journal
         self.folder: ResultFolder | None = None
-        self._store = MapStore(config.map.point_spacing_m)
+        self._far_map = MapStore(config.map.point_spacing_m)
+        self._spilling: threading.Thread | None = None
         self.sequencer = Sequencer(config, journal, self._spill)
         self.sequencer.listeners.append(self._note_step)
         self._history, self._rays = History(), RayLog(self.sequencer.config.lidar, journal)
@@ -56,6 +58,13 @@ class Pipeline:
     @property
     def scans(self) -> int:
         return len(self.sequencer.poses)
+
+    @property
+    def _store(self) -> MapStore:
+        """The part of the map on disk, once the last spill is written."""
+        if self._spilling is not None:
+            self._spilling.join()
+        return self._far_map
 
     def write_to(self, folder: ResultFolder) -> None:
         self.folder = folder
@@ -168,10 +177,17 @@ class Pipeline:
         return estimates
 
     def _spill(self, points: np.ndarray) -> None:
-        try:
-            self._store.spill(points)
-        except OutputError as error:  # the odometry matters more than the map's far parts
-            self.journal.warn("spill", f"Part of the coloured map is lost. {error}")
+        """Beside the odometry, which must not wait for the disk."""
+
+        def write(store: MapStore) -> None:
+            try:
+                store.spill(points)
+            except OutputError as error:  # the odometry matters more than the map's far parts
+                self.journal.warn("spill", f"Part of the coloured map is lost. {error}")
+
+        thread = threading.Thread(target=write, args=[self._store], name="mvlivo-spill")
+        thread.start()
+        self._spilling = thread
 
     def _summary(self, outcome: Outcome) -> dict[str, object]:
         stages = dict(self.journal.stage_seconds)

@@ -17,6 +17,7 @@ from mvlivo.outputs.picture import prepare_drawing
 from mvlivo.pipeline import Pipeline
 from mvlivo.sim.simulation import Rig, Simulation
 from mvlivo.vio.bansac import bansac
+from mvlivo.vio.colour_map import ColourMap
 from mvlivo.vio.consensus import essential_problem, pnp_problem
 
 
@@ -46,8 +47,10 @@ def _rehearse() -> None:
     for problem in (essential_problem(flat, flat**2, 0.01), pnp_problem(spots, flat, 0.01)):
         bansac(problem, np.random.default_rng(0), 3)
     store = MapStore(0.1)
+    colour_map = ColourMap(0.1, store.spill, budget=40)
     with contextlib.suppress(OutputError):  # with no temporary folder, this part compiles later
-        store.spill(points)
+        for shift in range(10):
+            colour_map.insert(spots + shift, np.zeros(3))
     for cloud in store.pieces(points, np.eye(4)):
         prepare_drawing(cloud)
     prepare_cleaning()

@@ -64,15 +64,11 @@ class ColourMap:
         return cell_keys(np.ascontiguousarray(positions), self._spacing, 0.0, 0)
 
     def _evict(self, centre: np.ndarray) -> None:
-        offsets = self.points["position"] - centre
-        distances = np.einsum("ij,ij->i", offsets, offsets)
-        near = distances < np.quantile(distances[::16], 0.6)
-        rows = self.points.view(f"V{MAP_POINT.itemsize}")  # NumPy copies plain bytes far faster
-        self._spill(rows[~near].view(MAP_POINT))
-        rows[: near.sum()] = rows[near]
-        sides = self.sides.view("u4")[:, 0]
-        sides[: near.sum()] = sides[near]
-        self._count = int(near.sum())
+        """The odometry waits for this, so it copies as little as it can."""
+        some = np.linalg.norm(self.points["position"][::16] - centre, axis=1)
+        far = _beyond(self.points, tuple(centre), np.quantile(some, 0.6))
+        self._spill(_chosen(self.points, far))
+        self._count = _remove(self.points, self.sides.view("u4"), far)
         self._table[:] = 0
         claim_all(self._table, self._keys(self.points["position"]), 0)
 
@@ -114,3 +110,28 @@ def _fill(
                 sides[count, axis] = round(shrink * back[axis])
             pool[count].precision, pool[count].step = 0.0, step
             count += 1
+
+
+@kernel
+def _beyond(points: np.ndarray, centre: Vector, radius: float) -> np.ndarray:
+    far = np.empty(len(points), np.bool_)
+    for i in range(len(points)):
+        offset = subtract(points[i].position, centre)
+        far[i] = dot(offset, offset) >= radius**2
+    return far
+
+
+@kernel
+def _chosen(points: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """`points[mask]`, at which NumPy is slow for records."""
+    return points[mask]
+
+
+@kernel
+def _remove(points: np.ndarray, sides: np.ndarray, gone: np.ndarray) -> int:
+    """Close up the others in place, and count them."""
+    count = 0
+    for i in range(len(points)):
+        points[count], sides[count, 0] = points[i], sides[i, 0]
+        count += not gone[i]
+    return count
