@@ -8,6 +8,7 @@ from runs import Walked, run_events, seconds
 from scipy.spatial.transform import Rotation
 
 import mvlivo
+from mvlivo import Config
 from mvlivo.geometry import se3, so3
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image, ImuSample, Scan
@@ -189,6 +190,26 @@ def test_the_order_of_arrival_across_sensors_does_not_matter(walk):
     delays = {ImuSample: 0.0, Scan: 0.25, Image: 0.02}
     late = sorted(events, key=lambda event: event[0] + delays[type(event[1])])
     assert np.array_equal(run_events(walk, events).poses, run_events(walk, late).poses)
+
+
+@pytest.mark.parametrize("mode", ["livo", "lio"])
+def test_listeners_get_the_same_steps_early_when_there_is_time(walk, mode):
+    config = Config().updated(walk.rig.settings() | {"mode": mode})
+
+    def handed_on(idle):
+        sequencer, steps, early = Sequencer(config, Journal(), print), [], 0
+        sequencer.listeners.append(steps.append)
+        for _, item in walk.until(5):
+            sequencer.add(item)
+            before = len(steps)
+            if idle:
+                sequencer.work_ahead()
+            early += len(steps) - before
+        sequencer.finish()
+        return [(s.number, s.shot is None, s.belief.state.position.tolist()) for s in steps], early
+
+    (expected, _), (steps, early) = handed_on(False), handed_on(True)
+    assert early > 25 and steps == expected
 
 
 def test_working_ahead_changes_no_result(walk):

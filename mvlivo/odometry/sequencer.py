@@ -70,8 +70,10 @@ class Sequencer:
         return estimates
 
     def work_ahead(self) -> None:
-        """Use the last scan's image now if it is known, so that the next scan need not wait."""
-        if (estimator := self.estimator) is not None and not self._image_done:
+        """Do now what is left of the last scan's step, so that the next scan need not wait."""
+        if (estimator := self.estimator) is None:
+            return
+        if not self._image_done:
             belief = estimator.belief
             image = self.timeline.certain_image(belief.stamp_ns, belief.state.time_offset)
             if image is not None and (
@@ -79,6 +81,8 @@ class Sequencer:
             ):
                 self._image_done, self._predicted = True, None
                 self._step_image(estimator, image)
+        if self._image_done or self.config.mode != "livo":
+            self._hand_on(estimator)
 
     def predict(self) -> Estimate | None:
         """The estimate at the newest IMU sample."""
