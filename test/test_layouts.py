@@ -9,6 +9,7 @@ import pytest
 from bags import STORES, Layout, Recorder, write_bag
 from runs import Walked, run_bag, run_events
 
+from mvlivo.geometry.camera import make_lens, project
 from mvlivo.inputs.decoder import decode
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image, Scan
@@ -197,13 +198,18 @@ def test_large_images_are_scaled_down_with_their_intrinsics(walk):
         (
             "rational_polynomial",
             (200, 200, 160, 120),
-            (0.4, -0.05, 0.001, 0.001, 0.0, 0.7, 0.02, 0.0),
+            (0.5, -0.01, 0.001, 0.001, 0.0, 0.7, 0.02, 0.0),
         ),
         ("equidistant", (150, 151, 161, 119), (-0.037, -0.009, 0.009, -0.004)),
     ],
 )
 def test_camera_models(tmp_path, model, K, distortion):
     walked = Walked.record(Simulation(1, Rig(K=K, model=model, distortion=distortion)), 8.0)
+    # OpenCV inverts a strong lens only roughly, and the images would then show another one.
+    lens, rays = make_lens(model, distortion, 320, 240), walked.simulation._pixel_rays()
+    drawn = [project(lens, np.array(K, float), tuple(ray)) for ray in rays[::7]]
+    pixels = np.argwhere(np.ones((240, 320)))[::7, ::-1]
+    assert np.nanmax(np.abs(drawn - pixels)) < 0.1  # a fisheye's corners are out of reach
     outcome = run_recorded(walked, tmp_path)
     assert (
         outcome.config.camera.model == model and len(outcome.sequencer.estimator.camera.tracks) > 50
