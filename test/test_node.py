@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import threading
 import time
 
 import numpy as np
@@ -17,6 +18,7 @@ from rcl_interfaces.srv import DescribeParameters
 from runs import read_ply
 from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import Image, PointCloud2
+from std_msgs.msg import Int32
 from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
@@ -27,6 +29,7 @@ from mvlivo.geometry import se3
 from mvlivo.inputs.messages import RawMessage, Role
 from mvlivo.ros import conversions
 from mvlivo.ros.inbox import Inbox
+from mvlivo.ros.receiver import Receiver
 from mvlivo.ros.transport import make_room_for_large_messages
 from mvlivo.sim.simulation import EPOCH_NS
 
@@ -221,6 +224,36 @@ def test_overload_sheds_images_and_scans_but_no_imu_sample(live, walk, tmp_path)
     assert not any(cause.startswith("imu") for cause in outcome["dropped"])
     assert not any("IMU data" in text for text in outcome["warnings"])
     assert live_ate(walk, live.odometry) < 0.03
+
+
+@pytest.mark.short_leg
+def test_the_receiver_alone_serves_its_subscriptions_as_they_come_and_go(live):
+    peer, heard, receiver = live.peer, [], Receiver(live.peer)
+    publisher = peer.create_publisher(Int32, "/numbers", 100)
+
+    def wait(condition):
+        deadline = time.monotonic() + 30
+        while not condition():
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+
+    def note(message):
+        heard.append((message.data, threading.current_thread().name))
+
+    try:
+        for first in range(0, 250, 50):
+            link = peer.create_subscription(
+                Int32, "/numbers", note, 100, callback_group=receiver.group
+            )
+            wait(publisher.get_subscription_count)
+            for number in range(first, first + 50):
+                publisher.publish(Int32(data=number))
+            wait(lambda last=number: len(heard) > last)
+            peer.destroy_subscription(link)
+            wait(lambda: not publisher.get_subscription_count())
+    finally:
+        receiver.close()
+    assert heard == [(number, "mvlivo-receive") for number in range(250)]
 
 
 def test_the_inbox_sheds_images_first_and_then_the_oldest_scans():

@@ -14,6 +14,7 @@ from mvlivo.inputs.messages import ROLES, RawMessage, Role
 from mvlivo.journal import log
 from mvlivo.ros.inbox import Inbox
 from mvlivo.ros.interop import message_class
+from mvlivo.ros.receiver import Receiver
 
 _DEPTHS = {
     Role.LIDAR: 30,
@@ -49,6 +50,10 @@ class Subscriptions:
         self._counts: Counter[Role] = Counter()
         self._heard_at = dict.fromkeys(topics.roles_in_use(config), time.monotonic())
         self._warned_at: dict[str, float] = {}
+        self._receiver = Receiver(node)
+
+    def close(self) -> None:
+        self._receiver.close()
 
     def refresh(self, needs_calibration: bool) -> None:
         """Call it often: a publisher may come, or come back changed, at any time."""
@@ -127,6 +132,7 @@ class Subscriptions:
                 RawMessage(topic, type_name, data, is_ros1=False, is_mask=is_mask)
             ),
             QoSProfile(depth=_DEPTHS[role], reliability=reliability, durability=durability),
+            callback_group=self._receiver.group,
             raw=True,
         )
         self._links[topic] = _Link(subscription, reliability)

@@ -96,6 +96,7 @@ class Worker:
 
     def close(self) -> None:
         """Use what has been received, and save."""
+        self.subscriptions.close()
         self._stopping.set()
         self._thread.join()
         if self._detector is not None:
