@@ -23,8 +23,8 @@ lint: $(TEST_ENV)/.ready
 
 # Before tests that run side by side, each of which would compile the kernels for itself.
 kernels: $(TEST_ENV)/.ready
-	$(CLEAN) $(TEST_ENV)/bin/python -c 'from mvlivo.warm_up import warm_up; warm_up()'
-	$(CLEAN) $(TEST_ENV)/bin/python -c 'from mvlivo.mapping.workshop import Workshop as W; W().rehearse()'
+	$(CLEAN) $(TEST_ENV)/bin/python -c 'from mvlivo.runtime.warm_up import warm_up; warm_up()'
+	$(CLEAN) $(TEST_ENV)/bin/python -c 'from mvlivo.runtime.backend import Backend; Backend().rehearse()'
 
 .venv/.ready: setup.py
 	$(PYTHON) -m venv .venv

@@ -16,8 +16,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import mvlivo
-from mvlivo.analysis.evaluation import evaluate, rms
 from mvlivo.inputs.trajectories import read_track
+from mvlivo.tools.evaluation import evaluate, rms
 
 # For each variant: the file, the text there, and what takes its place.
 EDITS = {

@@ -14,7 +14,7 @@ def main() -> None:
         os.environ["NUMBA_CACHE_DIR"] = cache
         from numba.core.dispatcher import Dispatcher
 
-        from mvlivo.warm_up import warm_up
+        from mvlivo.runtime.warm_up import warm_up
 
         warm_up()
     print(f"{'kernel':44} {'packed':>7} {'scalar':>7} {'increfs':>8}")

@@ -18,13 +18,13 @@ from mvlivo.geometry import se3
 from mvlivo.inputs.opening import open_recording
 from mvlivo.journal import Journal
 from mvlivo.odometry.sequencer import Sequencer
-from mvlivo.slam.global_ba import refined
+from mvlivo.slam.ba.global_ba import refined
+from mvlivo.slam.ba.window import plane_thickness
+from mvlivo.slam.backend_frame import BackendFrameBuilder
 from mvlivo.slam.graph import ODOMETRY, Graph
-from mvlivo.slam.loops import LoopCloser
+from mvlivo.slam.loops.loop_closer import LoopCloser
+from mvlivo.slam.loops.places import Places, agree
 from mvlivo.slam.mapper import Mapper
-from mvlivo.slam.places import Places, agree
-from mvlivo.slam.sample import Sampler
-from mvlivo.slam.window import plane_thickness
 
 REVISIT_M = 10.0  # a keyframe this near an eligible one should be found
 SAME_PLACE_M = 30.0  # a proposal is right if the two are this near
@@ -40,7 +40,7 @@ class Run:
         with open_recording([bag], load_config(preset), journal) as recording:
             sequencer = Sequencer(recording.config, journal, lambda _: None)
             self.config, mapper = sequencer.config, Mapper(sequencer.config, [], Graph())
-            sampler = Sampler(sequencer.timeline.imu, self.config.imu)
+            sampler = BackendFrameBuilder(sequencer.timeline.imu, self.config.imu)
             sequencer.listeners.append(lambda step: mapper.add(sampler.sample(step)))
             for _, measurement in recording.read():
                 sequencer.add(measurement)

@@ -26,7 +26,6 @@ from sensor_msgs.msg import Image, PointCloud2
 from tf2_msgs.msg import TFMessage
 
 from mvlivo import load_config
-from mvlivo.analysis.evaluation import evaluate, rms
 from mvlivo.inputs.bag import choose_topics
 from mvlivo.inputs.messages import RawMessage, Role, deserialise, stamp_ns
 from mvlivo.inputs.opening import open_bags
@@ -34,6 +33,7 @@ from mvlivo.inputs.trajectories import Track, read_track
 from mvlivo.journal import Journal
 from mvlivo.ros.player import Player
 from mvlivo.ros.transport import make_room_for_large_messages
+from mvlivo.tools.evaluation import evaluate, rms
 
 VIEWS = {
     "map": PointCloud2,

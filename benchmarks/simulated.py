@@ -18,11 +18,11 @@ import numpy as np  # noqa: E402
 from mvlivo import Config, Estimate  # noqa: E402
 from mvlivo.geometry import se3, so3  # noqa: E402
 from mvlivo.journal import Journal  # noqa: E402
-from mvlivo.pipeline import Pipeline  # noqa: E402
+from mvlivo.runtime.pipeline import Pipeline  # noqa: E402
+from mvlivo.runtime.warm_up import warm_up  # noqa: E402
 from mvlivo.sim.motion import Walk  # noqa: E402
 from mvlivo.sim.simulation import Rig, Simulation  # noqa: E402
 from mvlivo.sim.world import corridor, street  # noqa: E402
-from mvlivo.warm_up import warm_up  # noqa: E402
 
 DRIVE = Walk(speed=10.0, rest_s=-2, radius=None, sway_deg=(1, 1, 2))
 

@@ -9,7 +9,7 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 from mvlivo.geometry import se3
-from mvlivo.outputs.formats import ply_size, read_ply
+from mvlivo.results.formats import ply_size, read_ply
 
 SIZE, OVERSAMPLING, FOCAL_LENGTH = (1500, 700), 2, 1120
 EYE, TARGET = np.array([-1.0, -28.0, 8.0]), np.array([21.0, -22.5, 2.6])  # in the simulator's world

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+from mvlivo.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from mvlivo.api import Odometry
     from mvlivo.config.files import load_config
@@ -10,7 +12,6 @@ if TYPE_CHECKING:
     from mvlivo.measurements import Estimate
 
 __all__ = ["Config", "Estimate", "MvlivoError", "Odometry", "load_config"]
-__version__ = "0.1.0"
 
 _HOMES = {
     "Config": "config.schema",

@@ -7,6 +7,7 @@ from mvlivo.config.schema import Config
 from mvlivo.errors import InputError
 from mvlivo.inputs.masking import Masking
 from mvlivo.journal import Journal
+from mvlivo.maps.store import MapStore
 from mvlivo.measurements import (
     MAX_SCAN_POINTS,
     CameraCalibration,
@@ -20,7 +21,6 @@ from mvlivo.measurements import (
 )
 from mvlivo.odometry import results
 from mvlivo.odometry.sequencer import Sequencer
-from mvlivo.outputs.map_store import MapStore
 
 
 class Odometry:

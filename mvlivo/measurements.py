@@ -32,6 +32,7 @@ class Scan(NamedTuple):
     stamp_ns: int
     points: np.ndarray  # (N, 3) in the LiDAR frame, m
     times: np.ndarray  # (N,) seconds after the stamp, of either sign
+    lidar: str = "lidar"  # its section of the configuration
 
 
 class Image(NamedTuple):

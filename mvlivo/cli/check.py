@@ -5,15 +5,15 @@ from pathlib import Path
 
 from PIL import Image
 
-from mvlivo.analysis.inspection import inspect
 from mvlivo.cli.terminal import say
 from mvlivo.config.schema import Config, settings
 from mvlivo.errors import InputError
 from mvlivo.inputs.opening import open_recording
 from mvlivo.inputs.topics import sensors_in_use
 from mvlivo.journal import Journal
-from mvlivo.outputs.folder import whole_file
-from mvlivo.warm_up import warm_up
+from mvlivo.results.folder import whole_file
+from mvlivo.runtime.warm_up import warm_up
+from mvlivo.tools.inspection import inspect
 
 _TUNING = ("noise", "walk", "range", "refine", "drop", "downscale")
 

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from mvlivo.analysis.evaluation import evaluate, rms
 from mvlivo.cli import terminal
 from mvlivo.cli.run import run_recording
 from mvlivo.config.schema import Config
@@ -14,11 +13,12 @@ from mvlivo.inputs.trajectories import Track
 from mvlivo.journal import Journal
 from mvlivo.measurements import Trajectory
 from mvlivo.odometry import results
-from mvlivo.outputs.folder import ResultFolder
-from mvlivo.outputs.formats import tum_text
+from mvlivo.results.folder import ResultFolder
+from mvlivo.results.formats import tum_text
 from mvlivo.sim.crescent import RADIUS, crescent
 from mvlivo.sim.motion import Walk
 from mvlivo.sim.simulation import Simulation
+from mvlivo.tools.evaluation import evaluate, rms
 
 _SECONDS = 23.0
 

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from mvlivo.analysis.evaluation import Evaluation, evaluate, rms
 from mvlivo.cli.terminal import say
 from mvlivo.config.schema import EvalConfig
 from mvlivo.inputs.trajectories import read_track
-from mvlivo.outputs.folder import whole_file
+from mvlivo.results.folder import whole_file
+from mvlivo.tools.evaluation import Evaluation, evaluate, rms
 
 _EARTH_RADIUS_M = 6.37e6
 

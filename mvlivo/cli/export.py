@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 from mvlivo.cli.terminal import say
 from mvlivo.errors import ConfigError
-from mvlivo.export import clouds, poses
-from mvlivo.export.colmap import write_colmap
-from mvlivo.export.destination import draft_of
-from mvlivo.export.mesh import build_mesh
-from mvlivo.export.ply import write_mesh
-from mvlivo.export.result import Result
-from mvlivo.outputs.formats import tum_text
+from mvlivo.maps.mesh import build_mesh
+from mvlivo.results.export import clouds, poses
+from mvlivo.results.export.colmap import write_colmap
+from mvlivo.results.export.destination import draft_of
+from mvlivo.results.export.ply import write_mesh
+from mvlivo.results.export.result import Result
+from mvlivo.results.formats import tum_text
 
 _IMAGE_STEP_M = 0.2
 

@@ -7,7 +7,7 @@ from mvlivo.cli.terminal import say
 from mvlivo.config.files import parse_assignment, to_yaml
 from mvlivo.config.importers import import_files
 from mvlivo.config.schema import Config, settings
-from mvlivo.export.destination import draft_of
+from mvlivo.results.export.destination import draft_of
 
 _NEEDED = ("lidar.T_imu_lidar", "camera.T_imu_camera", "camera.K")
 

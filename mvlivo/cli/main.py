@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mvlivo import __version__
 from mvlivo.cli import terminal
 from mvlivo.errors import ConfigError, MvlivoError
-from mvlivo.outputs.folder import writing
 from mvlivo.process import tune_process
+from mvlivo.results.folder import writing
+from mvlivo.version import __version__
 
 if TYPE_CHECKING:
     from mvlivo.config.schema import Config
@@ -156,8 +156,8 @@ def evaluate(
 @app.command()
 def view(folder: ResultDir) -> None:
     """Open a result's map and path in a window."""
-    from mvlivo.export.result import Result
-    from mvlivo.export.viewer import show
+    from mvlivo.results.export.result import Result
+    from mvlivo.results.export.viewer import show
 
     show(Result(folder))
 

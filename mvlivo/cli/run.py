@@ -15,11 +15,11 @@ from mvlivo.inputs.read_ahead import read_ahead
 from mvlivo.inputs.recording import Recording
 from mvlivo.inputs.topics import configured_topic, sensors_in_use
 from mvlivo.journal import Journal
-from mvlivo.mapping.factory import PipelineFactory
-from mvlivo.outputs.folder import ResultFolder
-from mvlivo.pipeline import Pipeline
 from mvlivo.process import stop_on_signals
-from mvlivo.warm_up import warm_up
+from mvlivo.results.folder import ResultFolder
+from mvlivo.runtime.factory import PipelineFactory
+from mvlivo.runtime.pipeline import Pipeline
+from mvlivo.runtime.warm_up import warm_up
 
 _INTERRUPTED = 130
 

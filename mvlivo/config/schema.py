@@ -202,6 +202,11 @@ class Config:
     eval: EvalConfig = field(default_factory=EvalConfig)
     ros: RosConfig = field(default_factory=RosConfig)
 
+    @property
+    def lidars(self) -> dict[str, LidarConfig]:
+        """The LiDARs in use, by the names of their sections. The first is always `lidar`."""
+        return {"lidar": self.lidar}
+
     def updated(self, values: Mapping[str, object]) -> "Config":
         """A copy with checked values set by dotted key, such as {"lidar.max_range_m": 50}."""
         rules = {setting.key: setting.rule for setting in settings(self)}

@@ -5,22 +5,22 @@ from dataclasses import replace
 import numpy as np
 
 from mvlivo.config.schema import CameraConfig, Config
-from mvlivo.esikf import state as layout
-from mvlivo.esikf.imu import ImuBuffer
-from mvlivo.esikf.propagation import propagate
-from mvlivo.esikf.state import Belief
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.camera import make_lens
 from mvlivo.journal import Journal
-from mvlivo.lio.deskew import Sweep, world_points
-from mvlivo.lio.lidar import Lidar
 from mvlivo.measurements import Estimate, Scan
 from mvlivo.odometry import startup
+from mvlivo.odometry.esikf import state as layout
+from mvlivo.odometry.esikf.imu import ImuBuffer
+from mvlivo.odometry.esikf.propagation import propagate
+from mvlivo.odometry.esikf.state import Belief
+from mvlivo.odometry.frames import CameraFrame, OdometryFrame
 from mvlivo.odometry.health import Drift, Watchdog
-from mvlivo.odometry.step import Shot, Step
-from mvlivo.vio.camera import Camera
-from mvlivo.vio.colour_map import ColourMap
-from mvlivo.vio.frame import Frame
+from mvlivo.odometry.lio.deskew import Sweep, world_points
+from mvlivo.odometry.lio.updater import LidarUpdater
+from mvlivo.odometry.vio.colour_map import ColourMap
+from mvlivo.odometry.vio.frame import Frame
+from mvlivo.odometry.vio.updater import VisualUpdater
 
 _BLIND_GAP_S = 0.15  # over a longer gap between samples, the gyro says little about a scan
 _IMAGES_TO_SETTLE = 20
@@ -38,10 +38,10 @@ class Estimator:
         journal: Journal,
     ) -> None:
         self.belief = belief
-        self.lidar = Lidar(config)
+        self.lidar = LidarUpdater(config)
         self.drift = Drift()
         self.fault = ""  # why the last scan's outcome is not credible
-        self.camera: Camera | None = None  # made for the first image, which gives the size
+        self.camera: VisualUpdater | None = None  # made for the first image, which gives the size
         self.frame: Frame | None = None  # the last image, and where it was taken
         self.T_world_camera = np.eye(4)
         self._imu, self._colour_map, self._config = imu, colour_map, config
@@ -85,7 +85,7 @@ class Estimator:
         if self.camera is None:
             self.belief = startup.with_camera(self.belief, camera)
             lens = make_lens(camera.model, camera.distortion, rgb.shape[1], rgb.shape[0])
-            self.camera = Camera(lens, self._colour_map, self.lidar.surfaces)
+            self.camera = VisualUpdater(lens, self._colour_map, self.lidar.surfaces)
         self._images += 1
         if self._images == _IMAGES_TO_SETTLE and camera.refine_calibration:
             self.belief = startup.with_calibration_freed(self.belief)
@@ -108,15 +108,17 @@ class Estimator:
         motion = self._imu.integrate(state, image_ns + offset_ns, other_image_ns + offset_ns)
         return motion.rotations[-1]
 
-    def take_step(self, segment: int) -> Step | None:
+    def take_step(self, segment: int) -> OdometryFrame | None:
         """The last scan's outcome, once; None if it did not fit."""
         sweeps, self._sweeps, shot = self._sweeps, None, None
         if sweeps is None:
             return None
         if self._has_image and self.camera is not None and self.frame is not None:
-            shot = Shot(self.frame, self.camera.lens, self.T_world_camera, self.camera.tracks)
+            shot = CameraFrame(
+                self.frame, self.camera.lens, self.T_world_camera, self.camera.tracks
+            )
         number, fit = self._colour_map.scans - 1, (self.lidar.degeneracy, self.lidar.matched_share)
-        return Step(number, segment, self.belief, *sweeps, *fit, shot)
+        return OdometryFrame(number, segment, self.belief, *sweeps, *fit, shot)
 
     def recognise(self, scan: Scan, guess: Belief) -> np.ndarray:
         """The pose at which a fresh start's first scan fits this map, or else the guess's."""

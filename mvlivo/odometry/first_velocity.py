@@ -3,12 +3,12 @@
 import numpy as np
 
 from mvlivo.config.schema import Config
-from mvlivo.esikf.imu import ImuBuffer
-from mvlivo.esikf.propagation import propagate
-from mvlivo.esikf.state import DIMENSION, Belief, State
-from mvlivo.lio.deskew import world_points
-from mvlivo.lio.lidar import Lidar
 from mvlivo.measurements import Scan
+from mvlivo.odometry.esikf.imu import ImuBuffer
+from mvlivo.odometry.esikf.propagation import propagate
+from mvlivo.odometry.esikf.state import DIMENSION, Belief, State
+from mvlivo.odometry.lio.deskew import world_points
+from mvlivo.odometry.lio.updater import LidarUpdater
 
 _TOP_SPEED, _SPEED_STEP = 40.0, 2.0  # m/s
 _SCANS = 4
@@ -49,9 +49,9 @@ def search_velocity(scans: list[Scan], imu: ImuBuffer, state: State, config: Con
 
 def _walls(
     scan: Scan, imu: ImuBuffer, belief: Belief, config: Config
-) -> tuple[Lidar, np.ndarray, np.ndarray]:
+) -> tuple[LidarUpdater, np.ndarray, np.ndarray]:
     """A map of this scan alone, and points on its upright planes with their normals."""
-    lidar = Lidar(config, _MAP_BUDGET)
+    lidar = LidarUpdater(config, _MAP_BUDGET)
     sweep = lidar.thin(lidar.deskew(scan, belief.state, imu))
     lidar.extend_map(Belief(belief.stamp_ns, belief.state, 0 * belief.covariance), sweep)
     points = world_points(sweep, belief.state)

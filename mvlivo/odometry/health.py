@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mvlivo.esikf.state import POSE, POSITION, ROTATION, VELOCITY, Belief
 from mvlivo.geometry import se3, so3
-from mvlivo.lio.degeneracy import Degeneracy
 from mvlivo.measurements import Estimate
+from mvlivo.odometry.esikf.state import POSE, POSITION, ROTATION, VELOCITY, Belief
+from mvlivo.odometry.lio.degeneracy import Degeneracy
 
 _LEAST_SHARE_OF_USUAL = 0.3
 _MEMORY = 0.1  # the share of each scan in the usual fit

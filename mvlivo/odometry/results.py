@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mvlivo.esikf import state as layout
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.camera import scaled_intrinsics
 from mvlivo.measurements import CameraCalibration, Trajectory
+from mvlivo.odometry.esikf import state as layout
 from mvlivo.odometry.sequencer import Sequencer
 
 

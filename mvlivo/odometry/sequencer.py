@@ -6,20 +6,20 @@ from functools import partial
 import numpy as np
 
 from mvlivo.config.schema import Config
-from mvlivo.esikf.propagation import propagate
-from mvlivo.esikf.state import Belief
 from mvlivo.journal import Journal
-from mvlivo.lio.deskew import usable_returns
 from mvlivo.measurements import Estimate, Image, ImuSample, Measurement, Scan
 from mvlivo.odometry import startup
+from mvlivo.odometry.esikf.propagation import propagate
+from mvlivo.odometry.esikf.state import Belief
 from mvlivo.odometry.estimator import Estimator
+from mvlivo.odometry.frames import OdometryFrame
 from mvlivo.odometry.health import Drift, coasted, steadied
-from mvlivo.odometry.image_intake import ImageIntake
-from mvlivo.odometry.mask_intake import MaskIntake
+from mvlivo.odometry.lio.deskew import usable_returns
 from mvlivo.odometry.modes import for_mode
-from mvlivo.odometry.step import Step
 from mvlivo.odometry.timeline import Timeline
-from mvlivo.vio.colour_map import ColourMap
+from mvlivo.odometry.vio.colour_map import ColourMap
+from mvlivo.odometry.vio.image_intake import ImageIntake
+from mvlivo.odometry.vio.mask_intake import MaskIntake
 
 _IMU_HISTORY_NS = 4 * 10**9  # covers a start-up's window and the longest scan
 _CAMERA_SILENCE_NS = 2 * 10**9
@@ -37,7 +37,7 @@ class Sequencer:
         self.estimator: Estimator | None = None
         self.poses: dict[int, np.ndarray] = {}  # the best T_world_imu for each scan's stamp
         self.images_used = self.restarts = 0
-        self.listeners: list[Callable[[Step], None]] = []
+        self.listeners: list[Callable[[OdometryFrame], None]] = []
         self._window: list[Scan] = []  # the scans that a start-up would use
         self._last_good: Estimate | None = None
         self._predicted: Belief | None = None

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from mvlivo.config.schema import CameraConfig, Config
-from mvlivo.esikf import state as layout
-from mvlivo.esikf.imu import ImuBuffer
-from mvlivo.esikf.propagation import propagate
-from mvlivo.esikf.state import Belief, State
 from mvlivo.geometry import se3, so3
-from mvlivo.lio.lidar import Lidar
 from mvlivo.measurements import STANDARD_GRAVITY, Scan
+from mvlivo.odometry.esikf import state as layout
+from mvlivo.odometry.esikf.imu import ImuBuffer
+from mvlivo.odometry.esikf.propagation import propagate
+from mvlivo.odometry.esikf.state import Belief, State
 from mvlivo.odometry.first_velocity import search_velocity
+from mvlivo.odometry.lio.updater import LidarUpdater
 
 WINDOW_NS = 10**9
 RESTART_DOUBT = np.diag(np.repeat([0.1, 0.5], 3) ** 2)  # of the rotation and position at the join
@@ -41,7 +41,7 @@ def initial_belief(scans: list[Scan], imu: ImuBuffer, config: Config) -> tuple[B
         state = replace(state, velocity=search_velocity(scans, imu, state, config))
         for doubts in _PASSES:
             lidar, guess = (
-                Lidar(config, _MAP_BUDGET),
+                LidarUpdater(config, _MAP_BUDGET),
                 Belief(start_ns, state, _covariance(*doubts, inertial)),
             )
             if inertial:
@@ -53,7 +53,7 @@ def initial_belief(scans: list[Scan], imu: ImuBuffer, config: Config) -> tuple[B
         # Along a direction that the LiDAR cannot see, the first doubt remains.
         unseen = np.zeros_like(covariance)
         for block in (layout.VELOCITY, layout.GRAVITY):
-            unseen[block, block] = lidar.degeneracy.slides.T @ lidar.degeneracy.slides
+            unseen[block, block] = lidar.degeneracy.translations.T @ lidar.degeneracy.translations
         covariance = _covariance(*_SETTLED, inertial) + unseen @ covariance @ unseen
     return Belief(
         start_ns, replace(state, time_offset=config.camera.time_offset_s), covariance
@@ -103,7 +103,7 @@ def with_calibration_freed(belief: Belief) -> Belief:
 
 
 def _follow(
-    lidar: Lidar, scans: list[Scan], imu: ImuBuffer, belief: Belief, config: Config
+    lidar: LidarUpdater, scans: list[Scan], imu: ImuBuffer, belief: Belief, config: Config
 ) -> list[Belief]:
     guess, path = belief, []
     for scan in scans:

@@ -3,9 +3,9 @@
 import math
 from collections import deque
 
-from mvlivo.esikf.imu import ImuBuffer
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image, ImuSample, Scan
+from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.stamp_gate import StampGate
 
 _NS = 10**9

@@ -10,7 +10,7 @@ from mvlivo.geometry import so3
 from mvlivo.journal import log
 from mvlivo.ros import conversions
 from mvlivo.ros.interop import float_cloud
-from mvlivo.ros.outlets import LATCHED
+from mvlivo.ros.publishers import LATCHED
 
 
 class InitialPose:

@@ -15,12 +15,12 @@ from std_srvs.srv import Trigger
 
 from mvlivo.config.schema import Config
 from mvlivo.journal import log
-from mvlivo.mapping.factory import PipelineFactory
-from mvlivo.outputs.folder import ResultFolder
+from mvlivo.results.folder import ResultFolder
 from mvlivo.ros.diagnostics import Diagnostics
 from mvlivo.ros.parameters import declare_config
 from mvlivo.ros.worker import Worker
-from mvlivo.warm_up import warm_up
+from mvlivo.runtime.factory import PipelineFactory
+from mvlivo.runtime.warm_up import warm_up
 
 _SEARCH_S, _WATCH_S = 0.05, 0.5  # how often the graph is read before a run, and during one
 

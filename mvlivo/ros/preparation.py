@@ -12,7 +12,7 @@ from mvlivo.inputs.recording import without_camera
 from mvlivo.inputs.survey import Survey
 from mvlivo.inputs.topics import MEASURED, topic_key
 from mvlivo.journal import Journal, log
-from mvlivo.ros.inbox import Arrival
+from mvlivo.ros.message_queue import Arrival
 from mvlivo.ros.subscriptions import Subscriptions
 
 _HOLD_S = 4.0  # of data, so that a short wait loses nothing

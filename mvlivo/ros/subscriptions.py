@@ -12,8 +12,8 @@ from mvlivo.errors import InputError
 from mvlivo.inputs import topics
 from mvlivo.inputs.messages import ROLES, RawMessage, Role
 from mvlivo.journal import log
-from mvlivo.ros.inbox import Inbox
 from mvlivo.ros.interop import message_class
+from mvlivo.ros.message_queue import MessageQueue
 from mvlivo.ros.receiver import Receiver
 
 _DEPTHS = {
@@ -34,7 +34,7 @@ class _Link(NamedTuple):
 
 
 class Subscriptions:
-    def __init__(self, node: Node, config: Config, inbox: Inbox) -> None:
+    def __init__(self, node: Node, config: Config, inbox: MessageQueue) -> None:
         self.chosen: dict[Role, str] = {}
         self.camera_on_offer = False
         self.problems: dict[Role, str] = {}

@@ -20,15 +20,15 @@ from mvlivo.inputs.messages import Role
 from mvlivo.inputs.survey import Survey
 from mvlivo.inputs.topics import MEASURED
 from mvlivo.journal import Journal, log
-from mvlivo.mapping.factory import PipelineFactory
 from mvlivo.measurements import Estimate
-from mvlivo.outputs.folder import ResultFolder
-from mvlivo.pipeline import Pipeline
-from mvlivo.ros.inbox import Arrival, Inbox
+from mvlivo.results.folder import ResultFolder
 from mvlivo.ros.initial_pose import InitialPose
-from mvlivo.ros.outlets import Outlets
+from mvlivo.ros.message_queue import Arrival, MessageQueue
 from mvlivo.ros.preparation import Preparation
+from mvlivo.ros.publishers import Publishers
 from mvlivo.ros.subscriptions import Subscriptions
+from mvlivo.runtime.factory import PipelineFactory
+from mvlivo.runtime.pipeline import Pipeline
 
 _DEFAULT_FOLDER = Path("results/node")
 _IDLE_S = 0.05
@@ -49,13 +49,13 @@ class Worker:
         self._fixed_masks = fixed_masks(config, self.journal)
         detecting = config.mode == "livo" and config.camera.detector
         self._detector = DetectorProcess(config.camera.detector) if detecting else None
-        self.inbox = Inbox(self._note_shed)
+        self.inbox = MessageQueue(self._note_shed)
         self.subscriptions = Subscriptions(node, config, self.inbox)
         self.pipeline: Pipeline | None = None
         self.latest: Estimate | None = None
         self.latencies: deque[float] = deque(maxlen=100)  # from a scan's last input to its odometry
         self._config, self._next_folder = config, first_folder
-        self._outlets, self._survey = Outlets(node, config.ros), Survey(self.journal)
+        self._outlets, self._survey = Publishers(node, config.ros), Survey(self.journal)
         self.preparation = Preparation(config, self._survey, self.subscriptions, self.journal)
         self._initial_pose = InitialPose(node, config, factory.prior_cloud)
         self._T_imu_base = np.eye(4)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mvlivo.slam.window import Member
+from mvlivo.slam.ba.window import WindowFrame
 
 
 class Status(NamedTuple):
@@ -40,7 +40,7 @@ class Waypoint(NamedTuple):
     T_odom_imu: np.ndarray
 
     @classmethod
-    def of(cls, member: Member) -> "Waypoint":
+    def of(cls, member: WindowFrame) -> "Waypoint":
         step = member.sample
         return cls(step.number, step.stamp_ns, step.segment, member.pose, step.state.T_world_imu)
 

@@ -7,12 +7,12 @@ import numpy as np
 from mvlivo.config.schema import Config
 from mvlivo.geometry import se3, so3
 from mvlivo.measurements import STANDARD_GRAVITY
-from mvlivo.slam.appearance import Picture
-from mvlivo.slam.association import planar_parts
-from mvlivo.slam.btc import find_keypoints
-from mvlivo.slam.clusters import joined, moved, normals, number_cells, pooled, saturated
-from mvlivo.slam.scan_context import scan_context
-from mvlivo.slam.window import Member, plane_thickness
+from mvlivo.slam.ba.association import planar_parts
+from mvlivo.slam.ba.clusters import joined, moved, normals, number_cells, pooled, saturated
+from mvlivo.slam.ba.window import WindowFrame, plane_thickness
+from mvlivo.slam.loops.appearance import Picture
+from mvlivo.slam.loops.btc import find_keypoints
+from mvlivo.slam.loops.scan_context import scan_context
 
 SCANS = 10
 _CLOUD_POINTS = 16_000  # the nearest are kept
@@ -31,11 +31,11 @@ class Keyframe(NamedTuple):
     tilt_doubt: float  # rad; infinite without an IMU
 
 
-def middle(members: list[Member]) -> Member:
+def middle(members: list[WindowFrame]) -> WindowFrame:
     return members[len(members) // 2]
 
 
-def make_keyframe(members: list[Member], config: Config) -> tuple[Keyframe, np.ndarray]:
+def make_keyframe(members: list[WindowFrame], config: Config) -> tuple[Keyframe, np.ndarray]:
     """The keyframe, and its pose in the members' frame."""
     centre, last, edge = middle(members), members[-1], config.map.voxel_size_m
     clusters = joined([moved(member.surfaces.clusters, member.pose) for member in members])

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.config.schema import Config
+from mvlivo.slam.ba.global_ba import refined
+from mvlivo.slam.ba.window import Window, WindowFrame, plane_thickness
+from mvlivo.slam.backend_frame import BackendFrame
 from mvlivo.slam.corrections import Corrections, Status, Waypoint, spread
-from mvlivo.slam.global_ba import refined
 from mvlivo.slam.graph import LOOP, PROVEN_LOOP, Graph
 from mvlivo.slam.keyframe import SCANS, Keyframe, make_keyframe, middle
-from mvlivo.slam.loops import LoopCloser
-from mvlivo.slam.places import agree
-from mvlivo.slam.sample import Sample
-from mvlivo.slam.window import Member, Window, plane_thickness
+from mvlivo.slam.loops.loop_closer import LoopCloser
+from mvlivo.slam.loops.places import agree
 
 _KEYFRAME_M, _KEYFRAME_DEG = 0.5, 15.0  # less motion than this makes no new keyframe
 
@@ -33,11 +33,11 @@ class Mapper:
         self.local_poses: list[np.ndarray] = []  # of this run's keyframes, as the window has them
         self._config, self._window = config, Window(config, np.eye(4))
         self._segment, self._start_faults = 0, dict[int, str]()
-        self._waiting: list[Member] = []  # settled, and not yet in a keyframe
+        self._waiting: list[WindowFrame] = []  # settled, and not yet in a keyframe
         self._path: list[Waypoint] = []
         self.anchors: list[Waypoint] = []  # each keyframe's middle scan
 
-    def add(self, sample: Sample) -> Status:
+    def add(self, sample: BackendFrame) -> Status:
         if sample.segment != self._segment:
             self.finish()
             self._window = Window(self._config, self._window.T_local_odom)
@@ -70,7 +70,7 @@ class Mapper:
             spread(path, self.anchors, T_map_local), keyframes[first:], graph, ends, facts
         )
 
-    def _settle(self, members: list[Member]) -> None:
+    def _settle(self, members: list[WindowFrame]) -> None:
         if members:
             self._start_faults[self._segment] = self._window.start_fault
         self._path += map(Waypoint.of, members)

@@ -1,1 +1,0 @@
-"""Judging recordings and results: what `mvlivo check` and `mvlivo eval` compute."""

@@ -1,1 +1,0 @@
-"""Taking the points that other scans saw through out of the map."""

@@ -1,0 +1,1 @@
+"""Making the saved maps: storing, rebuilding, cleaning and meshing."""

@@ -1,0 +1,48 @@
+"""Moving the coloured map's points with the poses that they hang on."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mvlivo.geometry.vectors import carry, store
+from mvlivo.jit import kernel
+from mvlivo.results.atlas import Atlas
+from mvlivo.slam.corrections import Corrections
+from mvlivo.slam.graph import Graph
+from mvlivo.slam.mapper import Mapped
+
+
+def corrected(chunks: Iterator[np.ndarray], corrections: Corrections) -> Iterator[np.ndarray]:
+    """The odometry's points in the map's frame."""
+    for points in chunks:
+        yield _moved(points, corrections.T_map_odom, corrections.rows_of_steps(points["step"]))
+
+
+def hung_on_keyframes(chunks: Iterator[np.ndarray], mapped: Mapped) -> Iterator[np.ndarray]:
+    """The odometry's points as an atlas keeps them."""
+    corrections, graph = mapped.corrections, mapped.graph
+    nodes = len(graph.nodes) - len(mapped.keyframes) + corrections.anchors
+    T_keyframe_odom = np.linalg.inv(graph.poses[nodes]) @ corrections.T_map_odom
+    for points in chunks:
+        rows = corrections.rows_of_steps(points["step"])
+        hung = _moved(points, T_keyframe_odom, rows)
+        hung["step"] = nodes[rows]
+        yield hung
+
+
+def stored(atlas: Atlas, graph: Graph) -> Iterator[np.ndarray]:
+    """The points of those earlier runs that share a frame with the graph's last node."""
+    maps, poses = graph.maps(), graph.poses.copy()
+    for points in atlas.points():
+        points = points[maps[points["step"]] == maps[-1]]
+        yield _moved(points, poses, points["step"].astype(np.int64))
+
+
+@kernel
+def _moved(points: np.ndarray, poses: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    result = points.copy()
+    for i in range(len(points)):
+        x, y, z = points[i].position
+        position = np.float64(x), np.float64(y), np.float64(z)
+        store(result[i].position, carry(poses[rows[i]], position))
+    return result

@@ -1,0 +1,168 @@
+"""Each scan votes for the points that it hits, and against the others that its rays run through."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from mvlivo.geometry.vectors import Vector, add, dot, row, scale, subtract
+from mvlivo.geometry.voxel_table import (
+    ABSENT,
+    LOOKAHEAD,
+    cell_key,
+    cell_keys,
+    claim_all,
+    find_all,
+    new_table,
+)
+from mvlivo.jit import kernel, prefetch
+from mvlivo.maps.ray_log import Rays
+
+REACH_M = 40.0  # farther out, the error of a ray's direction outgrows _THROUGH_M
+# A hit counts from farther off than a pass, which is what saves poles, edges and leaves.
+_HIT_M, _THROUGH_M = 0.15, 0.05
+# A ray that skims the ground ends well after the points that it nearly touches.
+_MARGIN_M, _MARGIN_SHARE = 0.3, 0.1
+_CELL_M = 0.4  # a ray meets the points of the cells that it crosses
+_RAYS_AT_ONCE = 500  # so that the list of their cells stays in the cache
+_CLEAR_LEAD = 2  # votes
+
+# `lead` is the votes against, less those for.
+_BALLOT = np.dtype([("position", "f4", 3), ("lead", "i4"), ("last_voter", "i4")])
+
+
+class _Cells(NamedTuple):
+    table: np.ndarray
+    starts: np.ndarray  # cell k holds ballots[starts[k] : starts[k + 1]]
+    ballots: np.ndarray
+
+
+def seen_through(points: np.ndarray, scans: Iterable[Rays]) -> np.ndarray:
+    """Which of the (N, 3) float32 points lose the vote, in a cell that loses it clearly."""
+    keys = cell_keys(points, _CELL_M, 0.0, 0)
+    order = np.argsort(keys)
+    keys, sizes = np.unique(keys, return_counts=True)
+    cells = _Cells(
+        new_table(len(keys)), np.append(0, np.cumsum(sizes)), np.zeros(len(points), _BALLOT)
+    )
+    claim_all(cells.table, keys, 0)
+    cells.ballots["position"] = points[order]
+    for voter, rays in enumerate(scans, 1):
+        _vote_for(cells, rays, voter)
+        for first in range(0, len(rays.ends), _RAYS_AT_ONCE):
+            some = slice(first, first + _RAYS_AT_ONCE)
+            _vote_against(cells, Rays(rays.origins[some], rays.ends[some]), voter)
+
+    # Without this floor, well-seen ground would save the feet that share its cell.
+    leads = np.maximum(cells.ballots["lead"], -_CLEAR_LEAD)
+    cell_loses = np.add.reduceat(leads, cells.starts[:-1]) >= _CLEAR_LEAD * sizes
+    loses = np.empty(len(points), bool)
+    loses[order] = (leads > 0) & np.repeat(cell_loses, sizes)
+    return loses
+
+
+@kernel
+def _vote_for(cells: _Cells, rays: Rays, voter: int) -> None:
+    which_ray, which_cell = _occupied(cells.table, *_cells_at_ends(rays))
+    for i in range(len(which_cell)):
+        end = row(rays.ends, which_ray[i])
+        for k in range(*_members(cells, which_cell, i)):
+            ballot = cells.ballots[k]
+            offset = subtract(ballot.position, end)
+            if dot(offset, offset) < _HIT_M**2 and ballot.last_voter != voter:
+                ballot.lead, ballot.last_voter = ballot.lead - 1, voter
+
+
+@kernel
+def _vote_against(cells: _Cells, rays: Rays, voter: int) -> None:
+    which_ray, which_cell = _occupied(cells.table, *_cells_on_the_way(rays))
+    for i in range(len(which_cell)):
+        origin, direction, free_length = _free_part(rays, which_ray[i])
+        for k in range(*_members(cells, which_cell, i)):
+            ballot = cells.ballots[k]
+            offset = subtract(ballot.position, origin)
+            along = dot(offset, direction)
+            on_line = dot(offset, offset) - along**2 < _THROUGH_M**2
+            if on_line and along < free_length and ballot.last_voter != voter:
+                ballot.lead, ballot.last_voter = ballot.lead + 1, voter
+
+
+@kernel
+def _free_part(rays: Rays, i: int) -> tuple[Vector, Vector, float]:
+    """A ray's origin and direction, and how far it surely ran through empty space."""
+    origin = row(rays.origins, i)
+    beam = subtract(row(rays.ends, i), origin)
+    length = math.sqrt(dot(beam, beam))
+    return origin, scale(beam, 1 / length), min((length - _MARGIN_M) / (1 + _MARGIN_SHARE), REACH_M)
+
+
+@kernel
+def _cells_on_the_way(rays: Rays) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a ray and a cell's key."""
+    most = len(rays.ends) * int(2 * REACH_M / _CELL_M)
+    which_ray, keys, count = np.empty(most, np.int32), np.empty(most, np.int64), 0
+    for i in range(len(rays.ends)):
+        origin, direction, free_length = _free_part(rays, i)
+        x, x_period = _first_face(origin[0], direction[0])
+        y, y_period = _first_face(origin[1], direction[1])
+        z, z_period = _first_face(origin[2], direction[2])
+        entry = 0.0
+        while entry < free_length:
+            leave = min(x, y, z)
+            middle = add(origin, scale(direction, (entry + leave) / 2))
+            which_ray[count], keys[count] = i, cell_key(middle, _CELL_M, 0.0, 0)
+            x += x_period if x == leave else 0.0
+            y += y_period if y == leave else 0.0
+            z += z_period if z == leave else 0.0
+            entry, count = leave, count + 1
+    return which_ray[:count], keys[:count]
+
+
+@kernel
+def _first_face(start: float, slope: float) -> tuple[float, float]:
+    """How far a ray runs to the first face between cells on one axis, and then to each next."""
+    share = start / _CELL_M - math.floor(start / _CELL_M)
+    period = _CELL_M / max(abs(slope), 1e-9)
+    return (share if slope < 0 else 1 - share) * period, period
+
+
+@kernel
+def _cells_at_ends(rays: Rays) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a ray and a cell's key: those under the corners of a cube around its end."""
+    most = 8 * len(rays.ends)
+    which_ray, keys, count = np.empty(most, np.int32), np.empty(most, np.int64), 0
+    for i in range(len(rays.ends)):
+        end, first = row(rays.ends, i), count
+        beam = subtract(end, row(rays.origins, i))
+        for corner in range(8 if dot(beam, beam) < REACH_M**2 else 0):
+            signs = (corner & 1) * 2.0 - 1, (corner & 2) - 1.0, (corner & 4) / 2 - 1
+            key, new = cell_key(add(end, scale(signs, _HIT_M)), _CELL_M, 0.0, 0), True
+            for k in range(first, count):
+                new &= keys[k] != key
+            which_ray[count], keys[count] = i, key
+            count += new
+    return which_ray[:count], keys[:count]
+
+
+@kernel
+def _occupied(
+    table: np.ndarray, which_ray: np.ndarray, keys: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs whose cell holds points, with its number in place of its key."""
+    which_cell, count = find_all(table, keys), 0
+    for i in range(len(keys)):
+        which_ray[count], which_cell[count] = which_ray[i], which_cell[i]
+        count += which_cell[i] != ABSENT
+    return which_ray[:count], which_cell[:count]
+
+
+@kernel
+def _members(cells: _Cells, which_cell: np.ndarray, i: int) -> tuple[int, int]:
+    """The range of ballots in the i-th cell. It starts loading those of later ones."""
+    last = len(which_cell) - 1
+    prefetch(cells.starts, which_cell[min(i + LOOKAHEAD, last)])
+    soon = cells.starts[which_cell[min(i + LOOKAHEAD // 2, last)]]
+    for k in (0, 3, 6):  # a cache line holds three
+        prefetch(cells.ballots, soon + k)
+    return cells.starts[which_cell[i]], cells.starts[which_cell[i] + 1]

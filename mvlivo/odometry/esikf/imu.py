@@ -1,0 +1,119 @@
+"""Recent IMU samples, and their integral between any two instants, forwards or backwards."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mvlivo.geometry.vectors import add, rotate, row, scale, store, subtract, transform
+from mvlivo.jit import kernel
+from mvlivo.odometry.esikf.state import State
+
+_LONGEST_STEP_S = 0.011  # a slow IMU is interpolated to at least this rate
+_MOST_STEPS_A_GAP = 1000
+
+
+class Preintegral(NamedTuple):
+    """Motion at each knot since the first, in the first's IMU frame, as if in free fall."""
+
+    times: np.ndarray  # (M,) seconds; starts at 0, and descends when integrating backwards
+    rotations: np.ndarray  # (M, 3, 3)
+    velocities: np.ndarray  # (M, 3)
+    positions: np.ndarray  # (M, 3)
+    rates: np.ndarray  # (M, 3) angular velocity less the bias
+    sample_gaps: np.ndarray  # (M - 1,) seconds between the real samples around each step
+
+
+class ImuBuffer:
+    """Samples in rising order of time. Past either end, the nearest sample is held."""
+
+    def __init__(self) -> None:
+        self.stamps_ns: list[int] = []
+        self._readings: list[Sequence[float]] = []
+
+    def append(self, stamp_ns: int, reading: Sequence[float]) -> None:
+        """`reading` is the gyro's three values, then the accelerometer's.
+
+        If time has jumped back, the samples from the abandoned future are forgotten.
+        """
+        while self.stamps_ns and self.stamps_ns[-1] >= stamp_ns:
+            del self.stamps_ns[-1], self._readings[-1]
+        self.stamps_ns.append(stamp_ns)
+        self._readings.append(reading)
+
+    def forget_before(self, stamp_ns: int) -> None:
+        count = max(bisect_right(self.stamps_ns, stamp_ns) - 1, 0)
+        del self.stamps_ns[:count], self._readings[:count]
+
+    def gyro_at(self, stamp_ns: int) -> tuple[Sequence[float], float]:
+        """The gyro's first reading from `stamp_ns` on, and the seconds since the one before it."""
+        index = min(bisect_left(self.stamps_ns, stamp_ns), len(self.stamps_ns) - 1)
+        gap_ns = self.stamps_ns[index] - self.stamps_ns[max(index - 1, 0)]
+        return self._readings[index][:3], max(gap_ns * 1e-9, 1e-4)
+
+    def integrate(self, state: State, from_ns: int, to_ns: int) -> Preintegral:
+        first = max(bisect_right(self.stamps_ns, min(from_ns, to_ns)) - 1, 0)
+        last = bisect_left(self.stamps_ns, max(from_ns, to_ns)) + 1
+        direction = 1 if to_ns >= from_ns else -1
+        # The kernel counts time away from `from_ns`, whichever way that is.
+        times = [
+            direction * (stamp - from_ns) * 1e-9
+            for stamp in self.stamps_ns[first:last][::direction]
+        ]
+        readings = np.array(self._readings[first:last][::direction], float)
+        knots, readings, gaps = _knots(np.array(times), readings, abs(to_ns - from_ns) * 1e-9)
+        return _integrate(direction * knots, readings, gaps, state.gyro_bias, state.accel_bias)
+
+
+@kernel
+def _knots(
+    times: np.ndarray, readings: np.ndarray, span: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Instants from 0 to `span` that include every sample, the readings there, and the gaps."""
+    room = len(times) + min(int(span / _LONGEST_STEP_S), _MOST_STEPS_A_GAP * (len(times) + 1)) + 3
+    knots, values, gaps = np.zeros(room), np.empty((room, 6)), np.empty(room)
+    count = 0
+    for k in range(len(times) + 1):  # the stretch between samples k - 1 and k
+        before, after = max(k - 1, 0), min(k, len(times) - 1)
+        low, high = times[before] if k else 0.0, times[after] if k < len(times) else span
+        start, end = max(low, 0.0), min(high, span)
+        if end <= start and (count or high < span):
+            continue
+        steps = min(int((end - start) / _LONGEST_STEP_S) + 1, _MOST_STEPS_A_GAP)
+        for step in range(1 if count else 0, steps + 1):
+            knots[count], gaps[count] = start + (end - start) * step / steps, high - low
+            share = (knots[count] - low) / max(high - low, 1e-12)
+            for axis in range(6):
+                values[count, axis] = (
+                    readings[before, axis] * (1 - share) + readings[after, axis] * share
+                )
+            count += 1
+    return knots[:count], values[:count], gaps[1:count]
+
+
+@kernel
+def _integrate(
+    times: np.ndarray,
+    readings: np.ndarray,
+    gaps: np.ndarray,
+    gyro_bias: np.ndarray,
+    accel_bias: np.ndarray,
+) -> Preintegral:
+    """The trapezoidal rule, since readings are linear between knots."""
+    rotations, rates = np.zeros((len(times), 3, 3)), np.empty((len(times), 3))
+    velocities, positions = np.zeros((len(times), 3)), np.zeros((len(times), 3))
+    rotations[0, 0, 0] = rotations[0, 1, 1] = rotations[0, 2, 2] = 1.0
+    for k in range(len(times)):
+        store(rates[k], subtract(row(readings, k), gyro_bias))
+    for k in range(len(times) - 1):
+        dt = times[k + 1] - times[k]
+        back_turn = scale(add(row(rates, k), row(rates, k + 1)), -dt / 2)
+        for axis in range(3):  # each row of R Exp(turn) is Exp(-turn) times that row of R
+            store(rotations[k + 1, axis], rotate(back_turn, row(rotations[k], axis)))
+        before = transform(rotations[k], subtract(readings[k, 3:], accel_bias))
+        after = transform(rotations[k + 1], subtract(readings[k + 1, 3:], accel_bias))
+        store(velocities[k + 1], add(row(velocities, k), scale(add(before, after), dt / 2)))
+        mean_velocity = scale(add(row(velocities, k), row(velocities, k + 1)), 0.5)
+        store(positions[k + 1], add(row(positions, k), scale(mean_velocity, dt)))
+    return Preintegral(times, rotations, velocities, positions, rates, gaps)

@@ -1,0 +1,83 @@
+"""Directions that the planes do not constrain.
+
+Along a tunnel, noisy normals fake information and would make the filter sure of a guess. So a
+direction counts as constrained only if some planes face it by far more than their noise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mvlivo.geometry.vectors import cross, dot, row
+from mvlivo.geometry.voxel_table import ABSENT
+from mvlivo.jit import kernel
+from mvlivo.odometry.esikf.state import POSITION, ROTATION, VELOCITY
+
+_LEAST_FACING = 0.25  # cosine between a normal and the motion of its point
+_DEVIATIONS = 4.0
+_LEAST_SUPPORT = 4.0  # in points that face the motion squarely
+_SAME_DIRECTION = 0.1  # about 4 degrees, as the distance between two projectors
+
+
+class Degeneracy(NamedTuple):
+    """Unit rows in the world's axes."""
+
+    rotations: np.ndarray = np.zeros((0, 3))
+    translations: np.ndarray = np.zeros((0, 3))
+
+    def directions(self) -> np.ndarray:
+        """Rows of (translation, rotation)."""
+        translations, rotations = (
+            np.zeros((len(self.translations), 6)),
+            np.zeros((len(self.rotations), 6)),
+        )
+        translations[:, :3], rotations[:, 3:] = self.translations, self.rotations
+        return np.vstack([translations, rotations])
+
+    def projector(self) -> np.ndarray:
+        """Removes these directions from an error of rotation, position and velocity."""
+        keep = np.eye(9)
+        if len(self.rotations) + len(self.translations) == 0:
+            return keep
+        keep[ROTATION, ROTATION] -= self.rotations.T @ self.rotations
+        keep[POSITION, POSITION] = keep[VELOCITY, VELOCITY] = (
+            np.eye(3) - self.translations.T @ self.translations
+        )
+        return keep
+
+
+def find_degeneracy(
+    information: np.ndarray,
+    planes: np.ndarray,
+    matched: np.ndarray,
+    arms: np.ndarray,
+    last: Degeneracy,
+) -> Degeneracy:
+    def weak(block: slice, before: np.ndarray) -> np.ndarray:
+        directions = np.linalg.eigh(information[block, block])[1].T.copy()
+        now = directions[: _count_weak(planes, matched, arms, directions, block is ROTATION)]
+        # A direction that wobbled from scan to scan would let the filter triangulate it.
+        return before if np.linalg.norm(now.T @ now - before.T @ before) < _SAME_DIRECTION else now
+
+    return Degeneracy(weak(ROTATION, last.rotations), weak(POSITION, last.translations))
+
+
+@kernel
+def _count_weak(
+    planes: np.ndarray, matched: np.ndarray, arms: np.ndarray, directions: np.ndarray, turning: bool
+) -> int:
+    """How many of the directions, weakest first, lack support."""
+    for weak in range(3):
+        direction, support = row(directions, weak), 0.0
+        for i in range(len(arms)):
+            if matched[i] == ABSENT:
+                continue
+            plane = planes[matched[i]]
+            motion = cross(direction, row(arms, i)) if turning else direction
+            facing2 = dot(plane.normal, motion) ** 2
+            noise2 = dot(plane.tilt_u, motion) ** 2 + dot(plane.tilt_v, motion) ** 2
+            if facing2 > max(_LEAST_FACING**2 * dot(motion, motion), _DEVIATIONS**2 * noise2):
+                support += facing2 / dot(motion, motion)
+                if support >= _LEAST_SUPPORT:
+                    return weak
+    return 3

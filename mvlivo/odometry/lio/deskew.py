@@ -1,0 +1,164 @@
+"""From a raw scan to an undistorted, thinned one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mvlivo.config.schema import LidarConfig
+from mvlivo.geometry.vectors import add, carry, dot, row, scale, store, subtract
+from mvlivo.geometry.voxel_table import cell_keys, claim_all, new_table
+from mvlivo.jit import kernel
+from mvlivo.measurements import Scan
+from mvlivo.odometry.esikf.imu import Preintegral
+from mvlivo.odometry.esikf.state import State
+
+_RANGE_BINS = 2 ** (np.arange(48) / 4 - 1.875)  # their middles, m
+
+
+class Sweep(NamedTuple):
+    """Points in the IMU frame at the scan's end."""
+
+    points: np.ndarray  # (N, 3)
+    times: np.ndarray  # (N,) seconds after the scan's end, so at most 0
+    velocity: np.ndarray  # the world velocity that was assumed in deskewing
+    turn_rate: float  # the greatest during the scan, rad/s
+
+    def rigid(self) -> "Sweep":
+        """For when the skew has other causes, and must not be read as a wrong velocity."""
+        return self._replace(times=np.zeros(len(self.times)))
+
+
+def usable_returns(scan: Scan, lidar: LidarConfig) -> Scan:
+    """The finite returns within range, stamped at the last of them on the IMU's clock."""
+    points, times = (
+        np.require(scan.points, np.float32, ["C", "A", "W"]),
+        np.require(scan.times, float, ["C", "A", "W"]),
+    )
+    points, times = _within(points, times, lidar.min_range_m, lidar.max_range_m)
+    end = float(times.max()) if len(times) else 0.0
+    stamp_ns = scan.stamp_ns + round(end * 1e9) + round(lidar.time_offset_s * 1e9)
+    return Scan(stamp_ns, points, times - end)
+
+
+def sampled(scan: Scan, wanted: int) -> Scan:
+    """About `wanted` points. Near ones crowd together, so they are the first to go."""
+    if len(scan.points) <= wanted:
+        return scan
+    shares = np.minimum(_RANGE_BINS / _RANGE_BINS[:, None], 1)  # by the range from which all stay
+    full_range = np.interp(-wanted, -shares @ _range_histogram(scan.points), _RANGE_BINS)
+    return Scan(scan.stamp_ns, *_by_chance(scan.points, scan.times, full_range))
+
+
+def deskew(scan: Scan, state: State, backwards: Preintegral, T_imu_lidar: np.ndarray) -> Sweep:
+    """`state` holds at the scan's end, and `backwards` runs from there to its start."""
+    times = backwards.times[:, None]
+    free_fall = (state.velocity * times + state.gravity * times**2 / 2) @ state.R_world_imu
+    T_end_imu = np.concatenate(
+        [backwards.rotations, (backwards.positions + free_fall)[..., None]], 2
+    )
+    points = _deskew(scan.points, scan.times, backwards.times, T_end_imu @ T_imu_lidar)
+    return Sweep(
+        points, scan.times, state.velocity, float(np.linalg.norm(backwards.rates, axis=1).max())
+    )
+
+
+def thin(sweep: Sweep, cell_size: float) -> Sweep:
+    """One centroid for each occupied cell."""
+    keys = cell_keys(sweep.points, cell_size, 0.0, 0)
+    cells, count = claim_all(new_table(len(keys)), keys, 0)
+    points, times = _centroids(sweep.points, sweep.times, cells, count)
+    return sweep._replace(points=points, times=times)
+
+
+def world_points(sweep: Sweep, state: State) -> np.ndarray:
+    """The points in the world, with their deskewing corrected to the state's velocity."""
+    return _place(sweep, state.T_world_imu, state.velocity)
+
+
+@kernel
+def _within(
+    points: np.ndarray, times: np.ndarray, near: float, far: float
+) -> tuple[np.ndarray, np.ndarray]:
+    kept_points, kept_times = np.empty((len(points), 3), np.float32), np.empty(len(points))
+    count = 0
+    for i in range(len(points)):
+        point = row(points, i)
+        if near * near < dot(point, point) < far * far and abs(times[i]) < 4e9:
+            store(kept_points[count], point)
+            kept_times[count] = times[i]
+            count += 1
+    return kept_points[:count], kept_times[:count]
+
+
+@kernel
+def _bits(value: float) -> int:
+    return int(np.float64(value).view(np.int64))
+
+
+@kernel
+def _range_histogram(points: np.ndarray) -> np.ndarray:
+    counts = np.zeros(len(_RANGE_BINS))
+    for i in range(len(points)):
+        # A float's upper bits are its logarithm, near enough.
+        bits = _bits(dot(row(points, i), row(points, i)))
+        counts[min(max((bits >> 51) - 2 * (1023 - 4), 0), len(counts) - 1)] += 1
+    return counts
+
+
+@kernel
+def _by_chance(
+    points: np.ndarray, times: np.ndarray, full_range: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Keeps a point with the chance range / full_range. Its own low bits are the dice."""
+    kept_points, kept_times = np.empty((len(points), 3), np.float32), np.empty(len(points))
+    count = 0
+    for i in range(len(points)):
+        point = row(points, i)
+        dice = (_bits(dot(point, point)) * 0x9E3779B97F4A7C1 >> 40 & 1023) / 1024
+        store(kept_points[count], point)
+        kept_times[count] = times[i]
+        count += (dice * full_range) ** 2 < dot(point, point)
+    return kept_points[:count], kept_times[:count]
+
+
+@kernel
+def _deskew(
+    points: np.ndarray, times: np.ndarray, knots: np.ndarray, T_end_lidar: np.ndarray
+) -> np.ndarray:
+    result = np.empty((len(points), 3))
+    k = 0  # neighbouring points are close in time, so walk the descending knots, do not search
+    for i in range(len(points)):
+        while k > 0 and times[i] > knots[k]:
+            k -= 1
+        while k < len(knots) - 2 and times[i] < knots[k + 1]:
+            k += 1
+        share = (knots[k] - times[i]) / max(knots[k] - knots[k + 1], 1e-9)
+        later = carry(T_end_lidar[k], row(points, i))
+        earlier = carry(T_end_lidar[k + 1], row(points, i))
+        store(result[i], add(scale(later, 1 - share), scale(earlier, share)))
+    return result
+
+
+@kernel
+def _centroids(
+    points: np.ndarray, times: np.ndarray, cells: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    centroids, mean_times, members = np.zeros((count, 3)), np.zeros(count), np.zeros(count)
+    for i in range(len(points)):
+        store(centroids[cells[i]], add(row(centroids, cells[i]), row(points, i)))
+        mean_times[cells[i]] += times[i]
+        members[cells[i]] += 1.0
+    for cell in range(count):
+        store(centroids[cell], scale(row(centroids, cell), 1 / members[cell]))
+        mean_times[cell] /= members[cell]
+    return centroids, mean_times
+
+
+@kernel
+def _place(sweep: Sweep, T_world_imu: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+    result = np.empty((len(sweep.points), 3))
+    correction = subtract(velocity, sweep.velocity)
+    for i in range(len(result)):
+        point = carry(T_world_imu, row(sweep.points, i))
+        store(result[i], add(point, scale(correction, sweep.times[i])))
+    return result

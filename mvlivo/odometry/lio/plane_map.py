@@ -1,0 +1,79 @@
+"""Hashed voxels at three sizes, each with a probabilistic plane, within a fixed budget."""
+
+import numpy as np
+
+from mvlivo.geometry.voxel_table import ABSENT, cell_keys, claim_all, find_all, new_table
+from mvlivo.jit import kernel
+from mvlivo.odometry.lio.merging import LINKS, join, make_root
+from mvlivo.odometry.lio.plane import PLANE, SUMS, fit
+from mvlivo.odometry.lio.voxels import UNUSED, VOXEL, Pools, gather, review, staggered_grids
+
+BUDGET = 600_000  # voxels and merged planes: about 220 MB
+
+
+class PlaneMap:
+    def __init__(self, voxel_size: float, budget: int = BUDGET) -> None:
+        self.grids = staggered_grids(voxel_size)
+        self.count = self._scans = 0
+        self._budget = budget
+        # Pages of zeros cost nothing until they are written.
+        arrays = (np.zeros(budget, dtype) for dtype in (VOXEL, LINKS, SUMS, PLANE))
+        self.pools = Pools(new_table(budget), *arrays)
+
+    def locate(self, points: np.ndarray) -> np.ndarray:
+        """(grids, N): each world point's voxel in each grid, or ABSENT."""
+        return np.stack(
+            [find_all(self.pools.table, cell_keys(points, *grid)) for grid in self.grids]
+        )
+
+    def insert(self, points: np.ndarray, covariances: np.ndarray) -> None:
+        """Add world points, refit the voxels that they fall in, and merge those that converge."""
+        nodes_a_point = 2 * len(self.grids)  # at worst, a voxel and a merged plane in each grid
+        stride = 4 * nodes_a_point * len(points) // self._budget + 1
+        points, covariances = (np.ascontiguousarray(a[::stride]) for a in (points, covariances))
+        if self.count + nodes_a_point * len(points) > self._budget:
+            self._evict()
+        self._scans += 1
+        for grid in self.grids:
+            keys = cell_keys(points, *grid)
+            indices, self.count = claim_all(self.pools.table, keys, self.count)
+            touched = gather(
+                self.pools, keys, indices, points, covariances, self._scans, grid.number
+            )
+            self.count = review(self.pools, touched, grid, self.count)
+
+    def _evict(self) -> None:
+        """Keep the voxels that were seen last, and merge anew those that were merged."""
+        table, voxels, links, sums, planes = self.pools
+        in_use = np.flatnonzero(voxels["status"][: self.count] != UNUSED)
+        by_age = in_use[np.argsort(-voxels["last_scan"][in_use], kind="stable")]
+        kept = np.sort(by_age[: self._budget // 2])
+        _, groups, sizes = np.unique(links["root"][kept], return_inverse=True, return_counts=True)
+        shared = sizes > 1
+        roots = np.where(shared, len(kept) + np.cumsum(shared) - 1, ABSENT)[groups]
+        _compact(self.pools, kept)
+        for pool in (voxels, links, sums, planes):
+            pool[len(kept) : self.count].view(np.uint8)[:] = 0
+        table[:] = 0
+        claim_all(table, voxels["key"][: len(kept)].copy(), 0)
+        self.count = len(kept) + int(shared.sum())
+        _relink(self.pools, roots, self.count)
+
+
+@kernel
+def _compact(pools: Pools, kept: np.ndarray) -> None:
+    _, voxels, _, sums, planes = pools
+    for new, old in enumerate(kept):
+        voxels[new], sums[new], planes[new] = voxels[old], sums[old], planes[old]
+
+
+@kernel
+def _relink(pools: Pools, roots: np.ndarray, count: int) -> None:
+    _, _, links, sums, planes = pools
+    for node in range(count):
+        make_root(links, node)
+    for voxel in range(len(roots)):
+        if roots[voxel] != ABSENT:
+            join(links, sums, roots[voxel], voxel)
+    for root in range(len(roots), count):
+        fit(sums[root], planes[root])

@@ -1,0 +1,157 @@
+"""A voxel's life: it gathers points, finds a plane, converges, merges, and starts over on change.
+
+A voxel never stores a point. Each is folded into running sums and freed at once, and after
+convergence the sums stand still too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mvlivo.geometry.vectors import Record, add, dot, row, scale, unit
+from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD, cell_key, find
+from mvlivo.jit import kernel, prefetch
+from mvlivo.odometry.lio.merging import LEAVE_CHI_SQUARE, leave, make_root, try_merge
+from mvlivo.odometry.lio.plane import add_point, chi_square, clear, distance, fit
+
+GRIDS = 3  # each has voxels twice the size of the last
+UNUSED, NO_PLANE, PLANAR, CONVERGED = range(4)  # merged planes have no voxel, so stay UNUSED
+
+VOXEL = np.dtype(
+    [
+        ("key", "i8"),
+        ("last_scan", "i4"),
+        ("points_to_fit", "i4"),  # still to come before the next fit
+        ("status", "u1"),
+        ("grid", "u1"),
+        ("misses", "i2"),  # recent points off the converged plane, less twice those on it
+    ],
+    align=True,
+)
+
+_FEWEST_POINTS = 6
+_GROWTH_TO_REFIT = 0.25
+_SCANS_A_CHECK = 8  # of a member against its merged plane
+_ROUGHNESS_M = 0.03  # that a plane may have beyond its points' noise
+_LEAST_WIDTH = 0.1  # the points' deviation along the narrower axis, in voxel edges
+_POINTS_TO_CONVERGE = 50
+_CONVERGED_LIFT_M = 0.01  # the tilt's deviation times the voxel's edge
+_MISSES_TO_REBUILD = 50
+_POINTS_TO_RETRY = 400  # a voxel this full and still no plane may hold something that has left
+_AROUND = ((1.0, 0.0), (-1.0, 0.0), (0.5, 0.87), (-0.5, 0.87), (0.5, -0.87), (-0.5, -0.87))
+
+
+class Pools(NamedTuple):
+    """The map as kernels see it. The table's indices serve all four arrays."""
+
+    table: np.ndarray
+    voxels: np.ndarray
+    links: np.ndarray
+    sums: np.ndarray
+    planes: np.ndarray
+
+
+class Grid(NamedTuple):
+    edge: float
+    shift: float
+    number: int
+
+
+def staggered_grids(finest_edge: float) -> list[Grid]:
+    """No two share a face, so a surface that one grid slices is whole in the others."""
+    return [Grid(finest_edge * 2**k, finest_edge * (0.29 + 0.37 * k), k) for k in range(GRIDS)]
+
+
+@kernel
+def gather(
+    pools: Pools,
+    keys: np.ndarray,
+    indices: np.ndarray,
+    points: np.ndarray,
+    covariances: np.ndarray,
+    scan: int,
+    grid: int,
+) -> np.ndarray:
+    """Give each point to its voxel. Returns the voxels that are due for a review, once each."""
+    _, voxels, links, sums, planes = pools
+    touched, count = np.empty(len(points), np.int64), 0
+    for i in range(len(points)):
+        prefetch(voxels, indices[min(i + 2 * LOOKAHEAD, len(points) - 1)])
+        coming = indices[min(i + LOOKAHEAD, len(points) - 1)]
+        if voxels[coming].status == CONVERGED:
+            prefetch(planes, coming)
+        else:
+            prefetch(sums, coming)
+        index = indices[i]
+        voxel = voxels[index]
+        if voxel.status == UNUSED:
+            voxel.key, voxel.status, voxel.grid = keys[i], NO_PLANE, grid
+            voxel.points_to_fit = _FEWEST_POINTS
+            make_root(links, index)
+        if voxel.status == CONVERGED:
+            height, variance = distance(planes[index], row(points, i))
+            on_plane = height**2 < 9 * (variance + planes[index].noise2 + planes[index].thickness2)
+            voxel.misses = min(
+                max(voxel.misses + (-2 if on_plane else 1), 0), 2 * _MISSES_TO_REBUILD
+            )
+            in_turn = voxel.misses >= _MISSES_TO_REBUILD or (scan + index) % _SCANS_A_CHECK == 0
+            due = in_turn and voxel.last_scan != scan
+        else:
+            add_point(sums[index], row(points, i), covariances[i])
+            voxel.points_to_fit -= 1
+            due = voxel.points_to_fit == 0
+        if due:
+            touched[count] = index
+            count += 1
+        voxel.last_scan = scan
+    return touched[:count]
+
+
+@kernel
+def review(pools: Pools, touched: np.ndarray, grid: Grid, count: int) -> int:
+    """Refit, merge, split or rebuild the voxels of one grid. Returns the new number of nodes."""
+    _, voxels, links, sums, planes = pools
+    for index in touched:
+        voxel, plane = voxels[index], planes[index]
+        if voxel.status == CONVERGED:
+            start_over, root = voxel.misses >= _MISSES_TO_REBUILD, links[index].root
+            if start_over or (root != index and chi_square(plane, planes[root]) > LEAVE_CHI_SQUARE):
+                leave(links, sums, planes, index)
+        else:
+            fit(sums[index], plane)
+            voxel.status = _status(plane, sums[index].count, grid.edge)
+            voxel.points_to_fit = int(_GROWTH_TO_REFIT * sums[index].count) + 1
+            start_over = voxel.status == NO_PLANE and sums[index].count >= _POINTS_TO_RETRY
+            if voxel.status == CONVERGED:
+                count = _merge_around(pools, index, grid, count)
+        if start_over:
+            voxel.status, voxel.misses, voxel.points_to_fit = NO_PLANE, 0, _FEWEST_POINTS
+            clear(sums[index])
+    return count
+
+
+@kernel
+def _merge_around(pools: Pools, index: int, grid: Grid, count: int) -> int:
+    """Neighbours are sought along the plane, for a slanted one crosses voxels corner to corner."""
+    table, voxels, links, sums, planes = pools
+    plane = planes[index]
+    u, v = unit(scale(plane.tilt_u, 1.0)), unit(scale(plane.tilt_v, 1.0))
+    for along_u, along_v in _AROUND:
+        beyond = add(
+            plane.centre, add(scale(u, along_u * grid.edge), scale(v, along_v * grid.edge))
+        )
+        neighbour = find(table, cell_key(beyond, grid.edge, grid.shift, grid.number))
+        if neighbour != ABSENT and voxels[neighbour].status == CONVERGED:
+            count = try_merge(links, sums, planes, count, index, neighbour)
+    return count
+
+
+@kernel
+def _status(plane: Record, points: float, edge: float) -> int:
+    flat = plane.thickness2 <= _ROUGHNESS_M**2 + plane.noise2
+    # One scan line fixes no plane, however many points it has: they must spread both ways.
+    wide = plane.width2 >= max((_LEAST_WIDTH * edge) ** 2, 9 * plane.thickness2)
+    if not (flat and wide):
+        return NO_PLANE
+    sure = dot(plane.tilt_u, plane.tilt_u) * edge**2 < _CONVERGED_LIFT_M**2
+    return CONVERGED if sure and points >= _POINTS_TO_CONVERGE else PLANAR

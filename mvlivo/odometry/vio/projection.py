@@ -1,0 +1,99 @@
+"""Where world points appear in an image, and how that depends on the state."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mvlivo.geometry.camera import Lens, distortion_jacobian, project
+from mvlivo.geometry.vectors import (
+    add,
+    cross,
+    dot,
+    rotate,
+    row,
+    scale,
+    store,
+    subtract,
+    transform,
+    transform_back,
+)
+from mvlivo.jit import kernel
+from mvlivo.odometry.esikf.imu import Preintegral
+from mvlivo.odometry.esikf.propagation import advance
+from mvlivo.odometry.esikf.state import State
+
+# The IMU's motion at an exposure. The rates move the pose when the time offset is refined later.
+VIEW = np.dtype(
+    [
+        ("R_world_imu", "f8", (3, 3)),
+        ("position", "f8", 3),
+        ("angular_velocity", "f8", 3),  # in the world's axes
+        ("velocity", "f8", 3),
+        ("time_offset", "f8"),  # the one under which the pose holds
+    ]
+)
+
+
+class Projection(NamedTuple):
+    pixels: np.ndarray  # (N, 2)
+    by_pose: np.ndarray  # (N, 2, 6): by the view's rotation and position
+    by_calibration: np.ndarray  # (N, 2, 11): in the order of the state
+
+    @property
+    def by_point(self) -> np.ndarray:
+        return -self.by_pose[..., 3:]
+
+
+def view_after(state: State, motion: Preintegral, time_offset: float) -> np.ndarray:
+    """The view at the end of `motion`, as an array of one."""
+    moved = advance(state, motion)
+    rate = moved.R_world_imu @ motion.rates[-1]
+    return np.array([(moved.R_world_imu, moved.position, rate, moved.velocity, time_offset)], VIEW)
+
+
+def project_points(points: np.ndarray, views: np.ndarray, state: State, lens: Lens) -> Projection:
+    """Project into one view, or each point into its own, with the state's calibration."""
+    points, views = points.copy(), views.copy()  # contiguous, whatever their length
+    pixels, jacobians = _project(
+        points, views, state.T_imu_camera, state.time_offset, state.K, lens
+    )
+    return Projection(pixels, jacobians[..., :6], jacobians[..., 6:])
+
+
+@kernel
+def _project(
+    points: np.ndarray,
+    views: np.ndarray,
+    T_imu_camera: np.ndarray,
+    time_offset: float,
+    K: np.ndarray,
+    lens: Lens,
+) -> tuple[np.ndarray, np.ndarray]:
+    pixels, jacobians = np.empty((len(points), 2)), np.zeros((len(points), 2, 17))
+    camera_position = T_imu_camera[0, 3], T_imu_camera[1, 3], T_imu_camera[2, 3]
+    for i in range(len(points)):
+        view = views[i % len(views)]
+        delay = time_offset - view.time_offset
+        turn = scale(view.angular_velocity, delay)
+        world_arm = subtract(row(points, i), add(view.position, scale(view.velocity, delay)))
+        unturned_arm = rotate(scale(turn, -1.0), world_arm)
+        imu_arm = subtract(transform_back(view.R_world_imu, unturned_arm), camera_position)
+        point = transform_back(T_imu_camera, imu_arm)
+        pixels[i, 0], pixels[i, 1] = project(lens, K, point)
+
+        x, y = point[0] / point[2], point[1] / point[2]
+        xx, xy, yy = distortion_jacobian(lens, x, y)
+        for axis, (by_x, by_y) in enumerate(((xx, xy), (xy, yy))):
+            by_point = scale((by_x, by_y, -by_x * x - by_y * y), K[axis] / point[2])
+            in_imu = transform(T_imu_camera, by_point)
+            in_world = rotate(turn, transform(view.R_world_imu, in_imu))
+            by_rotation, by_position = cross(in_world, world_arm), scale(in_world, -1.0)
+            out = jacobians[i, axis]
+            store(out[0:3], by_rotation)
+            store(out[3:6], by_position)
+            store(out[6:9], cross(in_imu, imu_arm))
+            store(out[9:12], scale(in_imu, -1.0))
+            out[12] = dot(by_rotation, view.angular_velocity) + dot(by_position, view.velocity)
+            out[13 + axis] = (pixels[i, axis] - K[2 + axis]) / K[axis]
+            out[15 + axis] = 1.0
+    return pixels, jacobians

@@ -1,0 +1,84 @@
+"""Which map points lie in an image, and where."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mvlivo.geometry.camera import Lens, project
+from mvlivo.geometry.vectors import carry, row
+from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD
+from mvlivo.jit import kernel, prefetch
+
+_DEPTH_CELL = 8  # pixels
+
+
+class VisiblePoints(NamedTuple):
+    indices: np.ndarray  # (N,) into the map's points
+    pixels: np.ndarray  # (N, 2)
+    depths: np.ndarray  # (N,)
+
+
+@kernel
+def in_view(
+    points: np.ndarray, indices: np.ndarray, T_camera_world: np.ndarray, K: np.ndarray, lens: Lens
+) -> VisiblePoints:
+    """Those of the indexed map points that lie in the image, hidden or not."""
+    distinct, positions = _positions(points, indices)
+    return in_image(positions, distinct, T_camera_world, K, lens)
+
+
+@kernel
+def in_image(
+    positions: np.ndarray,
+    indices: np.ndarray,
+    T_camera_world: np.ndarray,
+    K: np.ndarray,
+    lens: Lens,
+) -> VisiblePoints:
+    kept, pixels = np.empty(len(indices), np.int64), np.empty((len(indices), 2))
+    depths, count = np.empty(len(indices)), 0
+    for i in range(len(indices)):
+        point = carry(T_camera_world, row(positions, i))
+        u, v = project(lens, K, point)
+        if 0 <= u <= lens.width - 1 and 0 <= v <= lens.height - 1:
+            kept[count], pixels[count, 0], pixels[count, 1], depths[count] = (
+                indices[i],
+                u,
+                v,
+                point[2],
+            )
+            count += 1
+    return VisiblePoints(kept[:count], pixels[:count], depths[:count])
+
+
+@kernel
+def unhidden(sightings: VisiblePoints, lens: Lens) -> VisiblePoints:
+    """Keep, in place, those that pass a coarse depth buffer."""
+    indices, pixels, depths = sightings
+    nearness = np.zeros((lens.height // _DEPTH_CELL + 1, lens.width // _DEPTH_CELL + 1))
+    for i in range(len(indices)):
+        cell = int(pixels[i, 1]) // _DEPTH_CELL, int(pixels[i, 0]) // _DEPTH_CELL
+        nearness[cell] = max(nearness[cell], 1 / depths[i])
+    count = 0
+    for i in range(len(indices)):
+        cell = int(pixels[i, 1]) // _DEPTH_CELL, int(pixels[i, 0]) // _DEPTH_CELL
+        if depths[i] < 1.15 / nearness[cell] + 0.2:  # slack for surfaces seen at a slant
+            indices[count], depths[count] = indices[i], depths[i]
+            pixels[count, 0], pixels[count, 1] = pixels[i, 0], pixels[i, 1]
+            count += 1
+    return VisiblePoints(indices[:count], pixels[:count], depths[:count])
+
+
+@kernel
+def _positions(points: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The indices, less most repeats, and their points' positions."""
+    kept, positions = np.empty(len(indices), np.int64), np.empty((len(indices), 3), np.float32)
+    recent, count = np.full(4096, ABSENT), 0
+    for i, index in enumerate(indices):
+        prefetch(points, indices[min(i + LOOKAHEAD, len(indices) - 1)])
+        if recent[index % len(recent)] != index:
+            recent[index % len(recent)] = kept[count] = index
+            for axis in range(3):
+                positions[count, axis] = points[index].position[axis]
+            count += 1
+    return kept[:count], positions[:count]

@@ -1,0 +1,1 @@
+"""Files: the result folder, the atlas, and other programs' formats."""

@@ -1,0 +1,100 @@
+"""One run's keyframes and the whole graph as an .npz file of plain arrays."""
+
+import zipfile
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from mvlivo.slam.ba.clusters import CLUSTER
+from mvlivo.slam.graph import EDGE, NODE, Graph
+from mvlivo.slam.keyframe import Keyframe
+from mvlivo.slam.loops import scan_context
+from mvlivo.slam.loops.appearance import Picture
+from mvlivo.slam.loops.btc import KEYPOINT
+
+_KEYFRAME = np.dtype(
+    [
+        ("stamp_ns", "<i8"),
+        ("tilt_doubt", "<f8"),
+        ("blind", "<f8", (6, 6)),
+        ("context", "<f4", scan_context.SHAPE),
+        ("counts", "<i8", 3),  # its rows of planes, cloud and keypoints
+        ("picture_shape", "<i8", 2),  # 0, 0 without a picture
+        ("K", "<f8", 4),
+        ("T_keyframe_camera", "<f8", (4, 4)),
+    ]
+)
+_TYPES = {
+    "keyframes": _KEYFRAME,
+    "planes": CLUSTER,
+    "cloud": np.dtype("<f4"),
+    "keypoints": KEYPOINT,
+    "pictures": np.dtype("u1"),
+    "nodes": NODE,
+    "edges": EDGE,
+}
+_LISTS = "planes", "cloud", "keypoints"
+_NO_PICTURE = Picture(np.zeros((0, 0), np.uint8), np.zeros(4), np.eye(4))
+
+
+def write_arrays(file: BinaryIO, keyframes: list[Keyframe], graph: Graph) -> None:
+    pictures = [keyframe.picture or _NO_PICTURE for keyframe in keyframes]
+    rows = [
+        (
+            *(keyframe.stamp_ns, keyframe.tilt_doubt, keyframe.blind, keyframe.context),
+            [len(getattr(keyframe, name)) for name in _LISTS],
+            *(picture.grey.shape, picture.K, picture.T_body_camera),
+        )
+        for keyframe, picture in zip(keyframes, pictures, strict=True)
+    ]
+    planes, cloud, keypoints = (
+        np.concatenate([getattr(each, name) for each in keyframes]) for name in _LISTS
+    )
+    np.savez(
+        file,
+        keyframes=np.array(rows, _KEYFRAME),
+        planes=planes,
+        cloud=cloud,
+        keypoints=keypoints,
+        pictures=np.concatenate([picture.grey.ravel() for picture in pictures]),
+        nodes=graph.nodes,
+        edges=graph.edges,
+    )
+
+
+def read_arrays(path: Path, earlier: int) -> tuple[list[Keyframe], Graph]:
+    """`earlier` keyframes come before these. A ValueError says what is wrong with the file."""
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            arrays = {name: archive[name] for name in _TYPES}
+    except (OSError, KeyError, ValueError, EOFError, TypeError, zipfile.BadZipFile) as error:
+        raise ValueError(f"cannot be read ({error})") from None
+    if wrong := [name for name, dtype in _TYPES.items() if arrays[name].dtype != dtype]:
+        raise ValueError(f"has the wrong type of {wrong[0]}")
+    rows, graph = arrays["keyframes"], Graph(arrays["nodes"], arrays["edges"])
+    ends = np.concatenate([graph.edges["first"], graph.edges["second"]])
+    if len(graph.nodes) != earlier + len(rows) or not np.isin(ends, range(len(graph.nodes))).all():
+        raise ValueError("has a graph that does not match the keyframes")
+    counts = [*rows["counts"].T, rows["picture_shape"].prod(1)]
+    parts = [
+        np.split(arrays[name], np.cumsum(count)[:-1])
+        for name, count in zip((*_LISTS, "pictures"), counts, strict=True)
+    ]
+    return [_keyframe(*each) for each in zip(rows, *parts, strict=True)], graph
+
+
+def _keyframe(
+    row: np.void, planes: np.ndarray, cloud: np.ndarray, keypoints: np.ndarray, grey: np.ndarray
+) -> Keyframe:
+    picture = Picture(grey.reshape(row["picture_shape"]), row["K"], row["T_keyframe_camera"])
+    return Keyframe(
+        int(row["stamp_ns"]),
+        planes,
+        row["blind"],
+        cloud,
+        keypoints,
+        row["context"],
+        picture if grey.size else None,
+        float(row["tilt_doubt"]),
+    )

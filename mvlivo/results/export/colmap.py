@@ -1,0 +1,145 @@
+"""A COLMAP model with its images, laid out as Gaussian splatting expects it."""
+
+import math
+import struct
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL import Image as Picture
+
+from mvlivo.errors import InputError
+from mvlivo.geometry import se3, so3
+from mvlivo.inputs.opening import open_recording
+from mvlivo.journal import Journal
+from mvlivo.measurements import ColouredCloud, Image, ImuSample, resolved
+from mvlivo.results.export.interpolation import Interpolator
+from mvlivo.results.export.pinhole import Pinhole
+from mvlivo.results.export.result import Result
+
+_MOST_POINTS = 1_000_000  # each becomes a Gaussian
+_METRES_A_RADIAN = 2.0  # what a turn counts for, in the step between images
+_BLANK_RANGE = 8  # grey levels
+_FASTEST_TURN = 100.0  # rad/s; a faster sample is a fault
+_UNMASKED = {"camera.mask_topic": "", "camera.mask_file": "", "camera.detector": ""}
+_CAMERA_ID, _PINHOLE_MODEL = 1, 1
+_POINT = np.dtype(
+    [("id", "<u8"), ("xyz", "<f8", 3), ("rgb", "u1", 3), ("error", "<f8"), ("views", "<u8")]
+)
+
+
+def write_colmap(folder: Path, result: Result, inputs: Sequence[Path], step_m: float) -> str:
+    """Returns what the model holds, in words."""
+    if result.config.mode != "livo" or not result.cloud.colours.any():
+        raise InputError(
+            f"{result.folder} comes from a run that used no image, but a COLMAP model needs them. "
+            "Run the recording in mode livo."
+        )
+    if not inputs:
+        raise InputError(
+            "A result keeps no images, so name its recording too: "
+            "mvlivo export RESULT_DIR colmap INPUT..."
+        )
+    album, imu = _Album(folder / "images", result, step_m), []
+    with open_recording(inputs, result.config.updated(_UNMASKED), Journal()) as recording:
+        if recording.faults:
+            raise InputError("\n".join(recording.faults))
+        for _, measurement in recording.read():
+            if isinstance(measurement, Image):
+                album.offer(measurement)
+            elif isinstance(measurement, ImuSample) and abs(measurement.gyro).max() < _FASTEST_TURN:
+                imu.append(measurement)
+    if not album.exposures_ns:
+        first, last = result.trajectory.stamps_ns[[0, -1]] / 1e9
+        raise InputError(
+            f"The recording has no usable image from {first:.3f} s to {last:.3f} s, which the "
+            "trajectory spans. Name the recording that the result was made from."
+        )
+    model = folder / "sparse/0"
+    model.mkdir(parents=True)
+    points = _point_table(result.cloud)
+    (model / "cameras.bin").write_bytes(_count(1) + _camera_record(album.pinhole))
+    (model / "images.bin").write_bytes(_image_records(album.poses(imu)))
+    (model / "points3D.bin").write_bytes(_count(len(points)) + points.tobytes())
+    size = f"{album.pinhole.width}x{album.pinhole.height}"
+    return f"{len(album.exposures_ns)} images of {size} and {len(points)} points"
+
+
+class _Album:
+    """Saves the images that show something new, each under its stamp."""
+
+    def __init__(self, folder: Path, result: Result, step_m: float) -> None:
+        camera = result.config.camera
+        self.pinhole = Pinhole(camera)
+        self.exposures_ns: dict[str, int] = {}  # by the file's name
+        self._folder, self._step_m, self._journal = folder, step_m, Journal()
+        self._path = Interpolator(result.trajectory)
+        self._T_imu_camera = se3.from_values(camera.T_imu_camera)
+        self._offset_ns = round(camera.time_offset_s * 1e9)
+        self._T_world_last: np.ndarray | None = None
+        self._last_pixels = np.zeros(0)
+        folder.mkdir(parents=True)
+
+    def offer(self, image: Image) -> None:
+        name, exposure_ns = f"{image.stamp_ns:019d}.jpg", image.stamp_ns + self._offset_ns
+        if name in self.exposures_ns or not self._path.covers(exposure_ns):
+            return
+        T_world_camera = self._path.poses([exposure_ns])[0] @ self._T_imu_camera
+        if self._moved_m(T_world_camera) < self._step_m:
+            return
+        try:
+            pixels = self.pinhole.undistort(self._fresh_pixels(image))
+        except InputError as error:
+            self._journal.warn("image_unusable", f"Left out an image. {error}")
+            return
+        Picture.fromarray(pixels).convert("RGB").save(
+            self._folder / name, quality=95, subsampling="4:4:4"
+        )
+        self.exposures_ns[name], self._T_world_last = exposure_ns, T_world_camera
+
+    def poses(self, imu: Sequence[ImuSample]) -> dict[str, np.ndarray]:
+        """T_world_camera at each exposure, by the file's name."""
+        T_world_imu = self._path.poses(list(self.exposures_ns.values()), imu)
+        return dict(zip(self.exposures_ns, T_world_imu @ self._T_imu_camera, strict=True))
+
+    def _moved_m(self, T_world_camera: np.ndarray) -> float:
+        if self._T_world_last is None:
+            return math.inf
+        T = se3.inverse(self._T_world_last) @ T_world_camera
+        return math.hypot(*T[:3, 3]) + _METRES_A_RADIAN * math.hypot(*so3.log(T[:3, :3]))
+
+    def _fresh_pixels(self, image: Image) -> np.ndarray:
+        pixels = resolved(image.pixels)
+        last, self._last_pixels = self._last_pixels, pixels
+        if np.ptp(pixels) < _BLANK_RANGE or np.array_equal(pixels, last):
+            raise InputError("It is blank, or repeats the last.")
+        return pixels
+
+
+def _count(number: int) -> bytes:
+    return struct.pack("<Q", number)
+
+
+def _camera_record(pinhole: Pinhole) -> bytes:
+    return struct.pack(
+        "<IiQQ4d", _CAMERA_ID, _PINHOLE_MODEL, pinhole.width, pinhole.height, *pinhole.K
+    )
+
+
+def _image_records(poses: dict[str, np.ndarray]) -> bytes:
+    records = [_count(len(poses))]
+    for number, (name, T_world_camera) in enumerate(poses.items(), 1):
+        T_camera_world = se3.inverse(T_world_camera)
+        wxyz = np.roll(so3.to_quaternion_xyzw(T_camera_world[:3, :3]), 1)
+        pose = struct.pack("<I7dI", number, *wxyz, *T_camera_world[:3, 3], _CAMERA_ID)
+        records += [pose, name.encode(), b"\0", _count(0)]  # of key points
+    return b"".join(records)
+
+
+def _point_table(cloud: ColouredCloud) -> np.ndarray:
+    seen = np.flatnonzero(cloud.colours.any(1))
+    chosen = np.sort(np.random.default_rng(0).permutation(seen)[:_MOST_POINTS])
+    table = np.zeros(len(chosen), _POINT)
+    table["id"] = np.arange(len(chosen)) + 1
+    table["xyz"], table["rgb"] = cloud.points[chosen], cloud.colours[chosen]
+    return table

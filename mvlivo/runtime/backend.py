@@ -1,0 +1,83 @@
+"""The back end's side of things: everything here may run in a process of its own."""
+
+from pathlib import Path
+
+import numpy as np
+
+from mvlivo.config.schema import Config
+from mvlivo.extras import require
+from mvlivo.journal import Journal
+from mvlivo.odometry.sequencer import Sequencer
+from mvlivo.results.atlas import Atlas
+from mvlivo.results.prior_files import read_prior_map
+from mvlivo.sim.simulation import Rig, Simulation
+from mvlivo.slam.backend_frame import BackendFrame, BackendFrameBuilder
+from mvlivo.slam.corrections import Status
+from mvlivo.slam.graph import Graph
+from mvlivo.slam.localisation.localiser import Hint, Localised, Localiser
+from mvlivo.slam.localisation.prior_map import PriorMap
+from mvlivo.slam.mapper import Mapped, Mapper
+
+_PREVIEW_POINTS = 300_000
+
+
+class Backend:
+    def __init__(self) -> None:
+        self._prior: PriorMap | None = None
+        self._back_end: Mapper | Localiser
+
+    def open(self, config: Config) -> np.ndarray:
+        """Fail now on what is missing or damaged. Returns a preview of the map to localise in."""
+        for module in ("gtsam", "small_gicp"):
+            require(module, "slam", "SLAM and localisation")
+        if not config.slam.localize:
+            return np.zeros((0, 3))
+        cloud = self._prior_map(config).cloud
+        return cloud[:: len(cloud) // _PREVIEW_POINTS + 1]
+
+    def rehearse(self) -> None:
+        """Compile or load the kernels, so that the first scans need not wait for that."""
+        config, samples = rehearsal_samples()
+        mapper = Mapper(config, [], Graph())
+        for sample in samples:
+            mapper.add(sample)
+        mapper.finish()
+        places = mapper.closer.places
+        places.find(places.keyframes[0], np.arange(1), {0: np.eye(4)})
+
+    def begin(self, config: Config, atlas: Atlas | None) -> None:
+        if config.slam.localize:
+            self._back_end = Localiser(config, self._prior_map(config))
+        else:
+            self._back_end = Mapper(config, *(atlas.load() if atlas else ([], Graph())))
+
+    def add(self, sample: BackendFrame) -> Status:
+        return self._back_end.add(sample)
+
+    def suggest(self, hint: Hint) -> None:
+        if isinstance(self._back_end, Localiser):
+            self._back_end.suggest(hint)
+
+    def finish(self) -> None:
+        self._back_end.finish()
+
+    def conclude(self) -> Mapped | Localised | None:
+        return self._back_end.conclude()
+
+    def _prior_map(self, config: Config) -> PriorMap:
+        if self._prior is None:
+            path = Path(config.slam.localize)
+            self._prior = read_prior_map(path, config.map.voxel_size_m)
+        return self._prior
+
+
+def rehearsal_samples() -> tuple[Config, list[BackendFrame]]:
+    rig = Rig(columns=200, size=(160, 120), K=(105, 105, 80, 60))
+    config = Config().updated(rig.settings())
+    sequencer, samples = Sequencer(config, Journal(quiet=True), lambda _: None), []
+    sampler = BackendFrameBuilder(sequencer.timeline.imu, config.imu)
+    sequencer.listeners.append(lambda step: samples.append(sampler.sample(step)))
+    for _, measurement in Simulation(rig=rig).measurements(0.3):
+        sequencer.add(measurement)
+    sequencer.finish()
+    return config, samples

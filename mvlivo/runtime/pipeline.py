@@ -1,0 +1,209 @@
+"""The estimator joined to its result folder. The command line and the node both drive this."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mvlivo.config.files import to_yaml
+from mvlivo.config.schema import Config
+from mvlivo.errors import OutputError
+from mvlivo.journal import Journal, log
+from mvlivo.maps.cleaning import clean_saved_map
+from mvlivo.maps.ray_log import LoggedScan, RayLog
+from mvlivo.maps.store import MapStore
+from mvlivo.measurements import ColouredCloud, Estimate, Measurement, Trajectory
+from mvlivo.odometry import results
+from mvlivo.odometry.frames import OdometryFrame
+from mvlivo.odometry.sequencer import Sequencer
+from mvlivo.process import peak_memory_mb
+from mvlivo.results.folder import ResultFolder, whole_file
+from mvlivo.results.formats import tum_line, tum_text, write_ply
+from mvlivo.results.picture import draw_map
+from mvlivo.results.report.history import History
+from mvlivo.results.report.page import Run, page
+from mvlivo.version import __version__
+
+PICTURE_POINTS = 1_500_000
+
+
+class Outcome(NamedTuple):
+    """The best path and map, in one frame."""
+
+    trajectory: Trajectory
+    pieces: Iterator[ColouredCloud]  # all of the map, to be read once
+    overview: ColouredCloud  # enough of it for a picture
+    loops: np.ndarray = np.zeros((0, 2, 3))  # the two ends of each
+    facts: dict[str, object] = {}  # further entries of the summary
+
+
+class Pipeline:
+    def __init__(self, config: Config, journal: Journal, folder: ResultFolder | None) -> None:
+        self.config, self.journal = config, journal
+        self.folder: ResultFolder | None = None
+        self._far_map = MapStore(config.map.point_spacing_m)
+        self._spilling: threading.Thread | None = None
+        self.sequencer = Sequencer(config, journal, self._spill)
+        self.sequencer.listeners.append(self._note_step)
+        self._history, self._rays = History(), RayLog(self.sequencer.config.lidar, journal)
+        self._unwritten: list[str] = []
+        self._launch_cpu_s = time.process_time()
+        if folder is not None:
+            self.write_to(folder)
+
+    @property
+    def scans(self) -> int:
+        return len(self.sequencer.poses)
+
+    @property
+    def _store(self) -> MapStore:
+        """The part of the map on disk, once the last spill is written."""
+        if self._spilling is not None:
+            self._spilling.join()
+        return self._far_map
+
+    def write_to(self, folder: ResultFolder) -> None:
+        self.folder = folder
+        self._store.folder = self._rays.folder = folder.path
+        folder.write_text("config.yaml", to_yaml(self.config))
+        self.flush()
+
+    def flush(self) -> None:
+        """Append the estimates since the last call to odometry.tum, if there is a folder."""
+        if self.folder is not None:
+            self.folder.append_odometry("".join(self._unwritten))
+            self._unwritten.clear()
+
+    def add(self, measurement: Measurement) -> list[Estimate]:
+        estimates = self.sequencer.add(measurement)
+        return estimates and self._record(estimates)
+
+    def finish(self) -> list[Estimate]:
+        return self._record(self.sequencer.finish())
+
+    def overview(self, most: int, T: np.ndarray) -> ColouredCloud:
+        return self._store.overview(self.sequencer.colour_map.points, most, T)
+
+    def snapshot(self) -> Callable[[], Path]:
+        """A function that writes the results as they are now to the folder, from any thread."""
+        folder = self.folder
+        assert folder is not None
+        self.flush()
+        calibration = results.camera_calibration(self.sequencer)
+        conclude = self._prepare_outcome()
+        logged_scans = list(self._rays.scans)
+        spans, pictured = list(self._history.spans), self._history.pictured
+
+        def write() -> Path:  # the most precious first, in case the disk fills
+            outcome, views = conclude(), None
+            if len(outcome.trajectory.stamps_ns):
+                with self.journal.stage("save"):
+                    folder.write_text("trajectory.tum", tum_text(outcome.trajectory))
+                    if calibration is not None:
+                        folder.write_json("calibration.json", calibration._asdict())
+                    with whole_file(folder.path / "map.ply") as file:
+                        write_ply(file, outcome.pieces)
+                outcome, removed = self._cleaned(outcome, logged_scans, folder)
+                with self.journal.stage("save"), whole_file(folder.path / "map.png") as file:
+                    path = outcome.trajectory.T_world_imu[:, :3, 3]
+                    views = draw_map(
+                        outcome.overview, removed, path, self.config.map.point_spacing_m
+                    )
+                    views.write_png(file)
+            run = Run(
+                folder.path.name,
+                self.config,
+                self._summary(outcome),
+                outcome.trajectory,
+                outcome.loops,
+                spans,
+                pictured,
+                calibration,
+                views,
+            )
+            try:
+                with self.journal.stage("report"):
+                    folder.write_text("report.html", page(run))
+            finally:  # last, so that it counts the report's cost
+                folder.write_json("summary.json", self._summary(outcome))
+            return folder.path
+
+        return write
+
+    def _cleaned(
+        self, outcome: Outcome, scans: list[LoggedScan], folder: ResultFolder
+    ) -> tuple[Outcome, ColouredCloud | None]:
+        """Clean map.ply in place if that was asked for, and also return some removed points."""
+        paths = folder.path / "map.ply", folder.path / "removed.ply"
+        with contextlib.suppress(OSError):
+            paths[1].unlink()  # an earlier save's does not go with this map
+        if not scans:
+            return outcome, None
+        log.info("Cleaning the map with the rays of %d scans.", len(scans))
+        try:
+            with self.journal.stage("clean"):
+                cleaned = clean_saved_map(*paths, scans, outcome.trajectory, PICTURE_POINTS)
+        except OutputError as error:
+            self.journal.warn("cleaning_unsaved", f"The map is saved, but not cleaned. {error}")
+            return outcome, None
+        counts = {"kept_points": cleaned.kept_points, "removed_points": cleaned.removed_points}
+        facts = outcome.facts | {"cleaning": counts}
+        return outcome._replace(overview=cleaned.kept, facts=facts), cleaned.removed
+
+    def _note_step(self, step: OdometryFrame) -> None:
+        self._history.add(step)
+        if self.config.map.clean:
+            with self.journal.stage("log_rays"):
+                self._rays.add(step)
+
+    def _prepare_outcome(self) -> Callable[[], Outcome]:
+        """Copy what is needed now. The function does the slow part, from any thread."""
+        T_level_world = results.levelling(self.sequencer)
+        outcome = Outcome(
+            results.trajectory(self.sequencer),
+            self._store.pieces(self.sequencer.colour_map.points, T_level_world),
+            self.overview(PICTURE_POINTS, T_level_world),
+        )
+        return lambda: outcome
+
+    def _record(self, estimates: list[Estimate]) -> list[Estimate]:
+        self._unwritten += [
+            tum_line(estimate.stamp_ns, estimate.T_world_imu) for estimate in estimates
+        ]
+        return estimates
+
+    def _spill(self, points: np.ndarray) -> None:
+        """Beside the odometry, which must not wait for the disk."""
+
+        def write(store: MapStore) -> None:
+            try:
+                store.spill(points)
+            except OutputError as error:  # the odometry matters more than the map's far parts
+                self.journal.warn("spill", f"Part of the coloured map is lost. {error}")
+
+        thread = threading.Thread(target=write, args=[self._store], name="mvlivo-spill")
+        thread.start()
+        self._spilling = thread
+
+    def _summary(self, outcome: Outcome) -> dict[str, object]:
+        stages = dict(self.journal.stage_seconds)
+        stages["other"] = time.process_time() - self._launch_cpu_s - sum(stages.values())
+        return {
+            "mvlivo_version": __version__,
+            "mode": self.config.mode,
+            "scans": len(outcome.trajectory.stamps_ns),
+            "images": self.sequencer.images_used,
+            "degenerate_scans": self._history.degenerate_steps,
+            "loops": len(outcome.loops),
+            **outcome.facts,
+            "restarts": self.sequencer.restarts,
+            "warnings": self.journal.warnings,
+            "dropped": dict(self.journal.dropped),
+            "launch_cpu_s": round(self._launch_cpu_s, 3),
+            "stage_cpu_s": {name: round(seconds, 3) for name, seconds in stages.items()},
+            "peak_memory_mb": peak_memory_mb(),
+        }

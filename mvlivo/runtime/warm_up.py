@@ -1,0 +1,68 @@
+"""Compiling or loading the kernels before real data comes."""
+
+import contextlib
+import gc
+from typing import Any
+
+import numpy as np
+from numba.core import event
+
+from mvlivo.config.schema import Config
+from mvlivo.errors import OutputError
+from mvlivo.journal import Journal, log
+from mvlivo.maps.cleaning import prepare_cleaning
+from mvlivo.maps.store import MapStore
+from mvlivo.odometry.lio.plane_map import PlaneMap
+from mvlivo.odometry.vio.bansac import bansac
+from mvlivo.odometry.vio.colour_map import ColourMap
+from mvlivo.odometry.vio.consensus import essential_problem, pnp_problem
+from mvlivo.results.picture import prepare_drawing
+from mvlivo.runtime.pipeline import Pipeline
+from mvlivo.sim.simulation import Rig, Simulation
+
+
+def warm_up() -> None:
+    with event.install_listener("numba:compile", _CompileNotice()):
+        _rehearse()
+    gc.collect()
+    gc.freeze()  # a full collection would walk all of numba's objects, and stall a scan
+
+
+def _rehearse() -> None:
+    """Run two simulated scans, and then what only a longer run would come to."""
+    rig = Rig(columns=900, size=(160, 120), K=(105, 105, 80, 60))
+    pipeline = Pipeline(Config().updated(rig.settings()), Journal(quiet=True), None)
+    for _, measurement in Simulation(rig=rig).measurements(0.2):
+        pipeline.add(measurement)
+    pipeline.finish()
+
+    points = pipeline.sequencer.colour_map.points[:200]
+    planes = PlaneMap(0.5, budget=240)
+    for shift in range(20):
+        planes.insert(
+            points["position"][:10] + np.full(3, 5.0 * shift), np.tile(np.eye(3), (10, 1, 1))
+        )
+    spots = np.random.default_rng(0).uniform(1, 2, (10, 3))
+    flat = spots[:, :2] / spots[:, 2:]
+    for problem in (essential_problem(flat, flat**2, 0.01), pnp_problem(spots, flat, 0.01)):
+        bansac(problem, np.random.default_rng(0), 3)
+    store = MapStore(0.1)
+    colour_map = ColourMap(0.1, store.spill, budget=40)
+    with contextlib.suppress(OutputError):  # with no temporary folder, this part compiles later
+        for shift in range(10):
+            colour_map.insert(spots + shift, np.zeros(3))
+    for cloud in store.pieces(points, np.eye(4)):
+        prepare_drawing(cloud)
+    prepare_cleaning()
+
+
+class _CompileNotice(event.Listener):
+    given = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.given:
+            self.given = True
+            log.info("Compiling the kernels. This happens once, and takes up to a minute.")
+
+    def on_end(self, _: Any) -> None:
+        """Nothing is left to say."""

@@ -1,0 +1,1 @@
+"""Bundle adjustment: over a sliding window, and over the whole map."""

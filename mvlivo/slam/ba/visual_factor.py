@@ -1,0 +1,82 @@
+"""Reprojection of the odometry's tracks. Each point moves with the pose that first saw it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mvlivo.geometry import se3, so3
+from mvlivo.geometry.camera import unproject
+from mvlivo.odometry.esikf.state import State
+from mvlivo.odometry.frames import CameraFrame
+from mvlivo.odometry.vio.residuals import reprojection_residuals
+from mvlivo.odometry.vio.tracks import UNKNOWN, predict, select
+from mvlivo.slam.ba.solver import Bundle, add_blocks, pose_columns
+
+
+class Observations(NamedTuple):
+    """The tracks in one image. Positions are in the odometry's world."""
+
+    T_imu_camera: np.ndarray  # from the exposure to the scan's end
+    points: np.ndarray  # (N, 3)
+    first_origins: np.ndarray  # (N, 3): where the camera was when it first saw each
+    rays: np.ndarray  # (N, 2), on the plane z = 1
+    whiteners: np.ndarray  # (N, 2, 2)
+
+
+def observe(shot: CameraFrame, state: State) -> Observations:
+    tracks = select(shot.tracks, shot.tracks["depth_source"] != UNKNOWN)
+    prediction = predict(tracks, shot.frame.view(state), state, shot.lens)
+    rays = unproject(shot.lens, state.K, tracks["pixel"] - prediction.shifts)
+    covariances = reprojection_residuals(prediction, tracks).covariances
+    kept = np.isfinite(rays).all(1) & np.isfinite(covariances).all(axis=(1, 2))
+    whiteners = np.linalg.inv(np.linalg.cholesky(covariances[kept])) * state.K[:2]
+    return Observations(
+        se3.inverse(state.T_world_imu) @ shot.T_world_camera,
+        tracks["point"][kept],
+        tracks["first_origin"][kept],
+        rays[kept],
+        whiteners * shot.frame.quality**0.5,
+    )
+
+
+class VisualFactor:
+    def __init__(self, seen: dict[int, Observations], T_odom_imu: np.ndarray) -> None:
+        """`seen` is by the index of a pose, and `T_odom_imu` holds the odometry's poses."""
+        indices = np.array(list(seen))
+        mounts = np.array([each.T_imu_camera for each in seen.values()])
+        points, origins, self._rays, self._whiteners = (
+            np.concatenate(column) for column in list(zip(*seen.values(), strict=True))[1:]
+        )
+        counts = [len(each.points) for each in seen.values()]
+        self._viewers, self._mounts = np.repeat(indices, counts), np.repeat(mounts, counts, 0)
+        # A track that is older than the window moves with its first pose, which is held.
+        centres = (T_odom_imu[indices] @ mounts)[:, :3, 3]
+        gaps = np.linalg.norm(origins[:, None] - centres, axis=2)
+        self._hosts = np.where(gaps.min(1, initial=1) < 1e-6, indices[gaps.argmin(1)], 0)
+        host = T_odom_imu[self._hosts]
+        self._points = np.einsum("nji,nj->ni", host[:, :3, :3], points - host[:, :3, 3])
+
+    def __call__(self, bundle: Bundle, information: np.ndarray, gradient: np.ndarray) -> None:
+        residuals, jacobians = self.linearise(bundle)
+        weights = 1 / np.sqrt(1 + (residuals**2).sum(1, keepdims=True))  # Cauchy
+        columns = np.hstack([pose_columns(self._hosts), pose_columns(self._viewers)])
+        add_blocks(
+            information, gradient, columns, jacobians * weights[..., None], residuals * weights
+        )
+
+    def linearise(self, bundle: Bundle) -> tuple[np.ndarray, np.ndarray]:
+        """Whitened residuals (N, 2), and their Jacobians by the host's pose and the viewer's."""
+        host, viewer = bundle.poses[self._hosts], bundle.poses[self._viewers]
+        camera = viewer @ self._mounts
+        host_arm = np.einsum("nij,nj->ni", host[:, :3, :3], self._points)
+        point, R_camera_world = host_arm + host[:, :3, 3], camera[:, :3, :3].swapaxes(1, 2)
+        local = np.einsum("nij,nj->ni", R_camera_world, point - camera[:, :3, 3])
+        depth = np.maximum(local[:, 2:], 0.1)
+        ray = local[:, :2] / depth
+        by_ray = R_camera_world[:, :2] - ray[..., None] * R_camera_world[:, 2:]
+        by_point = self._whiteners @ by_ray / depth[..., None]
+        by_turns = -by_point @ so3.hat(host_arm), by_point @ so3.hat(point - viewer[:, :3, 3])
+        return (
+            np.einsum("nij,nj->ni", self._whiteners, ray - self._rays),
+            np.concatenate([by_turns[0], by_point, by_turns[1], -by_point], axis=2),
+        )

@@ -1,0 +1,1 @@
+"""Localisation in a stored map."""

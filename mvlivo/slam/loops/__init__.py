@@ -1,0 +1,1 @@
+"""Loop closure: place recognition, verification and the pose graph."""

@@ -1,0 +1,120 @@
+"""Cut and random bytes give a measurement or a counted drop, and never a crash."""
+
+import os
+import subprocess
+import sys
+
+import cv2
+import numpy as np
+import pytest
+from bags import Layout, Recorder
+from runs import ROOT
+
+from mvlivo import Config
+from mvlivo.errors import InputError
+from mvlivo.inputs.decoder import decode
+from mvlivo.inputs.images import decompress
+from mvlivo.inputs.messages import Role, deserialise
+from mvlivo.inputs.survey import Survey
+from mvlivo.journal import Journal
+from mvlivo.measurements import Image
+from mvlivo.runtime.pipeline import Pipeline
+from mvlivo.sim.simulation import Rig, Simulation
+
+RIG = Rig(rings=12, columns=150, size=(96, 64), K=(60, 60, 48, 32), imu_rate=50)
+RECORDERS = [
+    Recorder(RIG),
+    Recorder(RIG, False, "livox", "jpeg"),
+    Recorder(RIG, True, "livox", "png"),
+    Recorder(RIG, False, Layout("intensity:f4@12", 16, None, shape="rings", miss=0.0), "yuv422"),
+]
+
+
+def mangled(raw, rng):
+    data = np.frombuffer(raw.data, np.uint8).copy()
+    kind = rng.integers(4)
+    if kind == 0:
+        data = data[: rng.integers(len(data))]
+    elif kind == 1:
+        data = rng.integers(0, 256, rng.integers(400), np.uint8)
+    else:  # in the part that describes the rest, or anywhere
+        places = rng.integers(
+            min(len(data), 160) if kind == 2 else len(data), size=rng.integers(1, 6) ** kind
+        )
+        data[places] = rng.integers(0, 256, len(places))
+    return raw._replace(data=data.tobytes())
+
+
+@pytest.mark.parametrize("number", range(len(RECORDERS)))
+def test_mangled_messages_pass_through_the_whole_pipeline(number):
+    rng, survey, journal = (
+        np.random.default_rng(number),
+        Survey(Journal(quiet=True)),
+        Journal(quiet=True),
+    )
+    messages = [
+        raw for _, raw in RECORDERS[number].record(Simulation(number, RIG).measurements(8.0))
+    ]
+    for raw in messages:
+        survey.observe(raw)
+    config, faults = survey.complete(Config().updated({"camera.topic": "/camera/image"}))
+    assert faults == []
+    pipeline = Pipeline(config, journal, None)
+    for raw in messages:
+        if raw.role in (Role.LIDAR, Role.IMU, Role.CAMERA):
+            measurement = decode(mangled(raw, rng) if rng.random() < 0.3 else raw, config, journal)
+            assert measurement is None or all(
+                np.isfinite(e.T_world_imu).all() for e in pipeline.add(measurement)
+            )
+    assert (
+        pipeline.scans > 30
+        and journal.dropped["lidar_unreadable"]
+        and journal.dropped["imu_unreadable"]
+    )
+
+
+@pytest.mark.parametrize("number", range(len(RECORDERS)))
+def test_mangled_first_messages_give_a_configuration_or_a_fault(number):
+    rng, outcomes = np.random.default_rng(number), set()
+    messages = [
+        raw for _, raw in RECORDERS[number].record(Simulation(number, RIG).measurements(0.1))
+    ]
+    for _ in range(400):
+        survey = Survey(Journal(quiet=True))
+        seen = [mangled(raw, rng) if rng.random() < 0.5 else raw for raw in messages]
+        for raw in seen:
+            survey.observe(raw)
+        config, faults = survey.complete(Config().updated({"camera.topic": "/camera/image"}))
+        outcomes.add(bool(faults))
+        for raw in seen if not faults else ():
+            if raw.role is Role.LIDAR and (scan := decode(raw, config, survey.journal)):
+                assert scan.points.shape == (len(scan.times), 3)
+    assert outcomes == {True, False}
+
+
+def test_no_kernel_reads_out_of_bounds_on_mangled_input(tmp_path):
+    environment = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    arguments = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "whole_pipeline"]
+    done = subprocess.run(arguments, env=environment, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0 and "4 passed" in done.stdout, done.stdout[-3000:]
+
+
+def test_sizes_beyond_the_limits_are_refused(clean):
+    recorder, journal = Recorder(RIG), Journal(quiet=True)
+    scan, image = (
+        next(m for _, m in Simulation(0, RIG).measurements(0.1) if type(m).__name__ == n)
+        for n in ("Scan", "Image")
+    )
+    cloud = deserialise(recorder.cloud(scan))
+    cloud.width = 2**31
+    assert decode(recorder.raw("/points", cloud), clean.config, journal) is None
+    assert "the limit is 4000000" in journal.text("lidar_unreadable")
+
+    message = deserialise(recorder.image(image))
+    message.height = 10**6
+    picture = decode(recorder.raw("/image", message), clean.config, journal)
+    assert isinstance(picture, Image)
+    with pytest.raises(InputError, match="50000000 pixels"):
+        picture.pixels()
+    with pytest.raises(InputError, match="50000000 pixels"):
+        decompress(cv2.imencode(".png", np.zeros((8000, 8000), np.uint8))[1].ravel())

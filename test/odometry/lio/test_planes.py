@@ -1,0 +1,236 @@
+"""Point noise, plane fits, merging and the plane map."""
+
+import numpy as np
+import pytest
+from numerics import SEEDS, finite_differences, random_rotation, random_state
+from scipy.spatial.transform import Rotation
+
+from mvlivo.geometry import so3
+from mvlivo.geometry.voxel_table import ABSENT
+from mvlivo.odometry.lio import plane
+from mvlivo.odometry.lio.degeneracy import Degeneracy, find_degeneracy
+from mvlivo.odometry.lio.deskew import Sweep, world_points
+from mvlivo.odometry.lio.plane_map import PlaneMap
+from mvlivo.odometry.lio.point_noise import pose_covariances, sensor_covariances
+from mvlivo.odometry.lio.point_to_plane import Matches, accumulate, match
+from mvlivo.odometry.lio.voxels import CONVERGED, NO_PLANE
+
+NOISE = 0.015
+FAR = np.array([3000.0, -4000.0, 120.0])  # 5 km from the origin
+
+
+def isotropic(count, deviation=NOISE):
+    return np.tile(deviation**2 * np.eye(3), (count, 1, 1))
+
+
+def fitted(points, covariance):
+    sums, result = np.zeros(1, plane.SUMS)[0], np.zeros(1, plane.PLANE)[0]
+    for point in points:
+        plane.add_point(sums, tuple(point), covariance)
+    plane.fit(sums, result)
+    return result
+
+
+def surface(rng, height, count=6000, extent=((0, 0), (8, 6))):
+    spots = rng.uniform(*extent, (count, 2))
+    return np.column_stack([spots, height(*spots.T) + rng.normal(0, NOISE, count)])
+
+
+def mapped(scans, **options):
+    plane_map = PlaneMap(0.5, **options)
+    for points in scans:
+        plane_map.insert(points, isotropic(len(points)))
+    return plane_map
+
+
+def matched(plane_map, points, pose_noise=0.0):
+    noises = isotropic(len(points)), isotropic(len(points), pose_noise)
+    return match(plane_map.pools, plane_map.locate(points), points, *noises, 1.0)
+
+
+def assert_forest_is_sound(plane_map):
+    _, voxels, links, sums, _ = (pool[: plane_map.count] for pool in plane_map.pools)
+    roots = links["root"]
+    assert (roots[roots] == roots).all()  # no tree is deeper than 2
+    members = roots != np.arange(len(roots))
+    assert (voxels["status"][members] == CONVERGED).all()
+    pooled = np.bincount(roots[members], sums["count"][members], len(roots))
+    assert np.allclose(pooled[pooled > 0], sums["count"][pooled > 0])
+
+
+def test_sensor_covariance_matches_monte_carlo():
+    rng, origin, ray = np.random.default_rng(0), np.array([1.0, 2, 3]), np.array([0.6, 0, 0.8])
+    rays = Rotation.from_rotvec(rng.normal(0, 0.002, (40_000, 3))).apply(ray)
+    samples = origin + rays * rng.normal(25, 0.02, (len(rays), 1))
+    (covariance,) = sensor_covariances((origin + 25 * ray)[None], origin, 0.02, 0.002)
+    assert np.allclose(np.cov(samples.T), covariance, atol=5e-5)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_pose_covariance_follows_the_points_jacobian(seed):
+    rng = np.random.default_rng(seed)
+    (point, position), root = rng.normal(0, 10, (2, 3)), rng.normal(size=(6, 6))
+    J = finite_differences(lambda d: so3.exp(d[:3]) @ (point - position) + position + d[3:], 6)
+    assert np.allclose(
+        pose_covariances(point[None], position, root @ root.T)[0], J @ root @ root.T @ J.T
+    )
+
+
+@pytest.mark.parametrize("origin", [0 * FAR, FAR])
+def test_plane_covariance_matches_monte_carlo(origin):
+    rng = np.random.default_rng(0)
+    R, root = random_rotation(rng), rng.normal(0, 0.008, (3, 3))
+    truth = origin + rng.uniform([-0.5, -0.2, 0], [0.5, 0.2, 0], (60, 3)) @ R.T
+    probes = origin + np.array([[0, 0, 0], [2, 0, 0], [0, 2, 0], [-1, 1, 0]]) @ R.T
+    fits = [
+        fitted(truth + rng.normal(size=truth.shape) @ root.T, root @ root.T) for _ in range(1500)
+    ]
+    results = np.array([[plane.distance(fit, tuple(probe)) for probe in probes] for fit in fits])
+    # The fit takes the larger of the noise and the thickness, which adds about 7 %.
+    assert np.allclose((results[..., 0] ** 2).mean(0) / results[..., 1].mean(0), 0.95, atol=0.12)
+
+
+@pytest.mark.parametrize("origin", [0 * FAR, FAR])
+def test_coplanar_patches_give_chi_square_with_three_degrees(origin):
+    rng = np.random.default_rng(0)
+    R, values = random_rotation(rng), []
+    for _ in range(600):
+        patches = [surface(rng, lambda x, y: 0, 80, ((x, 0), (x + 0.5, 0.5))) for x in (0, 1.5)]
+        values.append(
+            plane.chi_square(*(fitted(origin + patch @ R.T, isotropic(1)[0]) for patch in patches))
+        )
+    assert 2.5 < np.mean(values) < 3.3
+    assert 0.02 < np.mean(np.array(values) > 7.81) < 0.07
+
+
+@pytest.mark.parametrize("origin", [0 * FAR, FAR])
+@pytest.mark.parametrize("tilt", [0, 45])
+def test_merging_joins_a_floor_and_leaves_a_step_apart(origin, tilt):
+    rng, R = (
+        np.random.default_rng(0),
+        Rotation.from_euler("xz", [tilt, 20], degrees=True).as_matrix(),
+    )
+    plane_map = mapped(origin + surface(rng, lambda x, y: 0.06 * (x > 4)) @ R.T for _ in range(8))
+    assert_forest_is_sound(plane_map)
+
+    def roots(x_range, height):
+        points = (
+            origin
+            + surface(rng, lambda x, y: height, 500, ((x_range[0], 0.5), (x_range[1], 5.5))) @ R.T
+        )
+        voxels = plane_map.locate(points)
+        return plane_map.pools.links["root"][voxels[0][voxels[0] != ABSENT]]
+
+    floor, step = roots((0.5, 3.3), 0.0), roots((4.7, 7.5), 0.06)
+    for side in (floor, step):
+        assert np.bincount(side).max() > 0.6 * len(side)
+    assert not set(floor) & set(step)
+
+
+def test_merging_does_not_flatten_rolling_ground():
+    rng = np.random.default_rng(0)
+
+    def ground(x, y):
+        return 0.3 * np.sin(0.15 * x)
+
+    plane_map = mapped(surface(rng, ground, 10_000, ((0, 0), (40, 4))) for _ in range(8))
+    assert_forest_is_sound(plane_map)
+    spots = rng.uniform((0, 0), (40, 4), (2000, 2))
+    truth = np.column_stack([spots, ground(*spots.T)])
+    planes = plane_map.pools.planes[matched(plane_map, truth).planes]
+    assert np.sqrt(np.mean(((truth - planes["centre"]) * planes["normal"]).sum(1) ** 2)) < 0.004
+    assert (plane_map.pools.links["root"] != np.arange(len(plane_map.pools.links)))[
+        : plane_map.count
+    ].mean() > 0.3
+
+
+def test_one_scan_line_is_no_plane_however_many_points_it_has():
+    rng = np.random.default_rng(0)
+    plane_map = mapped(surface(rng, lambda x, y: 0, 2000, ((0, 1), (8, 1.001))) for _ in range(20))
+    assert (plane_map.pools.voxels["status"][: plane_map.count] == NO_PLANE).all()
+
+
+def test_a_converged_voxel_takes_no_more_points():
+    rng = np.random.default_rng(0)
+    plane_map = mapped(surface(rng, lambda x, y: 0) for _ in range(4))
+    converged = np.flatnonzero(plane_map.pools.voxels["status"] == CONVERGED)
+    before = plane_map.pools.sums[converged]
+    plane_map.insert(surface(rng, lambda x, y: 0), isotropic(6000))
+    assert len(converged) > 100 and (plane_map.pools.sums[converged] == before).all()
+
+
+def test_voxels_leave_their_plane_and_rebuild_where_the_scene_changes():
+    rng = np.random.default_rng(0)
+    heights = [lambda x, y: 0] * 5 + [lambda x, y: 0.15 * (x > 4)] * 12  # a platform arrives
+    plane_map = mapped(surface(rng, height) for height in heights)
+    assert_forest_is_sound(plane_map)
+    for x, height, share in ((1, 0, 1.0), (6, 0.15, 1.0), (6, 0, 0.0)):
+        points = surface(rng, lambda x, y, h=height: h, 300, ((x, 1), (x + 1, 5)))
+        assert np.mean(matched(plane_map, points).planes != ABSENT) == pytest.approx(
+            share, abs=0.05
+        )
+
+
+def test_the_map_keeps_its_budget_and_its_newest_planes():
+    rng = np.random.default_rng(0)
+    scans = [
+        surface(rng, lambda x, y: 0, 200, ((x, 0), (x + 2, 2))) for x in np.arange(0, 300, 0.25)
+    ]
+    plane_map = mapped(scans, budget=5000)
+    assert_forest_is_sound(plane_map)
+    assert plane_map.count <= 5000
+    assert (matched(plane_map, scans[0]).planes == ABSENT).all()
+    assert (
+        matched(plane_map, surface(rng, lambda x, y: 0, 200, ((250, 0.4), (260, 1.6)))).planes
+        != ABSENT
+    ).mean() > 0.95
+
+
+def test_the_gate_is_three_deviations_on_both_sides_and_widens_with_the_pose():
+    plane_map = mapped(
+        [surface(np.random.default_rng(0), lambda x, y: 0.1, 40_000)[k::4].copy() for k in range(4)]
+    )
+    points = np.array([[4, 3, 0.1 + height] for height in (-0.08, -0.055, 0.055, 0.08)])
+    assert list(matched(plane_map, points).planes != ABSENT) == [False, True, True, False]
+    assert (matched(plane_map, points, pose_noise=0.03).planes != ABSENT).all()
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_point_to_plane_jacobian(seed):
+    rng = np.random.default_rng(seed)
+    state = random_state(rng)
+    sweep = Sweep(rng.normal(0, 10, (30, 3)), rng.uniform(-0.1, 0, 30), state.velocity + 0.3, 0.0)
+    planes, points = np.zeros(30, plane.PLANE), world_points(sweep, state)
+    planes["normal"] = [random_rotation(rng)[0] for _ in planes]
+    planes["centre"] = points + rng.normal(0, 0.05, (30, 3))
+
+    def heights(error):
+        return ((world_points(sweep, state.plus(error)) - planes["centre"]) * planes["normal"]).sum(
+            1
+        )
+
+    H, variances = finite_differences(heights, 29)[:, :9], rng.uniform(0.5, 2, 30)
+    matches = Matches(np.arange(30), variances, np.full(30, np.inf))
+    information, gradient = accumulate(
+        planes, matches, points, sweep.points @ state.R_world_imu.T, sweep.times
+    )
+    assert np.allclose(information, H.T / variances @ H, atol=1e-5)
+    assert np.allclose(gradient, H.T / variances @ heights(np.zeros(29)), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("faces", "turns", "slides"), [(1, [2], [0, 1]), (2, [], [0]), (3, [], [])]
+)
+def test_degeneracy_is_found_by_direction(faces, turns, slides):
+    rng = np.random.default_rng(0)
+
+    def scan():
+        parts = [surface(rng, lambda x, y: -3, 3000, ((-3, -3), (3, 3))) for _ in range(faces)]
+        return np.vstack([np.roll(part, -k, axis=1) for k, part in enumerate(parts)])
+
+    plane_map, points = mapped(scan() for _ in range(3)), scan()
+    matches, planes = matched(plane_map, points), plane_map.pools.planes
+    information, _ = accumulate(planes, matches, points, points, np.zeros(len(points)))
+    found = find_degeneracy(information, planes, matches.planes, points, Degeneracy())
+    for rows, axes in ((found.turns, turns), (found.translations, slides)):
+        assert np.allclose(rows.T @ rows, np.eye(3)[axes].T @ np.eye(3)[axes], atol=0.02)

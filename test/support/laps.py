@@ -1,0 +1,79 @@
+"""Brisk laps of a courtyard, for the tests of SLAM and localisation."""
+
+import contextlib
+import functools
+import json
+
+import numpy as np
+from runs import Walked
+
+from mvlivo import Config
+from mvlivo.geometry import se3
+from mvlivo.journal import Journal
+from mvlivo.odometry.sequencer import Sequencer
+from mvlivo.results.folder import ResultFolder
+from mvlivo.runtime.factory import PipelineFactory
+from mvlivo.sim.motion import Walk
+from mvlivo.sim.simulation import Rig, Simulation
+from mvlivo.slam.backend_frame import BackendFrameBuilder
+
+RIG = Rig(size=(160, 120), K=(105, 105, 80, 60))
+
+
+@functools.cache
+def lap():
+    """Once round and a half."""
+    return Walked.record(Simulation(1, RIG, Walk(speed=3.0, rest_s=0.0)), 16.0)
+
+
+@functools.cache
+def way_back(seed=1):
+    """The other way round, on a wider ring, from another start. Seed 1 is the lap's world."""
+    walk = Walk(speed=-2.5, rest_s=-6.0, radius=5.7)
+    return Walked.record(Simulation(seed, RIG, walk), 7.0)
+
+
+def configured(**settings):
+    overrides = {key.replace("__", "."): value for key, value in settings.items()}
+    return Config().updated(RIG.settings() | overrides)
+
+
+def samples_of(walked, until=99, **settings):
+    sequencer, samples = Sequencer(configured(**settings), Journal(), print), []
+    sampler = BackendFrameBuilder(sequencer.timeline.imu, sequencer.config.imu)
+    sequencer.listeners.append(lambda step: samples.append(sampler.sample(step)))
+    for _, item in walked.until(until):
+        sequencer.add(item)
+    sequencer.finish()
+    return samples
+
+
+def run_to_folder(events, folder, **settings):
+    """Returns the summary."""
+    config = configured(**settings)
+    with contextlib.closing(PipelineFactory(config, live=False)) as factory:
+        pipeline = factory.make(config, Journal(), ResultFolder(folder))
+        for _, item in events:
+            pipeline.add(item)
+        pipeline.finish()
+        return json.loads((pipeline.snapshot()() / "summary.json").read_text())
+
+
+def read_positions(path):
+    table = np.loadtxt(path)
+    return np.round(table[:, 0] * 1e9).astype(np.int64), table[:, 1:4]
+
+
+def T_map_world(folder):
+    """The frame of a result of the lap, by a rigid fit to the truth."""
+    stamps_ns, positions = read_positions(folder / "trajectory.tum")
+    true = lap().simulation.true_poses(stamps_ns)[:, :3, 3]
+    left, _, right = np.linalg.svd((positions - positions.mean(0)).T @ (true - true.mean(0)))
+    R = left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
+    return se3.pose(R, positions.mean(0) - R @ true.mean(0))
+
+
+def worst_error(walked, stamps_ns, positions, T_map_world):
+    """With no alignment of its own."""
+    true = (T_map_world @ walked.simulation.true_poses(np.asarray(stamps_ns)))[:, :3, 3]
+    return np.linalg.norm(positions - true, axis=1).max()

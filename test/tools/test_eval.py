@@ -1,0 +1,153 @@
+import re
+
+import numpy as np
+import pytest
+from evo.core import metrics, sync
+from evo.tools import file_interface
+from runs import SHARED, mvlivo
+from scipy.spatial.transform import Rotation
+
+from mvlivo import Config, MvlivoError, load_config
+from mvlivo.inputs.trajectories import Track, read_track
+from mvlivo.sim.motion import Walk
+from mvlivo.tools.evaluation import evaluate, rms
+
+TRUTHS = SHARED / "data/ground_truth"
+needs_truths = pytest.mark.skipif(
+    not TRUTHS.is_dir(), reason="the real ground-truth files are absent"
+)
+TURN = Rotation.from_rotvec([0.3, -0.5, 1.0])
+
+
+def table(times, rotations, positions):
+    return np.column_stack([times, positions, rotations.as_quat()])
+
+
+def walked(rate, noise=0.0, turn=None, shift=0.0):
+    rng, times, turn = (
+        np.random.default_rng(0),
+        np.arange(30 * rate) / rate,
+        turn or Rotation.identity(),
+    )
+    rotations, positions = Walk().poses(times)
+    rotations = turn * rotations * Rotation.from_rotvec(rng.normal(0, noise / 5, positions.shape))
+    return table(
+        times + 1.7e9,
+        rotations,
+        turn.apply(positions + rng.normal(0, noise, positions.shape)) + shift,
+    )
+
+
+def saved(path, rows):
+    np.savetxt(path, rows, fmt="%.9f")
+    return path
+
+
+def test_ate_and_rpe_agree_with_evo(tmp_path):
+    truth, estimate = (
+        saved(tmp_path / "truth.tum", walked(50)),
+        saved(tmp_path / "own.tum", walked(10, 0.03, TURN, 7)),
+    )
+    printed = mvlivo("eval", estimate, truth)
+    pair = sync.associate_trajectories(
+        *map(file_interface.read_tum_trajectory_file, (truth, estimate))
+    )
+    pair[1].align(pair[0])
+    expected = []
+    for metric in (
+        metrics.APE(metrics.PoseRelation.translation_part),
+        metrics.RPE(metrics.PoseRelation.translation_part, 10, all_pairs=True),
+        metrics.RPE(metrics.PoseRelation.rotation_angle_deg, 10, all_pairs=True),
+    ):
+        metric.process_data(pair)
+        expected.append(metric.get_statistic(metrics.StatisticsType.rmse))
+    assert list(map(float, re.findall(r"(?:ATE|RPE|and) (\d\.\d+)", printed))) == pytest.approx(
+        expected, abs=2e-6
+    )
+    assert (tmp_path / "own_error.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda text: text.encode("utf-8-sig"),
+        lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+        lambda text: (
+            f"# a comment\nt,x,y,z,qx,qy,qz,qw\n{text.replace(' ', ',')}\n\n,,,,,,,\n".encode()
+        ),
+        lambda text: text.replace(" ", ", ").encode(),
+        lambda text: (
+            "qw t x y z qx qy qz note\n" + re.sub(r"(.*) (\S+)\n", r"\2 \1 ok\n", text)
+        ).encode(),
+        lambda text: text.replace(" ", "\t").encode(),
+        lambda text: text.replace(" ", ";").replace(".", ",").encode(),
+        lambda text: re.sub(r"\S+", lambda cell: f"{float(cell[0]):.17e}", text).encode(),
+        lambda text: "".join(text.splitlines(True)[::-1]).encode(),
+    ],
+)
+def test_ground_truth_as_people_save_it(tmp_path, save):
+    path = saved(tmp_path / "truth.txt", walked(2))
+    expected = read_track(path)
+    path.write_bytes(save(path.read_text()))
+    assert all(np.array_equal(a, b) for a, b in zip(read_track(path), expected, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no poses"),
+        ("1 2 3 4\n2 3 x 4\n", "Line 2"),
+        ("1 2 3 4\n2 3\n", "Line 2"),
+        ("1 2 3 4 5\n", "5 columns"),
+    ],
+)
+def test_bad_ground_truth_is_named(tmp_path, text, message):
+    (tmp_path / "truth.txt").write_text(text)
+    with pytest.raises(MvlivoError, match=message):
+        read_track(tmp_path / "truth.txt")
+
+
+def test_ecef_positions_with_attitudes_in_other_axes(tmp_path):
+    truth = walked(100, turn=TURN, shift=[-2853538.0, 4667420.0, 3268262.0])
+    truth[:, 4:] = walked(100)[:, 4:]
+    printed = mvlivo(
+        "eval", saved(tmp_path / "own.tum", walked(10)), saved(tmp_path / "truth.txt", truth)
+    )
+    assert (
+        "ATE 0.000000" in printed
+        and "RPE 0.000000 m RMSE over 1 s, from positions alone" in printed
+    )
+
+
+def test_times_that_do_not_overlap_are_shown(tmp_path):
+    late = walked(10) + [500, *[0] * 7]
+    assert "1700000500.000" in mvlivo(
+        "eval", saved(tmp_path / "a", late), saved(tmp_path / "b", walked(10)), status=2
+    )
+
+
+def following(truth, lever_arm):
+    """A turning body whose point at `lever_arm` follows the truth, in another frame."""
+    times = np.arange(truth.times[0], truth.times[-1], 0.1)
+    rotations = Rotation.from_rotvec(np.outer(np.sin(times / 5), [0.2, 0.1, 2]))
+    positions = np.column_stack([np.interp(times, truth.times, axis) for axis in truth.positions.T])
+    return Track(
+        times, TURN.apply(positions - rotations.apply(lever_arm)), (TURN * rotations).as_quat()
+    )
+
+
+@needs_truths
+def test_ntu_viral_with_its_lever_arm():
+    truth, protocol = read_track(TRUTHS / "ntu_viral_eee_03.csv"), load_config("ntu_viral").eval
+    assert truth.times[0] == pytest.approx(1609060363.469352, abs=1e-6)
+    estimate = following(truth, [-0.293656, -0.012288, -0.273095])
+    assert rms(evaluate(estimate, truth, protocol, 1.0).errors) < 0.002
+    assert rms(evaluate(estimate, truth, Config().eval, 1.0).errors) > 0.1
+
+
+@needs_truths
+def test_m2dgr_with_zero_quaternions():
+    truth = read_track(TRUTHS / "m2dgr_hall_03.txt")
+    result = evaluate(following(truth, [0, 0, 0]), truth, load_config("m2dgr").eval, 1.0)
+    assert truth.quaternions_xyzw is None and result.relative_angles is None
+    assert len(result.errors) > 0.99 * len(truth.times) and rms(result.errors) < 0.01
