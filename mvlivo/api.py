@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mvlivo.config.schema import Config
+from mvlivo.config.schema import FURTHER_LIDARS, Config
 from mvlivo.errors import InputError
 from mvlivo.inputs.masking import Masking
 from mvlivo.journal import Journal
@@ -31,6 +31,7 @@ class Odometry:
     """
 
     def __init__(self, config: Config) -> None:
+        self._lidars = tuple(config.lidars)
         self._store = MapStore(config.map.point_spacing_m)
         self._sequencer = Sequencer(config, Journal(), self._store.spill)
         self._masking = Masking(config, self._sequencer.journal)
@@ -46,15 +47,26 @@ class Odometry:
             )
         return self._sequencer.add(ImuSample(int(stamp_ns), gyro, accel))
 
-    def add_scan(self, stamp_ns: int, points: ArrayLike, times: ArrayLike) -> list[Estimate]:
-        """(N, 3) points in the LiDAR frame, and each one's time in seconds after the stamp."""
+    def add_scan(
+        self, stamp_ns: int, points: ArrayLike, times: ArrayLike, lidar: str = "lidar"
+    ) -> list[Estimate]:
+        """(N, 3) points in the LiDAR frame, and each one's time in seconds after the stamp.
+
+        `lidar` names the LiDAR's section of the configuration, such as "lidar2".
+        """
+        if lidar not in self._lidars:
+            raise InputError(
+                f"The scan is for {lidar!r}, but the configuration has no such LiDAR, only "
+                f"{', '.join(self._lidars)}. To add one, set T_imu_lidar in one of the sections "
+                f"{', '.join(FURTHER_LIDARS)}."
+            )
         points, times = np.asarray(points), np.asarray(times)
         if times.ndim != 1 or points.shape != (len(times), 3) or len(times) > MAX_SCAN_POINTS:
             raise InputError(
                 f"A scan takes (N, 3) points and (N,) times with N up to {MAX_SCAN_POINTS}, not "
                 f"{points.shape} and {times.shape}."
             )
-        return self._sequencer.add(Scan(int(stamp_ns), points, times))
+        return self._sequencer.add(Scan(int(stamp_ns), points, times, lidar))
 
     def add_image(self, stamp_ns: int, pixels: ArrayLike) -> list[Estimate]:
         """uint8 pixels, (H, W, 3) RGB or (H, W) grey. The one nearest each scan's end is used."""

@@ -22,7 +22,8 @@ FLAGS = {
 SETTINGS = {
     "": "mode",
     "lidar.": "topic T_imu_lidar time_field time_unit time_origin time_offset_s scan_period_s "
-    "drop_tagged min_range_m max_range_m range_noise_m bearing_noise_deg",
+    "drop_tagged min_range_m max_range_m range_noise_m bearing_noise_deg optional "
+    "refine_calibration",
     "imu.": "topic accel_unit gyro_unit gyro_noise accel_noise gyro_bias_walk accel_bias_walk",
     "camera.": "topic T_imu_camera K model distortion size downscale time_offset_s "
     "refine_calibration mask_topic mask_file detector",
@@ -39,7 +40,7 @@ PRESETS = (
 METHODS = {
     "__init__": "config",
     "add_imu": "stamp_ns gyro accel",
-    "add_scan": "stamp_ns points times",
+    "add_scan": "stamp_ns points times lidar",
     "add_image": "stamp_ns pixels",
     "add_mask": "stamp_ns pixels",
     **dict.fromkeys(("finish", "predict", "trajectory", "coloured_map"), ""),
@@ -62,6 +63,10 @@ def test_commands_and_flags():
 def test_settings_and_presets():
     keys = {section + name for section, names in SETTINGS.items() for name in names.split()}
     assert {setting.key for setting in settings(mvlivo.Config())} == keys
+    for lidar in ("lidar2", "lidar3", "lidar4"):
+        further = {f"{lidar}.{name}" for name in SETTINGS["lidar."].split()}
+        config = mvlivo.load_config(None, {f"{lidar}.topic": "/points"})
+        assert {setting.key for setting in settings(config)} == keys | further
     assert {path.stem for path in (ROOT / "config").iterdir()} == set(PRESETS.split())
 
 

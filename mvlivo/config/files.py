@@ -59,9 +59,9 @@ def parse_assignment(text: str) -> tuple[str, object]:
 
 def to_yaml(config: Config, with_defaults: bool = True) -> str:
     tree: dict[str, Any] = {"format_version": FORMAT_VERSION}
-    for setting, default in zip(settings(config), settings(Config()), strict=True):
+    for setting in settings(config):
         # A ROS parameter file cannot hold an empty list.
-        if setting.value != (() if with_defaults else default.value):
+        if setting.value != (() if with_defaults else setting.default):
             section, _, name = setting.key.rpartition(".")
             value = list(setting.value) if isinstance(setting.value, tuple) else setting.value
             (tree.setdefault(section, {}) if section else tree)[name] = value

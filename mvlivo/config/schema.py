@@ -9,6 +9,8 @@ from mvlivo.config.rules import Choice, FilePath, Flag, Number, Numbers, Pose, R
 from mvlivo.errors import ConfigError
 
 Floats = tuple[float, ...]
+# Sections, since ROS parameters cannot hold a list of mappings.
+FURTHER_LIDARS = ("lidar2", "lidar3", "lidar4")
 
 
 def _setting(default: Any, rule: Rule, description: str) -> Any:
@@ -17,7 +19,12 @@ def _setting(default: Any, rule: Rule, description: str) -> Any:
 
 @dataclass(frozen=True)
 class LidarConfig:
-    topic: str = _setting("", Text(), "PointCloud2 or Livox CustomMsg topic. Found if empty.")
+    topic: str = _setting(
+        "", Text(), "PointCloud2 or Livox CustomMsg topic. The first LiDAR's is found if empty."
+    )
+    optional: bool = _setting(
+        False, Flag(), "Among several LiDARs: give no warning if the input lacks this one."
+    )
     T_imu_lidar: Floats = _setting(
         (), Pose(), "Row-major 4x4 with p_imu = T p_lidar. Taken from /tf_static if unset."
     )
@@ -36,6 +43,9 @@ class LidarConfig:
         "they are shifted so that the first or the last point falls on the stamp.",
     )
     time_offset_s: float = _setting(0.0, Number(), "Added to every point's time.")
+    refine_calibration: bool = _setting(
+        True, Flag(), "Estimate T_imu_lidar and the time offset as the run goes."
+    )
     scan_period_s: float = _setting(
         0.0, Number(0, 2), "How long a scan lasts, for rebuilt times. Measured if 0."
     )
@@ -194,6 +204,9 @@ class Config:
         "`livo` uses all three sensors, `lio` no camera, and `lo` the LiDAR alone.",
     )
     lidar: LidarConfig = field(default_factory=LidarConfig)
+    lidar2: LidarConfig = field(default_factory=LidarConfig)
+    lidar3: LidarConfig = field(default_factory=LidarConfig)
+    lidar4: LidarConfig = field(default_factory=LidarConfig)
     imu: ImuConfig = field(default_factory=ImuConfig)
     camera: CameraConfig = field(default_factory=CameraConfig)
     map: MapConfig = field(default_factory=MapConfig)
@@ -204,12 +217,23 @@ class Config:
 
     @property
     def lidars(self) -> dict[str, LidarConfig]:
-        """The LiDARs in use, by the names of their sections. The first is always `lidar`."""
-        return {"lidar": self.lidar}
+        """The LiDARs in use, by the names of their sections. The first is always `lidar`.
+
+        A further one is in use if it has a topic or a mounting. An optional one gives way to
+        another on its topic, so a preset's second LiDAR may be named as the first.
+        """
+        lidars = {"lidar": self.lidar}
+        for name in FURTHER_LIDARS:
+            lidar = getattr(self, name)
+            if (lidar.topic or lidar.T_imu_lidar) and not (
+                lidar.optional and _on_same_topic(lidar, lidars)
+            ):
+                lidars[name] = lidar
+        return lidars
 
     def updated(self, values: Mapping[str, object]) -> "Config":
         """A copy with checked values set by dotted key, such as {"lidar.max_range_m": 50}."""
-        rules = {setting.key: setting.rule for setting in settings(self)}
+        rules = {setting.key: setting.rule for setting in _all_settings(self)}
         config = self
         for key, raw in values.items():
             if key not in rules:
@@ -228,27 +252,46 @@ class Config:
 class Setting:
     key: str
     value: Any
+    default: Any
     rule: Rule
     description: str
 
 
-def settings(section: Any, prefix: str = "") -> Iterator[Setting]:
-    """Each setting of a configuration, under its dotted key."""
+def settings(config: Config) -> Iterator[Setting]:
+    """Each setting under its dotted key, less the further LiDARs that nothing was set for."""
+    untouched = tuple(
+        f"{name}." for name in FURTHER_LIDARS if getattr(config, name) == LidarConfig()
+    )
+    return (setting for setting in _all_settings(config) if not setting.key.startswith(untouched))
+
+
+def _all_settings(section: Any, prefix: str = "") -> Iterator[Setting]:
     for entry in fields(section):
         value = getattr(section, entry.name)
         if is_dataclass(value):
-            yield from settings(value, f"{prefix}{entry.name}.")
+            yield from _all_settings(value, f"{prefix}{entry.name}.")
         else:
-            yield Setting(prefix + entry.name, value, **entry.metadata)
+            yield Setting(prefix + entry.name, value, entry.default, **entry.metadata)
+
+
+def _on_same_topic(lidar: LidarConfig, others: Mapping[str, LidarConfig]) -> list[str]:
+    topic = lidar.topic.lstrip("/")
+    return [name for name, other in others.items() if topic and other.topic.lstrip("/") == topic]
 
 
 def _check_together(config: Config) -> None:
-    lidar, camera = config.lidar, config.camera
-    if lidar.min_range_m >= lidar.max_range_m:
-        raise ConfigError(
-            f"lidar.min_range_m is {lidar.min_range_m}, which leaves no points: it must be below "
-            f"lidar.max_range_m, {lidar.max_range_m}."
-        )
+    lidars, camera = config.lidars, config.camera
+    for name, lidar in lidars.items():
+        if lidar.min_range_m >= lidar.max_range_m:
+            raise ConfigError(
+                f"{name}.min_range_m is {lidar.min_range_m}, which leaves no points: it must be "
+                f"below {name}.max_range_m, {lidar.max_range_m}."
+            )
+        if (sharing := _on_same_topic(lidar, lidars))[1:]:
+            raise ConfigError(
+                f"{sharing[1]}.topic is {lidar.topic!r}, which is {sharing[0]}.topic too. Give "
+                "each LiDAR a topic of its own."
+            )
     if camera.downscale % 1:
         raise ConfigError(
             f"camera.downscale is {camera.downscale}, but images shrink by whole factors. Round it."

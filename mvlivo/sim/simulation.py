@@ -1,4 +1,4 @@
-"""A rig of a spinning LiDAR, an IMU and a camera, carried through a world."""
+"""A rig of spinning LiDARs, an IMU and a camera, carried through a world."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from mvlivo.config.schema import FURTHER_LIDARS
 from mvlivo.geometry import se3
 from mvlivo.measurements import Image, ImuSample, Measurement, Scan
 from mvlivo.sim.motion import Walk
@@ -20,6 +21,17 @@ _OPTICAL = np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])
 
 def _mount(degrees: tuple[float, float, float], position: tuple[float, float, float]) -> np.ndarray:
     return se3.pose(Rotation.from_euler("xyz", degrees, degrees=True).as_matrix(), position)
+
+
+@dataclass(frozen=True)
+class FurtherLidar:
+    """Like the rig's first LiDAR, but not synchronised with it. By default it lies on its side."""
+
+    T_carrier_lidar: np.ndarray = field(
+        default_factory=lambda: _mount((80, -10, 35), (-0.25, -0.3, 0.1))
+    )
+    phase: float = 0.037  # s by which its scans start after the first LiDAR's
+    clock_offset: float = 0.0  # true time minus its stamps, s
 
 
 @dataclass(frozen=True)
@@ -47,11 +59,21 @@ class Rig:
     K: tuple[float, ...] = (210.0, 208.0, 162.0, 117.0)
     model: str = "plumb_bob"
     distortion: tuple[float, ...] = (-0.2, 0.05, 0.001, -0.0005)
+    further_lidars: tuple[FurtherLidar, ...] = ()
+
+    @property
+    def further(self) -> dict[str, FurtherLidar]:
+        """The further LiDARs, by their sections of the configuration."""
+        return {FURTHER_LIDARS[k]: lidar for k, lidar in enumerate(self.further_lidars)}
 
     def settings(self) -> dict[str, object]:
         """The calibration, by configuration key."""
         T_imu_carrier = se3.inverse(self.T_carrier_imu)
-        return {
+        further: dict[str, object] = {}
+        for name, lidar in self.further.items():
+            further[f"{name}.T_imu_lidar"] = T_imu_carrier @ lidar.T_carrier_lidar
+            further[f"{name}.time_offset_s"] = lidar.clock_offset
+        return further | {
             "lidar.T_imu_lidar": T_imu_carrier @ self.T_carrier_lidar,
             "camera.T_imu_camera": T_imu_carrier @ self.T_carrier_camera,
             "camera.K": self.K,
@@ -84,9 +106,13 @@ class Simulation:
         samples = dict(zip(imu_times, self._imu_samples(imu_times), strict=True))
         pixel_rays = self._pixel_rays()
         events = [(t + 0.001, "imu", t) for t in imu_times]
+        lidars = {"lidar": FurtherLidar(self.rig.T_carrier_lidar, phase=0.0), **self.rig.further}
         events += [
-            (k * SCAN_PERIOD + 0.11, "scan", k * SCAN_PERIOD)
-            for k in range(round(seconds / SCAN_PERIOD))
+            (k * SCAN_PERIOD + lidar.phase + 0.11, name, k * SCAN_PERIOD + lidar.phase)
+            for name, lidar in lidars.items()
+            for k in range(
+                round(seconds / SCAN_PERIOD) - (lidar.phase > 0)
+            )  # within the IMU's span
         ]
         events += [
             (t + 0.03, "image", t) for t in np.arange(0.063, seconds, 1 / self.rig.camera_rate)
@@ -94,11 +120,10 @@ class Simulation:
         for arrival, sensor, time in sorted(events):
             if sensor == "imu":
                 yield arrival, samples[time]
+            elif sensor == "image":
+                yield arrival, self._image(time, pixel_rays)
             else:
-                yield (
-                    arrival,
-                    self._scan(time) if sensor == "scan" else self._image(time, pixel_rays),
-                )
+                yield arrival, self._scan(time, sensor, lidars[sensor])
 
     def _poses(self, times: np.ndarray, T_carrier_sensor: np.ndarray) -> np.ndarray:
         rotations, positions = self.walk.poses(times)
@@ -122,7 +147,7 @@ class Simulation:
         )
         return [ImuSample(_stamp(t), *reading) for t, reading in zip(times, readings, strict=True)]
 
-    def _scan(self, start: float) -> Scan:
+    def _scan(self, start: float, name: str, lidar: FurtherLidar) -> Scan:
         """Column by column, clockwise from the LiDAR's x axis. A miss is a zero point."""
         rig = self.rig
         turns = np.arange(rig.columns) / rig.columns
@@ -131,7 +156,7 @@ class Simulation:
         )
         level = np.cos(elevation)
         rays = np.dstack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)])
-        poses = self._poses(start + SCAN_PERIOD * turns, rig.T_carrier_lidar)
+        poses = self._poses(start + SCAN_PERIOD * turns, lidar.T_carrier_lidar)
         true_rays = (rays + self._rng.normal(0, 5e-4, rays.shape)) @ poses[:, :3, :3].swapaxes(1, 2)
         true_rays /= np.linalg.norm(true_rays, axis=2, keepdims=True)
         origins = np.repeat(poses[:, :3, 3], rig.rings, axis=0)
@@ -142,7 +167,8 @@ class Simulation:
             ranges < rig.lidar_reach, ranges + self._rng.normal(0, 0.015, len(ranges)), 0
         )
         points = (rays.reshape(-1, 3) * ranges[:, None]).astype(np.float32)
-        return Scan(_stamp(start), points, np.repeat(SCAN_PERIOD * turns, rig.rings))
+        times = np.repeat(SCAN_PERIOD * turns, rig.rings)
+        return Scan(_stamp(start - lidar.clock_offset), points, times, name)
 
     def _pixel_rays(self) -> np.ndarray:
         (width, height), (fx, fy, cx, cy) = self.rig.size, self.rig.K

@@ -86,6 +86,21 @@ def test_presets_hold_facts_and_survive_a_round_trip(tmp_path, name):
     assert config.map == Config().map and config.imu.gyro_noise == Config().imu.gyro_noise
 
 
+def test_further_lidars_are_in_use_with_a_topic_or_a_mounting(tmp_path):
+    assert list(Config().lidars) == ["lidar"] and "lidar2" not in to_yaml(Config())
+    config = Config().updated(
+        {"lidar4.topic": "/rear", "lidar2.T_imu_lidar": T, "lidar3.max_range_m": 9}
+    )
+    assert list(config.lidars) == ["lidar", "lidar2", "lidar4"]
+    assert loaded(tmp_path, to_yaml(config)) == config
+    twice = {"lidar.topic": "rear"}
+    with pytest.raises(MvlivoError, match=r"lidar4\.topic is .* which is lidar\.topic too"):
+        config.updated(twice)
+    assert list(config.updated(twice | {"lidar4.optional": True}).lidars) == ["lidar", "lidar2"]
+    with pytest.raises(MvlivoError, match=r"must be below lidar2\.max_range_m"):
+        config.updated({"lidar2.min_range_m": 500})
+
+
 def test_the_docs_list_every_setting():
     page = (ROOT / "docs/configuration.md").read_text()
     assert page == with_table(page), "Run: python -m mvlivo.config.reference docs/configuration.md"
