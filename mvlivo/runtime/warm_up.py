@@ -5,13 +5,13 @@ import gc
 from typing import Any
 
 import numpy as np
-from numba.core import event
 
 from mvlivo.config.schema import Config
 from mvlivo.errors import OutputError
 from mvlivo.journal import Journal, log
 from mvlivo.maps.cleaning import prepare_cleaning
 from mvlivo.maps.store import MapStore
+from mvlivo.numba_import import event
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.vio.bansac import bansac
 from mvlivo.odometry.vio.colour_map import ColourMap

@@ -15,7 +15,7 @@ from runs import ROOT, Walked
 import mvlivo
 from mvlivo.sim.simulation import Rig, Simulation
 
-BASE = {"jit", "errors", "extras", "journal", "process", "__version__"}
+BASE = {"jit", "numba_import", "errors", "extras", "journal", "process", "__version__"}
 LAYERS = {"geometry": BASE, "measurements": BASE}
 LAYERS["config"] = LAYERS["sim"] = BASE | {"geometry", "measurements"}
 LAYERS["esikf"] = LAYERS["inputs"] = LAYERS["outputs"] = LAYERS["config"] | {"config"}
