@@ -18,12 +18,12 @@ from mvlivo.geometry import se3
 from mvlivo.inputs.opening import open_recording
 from mvlivo.journal import Journal
 from mvlivo.odometry.sequencer import Sequencer
-from mvlivo.slam.ba.global_ba import refined
+from mvlivo.slam.ba.global_ba import adjust_globally
 from mvlivo.slam.ba.window import plane_thickness
 from mvlivo.slam.backend_frame import BackendFrameBuilder
 from mvlivo.slam.graph import ODOMETRY, Graph
 from mvlivo.slam.loops.loop_closer import LoopCloser
-from mvlivo.slam.loops.places import Places, agree
+from mvlivo.slam.loops.places import PlaceDatabase, poses_agree
 from mvlivo.slam.mapper import Mapper
 
 REVISIT_M = 10.0  # a keyframe this near an eligible one should be found
@@ -40,8 +40,8 @@ class Run:
         with open_recording([bag], load_config(preset), journal) as recording:
             sequencer = Sequencer(recording.config, journal, lambda _: None)
             self.config, mapper = sequencer.config, Mapper(sequencer.config, [], Graph())
-            sampler = BackendFrameBuilder(sequencer.timeline.imu, self.config.imu)
-            sequencer.listeners.append(lambda step: mapper.add(sampler.sample(step)))
+            builder = BackendFrameBuilder(sequencer.timeline.imu, self.config.imu)
+            sequencer.listeners.append(lambda odometry: mapper.add(builder.build(odometry)))
             for _, measurement in recording.read():
                 sequencer.add(measurement)
             sequencer.finish()
@@ -49,31 +49,36 @@ class Run:
         self.keyframes, self.local = mapper.closer.places.keyframes, np.array(mapper.local_poses)
         table = np.loadtxt(truth)
         times = np.array([anchor.stamp_ns * 1e-9 for anchor in mapper.anchors])
-        turns = Slerp(table[:, 0], Rotation.from_quat(table[:, 4:]))(times).as_matrix()
+        rotations = Slerp(table[:, 0], Rotation.from_quat(table[:, 4:]))(times).as_matrix()
         spots = np.column_stack([np.interp(times, table[:, 0], table[:, k]) for k in (1, 2, 3)])
         T_local_imu = np.array([anchor.T_local_imu for anchor in mapper.anchors])
         self.true = (
-            np.array(list(map(se3.pose, turns, spots))) @ np.linalg.inv(T_local_imu) @ self.local
+            np.array(list(map(se3.pose, rotations, spots)))
+            @ np.linalg.inv(T_local_imu)
+            @ self.local
         )
 
 
 def score_detectors(run: Run, earlier: Run | None) -> None:
-    stored, edge = earlier or run, run.config.map.voxel_size_m
-    closer, places = LoopCloser([], Graph(), edge), Places(stored.keyframes, edge)
+    stored, voxel_size = earlier or run, run.config.map.voxel_size_m
+    closer, places = (
+        LoopCloser([], Graph(), voxel_size),
+        PlaceDatabase(stored.keyframes, voxel_size),
+    )
     counts: dict[str, Counter[str]] = defaultdict(Counter)
     revisits = 0
     for query, local, true in zip(run.keyframes, run.local, run.true, strict=True):
-        allowed, believed, _ = closer.append(query, local, follows=len(closer.graph.nodes) > 0)
+        allowed, predicted, _ = closer.append(query, local, follows=len(closer.graph.nodes) > 0)
         if earlier:
-            allowed, believed = np.arange(len(stored.keyframes)), {}
+            allowed, predicted = np.arange(len(stored.keyframes)), {}
         T_stored_query = np.linalg.inv(stored.true) @ true
         distances = np.linalg.norm(T_stored_query[:, :3, 3], axis=1)
         revisit = bool((distances[allowed] < REVISIT_M).any())
         revisits += revisit
-        for candidate in places.candidates(query, allowed, believed):
+        for candidate in places.candidates(query, allowed, predicted):
             near = distances[candidate.node] < SAME_PLACE_M
-            match = places.verify(query, candidate, believed.get(candidate.node))
-            right = bool(match and agree(match[1], T_stored_query[match.node], *RIGHT_POSE))
+            match = places.verify(query, candidate, predicted.get(candidate.node))
+            right = bool(match and poses_agree(match[1], T_stored_query[match.node], *RIGHT_POSE))
             counts[candidate.detector].update(
                 proposed=1,
                 near=int(near),
@@ -93,12 +98,12 @@ def score_detectors(run: Run, earlier: Run | None) -> None:
 
 def close_through_drift(run: Run) -> None:
     """Shift the window's poses ever farther, to DRIFT_M at the last keyframe."""
-    drifted, edge = run.local.copy(), run.config.map.voxel_size_m
+    drifted, voxel_size = run.local.copy(), run.config.map.voxel_size_m
     drifted[:, :3, 3] += np.linspace(0, DRIFT_M, len(drifted))[:, None] * (0.6, 0.78, 0.18)
-    closer = LoopCloser([], Graph(), edge)
+    closer = LoopCloser([], Graph(), voxel_size)
     for number, (keyframe, pose) in enumerate(zip(run.keyframes, drifted, strict=True)):
         closer.add(keyframe, pose, follows=number > 0)
-    final = refined(run.keyframes, closer.graph, 0, edge, plane_thickness(run.config))
+    final = adjust_globally(run.keyframes, closer.graph, 0, voxel_size, plane_thickness(run.config))
     print(f"With drift: {(closer.graph.edges['kind'] != ODOMETRY).sum()} loops")
     stages = {"drifted": drifted, "pose graph": closer.graph.poses, "global BA": final.poses}
     for name, poses in stages.items():

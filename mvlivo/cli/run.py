@@ -1,8 +1,9 @@
 """`mvlivo run`."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import typer
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
@@ -17,9 +18,11 @@ from mvlivo.inputs.topics import configured_topic, sensors_in_use
 from mvlivo.journal import Journal
 from mvlivo.process import stop_on_signals
 from mvlivo.results.folder import ResultFolder
-from mvlivo.runtime.factory import PipelineFactory
-from mvlivo.runtime.pipeline import Pipeline
+from mvlivo.runtime.pipeline import Pipeline, open_backend
 from mvlivo.runtime.warm_up import warm_up
+
+if TYPE_CHECKING:
+    from mvlivo.runtime.backend_process import BackendProcess
 
 _INTERRUPTED = 130
 
@@ -35,19 +38,19 @@ def run_inputs(paths: Sequence[Path], config: Config, output: Path) -> None:
             for role in sensors_in_use(config)
         )
         terminal.say(f"Mode {config.mode}, with {', '.join(sensors)}")
-        with contextlib.closing(PipelineFactory(config, live=False)) as factory:
-            run_recording(recording, journal, ResultFolder(output), factory.make)
+        with open_backend(config, live=False) as backend:
+            run_recording(recording, journal, ResultFolder(output), backend)
 
 
 def run_recording(
     recording: Recording,
     journal: Journal,
     folder: ResultFolder,
-    make: Callable[[Config, Journal, ResultFolder], Pipeline] = Pipeline,
+    backend: "BackendProcess | None" = None,
 ) -> Pipeline:
     """Whatever ends the run, what was computed up to then is saved."""
     warm_up()
-    pipeline = make(recording.config, journal, folder)
+    pipeline = Pipeline(recording.config, journal, folder, backend)
     try:
         finished = _replay(recording, pipeline)
     except Exception as error:

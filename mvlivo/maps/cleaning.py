@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.geometry.voxel_table import cell_keys
+from mvlivo.maps import tuning
 from mvlivo.maps.ray_log import LoggedScan, Rays
-from mvlivo.maps.votes import REACH_M, seen_through
+from mvlivo.maps.votes import seen_through
 from mvlivo.measurements import ColouredCloud, Trajectory
 from mvlivo.results.folder import whole_file
 from mvlivo.results.formats import PlyWriter, ply_size, read_ply
@@ -64,5 +65,8 @@ def _rays_near(
     for scan in scans:
         if (T := poses.get(scan.stamp_ns)) is not None:
             offsets = landmarks - T[:3, 3]
-            if np.einsum("ij,ij->i", offsets, offsets).min() < (REACH_M + 2 * _BLOCK_M) ** 2:
+            if (
+                np.einsum("ij,ij->i", offsets, offsets).min()
+                < (tuning.RAY_REACH_M + 2 * _BLOCK_M) ** 2
+            ):
                 yield scan.rays(T)

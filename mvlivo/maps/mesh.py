@@ -18,15 +18,13 @@ from mvlivo.extras import load_open3d
 from mvlivo.geometry.vectors import dot, row, subtract
 from mvlivo.geometry.voxel_table import cell_key, cell_keys, claim_all, find, new_table
 from mvlivo.jit import kernel
+from mvlivo.maps import tuning
 from mvlivo.maps.normals import outward_normals
 from mvlivo.measurements import ColouredCloud
 from mvlivo.results.export.ply import Mesh
 from mvlivo.results.export.result import Result
 
-_MOST_CELLS = 1_500_000  # that hold points, unless the user sets their size
 _BLOCK = 4  # cells along an edge of Open3D's blocks
-_REACH = 1.9  # in cells, of a point's say in the distance; under half a block
-_SMALLEST_PIECE = 20  # vertices
 _UNSEEN = (128, 128, 128)
 
 
@@ -41,15 +39,15 @@ def build_mesh(result: Result, resolution_m: float | None) -> tuple[Mesh, float]
         )
     cell = resolution_m or 1.5 * spacing
     points = _centroids(result.cloud.points, cell)
-    while resolution_m is None and len(points) > _MOST_CELLS:
-        cell *= 1.05 * math.sqrt(len(points) / _MOST_CELLS)
+    while resolution_m is None and len(points) > tuning.MESH_MAX_CELLS:
+        cell *= 1.05 * math.sqrt(len(points) / tuning.MESH_MAX_CELLS)
         points = _centroids(result.cloud.points, cell)
-    if len(points) >= _SMALLEST_PIECE:
+    if len(points) >= tuning.MESH_MIN_PIECE_VERTICES:
         normals = outward_normals(open3d, points, result.path)
         vertices, triangles = _without_crumbs(*_zero_level(open3d, points / cell, normals))
         if len(triangles):
             vertices *= cell
-            colours = _colours_at(vertices, result.cloud, _REACH * cell)
+            colours = _colours_at(vertices, result.cloud, tuning.MESH_REACH_CELLS * cell)
             return Mesh(ColouredCloud(vertices, colours), triangles), cell
     raise InputError(
         f"The map's {len(result.cloud.points)} points make no surface at a resolution of "
@@ -88,7 +86,7 @@ def _blocks_near(points: np.ndarray) -> np.ndarray:
     def distinct(blocks: np.ndarray) -> np.ndarray:
         return blocks[np.unique(cell_keys(blocks + 0.5, 1.0, 0.0, 0), return_index=True)[1]]
 
-    corners = itertools.product((-_REACH, _REACH), repeat=3)
+    corners = itertools.product((-tuning.MESH_REACH_CELLS, tuning.MESH_REACH_CELLS), repeat=3)
     reached = [distinct(np.floor((points + corner) / _BLOCK)) for corner in corners]
     return distinct(np.vstack(reached)).astype(np.int32)
 
@@ -105,11 +103,20 @@ def _add_planes(
     """At the cells' corners near each point, add the weighted distance to its tangent plane."""
     for i in range(len(points)):
         point, normal = row(points, i), row(normals, i)
-        for z in range(math.ceil(point[2] - _REACH), math.floor(point[2] + _REACH) + 1):
-            for y in range(math.ceil(point[1] - _REACH), math.floor(point[1] + _REACH) + 1):
-                for x in range(math.ceil(point[0] - _REACH), math.floor(point[0] + _REACH) + 1):
+        for z in range(
+            math.ceil(point[2] - tuning.MESH_REACH_CELLS),
+            math.floor(point[2] + tuning.MESH_REACH_CELLS) + 1,
+        ):
+            for y in range(
+                math.ceil(point[1] - tuning.MESH_REACH_CELLS),
+                math.floor(point[1] + tuning.MESH_REACH_CELLS) + 1,
+            ):
+                for x in range(
+                    math.ceil(point[0] - tuning.MESH_REACH_CELLS),
+                    math.floor(point[0] + tuning.MESH_REACH_CELLS) + 1,
+                ):
                     offset = subtract((float(x), float(y), float(z)), point)
-                    nearness = 1 - dot(offset, offset) / _REACH**2
+                    nearness = 1 - dot(offset, offset) / tuning.MESH_REACH_CELLS**2
                     if nearness > 0:
                         block = find(table, cell_key((x + 0.5, y + 0.5, z + 0.5), _BLOCK, 0.0, 0))
                         corner = slots[block], z % _BLOCK, y % _BLOCK, x % _BLOCK
@@ -122,7 +129,7 @@ def _without_crumbs(vertices: np.ndarray, triangles: np.ndarray) -> tuple[np.nda
     ends = triangles[:, :2].ravel(), triangles[:, 1:].ravel()
     edges = coo_matrix((np.ones(len(ends[0]), bool), ends), shape=(len(vertices),) * 2)
     pieces = connected_components(edges, directed=False)[1]
-    kept = np.bincount(pieces)[pieces] >= _SMALLEST_PIECE
+    kept = np.bincount(pieces)[pieces] >= tuning.MESH_MIN_PIECE_VERTICES
     new_index = np.cumsum(kept, dtype=np.int32) - 1
     return vertices[kept], new_index[triangles[kept[triangles[:, 0]]]]
 

@@ -1,6 +1,5 @@
 """Normals that point out of the surface, although the map does not say whence a point was seen."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -8,9 +7,8 @@ from scipy.spatial import KDTree
 
 from mvlivo.geometry.vectors import dot, row, scale, store
 from mvlivo.jit import kernel
+from mvlivo.maps import tuning
 
-_FIT_NEIGHBOURS, _PATCH_NEIGHBOURS = 16, 9
-_SAME_PATCH = math.cos(math.radians(25))
 _POINTS_AT_ONCE = 200_000
 
 
@@ -20,7 +18,7 @@ def outward_normals(open3d: Any, points: np.ndarray, path: np.ndarray) -> np.nda
     Point by point, a wall that stands square to the path would face both ways at random.
     """
     cloud = open3d.geometry.PointCloud(open3d.utility.Vector3dVector(points))
-    cloud.estimate_normals(open3d.geometry.KDTreeSearchParamKNN(_FIT_NEIGHBOURS))
+    cloud.estimate_normals(open3d.geometry.KDTreeSearchParamKNN(tuning.NORMAL_NEIGHBOURS))
     normals = np.array(cloud.normals)
     patches = _grow_patches(normals, _neighbours(points))
     to_path = path[KDTree(path).query(points, workers=-1, eps=0.1)[1]] - points
@@ -30,7 +28,7 @@ def outward_normals(open3d: Any, points: np.ndarray, path: np.ndarray) -> np.nda
 
 
 def _neighbours(points: np.ndarray) -> np.ndarray:
-    tree, count = KDTree(points), min(_PATCH_NEIGHBOURS, len(points))
+    tree, count = KDTree(points), min(tuning.PATCH_NEIGHBOURS, len(points))
     parts = np.array_split(points, 1 + len(points) // _POINTS_AT_ONCE)
     return np.vstack([tree.query(part, count, workers=-1)[1].astype(np.int32) for part in parts])
 
@@ -47,7 +45,7 @@ def _grow_patches(normals: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
             waiting -= 1
             for other in neighbours[pending[waiting]]:
                 agreement = dot(row(normals, seed), row(normals, other))
-                if patches[other] < 0 and abs(agreement) > _SAME_PATCH:
+                if patches[other] < 0 and abs(agreement) > tuning.PATCH_MIN_COSINE:
                     store(normals[other], scale(row(normals, other), np.sign(agreement)))
                     patches[other], pending[waiting] = seed, other
                     waiting += 1

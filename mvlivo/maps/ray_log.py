@@ -11,11 +11,11 @@ import numpy as np
 from mvlivo.config.schema import LidarConfig
 from mvlivo.geometry import se3
 from mvlivo.journal import Journal
+from mvlivo.maps import tuning
 from mvlivo.odometry.frames import OdometryFrame
 from mvlivo.odometry.lio.deskew import world_points
 from mvlivo.results.folder import unnamed_file
 
-_SHARE, _MOST_RAYS = 1 / 3, 15_000  # of a deskewed scan, which has more points at speed
 _RAY = np.dtype([("end", "f4", 3), ("time", "f2")])  # in the IMU frame at the scan's end
 
 
@@ -71,12 +71,12 @@ class RayLog:
         self._journal = journal
         self._given_up = False
 
-    def add(self, step: OdometryFrame) -> None:
+    def add(self, frame: OdometryFrame) -> None:
         if self._given_up:
             return
         try:
             file = self.scans[-1].file if self.scans else _RayFile(self.folder)
-            place = file.append(_sample(step))
+            place = file.append(_chosen_rays(frame))
         except OSError as error:
             self.scans, self._given_up = [], True
             self._journal.warn(
@@ -85,18 +85,20 @@ class RayLog:
                 f"{error.strerror}. Choose another folder, or make room.",
             )
             return
-        state = step.belief.state
+        state = frame.belief.state
         velocity = state.velocity @ state.R_world_imu
         self.scans.append(
-            LoggedScan(step.belief.stamp_ns, file, place, self._lidar_position, velocity)
+            LoggedScan(frame.belief.stamp_ns, file, place, self._lidar_position, velocity)
         )
 
 
-def _sample(step: OdometryFrame) -> np.ndarray:
+def _chosen_rays(frame: OdometryFrame) -> np.ndarray:
     """At random, since a stride could fall in step with the LiDAR's rings."""
-    state, dense = step.belief.state, step.dense
-    dice = np.random.default_rng(step.number).random(len(dense.points))
-    chosen = np.flatnonzero(dice < min(_SHARE, _MOST_RAYS / len(dice)))
+    state, dense = frame.belief.state, frame.dense
+    draws = np.random.default_rng(frame.number).random(len(dense.points))
+    chosen = np.flatnonzero(
+        draws < min(tuning.LOGGED_RAY_SHARE, tuning.MAX_LOGGED_RAYS / len(draws))
+    )
     sweep = dense._replace(points=dense.points[chosen], times=dense.times[chosen])
     rays = np.empty(len(chosen), _RAY)
     rays["end"] = se3.apply(se3.inverse(state.T_world_imu), world_points(sweep, state))

@@ -1,4 +1,4 @@
-"""Moving the coloured map's points with the poses that they hang on."""
+"""Moving the coloured map's points with the poses of the scans that placed them."""
 
 from collections.abc import Iterator
 
@@ -9,25 +9,25 @@ from mvlivo.jit import kernel
 from mvlivo.results.atlas import Atlas
 from mvlivo.slam.corrections import Corrections
 from mvlivo.slam.graph import Graph
-from mvlivo.slam.mapper import Mapped
+from mvlivo.slam.mapper import MappingResult
 
 
 def corrected(chunks: Iterator[np.ndarray], corrections: Corrections) -> Iterator[np.ndarray]:
     """The odometry's points in the map's frame."""
     for points in chunks:
-        yield _moved(points, corrections.T_map_odom, corrections.rows_of_steps(points["step"]))
+        yield _moved(points, corrections.T_map_odom, corrections.rows_of_frames(points["step"]))
 
 
-def hung_on_keyframes(chunks: Iterator[np.ndarray], mapped: Mapped) -> Iterator[np.ndarray]:
+def in_keyframe_frames(chunks: Iterator[np.ndarray], mapped: MappingResult) -> Iterator[np.ndarray]:
     """The odometry's points as an atlas keeps them."""
     corrections, graph = mapped.corrections, mapped.graph
     nodes = len(graph.nodes) - len(mapped.keyframes) + corrections.anchors
     T_keyframe_odom = np.linalg.inv(graph.poses[nodes]) @ corrections.T_map_odom
     for points in chunks:
-        rows = corrections.rows_of_steps(points["step"])
-        hung = _moved(points, T_keyframe_odom, rows)
-        hung["step"] = nodes[rows]
-        yield hung
+        rows = corrections.rows_of_frames(points["step"])
+        local = _moved(points, T_keyframe_odom, rows)
+        local["step"] = nodes[rows]
+        yield local
 
 
 def stored(atlas: Atlas, graph: Graph) -> Iterator[np.ndarray]:

@@ -17,16 +17,10 @@ from mvlivo.geometry.voxel_table import (
     new_table,
 )
 from mvlivo.jit import kernel, prefetch
+from mvlivo.maps import tuning
 from mvlivo.maps.ray_log import Rays
 
-REACH_M = 40.0  # farther out, the error of a ray's direction outgrows _THROUGH_M
-# A hit counts from farther off than a pass, which is what saves poles, edges and leaves.
-_HIT_M, _THROUGH_M = 0.15, 0.05
-# A ray that skims the ground ends well after the points that it nearly touches.
-_MARGIN_M, _MARGIN_SHARE = 0.3, 0.1
-_CELL_M = 0.4  # a ray meets the points of the cells that it crosses
 _RAYS_AT_ONCE = 500  # so that the list of their cells stays in the cache
-_CLEAR_LEAD = 2  # votes
 
 # `lead` is the votes against, less those for.
 _BALLOT = np.dtype([("position", "f4", 3), ("lead", "i4"), ("last_voter", "i4")])
@@ -40,7 +34,7 @@ class _Cells(NamedTuple):
 
 def seen_through(points: np.ndarray, scans: Iterable[Rays]) -> np.ndarray:
     """Which of the (N, 3) float32 points lose the vote, in a cell that loses it clearly."""
-    keys = cell_keys(points, _CELL_M, 0.0, 0)
+    keys = cell_keys(points, tuning.VOTING_CELL_M, 0.0, 0)
     order = np.argsort(keys)
     keys, sizes = np.unique(keys, return_counts=True)
     cells = _Cells(
@@ -55,8 +49,8 @@ def seen_through(points: np.ndarray, scans: Iterable[Rays]) -> np.ndarray:
             _vote_against(cells, Rays(rays.origins[some], rays.ends[some]), voter)
 
     # Without this floor, well-seen ground would save the feet that share its cell.
-    leads = np.maximum(cells.ballots["lead"], -_CLEAR_LEAD)
-    cell_loses = np.add.reduceat(leads, cells.starts[:-1]) >= _CLEAR_LEAD * sizes
+    leads = np.maximum(cells.ballots["lead"], -tuning.CLEAR_LEAD_VOTES)
+    cell_loses = np.add.reduceat(leads, cells.starts[:-1]) >= tuning.CLEAR_LEAD_VOTES * sizes
     loses = np.empty(len(points), bool)
     loses[order] = (leads > 0) & np.repeat(cell_loses, sizes)
     return loses
@@ -70,7 +64,7 @@ def _vote_for(cells: _Cells, rays: Rays, voter: int) -> None:
         for k in range(*_members(cells, which_cell, i)):
             ballot = cells.ballots[k]
             offset = subtract(ballot.position, end)
-            if dot(offset, offset) < _HIT_M**2 and ballot.last_voter != voter:
+            if dot(offset, offset) < tuning.HIT_RADIUS_M**2 and ballot.last_voter != voter:
                 ballot.lead, ballot.last_voter = ballot.lead - 1, voter
 
 
@@ -83,7 +77,7 @@ def _vote_against(cells: _Cells, rays: Rays, voter: int) -> None:
             ballot = cells.ballots[k]
             offset = subtract(ballot.position, origin)
             along = dot(offset, direction)
-            on_line = dot(offset, offset) - along**2 < _THROUGH_M**2
+            on_line = dot(offset, offset) - along**2 < tuning.MISS_RADIUS_M**2
             if on_line and along < free_length and ballot.last_voter != voter:
                 ballot.lead, ballot.last_voter = ballot.lead + 1, voter
 
@@ -94,13 +88,20 @@ def _free_part(rays: Rays, i: int) -> tuple[Vector, Vector, float]:
     origin = row(rays.origins, i)
     beam = subtract(row(rays.ends, i), origin)
     length = math.sqrt(dot(beam, beam))
-    return origin, scale(beam, 1 / length), min((length - _MARGIN_M) / (1 + _MARGIN_SHARE), REACH_M)
+    return (
+        origin,
+        scale(beam, 1 / length),
+        min(
+            (length - tuning.RAY_END_MARGIN_M) / (1 + tuning.RAY_END_MARGIN_SHARE),
+            tuning.RAY_REACH_M,
+        ),
+    )
 
 
 @kernel
 def _cells_on_the_way(rays: Rays) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of a ray and a cell's key."""
-    most = len(rays.ends) * int(2 * REACH_M / _CELL_M)
+    most = len(rays.ends) * int(2 * tuning.RAY_REACH_M / tuning.VOTING_CELL_M)
     which_ray, keys, count = np.empty(most, np.int32), np.empty(most, np.int64), 0
     for i in range(len(rays.ends)):
         origin, direction, free_length = _free_part(rays, i)
@@ -111,7 +112,7 @@ def _cells_on_the_way(rays: Rays) -> tuple[np.ndarray, np.ndarray]:
         while entry < free_length:
             leave = min(x, y, z)
             middle = add(origin, scale(direction, (entry + leave) / 2))
-            which_ray[count], keys[count] = i, cell_key(middle, _CELL_M, 0.0, 0)
+            which_ray[count], keys[count] = i, cell_key(middle, tuning.VOTING_CELL_M, 0.0, 0)
             x += x_period if x == leave else 0.0
             y += y_period if y == leave else 0.0
             z += z_period if z == leave else 0.0
@@ -122,8 +123,8 @@ def _cells_on_the_way(rays: Rays) -> tuple[np.ndarray, np.ndarray]:
 @kernel
 def _first_face(start: float, slope: float) -> tuple[float, float]:
     """How far a ray runs to the first face between cells on one axis, and then to each next."""
-    share = start / _CELL_M - math.floor(start / _CELL_M)
-    period = _CELL_M / max(abs(slope), 1e-9)
+    share = start / tuning.VOTING_CELL_M - math.floor(start / tuning.VOTING_CELL_M)
+    period = tuning.VOTING_CELL_M / max(abs(slope), 1e-9)
     return (share if slope < 0 else 1 - share) * period, period
 
 
@@ -135,9 +136,12 @@ def _cells_at_ends(rays: Rays) -> tuple[np.ndarray, np.ndarray]:
     for i in range(len(rays.ends)):
         end, first = row(rays.ends, i), count
         beam = subtract(end, row(rays.origins, i))
-        for corner in range(8 if dot(beam, beam) < REACH_M**2 else 0):
+        for corner in range(8 if dot(beam, beam) < tuning.RAY_REACH_M**2 else 0):
             signs = (corner & 1) * 2.0 - 1, (corner & 2) - 1.0, (corner & 4) / 2 - 1
-            key, new = cell_key(add(end, scale(signs, _HIT_M)), _CELL_M, 0.0, 0), True
+            key, new = (
+                cell_key(add(end, scale(signs, tuning.HIT_RADIUS_M)), tuning.VOTING_CELL_M, 0.0, 0),
+                True,
+            )
             for k in range(first, count):
                 new &= keys[k] != key
             which_ray[count], keys[count] = i, key

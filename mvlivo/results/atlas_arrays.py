@@ -10,9 +10,10 @@ from mvlivo.slam.ba.clusters import CLUSTER
 from mvlivo.slam.graph import EDGE, NODE, Graph
 from mvlivo.slam.keyframe import Keyframe
 from mvlivo.slam.loops import scan_context
-from mvlivo.slam.loops.appearance import Picture
+from mvlivo.slam.loops.appearance import Thumbnail
 from mvlivo.slam.loops.btc import KEYPOINT
 
+# The fields' names are part of format 1, and differ from those in memory.
 _KEYFRAME = np.dtype(
     [
         ("stamp_ns", "<i8"),
@@ -25,28 +26,38 @@ _KEYFRAME = np.dtype(
         ("T_keyframe_camera", "<f8", (4, 4)),
     ]
 )
+_NODE = np.dtype([("pose", "<f8", (4, 4)), ("up", "<f8", 3), ("tilt_doubt", "<f8")])
+_EDGE = np.dtype(
+    [
+        ("first", "<i8"),
+        ("second", "<i8"),
+        ("T_first_second", "<f8", (4, 4)),
+        ("deviations", "<f8", 6),
+        ("kind", "<i8"),
+    ]
+)
 _TYPES = {
     "keyframes": _KEYFRAME,
     "planes": CLUSTER,
     "cloud": np.dtype("<f4"),
     "keypoints": KEYPOINT,
     "pictures": np.dtype("u1"),
-    "nodes": NODE,
-    "edges": EDGE,
+    "nodes": _NODE,
+    "edges": _EDGE,
 }
 _LISTS = "planes", "cloud", "keypoints"
-_NO_PICTURE = Picture(np.zeros((0, 0), np.uint8), np.zeros(4), np.eye(4))
+_NO_THUMBNAIL = Thumbnail(np.zeros((0, 0), np.uint8), np.zeros(4), np.eye(4))
 
 
 def write_arrays(file: BinaryIO, keyframes: list[Keyframe], graph: Graph) -> None:
-    pictures = [keyframe.picture or _NO_PICTURE for keyframe in keyframes]
+    thumbnails = [keyframe.thumbnail or _NO_THUMBNAIL for keyframe in keyframes]
     rows = [
         (
-            *(keyframe.stamp_ns, keyframe.tilt_doubt, keyframe.blind, keyframe.context),
+            *(keyframe.stamp_ns, keyframe.tilt_sigma, keyframe.degenerate, keyframe.context),
             [len(getattr(keyframe, name)) for name in _LISTS],
-            *(picture.grey.shape, picture.K, picture.T_body_camera),
+            *(thumbnail.grey.shape, thumbnail.K, thumbnail.T_body_camera),
         )
-        for keyframe, picture in zip(keyframes, pictures, strict=True)
+        for keyframe, thumbnail in zip(keyframes, thumbnails, strict=True)
     ]
     planes, cloud, keypoints = (
         np.concatenate([getattr(each, name) for each in keyframes]) for name in _LISTS
@@ -57,9 +68,9 @@ def write_arrays(file: BinaryIO, keyframes: list[Keyframe], graph: Graph) -> Non
         planes=planes,
         cloud=cloud,
         keypoints=keypoints,
-        pictures=np.concatenate([picture.grey.ravel() for picture in pictures]),
-        nodes=graph.nodes,
-        edges=graph.edges,
+        pictures=np.concatenate([thumbnail.grey.ravel() for thumbnail in thumbnails]),
+        nodes=graph.nodes.astype(_NODE),
+        edges=graph.edges.astype(_EDGE),
     )
 
 
@@ -72,7 +83,8 @@ def read_arrays(path: Path, earlier: int) -> tuple[list[Keyframe], Graph]:
         raise ValueError(f"cannot be read ({error})") from None
     if wrong := [name for name, dtype in _TYPES.items() if arrays[name].dtype != dtype]:
         raise ValueError(f"has the wrong type of {wrong[0]}")
-    rows, graph = arrays["keyframes"], Graph(arrays["nodes"], arrays["edges"])
+    rows = arrays["keyframes"]
+    graph = Graph(arrays["nodes"].astype(NODE), arrays["edges"].astype(EDGE))
     ends = np.concatenate([graph.edges["first"], graph.edges["second"]])
     if len(graph.nodes) != earlier + len(rows) or not np.isin(ends, range(len(graph.nodes))).all():
         raise ValueError("has a graph that does not match the keyframes")
@@ -87,7 +99,7 @@ def read_arrays(path: Path, earlier: int) -> tuple[list[Keyframe], Graph]:
 def _keyframe(
     row: np.void, planes: np.ndarray, cloud: np.ndarray, keypoints: np.ndarray, grey: np.ndarray
 ) -> Keyframe:
-    picture = Picture(grey.reshape(row["picture_shape"]), row["K"], row["T_keyframe_camera"])
+    thumbnail = Thumbnail(grey.reshape(row["picture_shape"]), row["K"], row["T_keyframe_camera"])
     return Keyframe(
         int(row["stamp_ns"]),
         planes,
@@ -95,6 +107,6 @@ def _keyframe(
         cloud,
         keypoints,
         row["context"],
-        picture if grey.size else None,
+        thumbnail if grey.size else None,
         float(row["tilt_doubt"]),
     )

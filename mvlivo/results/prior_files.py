@@ -15,18 +15,18 @@ _FEWEST_POINTS = 100
 _FARTHEST_M = 1e8
 
 
-def read_prior_map(path: Path, edge: float) -> PriorMap:
+def read_prior_map(path: Path, voxel_size: float) -> PriorMap:
     if not path.exists():
         raise InputError(f"There is no map at {path}. Name an atlas, or a PLY or PCD file.")
     if path.is_file():
-        return PriorMap(_read_cloud(path), edge)
-    atlas = Atlas(path, edge)
+        return PriorMap(_read_cloud(path), voxel_size)
+    atlas = Atlas(path, voxel_size)
     if not atlas.runs:
         raise InputError(
             f"{path} is no atlas: it has no atlas.json. Make one with --atlas, or name a PLY or "
             "PCD file, such as a result's map.ply."
         )
-    return AtlasMap(*atlas.load(), edge)
+    return AtlasMap(*atlas.load(), voxel_size)
 
 
 def _read_cloud(path: Path) -> np.ndarray:

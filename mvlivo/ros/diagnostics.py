@@ -38,8 +38,8 @@ class Diagnostics:
         values["scans"] = pipeline.scans if pipeline else 0
         values["scans_waiting"] = worker.inbox.waiting(Role.LIDAR)
         values["restarts"] = pipeline.sequencer.restarts if pipeline else 0
-        if pipeline and worker.factory.corrected:
-            values["back_end"] = worker.factory.corrected.status.text
+        if pipeline and pipeline.backend:
+            values["back_end"] = pipeline.backend.status.text
         values["dropped"] = sum(dropped.values())
         values |= {f"dropped_{cause}": count for cause, count in dropped.items()}
         values["weak_directions"] = np.round(latest.weak_directions, 2).tolist() if latest else []
@@ -80,8 +80,8 @@ class Diagnostics:
                 DiagnosticStatus.ERROR,
                 "Lost: the scans do not fit the map, and the pose only coasts",
             )
-        if (corrected := worker.factory.corrected) and corrected.status.lost:
-            return DiagnosticStatus.ERROR, corrected.status.text
+        if worker.pipeline and (backend := worker.pipeline.backend) and backend.status.lost:
+            return DiagnosticStatus.ERROR, backend.status.text
         if dropping:
             return DiagnosticStatus.WARN, "Dropping messages"
         if len(latest.weak_directions):

@@ -1,6 +1,5 @@
 """The node: its parameters, services and timers, around the worker."""
 
-import contextlib
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -19,7 +18,8 @@ from mvlivo.results.folder import ResultFolder
 from mvlivo.ros.diagnostics import Diagnostics
 from mvlivo.ros.parameters import declare_config
 from mvlivo.ros.worker import Worker
-from mvlivo.runtime.factory import PipelineFactory
+from mvlivo.runtime.backend_process import BackendProcess
+from mvlivo.runtime.pipeline import open_backend
 from mvlivo.runtime.warm_up import warm_up
 
 _SEARCH_S, _WATCH_S = 0.05, 0.5  # how often the graph is read before a run, and during one
@@ -27,16 +27,18 @@ _SEARCH_S, _WATCH_S = 0.05, 0.5  # how often the graph is read before a run, and
 
 def serve(node: Node, stop: threading.Event) -> None:
     config = declare_config(node)
-    with contextlib.closing(PipelineFactory(config, live=True)) as factory:
-        _spin(node, config, factory, stop)
+    with open_backend(config, live=True) as backend:
+        _spin(node, config, backend, stop)
 
 
-def _spin(node: Node, config: Config, factory: PipelineFactory, stop: threading.Event) -> None:
+def _spin(
+    node: Node, config: Config, backend: BackendProcess | None, stop: threading.Event
+) -> None:
     folder = ResultFolder(Path(config.ros.output)) if config.ros.output else None
     warm_up()
     executor = SingleThreadedExecutor()
     executor.add_node(node)
-    worker = Worker(node, config, folder, factory)
+    worker = Worker(node, config, folder, backend)
     try:
         _offer(node, executor, "~/save", worker, worker.save)
         _offer(node, executor, "~/reset", worker, worker.reset)

@@ -27,7 +27,7 @@ from mvlivo.ros.message_queue import Arrival, MessageQueue
 from mvlivo.ros.preparation import Preparation
 from mvlivo.ros.publishers import Publishers
 from mvlivo.ros.subscriptions import Subscriptions
-from mvlivo.runtime.factory import PipelineFactory
+from mvlivo.runtime.backend_process import BackendProcess
 from mvlivo.runtime.pipeline import Pipeline
 
 _DEFAULT_FOLDER = Path("results/node")
@@ -43,9 +43,9 @@ class Worker:
         node: Node,
         config: Config,
         first_folder: ResultFolder | None,
-        factory: PipelineFactory,
+        backend: BackendProcess | None,
     ) -> None:
-        self.journal, self.factory = Journal(), factory
+        self.journal, self._backend = Journal(), backend
         self._fixed_masks = fixed_masks(config, self.journal)
         detecting = config.mode == "livo" and config.camera.detector
         self._detector = DetectorProcess(config.camera.detector) if detecting else None
@@ -57,7 +57,9 @@ class Worker:
         self._config, self._next_folder = config, first_folder
         self._outlets, self._survey = Publishers(node, config.ros), Survey(self.journal)
         self.preparation = Preparation(config, self._survey, self.subscriptions, self.journal)
-        self._initial_pose = InitialPose(node, config, factory.prior_cloud)
+        self._initial_pose = InitialPose(
+            node, config, backend.prior_cloud if backend else np.zeros((0, 3))
+        )
         self._T_imu_base = np.eye(4)
         self._saving: Future[str] | None = None  # the last run
         self._requests: deque[tuple[Callable[[], Future[str]], Future[Future[str]]]] = deque()
@@ -111,9 +113,9 @@ class Worker:
             try:
                 pipeline.write_to(ResultFolder(Path(self._config.ros.output or _DEFAULT_FOLDER)))
             except OutputError as error:
-                if self.factory.corrected is None or not self._config.slam.atlas:
+                if not self._config.slam.atlas:
                     raise
-                write_atlas = self.factory.corrected.snapshot_own()
+                write_atlas = pipeline.snapshot_atlas()
                 return self._writer.submit(_logged, partial(_atlas_only, write_atlas, error))
         return self._writer.submit(_logged, pipeline.snapshot())
 
@@ -156,7 +158,7 @@ class Worker:
             return  # this run must start from the atlas that the last one leaves
         if not held or (plan := self.preparation.plan()) is None:
             return
-        self.pipeline = self.factory.make(plan.config, self.journal, None)
+        self.pipeline = Pipeline(plan.config, self.journal, None, self._backend)
         self._T_imu_base, self.inbox.starting = plan.T_imu_base, True
         for mask in self._fixed_masks:
             self.pipeline.add(mask)
@@ -204,12 +206,12 @@ class Worker:
             pipeline.add(mask)
 
     def _send(self, estimates: list[Estimate]) -> None:
-        corrected = self.factory.corrected
-        if corrected and (picked := self._initial_pose.take()):
-            corrected.suggest(*picked, self._T_imu_base)
+        backend = self.pipeline.backend if self.pipeline else None
+        if backend and (picked := self._initial_pose.take()):
+            backend.set_guess(*picked, self._T_imu_base)
         for estimate in estimates:
             self._outlets.send_estimate(
-                estimate, corrected.status.T_map_odom if corrected else np.eye(4)
+                estimate, backend.status.T_map_odom if backend else np.eye(4)
             )
             self.latest = estimate
 

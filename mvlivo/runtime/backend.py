@@ -1,4 +1,4 @@
-"""The back end's side of things: everything here may run in a process of its own."""
+"""The back end, which maps or localises. Everything here may run in a process of its own."""
 
 from pathlib import Path
 
@@ -14,9 +14,9 @@ from mvlivo.sim.simulation import Rig, Simulation
 from mvlivo.slam.backend_frame import BackendFrame, BackendFrameBuilder
 from mvlivo.slam.corrections import Status
 from mvlivo.slam.graph import Graph
-from mvlivo.slam.localisation.localiser import Hint, Localised, Localiser
+from mvlivo.slam.localisation.localiser import LocalisationResult, Localiser, PoseGuess
 from mvlivo.slam.localisation.prior_map import PriorMap
-from mvlivo.slam.mapper import Mapped, Mapper
+from mvlivo.slam.mapper import Mapper, MappingResult
 
 _PREVIEW_POINTS = 300_000
 
@@ -24,7 +24,7 @@ _PREVIEW_POINTS = 300_000
 class Backend:
     def __init__(self) -> None:
         self._prior: PriorMap | None = None
-        self._back_end: Mapper | Localiser
+        self._mapper_or_localiser: Mapper | Localiser
 
     def open(self, config: Config) -> np.ndarray:
         """Fail now on what is missing or damaged. Returns a preview of the map to localise in."""
@@ -35,34 +35,34 @@ class Backend:
         cloud = self._prior_map(config).cloud
         return cloud[:: len(cloud) // _PREVIEW_POINTS + 1]
 
-    def rehearse(self) -> None:
+    def warm_up(self) -> None:
         """Compile or load the kernels, so that the first scans need not wait for that."""
-        config, samples = rehearsal_samples()
+        config, frames = simulated_frames()
         mapper = Mapper(config, [], Graph())
-        for sample in samples:
-            mapper.add(sample)
+        for frame in frames:
+            mapper.add(frame)
         mapper.finish()
         places = mapper.closer.places
         places.find(places.keyframes[0], np.arange(1), {0: np.eye(4)})
 
     def begin(self, config: Config, atlas: Atlas | None) -> None:
         if config.slam.localize:
-            self._back_end = Localiser(config, self._prior_map(config))
+            self._mapper_or_localiser = Localiser(config, self._prior_map(config))
         else:
-            self._back_end = Mapper(config, *(atlas.load() if atlas else ([], Graph())))
+            self._mapper_or_localiser = Mapper(config, *(atlas.load() if atlas else ([], Graph())))
 
-    def add(self, sample: BackendFrame) -> Status:
-        return self._back_end.add(sample)
+    def add(self, frame: BackendFrame) -> Status:
+        return self._mapper_or_localiser.add(frame)
 
-    def suggest(self, hint: Hint) -> None:
-        if isinstance(self._back_end, Localiser):
-            self._back_end.suggest(hint)
+    def set_guess(self, guess: PoseGuess) -> None:
+        if isinstance(self._mapper_or_localiser, Localiser):
+            self._mapper_or_localiser.set_guess(guess)
 
     def finish(self) -> None:
-        self._back_end.finish()
+        self._mapper_or_localiser.finish()
 
-    def conclude(self) -> Mapped | Localised | None:
-        return self._back_end.conclude()
+    def result(self) -> MappingResult | LocalisationResult | None:
+        return self._mapper_or_localiser.result()
 
     def _prior_map(self, config: Config) -> PriorMap:
         if self._prior is None:
@@ -71,13 +71,13 @@ class Backend:
         return self._prior
 
 
-def rehearsal_samples() -> tuple[Config, list[BackendFrame]]:
+def simulated_frames() -> tuple[Config, list[BackendFrame]]:
     rig = Rig(columns=200, size=(160, 120), K=(105, 105, 80, 60))
     config = Config().updated(rig.settings())
-    sequencer, samples = Sequencer(config, Journal(quiet=True), lambda _: None), []
-    sampler = BackendFrameBuilder(sequencer.timeline.imu, config.imu)
-    sequencer.listeners.append(lambda step: samples.append(sampler.sample(step)))
+    sequencer, frames = Sequencer(config, Journal(quiet=True), lambda _: None), []
+    builder = BackendFrameBuilder(sequencer.timeline.imu, config.imu)
+    sequencer.listeners.append(lambda odometry: frames.append(builder.build(odometry)))
     for _, measurement in Simulation(rig=rig).measurements(0.3):
         sequencer.add(measurement)
     sequencer.finish()
-    return config, samples
+    return config, frames

@@ -1,11 +1,15 @@
-"""The estimator joined to its result folder. The command line and the node both drive this."""
+"""The odometry, an optional back end, and their result folder.
+
+The command line and the node both drive this.
+"""
 
 import contextlib
 import threading
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,7 +20,7 @@ from mvlivo.journal import Journal, log
 from mvlivo.maps.cleaning import clean_saved_map
 from mvlivo.maps.ray_log import LoggedScan, RayLog
 from mvlivo.maps.store import MapStore
-from mvlivo.measurements import ColouredCloud, Estimate, Measurement, Trajectory
+from mvlivo.measurements import ColouredCloud, Estimate, Measurement
 from mvlivo.odometry import results
 from mvlivo.odometry.frames import OdometryFrame
 from mvlivo.odometry.sequencer import Sequencer
@@ -26,30 +30,43 @@ from mvlivo.results.formats import tum_line, tum_text, write_ply
 from mvlivo.results.picture import draw_map
 from mvlivo.results.report.history import History
 from mvlivo.results.report.page import Run, page
+from mvlivo.runtime.run_result import PICTURE_POINTS, RunResult
 from mvlivo.version import __version__
 
-PICTURE_POINTS = 1_500_000
+if TYPE_CHECKING:
+    from mvlivo.runtime.backend_process import BackendProcess
 
 
-class Outcome(NamedTuple):
-    """The best path and map, in one frame."""
+@contextlib.contextmanager
+def open_backend(config: Config, live: bool) -> Iterator["BackendProcess | None"]:
+    """The back end that the settings ask for, if any. It serves one pipeline after another."""
+    if not (config.slam.enabled or config.slam.atlas or config.slam.localize):
+        yield None
+        return
+    # Imported late, so that odometry alone starts as fast as it can.
+    from mvlivo.runtime.backend_process import BackendProcess
 
-    trajectory: Trajectory
-    pieces: Iterator[ColouredCloud]  # all of the map, to be read once
-    overview: ColouredCloud  # enough of it for a picture
-    loops: np.ndarray = np.zeros((0, 2, 3))  # the two ends of each
-    facts: dict[str, object] = {}  # further entries of the summary
+    with contextlib.closing(BackendProcess(apart=live)) as backend:
+        backend.open(config, live)
+        yield backend
 
 
 class Pipeline:
-    def __init__(self, config: Config, journal: Journal, folder: ResultFolder | None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        journal: Journal,
+        folder: ResultFolder | None,
+        backend: "BackendProcess | None" = None,
+    ) -> None:
         self.config, self.journal = config, journal
         self.folder: ResultFolder | None = None
         self._far_map = MapStore(config.map.point_spacing_m)
         self._spilling: threading.Thread | None = None
         self.sequencer = Sequencer(config, journal, self._spill)
-        self.sequencer.listeners.append(self._note_step)
+        self.sequencer.listeners.append(self._note_frame)
         self._history, self._rays = History(), RayLog(self.sequencer.config.lidar, journal)
+        self.backend = backend.begin_run(self.sequencer, journal) if backend else None
         self._unwritten: list[str] = []
         self._launch_cpu_s = time.process_time()
         if folder is not None:
@@ -83,45 +100,70 @@ class Pipeline:
         return estimates and self._record(estimates)
 
     def finish(self) -> list[Estimate]:
-        return self._record(self.sequencer.finish())
+        estimates = self._record(self.sequencer.finish())
+        if self.backend is not None:
+            self.backend.finish()
+        return estimates
 
     def overview(self, most: int, T: np.ndarray) -> ColouredCloud:
         return self._store.overview(self.sequencer.colour_map.points, most, T)
 
     def snapshot(self) -> Callable[[], Path]:
         """A function that writes the results as they are now to the folder, from any thread."""
+        if (backend := self.backend) is None:
+            return self._snapshot_results(lambda result: result)
+        snapshot = backend.snapshot(self._store)
+        try:
+            write_results = self._snapshot_results(partial(backend.corrected, snapshot))
+        except OutputError as error:
+            write_results = partial(_raise, error)
+
+        def write() -> Path:
+            try:
+                return write_results()
+            finally:  # the atlas may be on another disk
+                backend.write(snapshot, self.folder)
+
+        return write
+
+    def snapshot_atlas(self) -> Callable[[], None]:
+        """As `snapshot`, for a run that has an atlas and can get no folder."""
+        assert self.backend is not None
+        return partial(self.backend.write, self.backend.snapshot(self._store), None)
+
+    def _snapshot_results(self, correct: Callable[[RunResult], RunResult]) -> Callable[[], Path]:
         folder = self.folder
         assert folder is not None
         self.flush()
         calibration = results.camera_calibration(self.sequencer)
-        conclude = self._prepare_outcome()
+        uncorrected = self._odometry_result()
         logged_scans = list(self._rays.scans)
-        spans, pictured = list(self._history.spans), self._history.pictured
+        spans, overlay_frame = list(self._history.spans), self._history.overlay_frame
 
         def write() -> Path:  # the most precious first, in case the disk fills
-            outcome, views = conclude(), None
-            if len(outcome.trajectory.stamps_ns):
+            result, views = correct(uncorrected), None
+            if len(result.trajectory.stamps_ns):
                 with self.journal.stage("save"):
-                    folder.write_text("trajectory.tum", tum_text(outcome.trajectory))
+                    folder.write_text("trajectory.tum", tum_text(result.trajectory))
                     if calibration is not None:
                         folder.write_json("calibration.json", calibration._asdict())
                     with whole_file(folder.path / "map.ply") as file:
-                        write_ply(file, outcome.pieces)
-                outcome, removed = self._cleaned(outcome, logged_scans, folder)
+                        write_ply(file, result.pieces)
+                result, removed = self._cleaned(result, logged_scans, folder)
                 with self.journal.stage("save"), whole_file(folder.path / "map.png") as file:
-                    path = outcome.trajectory.T_world_imu[:, :3, 3]
+                    path = result.trajectory.T_world_imu[:, :3, 3]
                     views = draw_map(
-                        outcome.overview, removed, path, self.config.map.point_spacing_m
+                        result.overview, removed, path, self.config.map.point_spacing_m
                     )
                     views.write_png(file)
             run = Run(
                 folder.path.name,
                 self.config,
-                self._summary(outcome),
-                outcome.trajectory,
-                outcome.loops,
+                self._summary(result),
+                result.trajectory,
+                result.loops,
                 spans,
-                pictured,
+                overlay_frame,
                 calibration,
                 views,
             )
@@ -129,46 +171,46 @@ class Pipeline:
                 with self.journal.stage("report"):
                     folder.write_text("report.html", page(run))
             finally:  # last, so that it counts the report's cost
-                folder.write_json("summary.json", self._summary(outcome))
+                folder.write_json("summary.json", self._summary(result))
             return folder.path
 
         return write
 
     def _cleaned(
-        self, outcome: Outcome, scans: list[LoggedScan], folder: ResultFolder
-    ) -> tuple[Outcome, ColouredCloud | None]:
+        self, result: RunResult, scans: list[LoggedScan], folder: ResultFolder
+    ) -> tuple[RunResult, ColouredCloud | None]:
         """Clean map.ply in place if that was asked for, and also return some removed points."""
         paths = folder.path / "map.ply", folder.path / "removed.ply"
         with contextlib.suppress(OSError):
             paths[1].unlink()  # an earlier save's does not go with this map
         if not scans:
-            return outcome, None
+            return result, None
         log.info("Cleaning the map with the rays of %d scans.", len(scans))
         try:
             with self.journal.stage("clean"):
-                cleaned = clean_saved_map(*paths, scans, outcome.trajectory, PICTURE_POINTS)
+                cleaned = clean_saved_map(*paths, scans, result.trajectory, PICTURE_POINTS)
         except OutputError as error:
             self.journal.warn("cleaning_unsaved", f"The map is saved, but not cleaned. {error}")
-            return outcome, None
+            return result, None
         counts = {"kept_points": cleaned.kept_points, "removed_points": cleaned.removed_points}
-        facts = outcome.facts | {"cleaning": counts}
-        return outcome._replace(overview=cleaned.kept, facts=facts), cleaned.removed
+        facts = result.facts | {"cleaning": counts}
+        return result._replace(overview=cleaned.kept, facts=facts), cleaned.removed
 
-    def _note_step(self, step: OdometryFrame) -> None:
-        self._history.add(step)
+    def _note_frame(self, frame: OdometryFrame) -> None:
+        self._history.add(frame)
         if self.config.map.clean:
             with self.journal.stage("log_rays"):
-                self._rays.add(step)
+                self._rays.add(frame)
+        if self.backend is not None:
+            self.backend.add(frame)
 
-    def _prepare_outcome(self) -> Callable[[], Outcome]:
-        """Copy what is needed now. The function does the slow part, from any thread."""
+    def _odometry_result(self) -> RunResult:
         T_level_world = results.levelling(self.sequencer)
-        outcome = Outcome(
+        return RunResult(
             results.trajectory(self.sequencer),
             self._store.pieces(self.sequencer.colour_map.points, T_level_world),
             self.overview(PICTURE_POINTS, T_level_world),
         )
-        return lambda: outcome
 
     def _record(self, estimates: list[Estimate]) -> list[Estimate]:
         self._unwritten += [
@@ -189,21 +231,25 @@ class Pipeline:
         thread.start()
         self._spilling = thread
 
-    def _summary(self, outcome: Outcome) -> dict[str, object]:
+    def _summary(self, result: RunResult) -> dict[str, object]:
         stages = dict(self.journal.stage_seconds)
         stages["other"] = time.process_time() - self._launch_cpu_s - sum(stages.values())
         return {
             "mvlivo_version": __version__,
             "mode": self.config.mode,
-            "scans": len(outcome.trajectory.stamps_ns),
+            "scans": len(result.trajectory.stamps_ns),
             "images": self.sequencer.images_used,
-            "degenerate_scans": self._history.degenerate_steps,
-            "loops": len(outcome.loops),
-            **outcome.facts,
+            "degenerate_scans": self._history.degenerate_scans,
+            "loops": len(result.loops),
+            **result.facts,
             "restarts": self.sequencer.restarts,
-            "warnings": self.journal.warnings,
+            "warnings": [*self.journal.warnings, *result.warnings],
             "dropped": dict(self.journal.dropped),
             "launch_cpu_s": round(self._launch_cpu_s, 3),
             "stage_cpu_s": {name: round(seconds, 3) for name, seconds in stages.items()},
             "peak_memory_mb": peak_memory_mb(),
         }
+
+
+def _raise(error: Exception) -> Path:
+    raise error

@@ -23,12 +23,12 @@ from mvlivo.sim.simulation import Rig, Simulation
 
 def warm_up() -> None:
     with event.install_listener("numba:compile", _CompileNotice()):
-        _rehearse()
+        _run_every_kernel()
     gc.collect()
     gc.freeze()  # a full collection would walk all of numba's objects, and stall a scan
 
 
-def _rehearse() -> None:
+def _run_every_kernel() -> None:
     """Run two simulated scans, and then what only a longer run would come to."""
     rig = Rig(columns=900, size=(160, 120), K=(105, 105, 80, 60))
     pipeline = Pipeline(Config().updated(rig.settings()), Journal(quiet=True), None)

@@ -15,14 +15,14 @@ class Status(NamedTuple):
 
 
 class Corrections(NamedTuple):
-    """One row for each step. A row also serves what comes between it and the next."""
+    """One row for each scan. A row also serves what comes between it and the next."""
 
     numbers: np.ndarray
     stamps_ns: np.ndarray
     T_map_odom: np.ndarray
     anchors: np.ndarray  # the index of the one that is nearest in time
 
-    def rows_of_steps(self, numbers: np.ndarray) -> np.ndarray:
+    def rows_of_frames(self, numbers: np.ndarray) -> np.ndarray:
         return np.maximum(np.searchsorted(self.numbers, numbers, "right") - 1, 0)
 
     def at_stamps(self, stamps_ns: np.ndarray) -> np.ndarray:
@@ -30,7 +30,7 @@ class Corrections(NamedTuple):
         return self.T_map_odom[rows]
 
 
-class Waypoint(NamedTuple):
+class ScanPose(NamedTuple):
     """What stays of a scan."""
 
     number: int
@@ -40,12 +40,14 @@ class Waypoint(NamedTuple):
     T_odom_imu: np.ndarray
 
     @classmethod
-    def of(cls, member: WindowFrame) -> "Waypoint":
-        step = member.sample
-        return cls(step.number, step.stamp_ns, step.segment, member.pose, step.state.T_world_imu)
+    def of(cls, scan: WindowFrame) -> "ScanPose":
+        frame = scan.frame
+        return cls(frame.number, frame.stamp_ns, frame.segment, scan.pose, frame.state.T_world_imu)
 
 
-def spread(path: list[Waypoint], anchors: list[Waypoint], T_map_local: np.ndarray) -> Corrections:
+def interpolate_corrections(
+    path: list[ScanPose], anchors: list[ScanPose], T_map_local: np.ndarray
+) -> Corrections:
     """Blend the anchors' corrections over the path between them, but not across a restart."""
     numbers, stamps_ns, segments, T_local_imu, T_odom_imu = map(np.array, zip(*path, strict=True))
     _, times, owners, _, _ = map(np.array, zip(*anchors, strict=True))
@@ -58,8 +60,10 @@ def spread(path: list[Waypoint], anchors: list[Waypoint], T_map_local: np.ndarra
     )
 
     early, late = T_map_local[before] @ T_local_imu, T_map_local[after] @ T_local_imu
-    turns = Rotation.from_matrix(late[:, :3, :3] @ early[:, :3, :3].swapaxes(1, 2)).as_rotvec()
+    rotations = Rotation.from_matrix(late[:, :3, :3] @ early[:, :3, :3].swapaxes(1, 2)).as_rotvec()
     poses = early + shares[:, None, None] * (late - early)
-    poses[:, :3, :3] = Rotation.from_rotvec(shares[:, None] * turns).as_matrix() @ early[:, :3, :3]
+    poses[:, :3, :3] = (
+        Rotation.from_rotvec(shares[:, None] * rotations).as_matrix() @ early[:, :3, :3]
+    )
     nearest = np.where(shares < 0.5, before, after)
     return Corrections(numbers, stamps_ns, poses @ np.linalg.inv(T_odom_imu), nearest)

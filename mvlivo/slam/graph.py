@@ -8,13 +8,13 @@ from scipy.sparse import coo_array, csgraph
 # A guess joins the segments around a restart. A proven loop was found several times over.
 ODOMETRY, LOOP, PROVEN_LOOP, GUESS = range(4)
 
-NODE = np.dtype([("pose", "<f8", (4, 4)), ("up", "<f8", 3), ("tilt_doubt", "<f8")])
+NODE = np.dtype([("pose", "<f8", (4, 4)), ("up", "<f8", 3), ("tilt_sigma", "<f8")])
 EDGE = np.dtype(
     [
         ("first", "<i8"),
         ("second", "<i8"),
         ("T_first_second", "<f8", (4, 4)),
-        ("deviations", "<f8", 6),  # rotation, then position
+        ("sigmas", "<f8", 6),  # rotation, then position
         ("kind", "<i8"),
     ]
 )

@@ -1,4 +1,4 @@
-"""SLAM: samples in, corrections of the odometry out."""
+"""SLAM: frames in, corrections of the odometry out."""
 
 import time
 from typing import NamedTuple
@@ -6,19 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.config.schema import Config
-from mvlivo.slam.ba.global_ba import refined
+from mvlivo.slam import tuning
+from mvlivo.slam.ba.global_ba import adjust_globally
 from mvlivo.slam.ba.window import Window, WindowFrame, plane_thickness
 from mvlivo.slam.backend_frame import BackendFrame
-from mvlivo.slam.corrections import Corrections, Status, Waypoint, spread
+from mvlivo.slam.corrections import Corrections, ScanPose, Status, interpolate_corrections
 from mvlivo.slam.graph import LOOP, PROVEN_LOOP, Graph
-from mvlivo.slam.keyframe import SCANS, Keyframe, make_keyframe, middle
+from mvlivo.slam.keyframe import Keyframe, make_keyframe, middle
 from mvlivo.slam.loops.loop_closer import LoopCloser
-from mvlivo.slam.loops.places import agree
-
-_KEYFRAME_M, _KEYFRAME_DEG = 0.5, 15.0  # less motion than this makes no new keyframe
+from mvlivo.slam.loops.places import poses_agree
 
 
-class Mapped(NamedTuple):
+class MappingResult(NamedTuple):
     corrections: Corrections  # whose anchors are this run's keyframes
     keyframes: list[Keyframe]  # of this run, which are the graph's last nodes
     graph: Graph
@@ -34,15 +33,15 @@ class Mapper:
         self._config, self._window = config, Window(config, np.eye(4))
         self._segment, self._start_faults = 0, dict[int, str]()
         self._waiting: list[WindowFrame] = []  # settled, and not yet in a keyframe
-        self._path: list[Waypoint] = []
-        self.anchors: list[Waypoint] = []  # each keyframe's middle scan
+        self._path: list[ScanPose] = []
+        self.anchors: list[ScanPose] = []  # each keyframe's middle scan
 
-    def add(self, sample: BackendFrame) -> Status:
-        if sample.segment != self._segment:
+    def add(self, frame: BackendFrame) -> Status:
+        if frame.segment != self._segment:
             self.finish()
             self._window = Window(self._config, self._window.T_local_odom)
-            self._segment = sample.segment
-        self._settle(self._window.add(sample))
+            self._segment = frame.segment
+        self._settle(self._window.add(frame))
         graph, T_map_odom = self.closer.graph, self._window.T_local_odom
         if self.anchors:
             T_map_odom = graph.poses[-1] @ np.linalg.inv(self.local_poses[-1]) @ T_map_odom
@@ -54,42 +53,51 @@ class Mapper:
         if self._waiting:
             self._add_keyframe()
 
-    def conclude(self) -> Mapped | None:
+    def result(self) -> MappingResult | None:
         """Adjust a copy of the whole map; the run can go on. None before the first keyframe."""
         if not self.anchors:
             return None
         keyframes, first, began = self.closer.places.keyframes, self.closer.first, time.monotonic()
         sizes = self._config.map.voxel_size_m, plane_thickness(self._config)
-        graph = refined(keyframes, self.closer.graph, first, *sizes)
+        graph = adjust_globally(keyframes, self.closer.graph, first, *sizes)
         facts = self._facts(graph) | {"global_ba_s": round(time.monotonic() - began, 2)}
-        path = [*self._path, *map(Waypoint.of, self._window.members)]
+        path = [*self._path, *map(ScanPose.of, self._window.scans)]
         T_map_local = graph.poses[first:] @ np.linalg.inv(self.local_poses)
         loops = self._loops(graph)
         ends = graph.poses[np.column_stack([loops["first"], loops["second"]])][..., :3, 3]
-        return Mapped(
-            spread(path, self.anchors, T_map_local), keyframes[first:], graph, ends, facts
+        return MappingResult(
+            interpolate_corrections(path, self.anchors, T_map_local),
+            keyframes[first:],
+            graph,
+            ends,
+            facts,
         )
 
-    def _settle(self, members: list[WindowFrame]) -> None:
-        if members:
+    def _settle(self, scans: list[WindowFrame]) -> None:
+        if scans:
             self._start_faults[self._segment] = self._window.start_fault
-        self._path += map(Waypoint.of, members)
-        self._waiting += members
-        if len(self._waiting) >= SCANS:
+        self._path += map(ScanPose.of, scans)
+        self._waiting += scans
+        if len(self._waiting) >= tuning.KEYFRAME_SCANS:
             self._add_keyframe()
 
     def _add_keyframe(self) -> None:
-        members, self._waiting = self._waiting, []
-        anchor = Waypoint.of(middle(members))
+        scans, self._waiting = self._waiting, []
+        anchor = ScanPose.of(middle(scans))
         last = self.anchors[-1] if self.anchors else None
         follows = last is not None and last.segment == anchor.segment
         if (
             last
             and follows
-            and agree(last.T_local_imu, anchor.T_local_imu, _KEYFRAME_M, _KEYFRAME_DEG)
+            and poses_agree(
+                last.T_local_imu,
+                anchor.T_local_imu,
+                tuning.KEYFRAME_SPACING_M,
+                tuning.KEYFRAME_SPACING_DEG,
+            )
         ):
             return
-        keyframe, T_local_keyframe = make_keyframe(members, self._config)
+        keyframe, T_local_keyframe = make_keyframe(scans, self._config)
         self.closer.add(keyframe, T_local_keyframe, follows)
         self.anchors.append(anchor)
         self.local_poses.append(T_local_keyframe)

@@ -7,7 +7,7 @@ import shutil
 
 import numpy as np
 import pytest
-from laps import configured, lap, run_to_folder, samples_of, way_back
+from laps import configured, frames_of, lap, run_to_folder, way_back
 
 from mvlivo.errors import InputError, OutputError
 from mvlivo.geometry import se3, so3
@@ -15,40 +15,40 @@ from mvlivo.journal import Journal
 from mvlivo.results.atlas import Atlas
 from mvlivo.results.folder import ResultFolder
 from mvlivo.results.prior_files import read_prior_map
-from mvlivo.runtime.factory import PipelineFactory
-from mvlivo.slam.ba import global_ba
-from mvlivo.slam.ba.global_ba import refined
+from mvlivo.runtime.pipeline import Pipeline, open_backend
+from mvlivo.slam import tuning
+from mvlivo.slam.ba.global_ba import adjust_globally
 from mvlivo.slam.graph import EDGE, ODOMETRY, PROVEN_LOOP, Graph
-from mvlivo.slam.localisation.localiser import Hint, Localiser
+from mvlivo.slam.localisation.localiser import Localiser, PoseGuess
 from mvlivo.slam.localisation.prior_map import AtlasMap
 from mvlivo.slam.loops.loop_closer import LoopCloser
-from mvlivo.slam.loops.places import agree
+from mvlivo.slam.loops.places import poses_agree
 from mvlivo.slam.mapper import Mapper
 
 CONFIG = configured(mode="lio")
 ELSEWHERE = se3.pose(so3.exp(np.array([0, 0, 1.0])), np.array([40.0, -7, 0]))
 
 
-def mapped(samples):
+def mapped(frames):
     mapper = Mapper(CONFIG, [], Graph())
-    for sample in samples:
-        mapper.add(sample)
+    for frame in frames:
+        mapper.add(frame)
     mapper.finish()
-    result = mapper.conclude()
+    result = mapper.result()
     return result.keyframes, result.graph
 
 
 @pytest.fixture(scope="module")
 def here():
-    """Samples, and their keyframes and graph."""
-    samples = samples_of(lap(), until=6.1, mode="lio")
-    return samples, *mapped(samples)
+    """Frames, and their keyframes and graph."""
+    frames = frames_of(lap(), until=6.1, mode="lio")
+    return frames, *mapped(frames)
 
 
 @pytest.fixture(scope="module")
 def other_world():
-    samples = samples_of(way_back(2), until=4.1, mode="lio")
-    return samples, *mapped(samples)
+    frames = frames_of(way_back(2), until=4.1, mode="lio")
+    return frames, *mapped(frames)
 
 
 def side_by_side(first, second):
@@ -64,7 +64,7 @@ def after_a_run(stored, graph, keyframes, poses):
     for number, (keyframe, pose) in enumerate(zip(keyframes, poses, strict=True)):
         closer.add(keyframe, pose, follows=number > 0)
     everything = closer.places.keyframes
-    return everything, refined(everything, closer.graph, len(stored), 0.5, 0.03)
+    return everything, adjust_globally(everything, closer.graph, len(stored), 0.5, 0.03)
 
 
 def test_later_runs_neither_tilt_an_atlas_nor_loosen_its_links(here):
@@ -75,7 +75,7 @@ def test_later_runs_neither_tilt_an_atlas_nor_loosen_its_links(here):
     for _ in range(2):
         stored, graph = after_a_run(stored, graph, keyframes[:3], ELSEWHERE @ first.poses[:3])
     assert np.abs(graph.poses[0] - first.poses[0]).max() < 1e-4
-    older, newer = graph.edges["deviations"][graph.edges["kind"] == PROVEN_LOOP]
+    older, newer = graph.edges["sigmas"][graph.edges["kind"] == PROVEN_LOOP]
     assert (older == newer).all()
 
 
@@ -86,13 +86,17 @@ def test_a_third_run_joins_two_maps_even_where_they_overlap(here):
     _, joined = after_a_run(2 * keyframes, side_by_side(graph, moved), keyframes, moved.poses)
     assert len(set(joined.maps())) == 1
     for pose, true in zip(joined.poses, np.tile(graph.poses, (3, 1, 1)), strict=True):
-        assert agree(pose, true, 0.02, 0.1)
+        assert poses_agree(pose, true, 0.02, 0.1)
 
 
 def test_no_submap_of_the_hierarchy_straddles_two_runs(here, other_world, monkeypatch):
     """The first run ends in another yard than the second begins, so no plane ties those two."""
-    for name, value in {"_MOST_POSES": 15, "_SUBMAP": 3, "_MARGIN": 1}.items():
-        monkeypatch.setattr(global_ba, name, value)
+    for name, value in {
+        "GLOBAL_MAX_POSES": 15,
+        "SUBMAP_KEYFRAMES": 3,
+        "SUBMAP_MARGIN_KEYFRAMES": 1,
+    }.items():
+        monkeypatch.setattr(tuning, name, value)
     _, keyframes, graph = here
     far = other_world[2].copy()
     far.poses[:] = se3.pose(np.eye(3), np.array([200.0, 0, 0])) @ far.poses
@@ -104,43 +108,43 @@ def test_no_submap_of_the_hierarchy_straddles_two_runs(here, other_world, monkey
         whole.edges = np.append(whole.edges, link)
     true = whole.poses.copy()
     whole.poses[second:, :3, 3] += 0.03  # as the pose graph may leave it
-    poses = refined(keyframes + other_world[1] + keyframes, whole, second, 0.5, 0.03).poses
+    poses = adjust_globally(keyframes + other_world[1] + keyframes, whole, second, 0.5, 0.03).poses
     assert np.abs(poses - true).max() < 0.005
 
 
-def followed(localiser, samples):
-    return [localiser.add(sample) for sample in samples]
+def followed(localiser, frames):
+    return [localiser.add(frame) for frame in frames]
 
 
 def test_each_run_of_the_node_chooses_its_map_afresh(here, other_world):
     prior = AtlasMap(here[1] + other_world[1], side_by_side(here[2], other_world[2]), 0.5)
-    for samples in (other_world[0], here[0]):
-        assert not followed(Localiser(CONFIG, prior), samples[:30])[-1].lost
+    for frames in (other_world[0], here[0]):
+        assert not followed(Localiser(CONFIG, prior), frames[:30])[-1].lost
 
 
 def test_a_run_that_began_from_a_guess_stays_in_that_map(here, other_world):
     prior = AtlasMap(here[1] + other_world[1], side_by_side(here[2], other_world[2]), 0.5)
     localiser, start = Localiser(CONFIG, prior), here[0][0].state.T_world_imu
-    localiser.suggest(Hint(start[:3, 3], np.arctan2(start[1, 0], start[0, 0]), np.eye(4)))
+    localiser.set_guess(PoseGuess(start[:3, 3], np.arctan2(start[1, 0], start[0, 0]), np.eye(4)))
     assert not followed(localiser, here[0][:10])[-1].lost
     assert followed(localiser, other_world[0][:10] * 6)[-1].lost
 
 
 def test_the_scrap_of_an_aborted_run_is_no_map_to_localise_in(here):
-    samples = samples_of(way_back(), until=3.1, mode="lio")
-    scrap, scrap_graph = mapped(samples[10:20])
+    frames = frames_of(way_back(), until=3.1, mode="lio")
+    scrap, scrap_graph = mapped(frames[10:20])
     prior = AtlasMap(here[1] + scrap, side_by_side(here[2], scrap_graph), 0.5)
-    found = followed(Localiser(CONFIG, prior), samples[10:20] * 3)[-1].T_map_odom
-    assert found is not None and not agree(found, np.eye(4), 1.0, 10.0)  # the scrap's frame
+    found = followed(Localiser(CONFIG, prior), frames[10:20] * 3)[-1].T_map_odom
+    assert found is not None and not poses_agree(found, np.eye(4), 1.0, 10.0)  # the scrap's frame
 
 
 def test_no_pose_counts_as_localised_between_a_restart_and_the_next_fix(here):
-    samples, keyframes, graph = here
+    frames, keyframes, graph = here
     localiser = Localiser(CONFIG, AtlasMap(keyframes, graph, 0.5))
-    assert not followed(localiser, samples[:30])[-1].lost
-    statuses = followed(localiser, [sample._replace(segment=1) for sample in samples[30:40]])
+    assert not followed(localiser, frames[:30])[-1].lost
+    statuses = followed(localiser, [frame._replace(segment=1) for frame in frames[30:40]])
     assert [status.lost for status in statuses] == 9 * [True] + [False]
-    assert localiser.conclude().facts["times_lost"] == 1
+    assert localiser.result().facts["times_lost"] == 1
 
 
 @pytest.fixture(scope="module")
@@ -158,8 +162,8 @@ def atlas(stored, tmp_path):
 @contextlib.contextmanager
 def running(folder, events, **settings):
     config = configured(mode="lio", **settings)
-    with contextlib.closing(PipelineFactory(config, live=False)) as factory:
-        pipeline = factory.make(config, Journal(), ResultFolder(folder))
+    with open_backend(config, live=False) as backend:
+        pipeline = Pipeline(config, Journal(), ResultFolder(folder), backend)
         for _, item in events:
             pipeline.add(item)
         yield pipeline
@@ -204,10 +208,10 @@ def test_a_result_folder_that_is_gone_costs_no_atlas_and_a_tilde_means_home(tmp_
 
 def test_a_killed_back_end_is_named_and_the_next_run_has_a_new_one(stored, tmp_path, caplog):
     config, others = configured(slam__localize=str(stored)), set(multiprocessing.active_children())
-    with contextlib.closing(PipelineFactory(config, live=True)) as factory:
+    with open_backend(config, live=True) as backend:
         summaries = []
         for killed in (True, False):
-            pipeline = factory.make(config, Journal(), ResultFolder(tmp_path / str(killed)))
+            pipeline = Pipeline(config, Journal(), ResultFolder(tmp_path / str(killed)), backend)
             if killed:
                 (process,) = set(multiprocessing.active_children()) - others
                 process.kill()

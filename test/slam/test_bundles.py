@@ -11,9 +11,10 @@ from mvlivo.config.schema import ImuConfig
 from mvlivo.geometry import se3
 from mvlivo.odometry.esikf.propagation import advance
 from mvlivo.odometry.esikf.state import Belief
+from mvlivo.slam import tuning
 from mvlivo.slam.ba import global_ba
 from mvlivo.slam.ba.association import FixedClusters, find_planes
-from mvlivo.slam.ba.clusters import cluster_points, moved, pooled
+from mvlivo.slam.ba.clusters import cluster_points, merged_by_group, transformed
 from mvlivo.slam.ba.imu_factor import ImuFactor, preintegrate
 from mvlivo.slam.ba.plane_factor import PlaneFactor, Surfaces
 from mvlivo.slam.ba.relative_factor import RelativeFactor
@@ -21,15 +22,15 @@ from mvlivo.slam.ba.solver import Bundle, adjust
 from mvlivo.slam.ba.visual_factor import Observations, VisualFactor
 from mvlivo.slam.graph import EDGE, LOOP, NODE, ODOMETRY, Graph
 from mvlivo.slam.keyframe import Keyframe
-from mvlivo.slam.loops.quatro import solve_yaw_and_shift
+from mvlivo.slam.loops.quatro import solve_yaw_and_translation
 from mvlivo.slam.loops.smoother import Smoother
 
-SEEING = np.zeros((6, 6))
+CONSTRAINED = np.zeros((6, 6))
 
 
-def random_poses(rng, count, turn=1.0, shift=3.0):
-    turns = Rotation.from_rotvec(rng.normal(0, turn, (count, 3))).as_matrix()
-    return np.array(list(map(se3.pose, turns, rng.normal(0, shift, (count, 3)))))
+def random_poses(rng, count, rotation=1.0, translation=3.0):
+    rotations = Rotation.from_rotvec(rng.normal(0, rotation, (count, 3))).as_matrix()
+    return np.array(list(map(se3.pose, rotations, rng.normal(0, translation, (count, 3)))))
 
 
 def stepped(bundle, error):
@@ -45,8 +46,8 @@ def room(rng, count=6000, noise=0.005):
     return points
 
 
-def seen_from(pose, points, blind=SEEING):
-    return Surfaces(moved(cluster_points(points, 0.5), se3.inverse(pose)), blind)
+def seen_from(pose, points, degenerate=CONSTRAINED):
+    return Surfaces(transformed(cluster_points(points, 0.5), se3.inverse(pose)), degenerate)
 
 
 @pytest.mark.short_leg
@@ -54,8 +55,8 @@ def seen_from(pose, points, blind=SEEING):
 def test_pooled_and_moved_clusters_have_their_points_moments(seed):
     rng = np.random.default_rng(seed)
     points, pose = rng.normal(5000, [2, 1, 0.1], (500, 3)), random_poses(rng, 1)[0]
-    clusters = moved(cluster_points(points, 0.5), pose)
-    (total,) = pooled(clusters, np.zeros(len(clusters), int), 1)
+    clusters = transformed(cluster_points(points, 0.5), pose)
+    (total,) = merged_by_group(clusters, np.zeros(len(clusters), int), 1)
     points = se3.apply(pose, points)
     assert total["weight"] == 500 and np.allclose(total["mean"], points.mean(0), rtol=0, atol=1e-5)
     assert np.allclose(total["covariance"], np.cov(points.T, bias=True), atol=1e-4)
@@ -104,10 +105,10 @@ def test_planes_bring_disturbed_poses_back(seed):
     assert np.abs(bundle.poses - true).max() < 0.002
 
 
-def test_a_blind_direction_gets_nothing_from_the_planes():
+def test_a_degenerate_direction_gets_nothing_from_the_planes():
     rng = np.random.default_rng(0)
-    poses, blind = random_poses(rng, 2), np.diag([0, 0, 0, 1.0, 0, 0])
-    surfaces = [seen_from(poses[0], room(rng)), seen_from(poses[1], room(rng), blind)]
+    poses, degenerate = random_poses(rng, 2), np.diag([0, 0, 0, 1.0, 0, 0])
+    surfaces = [seen_from(poses[0], room(rng)), seen_from(poses[1], room(rng), degenerate)]
     information = np.zeros((12, 12))
     PlaneFactor(surfaces, poses, 0.5, 0.03)(Bundle(poses), information, np.zeros(12))
     along, across = (np.r_[np.zeros(9), poses[1, :3, axis]] for axis in (0, 1))
@@ -169,24 +170,24 @@ def test_the_relative_and_the_visual_factor_have_their_jacobians(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_yaw_and_shift_are_found_among_nine_wrong_pairs_in_ten(seed):
+def test_yaw_and_translation_are_found_among_nine_wrong_pairs_in_ten(seed):
     rng = np.random.default_rng(seed)
     true = se3.pose(Rotation.from_euler("z", rng.uniform(-3, 3)).as_matrix(), rng.normal(0, 15, 3))
     source, wrong = rng.uniform([-30, -30, -1], [30, 30, 1], (2, 150, 3))
     target = se3.apply(true, wrong)
     target[::10] = se3.apply(true, source[::10]) + rng.normal(0, 0.08, (15, 3))
-    found, pairs = solve_yaw_and_shift(source, target, 0.5)
+    found, pairs = solve_yaw_and_translation(source, target, 0.5)
     assert pairs >= 14 and np.abs(found - true).max() < 0.1
-    assert solve_yaw_and_shift(source, wrong, 0.5)[1] < 5
-    assert solve_yaw_and_shift(source[:0], wrong[:0], 0.5)[1] == 0
+    assert solve_yaw_and_translation(source, wrong, 0.5)[1] < 5
+    assert solve_yaw_and_translation(source[:0], wrong[:0], 0.5)[1] == 0
 
 
-def chain(true, errors, doubt=(1e-3, 1e-2)):
+def chain(true, errors, sigmas=(1e-3, 1e-2)):
     """A graph whose steps are each off by one of `errors`."""
     steps, poses = np.linalg.inv(true[:-1]) @ true[1:] @ errors, [true[0]]
     for step in steps:
         poses.append(poses[-1] @ step)
-    edges = [(k, k + 1, step, np.repeat(doubt, 3), ODOMETRY) for k, step in enumerate(steps)]
+    edges = [(k, k + 1, step, np.repeat(sigmas, 3), ODOMETRY) for k, step in enumerate(steps)]
     nodes = [(pose, level[2, :3], 1e-3) for pose, level in zip(poses, true, strict=True)]
     return Graph(np.array(nodes, NODE), np.array(edges, EDGE))
 
@@ -195,8 +196,8 @@ def chain(true, errors, doubt=(1e-3, 1e-2)):
 def test_the_smoother_takes_a_right_loop_and_shrugs_off_a_wrong_one():
     rng = np.random.default_rng(0)
     angles = np.linspace(0, 6, 30)
-    turns = Rotation.from_euler("z", angles[:, None]).as_matrix()
-    true = np.array([se3.pose(turn, turn @ (0, -10, 0)) for turn in turns])
+    rotations = Rotation.from_euler("z", angles[:, None]).as_matrix()
+    true = np.array([se3.pose(rotation, rotation @ (0, -10, 0)) for rotation in rotations])
     graph = chain(true, random_poses(rng, 29, 1e-3, 1e-2))
     smoother = Smoother(graph)
 
@@ -223,13 +224,13 @@ def test_gravity_takes_the_tilt_out_of_a_long_chain():
 
 @pytest.mark.parametrize("most_poses", [150, 15])
 def test_the_global_adjustment_flat_and_in_a_hierarchy(monkeypatch, most_poses):
-    monkeypatch.setattr(global_ba, "_MOST_POSES", most_poses)
+    monkeypatch.setattr(tuning, "GLOBAL_MAX_POSES", most_poses)
     rng = np.random.default_rng(0)
     true = np.array([se3.pose(random_rotation(rng), rng.normal(3, 1, 3)) for _ in range(23)])
     graph = chain(true, random_poses(rng, 22, 1e-3, 1e-2))
-    graph.nodes["tilt_doubt"] = np.inf
+    graph.nodes["tilt_sigma"] = np.inf
     keyframes = [Keyframe(0, *seen_from(pose, room(rng, 3000)), *[None] * 5) for pose in true]
-    result = global_ba.refined(keyframes, graph, 0, 0.5, 0.03)
+    result = global_ba.adjust_globally(keyframes, graph, 0, 0.5, 0.03)
     assert np.abs(graph.poses - true).max() > 0.03 and np.abs(result.poses - true).max() < 0.002
     adjusted = result.poses.copy()
     Smoother(result)  # as a later run would

@@ -1,6 +1,5 @@
 """Brisk laps of a courtyard, for the tests of SLAM and localisation."""
 
-import contextlib
 import functools
 import json
 
@@ -12,7 +11,7 @@ from mvlivo.geometry import se3
 from mvlivo.journal import Journal
 from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.results.folder import ResultFolder
-from mvlivo.runtime.factory import PipelineFactory
+from mvlivo.runtime.pipeline import Pipeline, open_backend
 from mvlivo.sim.motion import Walk
 from mvlivo.sim.simulation import Rig, Simulation
 from mvlivo.slam.backend_frame import BackendFrameBuilder
@@ -38,21 +37,21 @@ def configured(**settings):
     return Config().updated(RIG.settings() | overrides)
 
 
-def samples_of(walked, until=99, **settings):
-    sequencer, samples = Sequencer(configured(**settings), Journal(), print), []
-    sampler = BackendFrameBuilder(sequencer.timeline.imu, sequencer.config.imu)
-    sequencer.listeners.append(lambda step: samples.append(sampler.sample(step)))
+def frames_of(walked, until=99, **settings):
+    sequencer, frames = Sequencer(configured(**settings), Journal(), print), []
+    builder = BackendFrameBuilder(sequencer.timeline.imu, sequencer.config.imu)
+    sequencer.listeners.append(lambda odometry: frames.append(builder.build(odometry)))
     for _, item in walked.until(until):
         sequencer.add(item)
     sequencer.finish()
-    return samples
+    return frames
 
 
 def run_to_folder(events, folder, **settings):
     """Returns the summary."""
     config = configured(**settings)
-    with contextlib.closing(PipelineFactory(config, live=False)) as factory:
-        pipeline = factory.make(config, Journal(), ResultFolder(folder))
+    with open_backend(config, live=False) as backend:
+        pipeline = Pipeline(config, Journal(), ResultFolder(folder), backend)
         for _, item in events:
             pipeline.add(item)
         pipeline.finish()

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from PIL import Image as Picture
+from PIL import Image as PillowImage
 
 from mvlivo.errors import InputError
 from mvlivo.geometry import se3, so3
@@ -40,16 +40,16 @@ def write_colmap(folder: Path, result: Result, inputs: Sequence[Path], step_m: f
             "A result keeps no images, so name its recording too: "
             "mvlivo export RESULT_DIR colmap INPUT..."
         )
-    album, imu = _Album(folder / "images", result, step_m), []
+    images, imu = _ImageWriter(folder / "images", result, step_m), []
     with open_recording(inputs, result.config.updated(_UNMASKED), Journal()) as recording:
         if recording.faults:
             raise InputError("\n".join(recording.faults))
         for _, measurement in recording.read():
             if isinstance(measurement, Image):
-                album.offer(measurement)
+                images.offer(measurement)
             elif isinstance(measurement, ImuSample) and abs(measurement.gyro).max() < _FASTEST_TURN:
                 imu.append(measurement)
-    if not album.exposures_ns:
+    if not images.exposures_ns:
         first, last = result.trajectory.stamps_ns[[0, -1]] / 1e9
         raise InputError(
             f"The recording has no usable image from {first:.3f} s to {last:.3f} s, which the "
@@ -58,14 +58,14 @@ def write_colmap(folder: Path, result: Result, inputs: Sequence[Path], step_m: f
     model = folder / "sparse/0"
     model.mkdir(parents=True)
     points = _point_table(result.cloud)
-    (model / "cameras.bin").write_bytes(_count(1) + _camera_record(album.pinhole))
-    (model / "images.bin").write_bytes(_image_records(album.poses(imu)))
+    (model / "cameras.bin").write_bytes(_count(1) + _camera_record(images.pinhole))
+    (model / "images.bin").write_bytes(_image_records(images.poses(imu)))
     (model / "points3D.bin").write_bytes(_count(len(points)) + points.tobytes())
-    size = f"{album.pinhole.width}x{album.pinhole.height}"
-    return f"{len(album.exposures_ns)} images of {size} and {len(points)} points"
+    size = f"{images.pinhole.width}x{images.pinhole.height}"
+    return f"{len(images.exposures_ns)} images of {size} and {len(points)} points"
 
 
-class _Album:
+class _ImageWriter:
     """Saves the images that show something new, each under its stamp."""
 
     def __init__(self, folder: Path, result: Result, step_m: float) -> None:
@@ -92,7 +92,7 @@ class _Album:
         except InputError as error:
             self._journal.warn("image_unusable", f"Left out an image. {error}")
             return
-        Picture.fromarray(pixels).convert("RGB").save(
+        PillowImage.fromarray(pixels).convert("RGB").save(
             self._folder / name, quality=95, subsampling="4:4:4"
         )
         self.exposures_ns[name], self._T_world_last = exposure_ns, T_world_camera

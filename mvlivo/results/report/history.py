@@ -1,4 +1,4 @@
-"""What the report keeps of a run's steps, in bounded memory."""
+"""What the report keeps of a run's scans, in bounded memory."""
 
 import math
 from typing import NamedTuple
@@ -10,7 +10,7 @@ _FADE = 0.995  # for each scan; a later image shows the calibration as it has be
 
 
 class Span(NamedTuple):
-    """The worst of some consecutive steps."""
+    """The worst of some consecutive scans."""
 
     first_ns: int
     last_ns: int
@@ -19,7 +19,7 @@ class Span(NamedTuple):
     weak_directions: int
     tracks: float
     speed: float  # m/s
-    pause_s: float  # since the step before
+    pause_s: float  # since the scan before
 
     def joined(self, later: "Span") -> "Span":
         return Span(
@@ -35,38 +35,40 @@ class Span(NamedTuple):
 
 
 class History:
-    """The longer a run gets, the more steps share a span."""
+    """The longer a run gets, the more scans share a span."""
 
     def __init__(self) -> None:
         self.spans: list[Span] = []
-        self.pictured: OdometryFrame | None = None  # the step with the best image for an overlay
-        self.degenerate_steps = 0
-        self._steps, self._steps_a_span = 0, 1
+        self.overlay_frame: OdometryFrame | None = (
+            None  # the one with the best image for an overlay
+        )
+        self.degenerate_scans = 0
+        self._scans, self._scans_a_span = 0, 1
         self._best_merit = 0.0
 
-    def add(self, step: OdometryFrame) -> None:
-        stamp_ns = step.belief.stamp_ns
+    def add(self, frame: OdometryFrame) -> None:
+        stamp_ns = frame.belief.stamp_ns
         span = Span(
             stamp_ns,
             stamp_ns,
-            step.segment,
-            step.matched_share,
-            len(step.degeneracy.rotations) + len(step.degeneracy.translations),
-            len(step.shot.tracks) if step.shot else math.inf,
-            math.hypot(*step.belief.state.velocity),
+            frame.segment,
+            frame.matched_share,
+            len(frame.degeneracy.rotations) + len(frame.degeneracy.translations),
+            len(frame.shot.tracks) if frame.shot else math.inf,
+            math.hypot(*frame.belief.state.velocity),
             (stamp_ns - self.spans[-1].last_ns) * 1e-9 if self.spans else 0.0,
         )
-        if not self.spans or self.spans[-1].segment != step.segment:  # it had no map to fit
+        if not self.spans or self.spans[-1].segment != frame.segment:  # it had no map to fit
             span = span._replace(matched_share=math.inf, weak_directions=0)
-        self.degenerate_steps += span.weak_directions > 0
-        if self._steps % self._steps_a_span:
+        self.degenerate_scans += span.weak_directions > 0
+        if self._scans % self._scans_a_span:
             span = self.spans.pop().joined(span)
         elif len(self.spans) == _MOST_SPANS:
             self.spans = list(map(Span.joined, self.spans[::2], self.spans[1::2]))
-            self._steps_a_span *= 2
+            self._scans_a_span *= 2
         self.spans.append(span)
-        self._steps += 1
+        self._scans += 1
 
         self._best_merit *= _FADE
-        if step.shot and (merit := span.tracks * step.shot.frame.quality) >= self._best_merit:
-            self.pictured, self._best_merit = step, merit
+        if frame.shot and (merit := span.tracks * frame.shot.frame.quality) >= self._best_merit:
+            self.overlay_frame, self._best_merit = frame, merit

@@ -12,14 +12,14 @@ from mvlivo.results.overlays import depth_overlay
 _PIXELS_A_POINT = 60  # more points would hide the image
 
 
-def scan_on_image(step: OdometryFrame) -> Image.Image:
-    state, shot = step.belief.state, step.shot
-    assert shot is not None
-    points = world_points(step.dense, state)
-    pixels = project_points(points, shot.frame.view(state), state, shot.lens).pixels
-    depths = se3.apply(se3.inverse(shot.T_world_camera), points)[:, 2]
-    size = shot.lens.width, shot.lens.height
+def scan_on_image(frame: OdometryFrame) -> Image.Image:
+    state, image = frame.belief.state, frame.shot
+    assert image is not None
+    points = world_points(frame.dense, state)
+    pixels = project_points(points, image.frame.view(state), state, image.lens).pixels
+    depths = se3.apply(se3.inverse(image.T_world_camera), points)[:, 2]
+    size = image.lens.width, image.lens.height
     inside = np.flatnonzero(((pixels >= 0) & (pixels < size)).all(1))
     inside = inside[:: len(inside) * _PIXELS_A_POINT // (size[0] * size[1]) + 1]
-    dimmed = shot.frame.rgb - shot.frame.rgb // 3  # so that the points stand out
+    dimmed = image.frame.rgb - image.frame.rgb // 3  # so that the points stand out
     return Image.fromarray(depth_overlay(dimmed, pixels[inside], depths[inside]))

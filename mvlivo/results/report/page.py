@@ -32,7 +32,7 @@ class Run(NamedTuple):
     trajectory: Trajectory
     loops: np.ndarray  # (N, 2, 3)
     spans: Sequence[Span]
-    pictured: OdometryFrame | None
+    overlay_frame: OdometryFrame | None
     calibration: CameraCalibration | None
     views: MapViews | None  # None if there is no map
 
@@ -115,9 +115,9 @@ def _map_sections(views: MapViews, cleaning: Mapping[str, int] | None) -> Iterat
 
 def _overlay_section(run: Run) -> Element:
     title = "LiDAR on image"
-    if run.pictured is None:
+    if run.overlay_frame is None:
         return section(title, note("No image was used, so there is no overlay."))
-    seconds = (run.pictured.belief.stamp_ns - run.trajectory.stamps_ns[0]) * 1e-9
+    seconds = (run.overlay_frame.belief.stamp_ns - run.trajectory.stamps_ns[0]) * 1e-9
     return section(
         title,
         note(
@@ -125,7 +125,7 @@ def _overlay_section(run: Run) -> Element:
             "jumps, the image should have an edge. If the two lie apart, the camera's calibration "
             "or clock is off."
         ),
-        picture(scan_on_image(run.pictured), "A scan over its image"),
+        picture(scan_on_image(run.overlay_frame), "A scan over its image"),
     )
 
 

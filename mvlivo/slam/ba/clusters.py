@@ -10,32 +10,32 @@ CLUSTER = np.dtype([("mean", "<f8", 3), ("weight", "<f4"), ("covariance", "<f4",
 _ROW = f"V{CLUSTER.itemsize}"  # NumPy copies plain bytes far faster than records
 
 
-def number_cells(points: np.ndarray, edge: float) -> tuple[np.ndarray, int]:
+def number_cells(points: np.ndarray, voxel_size: float) -> tuple[np.ndarray, int]:
     """The number of each point's grid cell, and how many cells are occupied."""
-    keys = cell_keys(np.ascontiguousarray(points, float), edge, 0.0, 0)
+    keys = cell_keys(np.ascontiguousarray(points, float), voxel_size, 0.0, 0)
     return claim_all(new_table(len(keys)), keys, 0)
 
 
-def cluster_points(points: np.ndarray, edge: float) -> np.ndarray:
+def cluster_points(points: np.ndarray, voxel_size: float) -> np.ndarray:
     """One cluster for each occupied cell, weighing as much as it has points."""
-    return _gather(points, *number_cells(points, edge))
+    return _gather(points, *number_cells(points, voxel_size))
 
 
-def saturated(clusters: np.ndarray, most: float) -> np.ndarray:
+def with_weight_limit(clusters: np.ndarray, most: float) -> np.ndarray:
     """Neighbouring points share their errors, so no cluster may weigh more than `most`."""
     result = select(clusters, slice(None)).copy()
     result["weight"] /= 1 + result["weight"] / most
     return result
 
 
-def pooled(clusters: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+def merged_by_group(clusters: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
     """The union of each group. A cluster whose group is negative is left out."""
     result = np.zeros(count, CLUSTER)
-    pour(result, clusters, groups)
+    accumulate(result, clusters, groups)
     return result
 
 
-def joined(parts: list[np.ndarray]) -> np.ndarray:
+def concatenated(parts: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([part.view(_ROW) for part in parts]).view(CLUSTER)
 
 
@@ -44,15 +44,15 @@ def select(clusters: np.ndarray, which: np.ndarray | slice) -> np.ndarray:
 
 
 @kernel
-def moved(clusters: np.ndarray, T: np.ndarray) -> np.ndarray:
+def transformed(clusters: np.ndarray, T: np.ndarray) -> np.ndarray:
     result = np.empty_like(clusters)
     for i in range(len(clusters)):
-        move(clusters[i], T, result[i])
+        transform_into(clusters[i], T, result[i])
     return result
 
 
 @kernel
-def move(cluster: Record, T: np.ndarray, result: Record) -> None:
+def transform_into(cluster: Record, T: np.ndarray, result: Record) -> None:
     x, y, z = cluster.mean
     store(result.mean, carry(T, (x, y, z)))
     result.weight = cluster.weight
@@ -80,7 +80,7 @@ def merge(total: Record, cluster: Record, weight: float) -> None:
 
 
 @kernel
-def pour(totals: np.ndarray, clusters: np.ndarray, groups: np.ndarray) -> None:
+def accumulate(totals: np.ndarray, clusters: np.ndarray, groups: np.ndarray) -> None:
     for i in range(len(clusters)):
         if groups[i] >= 0:
             merge(totals[groups[i]], clusters[i], clusters[i].weight)

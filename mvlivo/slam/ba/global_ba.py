@@ -1,25 +1,23 @@
-"""Hierarchical bundle adjustment of whole maps: keyframes within submaps, then the submaps."""
+"""Hierarchical bundle adjustment of whole maps: keyframes within submaps, then the submaps.
+
+It follows Voxel-SLAM's Sec. IX, and minimises the plane term of its Eq. 2.
+"""
 
 import numpy as np
 
 from mvlivo.geometry import se3, so3
+from mvlivo.slam import tuning
 from mvlivo.slam.ba.association import planar_parts
-from mvlivo.slam.ba.clusters import joined, moved
+from mvlivo.slam.ba.clusters import concatenated, transformed
 from mvlivo.slam.ba.plane_factor import PlaneFactor, Surfaces
 from mvlivo.slam.ba.relative_factor import RelativeFactor
 from mvlivo.slam.ba.solver import Bundle, adjust
 from mvlivo.slam.graph import GUESS, PROVEN_LOOP, Graph
 from mvlivo.slam.keyframe import Keyframe
 
-_MOST_POSES = 150  # in one dense system
-_SUBMAP, _MARGIN = 5, 5  # poses, and those on either side that help to adjust them
-_THICKNESSES = (8, 3, 1, 1)  # in that of a plane: one for each round
-_ITERATIONS = 4
-_PROVEN_LOOSENING = 10.0  # the planes take over from it
 
-
-def refined(
-    keyframes: list[Keyframe], graph: Graph, first: int, edge: float, thickness: float
+def adjust_globally(
+    keyframes: list[Keyframe], graph: Graph, first: int, voxel_size: float, thickness: float
 ) -> Graph:
     """The graph after adjusting what the nodes from `first` on are joined to.
 
@@ -27,13 +25,14 @@ def refined(
     """
     graph, todo = graph.copy(), np.arange(len(graph.nodes)) >= first
     fresh = graph.edges["second"] >= first  # an atlas's own were loosened when it was stored
-    graph.edges["deviations"][fresh & (graph.edges["kind"] == PROVEN_LOOP)] *= _PROVEN_LOOSENING
+    proven = fresh & (graph.edges["kind"] == PROVEN_LOOP)
+    graph.edges["sigmas"][proven] *= tuning.PROVEN_LOOP_LOOSENING
     while todo.any():
         part = np.flatnonzero(np.isfinite(graph.travel_from(int(todo.argmax()))))
         todo[part] = False
-        surfaces = [Surfaces(keyframes[i].planes, keyframes[i].blind) for i in part]
+        surfaces = [Surfaces(keyframes[i].planes, keyframes[i].degenerate) for i in part]
         edges = _among(graph.measured, part)
-        graph.poses[part] = _adjusted(surfaces, graph.poses[part], edges, edge, thickness)
+        graph.poses[part] = _adjusted(surfaces, graph.poses[part], edges, voxel_size, thickness)
         if part[0] >= first:  # an atlas keeps its frame
             graph.poses[part] = _levelled(graph.nodes[part])
     graph.nodes["up"] = graph.poses[:, 2, :3]
@@ -44,60 +43,71 @@ def refined(
 
 
 def _adjusted(
-    surfaces: list[Surfaces], poses: np.ndarray, edges: np.ndarray, edge: float, thickness: float
+    surfaces: list[Surfaces],
+    poses: np.ndarray,
+    edges: np.ndarray,
+    voxel_size: float,
+    thickness: float,
 ) -> np.ndarray:
     groups = _groups(len(poses), edges)
-    if len(poses) <= _MOST_POSES or len(groups) == len(poses):
+    if len(poses) <= tuning.GLOBAL_MAX_POSES or len(groups) == len(poses):
         bundle = Bundle(poses.copy())
-        for factor in _THICKNESSES if len(poses) > 1 else ():
-            planes = PlaneFactor(surfaces, bundle.poses, edge, factor * thickness)
-            adjust(bundle, [planes, _robust(edges, bundle)], _ITERATIONS)
+        for factor in tuning.GLOBAL_THICKNESSES if len(poses) > 1 else ():
+            planes = PlaneFactor(surfaces, bundle.poses, voxel_size, factor * thickness)
+            adjust(bundle, [planes, _robust(edges, bundle)], tuning.ROUND_ITERATIONS)
         return bundle.poses
 
     # Bottom up: settle each submap among its neighbours, and make it one rigid body.
-    T_submap_member, submap_of = np.empty_like(poses), np.empty(len(poses), int)
+    T_submap_node, submap_of = np.empty_like(poses), np.empty(len(poses), int)
     submaps: list[Surfaces] = []
-    for members, around in groups:
+    for nodes, around in groups:
         seen = [surfaces[i] for i in around]
-        settled = _adjusted(seen, poses[around], _among(edges, around), edge, thickness)
-        settled = settled[members - around[0]]
-        T_submap_member[members] = se3.inverse(settled[0]) @ settled
-        submap_of[members] = len(submaps)
-        parts = [surfaces[i] for i in members]
-        submaps.append(_merged(parts, T_submap_member[members], edge, thickness))
+        settled = _adjusted(seen, poses[around], _among(edges, around), voxel_size, thickness)
+        settled = settled[nodes - around[0]]
+        T_submap_node[nodes] = se3.inverse(settled[0]) @ settled
+        submap_of[nodes] = len(submaps)
+        parts = [surfaces[i] for i in nodes]
+        submaps.append(_merged(parts, T_submap_node[nodes], voxel_size, thickness))
     between = edges[submap_of[edges["first"]] != submap_of[edges["second"]]]
     between["T_first_second"] = (
-        T_submap_member[between["first"]]
+        T_submap_node[between["first"]]
         @ between["T_first_second"]
-        @ np.linalg.inv(T_submap_member[between["second"]])
+        @ np.linalg.inv(T_submap_node[between["second"]])
     )
     for end in ("first", "second"):
         between[end] = submap_of[between[end]]
-    # Top down: the members follow their submap.
-    origins = poses[[members[0] for members, _ in groups]]
-    return _adjusted(submaps, origins, between, edge, thickness)[submap_of] @ T_submap_member
+    # Top down: the keyframes follow their submap.
+    origins = poses[[nodes[0] for nodes, _ in groups]]
+    return _adjusted(submaps, origins, between, voxel_size, thickness)[submap_of] @ T_submap_node
 
 
 def _groups(count: int, edges: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each submap's members, and these with their neighbours.
+    """Each submap's nodes, and these with their neighbours.
 
     None reaches from one run or segment into the next: the two may lie far apart, with nothing
     in the group to hold them together.
     """
     chained = edges["second"][edges["second"] == edges["first"] + 1]
     stretches = np.split(np.arange(count), np.setdiff1d(np.arange(1, count), chained))
+    size, margin = tuning.SUBMAP_KEYFRAMES, tuning.SUBMAP_MARGIN_KEYFRAMES
     return [
-        (nodes[i : i + _SUBMAP], nodes[max(i - _MARGIN, 0) : i + _SUBMAP + _MARGIN])
-        for nodes in stretches
-        for i in range(0, len(nodes), _SUBMAP)
+        (stretch[i : i + size], stretch[max(i - margin, 0) : i + size + margin])
+        for stretch in stretches
+        for i in range(0, len(stretch), size)
     ]
 
 
-def _merged(members: list[Surfaces], poses: np.ndarray, edge: float, thickness: float) -> Surfaces:
-    placed = joined([moved(seen.clusters, pose) for seen, pose in zip(members, poses, strict=True)])
-    k = int(np.argmin([seen.blind.trace() for seen in members]))  # one that sees holds them all
+def _merged(
+    parts: list[Surfaces], poses: np.ndarray, voxel_size: float, thickness: float
+) -> Surfaces:
+    placed = concatenated(
+        [transformed(seen.clusters, pose) for seen, pose in zip(parts, poses, strict=True)]
+    )
+    k = int(np.argmin([seen.degenerate.trace() for seen in parts]))  # its constraints hold all
     axes = np.kron(np.eye(2), poses[k, :3, :3])
-    return Surfaces(planar_parts(placed, edge, thickness), axes @ members[k].blind @ axes.T)
+    return Surfaces(
+        planar_parts(placed, voxel_size, thickness), axes @ parts[k].degenerate @ axes.T
+    )
 
 
 def _among(edges: np.ndarray, nodes: np.ndarray) -> np.ndarray:
@@ -110,18 +120,18 @@ def _among(edges: np.ndarray, nodes: np.ndarray) -> np.ndarray:
 
 def _robust(edges: np.ndarray, bundle: Bundle) -> RelativeFactor:
     """With Cauchy weights for the present misfits, so that a wrong edge lets the planes win."""
-    whiteners = np.eye(6) / edges["deviations"][:, None]
+    whiteners = np.eye(6) / edges["sigmas"][:, None]
     factor = RelativeFactor(edges["first"], edges["second"], edges["T_first_second"], whiteners)
     if len(edges):
-        misfits = ((factor.linearise(bundle)[0] / edges["deviations"]) ** 2).sum(1)
-        whiteners /= np.sqrt(1 + misfits / 9)[:, None, None]
+        misfits = ((factor.linearise(bundle)[0] / edges["sigmas"]) ** 2).sum(1)
+        whiteners /= np.sqrt(1 + misfits / tuning.EDGE_CAUCHY_SIGMAS**2)[:, None, None]
     return factor
 
 
 def _levelled(nodes: np.ndarray) -> np.ndarray:
     """The poses, tilted about the first so that gravity, as best known, points down."""
-    poses, weights = nodes["pose"], 1 / (nodes["tilt_doubt"] + 1e-6) ** 4
+    poses, weights = nodes["pose"], 1 / (nodes["tilt_sigma"] + 1e-6) ** 4
     if not weights.any():
         return poses
-    turn = so3.from_roll_pitch(np.einsum("n,nij,nj->i", weights, poses[:, :3, :3], nodes["up"]))
-    return se3.pose(turn, poses[0, :3, 3] - turn @ poses[0, :3, 3]) @ poses
+    rotation = so3.from_roll_pitch(np.einsum("n,nij,nj->i", weights, poses[:, :3, :3], nodes["up"]))
+    return se3.pose(rotation, poses[0, :3, 3] - rotation @ poses[0, :3, 3]) @ poses

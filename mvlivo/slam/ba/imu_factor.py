@@ -1,4 +1,7 @@
-"""IMU pre-integration between neighbouring scans, with one pair of biases for the window."""
+"""IMU pre-integration between neighbouring scans, with one pair of biases for the window.
+
+The residuals are the first three of Voxel-SLAM's Eq. 4, and their Jacobians by gravity its Eq. 9.
+"""
 
 from typing import NamedTuple
 
@@ -15,7 +18,7 @@ from mvlivo.slam.ba.solver import Bundle, add_blocks
 _UPRIGHT = State()  # its axes are the world's, so Jacobians at it are in the IMU's
 
 
-class Motion(NamedTuple):
+class Preintegration(NamedTuple):
     """What the IMU measured over a span, in its frame at the start, as if in free fall."""
 
     seconds: float | np.ndarray  # the factor stacks many motions in one
@@ -27,11 +30,11 @@ class Motion(NamedTuple):
     whitener: np.ndarray  # (9, 9) W with W'W the inverse covariance
 
 
-def preintegrate(imu: ImuBuffer, from_ns: int, to: Belief, noise: ImuConfig) -> Motion:
+def preintegrate(imu: ImuBuffer, from_ns: int, to: Belief, noise: ImuConfig) -> Preintegration:
     motion = imu.integrate(to.state, from_ns, to.stamp_ns)
     F, by_reading = transition(_UPRIGHT, motion)
     covariance = motion_covariance(motion, by_reading, noise) + 1e-12 * np.eye(9)
-    return Motion(
+    return Preintegration(
         motion.times[-1],
         motion.rotations[-1],
         motion.positions[-1],
@@ -43,9 +46,11 @@ def preintegrate(imu: ImuBuffer, from_ns: int, to: Belief, noise: ImuConfig) -> 
 
 
 class ImuFactor:
-    def __init__(self, motions: list[Motion], shared: np.ndarray, covariance: np.ndarray) -> None:
-        """Motion k leads from pose k to the next. The rest is the prior on biases and gravity."""
-        self._motions = Motion(*map(np.array, zip(*motions, strict=True)))
+    def __init__(
+        self, motions: list[Preintegration], shared: np.ndarray, covariance: np.ndarray
+    ) -> None:
+        """Span k leads from pose k to the next. The rest is the prior on biases and gravity."""
+        self._motions = Preintegration(*map(np.array, zip(*motions, strict=True)))
         self._shared = shared.copy()
         self._prior = np.linalg.inv(covariance + 1e-12 * np.eye(9))
 

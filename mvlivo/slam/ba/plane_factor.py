@@ -1,4 +1,8 @@
-"""The thickness of planes that several poses see, with the planes themselves eliminated."""
+"""The thickness of planes that several poses see, with the planes themselves eliminated.
+
+This is the least-eigenvalue term of Voxel-SLAM's Eq. 2. A Schur complement over each plane's three
+parameters takes the place of the exact Hessian in its Eq. 10.
+"""
 
 import math
 from typing import NamedTuple
@@ -19,19 +23,26 @@ from mvlivo.geometry.vectors import (
 )
 from mvlivo.geometry.voxel_table import ABSENT, claim_all, new_table
 from mvlivo.jit import kernel
+from mvlivo.slam import tuning
 from mvlivo.slam.ba.association import FixedClusters, find_planes
-from mvlivo.slam.ba.clusters import CLUSTER, joined, merge, move, moved, normals, pooled, select
+from mvlivo.slam.ba.clusters import (
+    CLUSTER,
+    concatenated,
+    merge,
+    merged_by_group,
+    normals,
+    select,
+    transform_into,
+    transformed,
+)
 from mvlivo.slam.ba.solver import Bundle
-
-_LEAST_NOISE = 0.25  # of the thickness allowed: no plane is trusted to be thinner
-_MISFIT = 0.2  # of that thickness: a cluster this far off its plane counts half
 
 
 class Surfaces(NamedTuple):
     """What one pose sees."""
 
     clusters: np.ndarray  # in its own frame
-    blind: np.ndarray  # 6x6, in its own axes: projects onto motions that the LiDAR cannot see
+    degenerate: np.ndarray  # 6x6, in its own axes: projects onto motions that the LiDAR cannot see
 
 
 class PlaneFactor:
@@ -39,14 +50,16 @@ class PlaneFactor:
         self,
         surfaces: list[Surfaces],
         poses: np.ndarray,
-        edge: float,
+        voxel_size: float,
         thickness: float,
         fixed: FixedClusters | None = None,
     ) -> None:
         """Associate the clusters as `poses` place them."""
         parts = [seen.clusters for seen in surfaces]
-        placed = joined([moved(part, pose) for part, pose in zip(parts, poses, strict=True)])
-        planes, self._fixed = find_planes(placed, edge, thickness, fixed)
+        placed = concatenated(
+            [transformed(part, pose) for part, pose in zip(parts, poses, strict=True)]
+        )
+        planes, self._fixed = find_planes(placed, voxel_size, thickness, fixed)
         owners = np.repeat(np.arange(len(parts)), list(map(len, parts)))
 
         # One cluster for each pair of a plane and a pose, in the order of the planes.
@@ -56,10 +69,15 @@ class PlaneFactor:
         pair_of_group = np.empty(count, np.int64)
         pair_of_group[groups] = pairs
         order = np.argsort(pair_of_group)
-        self._clusters = select(pooled(select(joined(parts), used), groups, count), order)
+        self._clusters = select(
+            merged_by_group(select(concatenated(parts), used), groups, count), order
+        )
         planes, self._owners = np.divmod(pair_of_group[order], len(parts))
         self._starts = np.searchsorted(planes, np.arange(len(self._fixed) + 1))
-        self._thickness, self._blind = thickness, np.array([seen.blind for seen in surfaces])
+        self._thickness, self._degenerate = (
+            thickness,
+            np.array([seen.degenerate for seen in surfaces]),
+        )
 
     def __call__(self, bundle: Bundle, information: np.ndarray, gradient: np.ndarray) -> None:
         count = len(bundle.poses)
@@ -68,17 +86,22 @@ class PlaneFactor:
         _accumulate(*problem, bundle.poses, self._thickness, blocks, part)
         above = np.triu_indices(count, 1)
         blocks[above] = blocks[above[::-1]].swapaxes(1, 2)
-        for i in np.flatnonzero(self._blind.any(axis=(1, 2))):  # there, noise fakes information
+        for i in np.flatnonzero(
+            self._degenerate.any(axis=(1, 2))
+        ):  # there, noise fakes information
             axes = np.kron(np.eye(2), bundle.poses[i, :3, :3])
-            keep = np.eye(6) - axes @ self._blind[i] @ axes.T
+            keep = np.eye(6) - axes @ self._degenerate[i] @ axes.T
             blocks[i] = keep @ blocks[i]
             blocks[:, i], part[i] = blocks[:, i] @ keep, keep @ part[i]
         information[: 6 * count, : 6 * count] += blocks.swapaxes(1, 2).reshape(6 * count, -1)
         gradient[: 6 * count] += part.ravel()
 
 
-def least_support(planes: np.ndarray) -> float:
-    """How many of these planes face the direction that the fewest face."""
+def weakest_constraint(planes: np.ndarray) -> float:
+    """How many of these planes face the direction that the fewest face.
+
+    It is the least eigenvalue of M in Voxel-SLAM's Eq. 11.
+    """
     directions = normals(planes)
     return float(np.linalg.eigvalsh(directions.T @ directions)[0])
 
@@ -102,17 +125,17 @@ def _accumulate(
         if count < 2 and fixed[plane].weight == 0:
             continue
         for k in range(count):
-            move(clusters[first + k], poses[owners[first + k]], placed[k])
+            transform_into(clusters[first + k], poses[owners[first + k]], placed[k])
         total = totals[0]
         variances, normal, u, v = _fit(fixed[plane], placed[:count], total, covariance)
         for k in range(count):  # Cauchy weights, against what has moved or does not belong
             misfit = dot(normal, subtract(placed[k].mean, total.mean)) ** 2
             placed[k].weight /= 1 + misfit / (
-                (_MISFIT * thickness) ** 2 + 4 * variances[0] / placed[k].weight
+                (tuning.PLANE_CAUCHY_WIDTH * thickness) ** 2 + 4 * variances[0] / placed[k].weight
             )
         variances, normal, u, v = _fit(fixed[plane], placed[:count], total, covariance)
 
-        precision = 1 / (variances[0] + (_LEAST_NOISE * thickness) ** 2)
+        precision = 1 / (variances[0] + (tuning.PLANE_NOISE_FLOOR * thickness) ** 2)
         stiffness = scale((variances[1], variances[2], 1.0), precision * total.weight)
         for k in range(count):
             i = owners[first + k]

@@ -26,10 +26,10 @@ class RelativeFactor:
     def linearise(self, bundle: Bundle) -> tuple[np.ndarray, np.ndarray]:
         first, second = bundle.poses[self.firsts], bundle.poses[self.seconds]
         back, travel = first[:, :3, :3].swapaxes(1, 2), second[:, :3, 3] - first[:, :3, 3]
-        turn = back @ second[:, :3, :3] @ self.T_first_second[:, :3, :3].swapaxes(1, 2)
-        shift = np.einsum("nij,nj->ni", back, travel) - self.T_first_second[:, :3, 3]
+        rotation = back @ second[:, :3, :3] @ self.T_first_second[:, :3, :3].swapaxes(1, 2)
+        translation = np.einsum("nij,nj->ni", back, travel) - self.T_first_second[:, :3, 3]
         zero = np.zeros_like(back)
         return (
-            np.hstack([Rotation.from_matrix(turn).as_rotvec(), shift]),
+            np.hstack([Rotation.from_matrix(rotation).as_rotvec(), translation]),
             np.block([[-back, zero, back, zero], [back @ so3.hat(travel), -back, zero, back]]),
         )

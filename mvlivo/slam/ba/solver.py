@@ -1,6 +1,7 @@
 """Gauss-Newton over many poses. The window, the start and the global adjustment all use it.
 
-A pose's error is a rotation about its own origin and a shift, both in the world's axes.
+It solves the normal equations of Voxel-SLAM's Eq. 10, with a fixed damping.
+A pose's error is a rotation about its own origin and a translation, both in the world's axes.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,10 +12,10 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial.transform import Rotation
 
 from mvlivo.jit import kernel
+from mvlivo.slam import tuning
 
 _HELD = 1e14  # the information that pins a pose
-_DAMPING = 1e-6
-_SETTLED_M, _LEVER_M = 5e-4, 10.0
+_DAMPING = 1e-6  # keeps unconstrained unknowns where they are
 
 
 @dataclass
@@ -34,12 +35,12 @@ class Bundle:
         poses, velocities, shared = np.split(
             error, np.cumsum([6 * len(self.poses), self.velocities.size])
         )
-        turns, shifts = poses.reshape(-1, 6)[:, :3], poses.reshape(-1, 6)[:, 3:]
-        self.poses[:, :3, :3] = Rotation.from_rotvec(turns).as_matrix() @ self.poses[:, :3, :3]
-        self.poses[:, :3, 3] += shifts
+        rotations, translations = poses.reshape(-1, 6)[:, :3], poses.reshape(-1, 6)[:, 3:]
+        self.poses[:, :3, :3] = Rotation.from_rotvec(rotations).as_matrix() @ self.poses[:, :3, :3]
+        self.poses[:, :3, 3] += translations
         self.velocities += velocities.reshape(-1, 3)
         self.shared += shared
-        return float(max(_LEVER_M * np.abs(turns).max(), np.abs(shifts).max()))
+        return float(max(tuning.LEVER_ARM_M * np.abs(rotations).max(), np.abs(translations).max()))
 
 
 # Adds its share of H' R^-1 H and H' R^-1 r, at the bundle, to the two arrays.
@@ -58,7 +59,7 @@ def adjust(bundle: Bundle, factors: Sequence[Factor], iterations: int) -> float:
             steps.append(bundle.step(-cho_solve(cho_factor(information), gradient)))
         except (np.linalg.LinAlgError, ValueError):  # not definite or not finite: stay put
             return np.inf
-        if steps[-1] < _SETTLED_M:
+        if steps[-1] < tuning.CONVERGED_M:
             break
     return steps[0]
 

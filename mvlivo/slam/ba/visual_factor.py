@@ -1,4 +1,8 @@
-"""Reprojection of the odometry's tracks. Each point moves with the pose that first saw it."""
+"""Reprojection of the odometry's tracks. Each point moves with the pose that first saw it.
+
+That pose is the point's host. These are LVI-Fusion's Eqs. 15 to 17, with the depth held, and the
+residual on the image plane in place of the unit sphere.
+"""
 
 from typing import NamedTuple
 
@@ -23,19 +27,19 @@ class Observations(NamedTuple):
     whiteners: np.ndarray  # (N, 2, 2)
 
 
-def observe(shot: CameraFrame, state: State) -> Observations:
-    tracks = select(shot.tracks, shot.tracks["depth_source"] != UNKNOWN)
-    prediction = predict(tracks, shot.frame.view(state), state, shot.lens)
-    rays = unproject(shot.lens, state.K, tracks["pixel"] - prediction.shifts)
+def observe(image: CameraFrame, state: State) -> Observations:
+    tracks = select(image.tracks, image.tracks["depth_source"] != UNKNOWN)
+    prediction = predict(tracks, image.frame.view(state), state, image.lens)
+    rays = unproject(image.lens, state.K, tracks["pixel"] - prediction.shifts)
     covariances = reprojection_residuals(prediction, tracks).covariances
     kept = np.isfinite(rays).all(1) & np.isfinite(covariances).all(axis=(1, 2))
     whiteners = np.linalg.inv(np.linalg.cholesky(covariances[kept])) * state.K[:2]
     return Observations(
-        se3.inverse(state.T_world_imu) @ shot.T_world_camera,
+        se3.inverse(state.T_world_imu) @ image.T_world_camera,
         tracks["point"][kept],
         tracks["first_origin"][kept],
         rays[kept],
-        whiteners * shot.frame.quality**0.5,
+        whiteners * image.frame.quality**0.5,
     )
 
 
@@ -48,7 +52,7 @@ class VisualFactor:
             np.concatenate(column) for column in list(zip(*seen.values(), strict=True))[1:]
         )
         counts = [len(each.points) for each in seen.values()]
-        self._viewers, self._mounts = np.repeat(indices, counts), np.repeat(mounts, counts, 0)
+        self._targets, self._mounts = np.repeat(indices, counts), np.repeat(mounts, counts, 0)
         # A track that is older than the window moves with its first pose, which is held.
         centres = (T_odom_imu[indices] @ mounts)[:, :3, 3]
         gaps = np.linalg.norm(origins[:, None] - centres, axis=2)
@@ -59,15 +63,15 @@ class VisualFactor:
     def __call__(self, bundle: Bundle, information: np.ndarray, gradient: np.ndarray) -> None:
         residuals, jacobians = self.linearise(bundle)
         weights = 1 / np.sqrt(1 + (residuals**2).sum(1, keepdims=True))  # Cauchy
-        columns = np.hstack([pose_columns(self._hosts), pose_columns(self._viewers)])
+        columns = np.hstack([pose_columns(self._hosts), pose_columns(self._targets)])
         add_blocks(
             information, gradient, columns, jacobians * weights[..., None], residuals * weights
         )
 
     def linearise(self, bundle: Bundle) -> tuple[np.ndarray, np.ndarray]:
-        """Whitened residuals (N, 2), and their Jacobians by the host's pose and the viewer's."""
-        host, viewer = bundle.poses[self._hosts], bundle.poses[self._viewers]
-        camera = viewer @ self._mounts
+        """Whitened residuals (N, 2), and their Jacobians by the host's pose and the target's."""
+        host, target = bundle.poses[self._hosts], bundle.poses[self._targets]
+        camera = target @ self._mounts
         host_arm = np.einsum("nij,nj->ni", host[:, :3, :3], self._points)
         point, R_camera_world = host_arm + host[:, :3, 3], camera[:, :3, :3].swapaxes(1, 2)
         local = np.einsum("nij,nj->ni", R_camera_world, point - camera[:, :3, 3])
@@ -75,8 +79,8 @@ class VisualFactor:
         ray = local[:, :2] / depth
         by_ray = R_camera_world[:, :2] - ray[..., None] * R_camera_world[:, 2:]
         by_point = self._whiteners @ by_ray / depth[..., None]
-        by_turns = -by_point @ so3.hat(host_arm), by_point @ so3.hat(point - viewer[:, :3, 3])
+        by_rotations = -by_point @ so3.hat(host_arm), by_point @ so3.hat(point - target[:, :3, 3])
         return (
             np.einsum("nij,nj->ni", self._whiteners, ray - self._rays),
-            np.concatenate([by_turns[0], by_point, by_turns[1], -by_point], axis=2),
+            np.concatenate([by_rotations[0], by_point, by_rotations[1], -by_point], axis=2),
         )

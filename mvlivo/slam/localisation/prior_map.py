@@ -3,22 +3,19 @@
 import numpy as np
 
 from mvlivo.geometry import se3, so3
+from mvlivo.slam import tuning
 from mvlivo.slam.ba.clusters import cluster_points
 from mvlivo.slam.graph import Graph
 from mvlivo.slam.keyframe import Keyframe
-from mvlivo.slam.loops.places import Places, Witnesses
-from mvlivo.slam.loops.registration import Target
-
-_TARGET_POINTS = 60_000
-_FEWEST_KEYFRAMES = 3  # a smaller map is the scrap of an aborted run, and would trap a later one
-_REUSE_M = 4.0  # a target serves this far from where it was cut out
+from mvlivo.slam.loops.places import PlaceDatabase, TemporalConsistency
+from mvlivo.slam.loops.registration import RegistrationTarget
 
 
 class PriorMap:
-    def __init__(self, cloud: np.ndarray, edge: float) -> None:
-        self.cloud = cluster_points(cloud, edge)["mean"].copy()  # one point a voxel
-        self._edge = edge
-        self._target: tuple[np.ndarray, Target] | None = None
+    def __init__(self, cloud: np.ndarray, voxel_size: float) -> None:
+        self.cloud = cluster_points(cloud, voxel_size)["mean"].copy()  # one point a voxel
+        self._voxel_size = voxel_size
+        self._target: tuple[np.ndarray, RegistrationTarget] | None = None
 
     def begin_run(self) -> None:
         """Forget what the last run has found. The node keeps one map for all its runs."""
@@ -26,23 +23,31 @@ class PriorMap:
     def around(self, position: np.ndarray) -> np.ndarray:
         """The points near a position, relative to it: the map may lie far from its origin."""
         offsets = self.cloud - position
-        if len(offsets) <= _TARGET_POINTS:
+        if len(offsets) <= tuning.PRIOR_MAP_POINTS:
             return offsets
         distances = np.einsum("ij,ij->i", offsets[:, :2], offsets[:, :2])
-        return offsets[np.argpartition(distances, _TARGET_POINTS)[:_TARGET_POINTS]]
+        return offsets[
+            np.argpartition(distances, tuning.PRIOR_MAP_POINTS)[: tuning.PRIOR_MAP_POINTS]
+        ]
 
     def fit(self, keyframe: Keyframe, guess: np.ndarray) -> np.ndarray | None:
         """T_map_keyframe, if the keyframe fits the map near the guess."""
-        if self._target is None or np.linalg.norm(self._target[0] - guess[:3, 3]) > _REUSE_M:
-            self._target = guess[:3, 3].copy(), Target(self.around(guess[:3, 3]), self._edge)
+        if (
+            self._target is None
+            or np.linalg.norm(self._target[0] - guess[:3, 3]) > tuning.PRIOR_MAP_REUSE_M
+        ):
+            self._target = (
+                guess[:3, 3].copy(),
+                RegistrationTarget(self.around(guess[:3, 3]), self._voxel_size),
+            )
         origin, target = self._target
         local = se3.pose(guess[:3, :3], guess[:3, 3] - origin)
         if not (fit := target.align(keyframe, local)).is_close:
             return None
-        # Where the LiDAR is blind, GICP slides at random, and the guess is better.
+        # Where the LiDAR is degenerate, GICP slides at random, and the guess is better.
         change = se3.inverse(local) @ fit.T_target_source
         error = np.concatenate([so3.log(change[:3, :3]), change[:3, 3]])
-        error -= keyframe.blind @ error
+        error -= keyframe.degenerate @ error
         return guess @ se3.pose(so3.exp(error[:3]), error[3:])
 
     def recognise(self, keyframe: Keyframe, T_odom_keyframe: np.ndarray) -> np.ndarray | None:
@@ -53,15 +58,15 @@ class PriorMap:
 class AtlasMap(PriorMap):
     """Its cloud is that of one of the atlas's maps: the first, until a place is recognised."""
 
-    def __init__(self, keyframes: list[Keyframe], graph: Graph, edge: float) -> None:
-        self._places, self._edge = Places(keyframes, edge), edge
+    def __init__(self, keyframes: list[Keyframe], graph: Graph, voxel_size: float) -> None:
+        self._places, self._voxel_size = PlaceDatabase(keyframes, voxel_size), voxel_size
         self._graph, self._maps, self._map = graph, graph.maps(), -1
         self.begin_run()
 
     def begin_run(self) -> None:
         sizes = np.bincount(self._maps)[self._maps]
-        self._allowed = np.flatnonzero(sizes >= min(_FEWEST_KEYFRAMES, sizes.max()))
-        self._witnesses = Witnesses()
+        self._allowed = np.flatnonzero(sizes >= min(tuning.PRIOR_MAP_MIN_KEYFRAMES, sizes.max()))
+        self._consistency = TemporalConsistency()
         self._enter(0)
 
     def fit(self, keyframe: Keyframe, guess: np.ndarray) -> np.ndarray | None:
@@ -74,7 +79,7 @@ class AtlasMap(PriorMap):
         if match is None:
             return None
         found = self._graph.poses[match.node] @ match.T_stored_query
-        if not self._witnesses.confirm(found, T_odom_keyframe):
+        if not self._consistency.confirm(found, T_odom_keyframe):
             return None
         self._enter(match.node)
         self._stay()
@@ -88,6 +93,6 @@ class AtlasMap(PriorMap):
         if self._maps[node] == self._map:
             return
         self._map, keyframes, poses = self._maps[node], self._places.keyframes, self._graph.poses
-        members = np.flatnonzero(self._maps == self._map)
-        placed = [se3.apply(poses[i], keyframes[i].cloud) for i in members]
-        super().__init__(np.concatenate(placed), self._edge)
+        nodes = np.flatnonzero(self._maps == self._map)
+        placed = [se3.apply(poses[i], keyframes[i].cloud) for i in nodes]
+        super().__init__(np.concatenate(placed), self._voxel_size)

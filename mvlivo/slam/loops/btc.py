@@ -9,34 +9,33 @@ import cv2
 import numpy as np
 
 from mvlivo.jit import kernel
+from mvlivo.slam import tuning
 
 KEYPOINT = np.dtype([("position", "<f4", 3), ("bits", "<u4")])  # a bit for each occupied height
 TRIANGLE = np.dtype([("sides", "f4", 3), ("bits", "u4", 3), ("corners", "u1", 3), ("left", "?")])
 
-# Lengths here are in the map's finest voxel edges.
-_PIXEL, _BIN, _SPACING = 0.8, 0.4, 3.0
 _PIXELS = 256  # across the image
-_BINS, _LEAST_BINS = 28, 5
-_MOST_KEYPOINTS, _NEIGHBOURS = 60, 10
-_SIDE_TOLERANCE_M = 0.25
-_LEAST_SIMILARITY = 0.7
+_BINS = 28  # heights, which must fit the 32 bits
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
 
 
-def find_keypoints(points: np.ndarray, edge: float) -> np.ndarray:
+def find_keypoints(points: np.ndarray, voxel_size: float) -> np.ndarray:
     """The pixels with the most occupied heights that stand alone, or end a wall."""
-    cells, lowest = _lowest(points, _PIXEL * edge)
+    cells, lowest = _lowest(points, tuning.BTC_PIXEL_VOXELS * voxel_size)
     ground = cv2.erode(lowest, np.ones((7, 7), np.uint8))
-    bits, sums = _occupancy(points, cells, ground.ravel(), _BIN * edge)
+    bits, sums = _occupancy(points, cells, ground.ravel(), tuning.BTC_BIN_VOXELS * voxel_size)
     heights = _counts(bits).reshape(ground.shape)
     peaks = np.flatnonzero(_stand_out(heights))
     peaks = peaks[np.argsort(-heights.ravel()[peaks], kind="stable")]
     positions = np.column_stack([sums[peaks, :2] / sums[peaks, 2:], ground.ravel()[peaks]])
     kept: list[int] = []
     free = np.ones(len(peaks), bool)
-    while free.any() and len(kept) < _MOST_KEYPOINTS:
+    while free.any() and len(kept) < tuning.BTC_KEYPOINTS:
         kept.append(int(free.argmax()))
-        free &= np.linalg.norm(positions[:, :2] - positions[kept[-1], :2], axis=1) > _SPACING * edge
+        free &= (
+            np.linalg.norm(positions[:, :2] - positions[kept[-1], :2], axis=1)
+            > tuning.BTC_SPACING_VOXELS * voxel_size
+        )
     keypoints = np.zeros(len(kept), KEYPOINT)
     keypoints["position"], keypoints["bits"] = positions[kept], bits[peaks[kept]]
     return keypoints
@@ -46,7 +45,7 @@ def make_triangles(keypoints: np.ndarray) -> np.ndarray:
     """Each keypoint with pairs of its neighbours. Corner k faces side k; sides ascend."""
     spots = keypoints["position"][:, :2]
     gaps = np.linalg.norm(spots[:, None] - spots, axis=2)
-    nearest = np.argsort(gaps, axis=1)[:, :_NEIGHBOURS]
+    nearest = np.argsort(gaps, axis=1)[:, : tuning.BTC_NEIGHBOURS]
     pairs = itertools.combinations(range(1, nearest.shape[1]), 2)
     picks = np.array([(0, *pair) for pair in pairs], int).reshape(-1, 3)
     corners = np.sort(nearest[:, picks].reshape(-1, 3))
@@ -89,16 +88,16 @@ class TriangleIndex:
     def votes(self, keypoints: np.ndarray) -> np.ndarray:
         """By keyframe, query keypoint and its keypoint: the like triangles that pair the two."""
         triangles = make_triangles(keypoints)
-        cells = _cells(triangles["sides"] - _SIDE_TOLERANCE_M)[:, None] + _CORNERS
+        cells = _cells(triangles["sides"] - tuning.BTC_SIDE_TOLERANCE_M)[:, None] + _CORNERS
         keys = _keys(cells, triangles["left"][:, None])
         starts, ends = (np.searchsorted(self._keys, keys + past) for past in (0, 1))
-        votes = np.zeros((self._count, _MOST_KEYPOINTS, _MOST_KEYPOINTS), np.uint8)
+        votes = np.zeros((self._count, tuning.BTC_KEYPOINTS, tuning.BTC_KEYPOINTS), np.uint8)
         _vote(triangles, starts, ends, self._triangles.view(TRIANGLE), self._owners, votes)
         return votes
 
 
 def _cells(sides: np.ndarray) -> np.ndarray:
-    return np.floor(sides / (2 * _SIDE_TOLERANCE_M)).astype(np.int64)
+    return np.floor(sides / (2 * tuning.BTC_SIDE_TOLERANCE_M)).astype(np.int64)
 
 
 def _keys(cells: np.ndarray, left: np.ndarray) -> np.ndarray:
@@ -155,7 +154,7 @@ def _stand_out(heights: np.ndarray) -> np.ndarray:
     for y in range(3, _PIXELS - 3):
         for x in range(3, _PIXELS - 3):
             height = heights[y, x]
-            result[y, x] = height >= _LEAST_BINS
+            result[y, x] = height >= tuning.BTC_MIN_BINS
             for step in range(12 if result[y, x] else 0):  # half way round a square of radius 3
                 dx, dy = (3, step - 3) if step < 6 else (9 - step, 3)
                 if 2 * min(heights[y + dy, x + dx], heights[y - dy, x - dx]) >= height:
@@ -178,11 +177,11 @@ def _vote(
                 misfit = similarity = 0.0
                 for k in range(3):
                     misfit = max(misfit, abs(ours[i].sides[k] - theirs[j].sides[k]))
-                if misfit > _SIDE_TOLERANCE_M:
+                if misfit > tuning.BTC_SIDE_TOLERANCE_M:
                     continue
                 for k in range(3):
                     a, b = int(np.int64(ours[i].bits[k])), int(np.int64(theirs[j].bits[k]))
                     similarity += 2 * _ones(a & b) / (_ones(a) + _ones(b)) / 3
-                for k in range(3 if similarity > _LEAST_SIMILARITY else 0):
+                for k in range(3 if similarity > tuning.BTC_MIN_SIMILARITY else 0):
                     pair = owners[j], ours[i].corners[k], theirs[j].corners[k]
                     votes[pair] = min(votes[pair] + 1, 255)

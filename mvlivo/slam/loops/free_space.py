@@ -10,33 +10,37 @@ import numpy as np
 from mvlivo.geometry import se3
 from mvlivo.geometry.vectors import Vector, dot, row
 from mvlivo.jit import kernel
+from mvlivo.slam import tuning
 from mvlivo.slam.ba.clusters import normals
 from mvlivo.slam.keyframe import Keyframe
 
 _LINES, _COLUMNS = 120, 240  # of the range image: 1.5 degrees each
-_COVER, _MARGIN = 0.6, 1.0  # in voxel edges
-_UPRIGHT = 0.7  # the greatest cosine with the vertical
 
 
-def intrusion(ours: Keyframe, theirs: Keyframe, T_theirs_ours: np.ndarray, edge: float) -> float:
+def free_space_violation(
+    ours: Keyframe, theirs: Keyframe, T_theirs_ours: np.ndarray, voxel_size: float
+) -> float:
     """The share of each one's upright planes that stand in space which the other saw through."""
     shares = []
     for T, one, other in (
         (T_theirs_ours, ours, theirs),
         (se3.inverse(T_theirs_ours), theirs, ours),
     ):
-        upright = one.planes["mean"][np.abs(normals(one.planes)[:, 2]) < _UPRIGHT]
-        shares.append(_share_in_front(se3.apply(T, upright), other.cloud, edge))
+        upright = one.planes["mean"][np.abs(normals(one.planes)[:, 2]) < tuning.UPRIGHT_COSINE]
+        shares.append(_share_in_front(se3.apply(T, upright), other.cloud, voxel_size))
     return float(np.mean(shares))
 
 
 @kernel
-def _share_in_front(points: np.ndarray, seen: np.ndarray, edge: float) -> float:
+def _share_in_front(points: np.ndarray, seen: np.ndarray, voxel_size: float) -> float:
     """Of the points in directions in which something was `seen` from the origin."""
     nearest = np.full((_LINES, _COLUMNS), np.inf)
     for i in range(len(seen)):
         line, column, distance = _polar(row(seen, i))
-        reach = min(_COVER * edge / distance * _LINES / math.pi, _LINES / 8)
+        reach = min(
+            tuning.FREE_SPACE_POINT_RADIUS_VOXELS * voxel_size / distance * _LINES / math.pi,
+            _LINES / 8,
+        )
         for y in range(max(int(line - reach), 0), min(int(line + reach) + 1, _LINES)):
             for x in range(math.floor(column - reach), int(column + reach) + 1):
                 nearest[y, x % _COLUMNS] = min(nearest[y, x % _COLUMNS], distance)
@@ -44,7 +48,7 @@ def _share_in_front(points: np.ndarray, seen: np.ndarray, edge: float) -> float:
     for i in range(len(points)):
         line, column, distance = _polar(row(points, i))
         gap = nearest[min(int(line), _LINES - 1), int(column) % _COLUMNS] - distance
-        in_front += _MARGIN * edge < gap < np.inf
+        in_front += tuning.FREE_SPACE_MARGIN_VOXELS * voxel_size < gap < np.inf
         tested += gap < np.inf
     return in_front / max(tested, 1)
 

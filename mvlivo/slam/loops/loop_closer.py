@@ -5,40 +5,29 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.geometry import se3, so3
+from mvlivo.slam import tuning
 from mvlivo.slam.graph import EDGE, GUESS, LOOP, NODE, ODOMETRY, PROVEN_LOOP, Graph
 from mvlivo.slam.keyframe import Keyframe
-from mvlivo.slam.loops.places import Match, Places, Witnesses
+from mvlivo.slam.loops.places import Match, PlaceDatabase, TemporalConsistency
 from mvlivo.slam.loops.smoother import Smoother
-
-_LEAST_TRAVEL_M = 15.0
-_SIGHT_M = 30.0  # farther apart, two keyframes share too little
-# Drift that one match may correct, and that several must prove: a floor, and a share of the way.
-_USUAL_DRIFT_M, _USUAL_DRIFT, _USUAL_TURN = 0.15, 0.001, np.radians(1)
-_WORST_DRIFT_M, _WORST_DRIFT = 1.0, 0.1
-
-# Deviations of rotation and position.
-_STEP_DOUBT, _STEP_DOUBT_A_METRE = np.repeat([1e-4, 1e-3], 3), np.repeat([1e-5, 5e-4], 3)
-_BLIND_FACTOR = 10.0
-_DOUBTS = {
-    LOOP: np.repeat([2e-3, 0.03], 3),
-    PROVEN_LOOP: np.repeat([2e-4, 0.003], 3),  # tight, to pull through drift of any size
-    GUESS: np.repeat([0.3, 5.0], 3),
-}
 
 
 class Search(NamedTuple):
     allowed: np.ndarray  # the indices of the keyframes that would make a loop
-    believed: dict[int, np.ndarray]  # T_stored_query, for those in the query's frame
+    predicted: dict[int, np.ndarray]  # T_stored_query, for those in the query's frame
     travel: np.ndarray  # to each keyframe, through the graph
 
 
 class LoopCloser:
-    def __init__(self, keyframes: list[Keyframe], graph: Graph, edge: float) -> None:
+    def __init__(self, keyframes: list[Keyframe], graph: Graph, voxel_size: float) -> None:
         """Starts from the keyframes and the graph of earlier runs, if there are any."""
-        self.places, self.graph = Places(keyframes, edge), graph
+        self.places, self.graph = PlaceDatabase(keyframes, voxel_size), graph
         self.first = len(keyframes)  # of this run
         self._smoother = Smoother(graph)
-        self._loop_witnesses, self._join_witnesses = Witnesses(), Witnesses()
+        self._loop_consistency, self._join_consistency = (
+            TemporalConsistency(),
+            TemporalConsistency(),
+        )
         self._last: np.ndarray | None = None  # the newest keyframe's local pose
         self._odometer: list[float] = []  # for each keyframe since the last restart
 
@@ -48,7 +37,7 @@ class LoopCloser:
         # What is not linked yet is searched by itself, or an easy loop nearby would hide it.
         linked = np.isfinite(search.travel[search.allowed])
         for among in (search.allowed[~linked], search.allowed[linked]):
-            match = self.places.find(keyframe, among, search.believed)
+            match = self.places.find(keyframe, among, search.predicted)
             if match and self._close(match, search.travel[match.node], T_local_keyframe):
                 break
         else:
@@ -62,14 +51,14 @@ class LoopCloser:
         if self._last is not None:
             motion = se3.inverse(self._last) @ T_local_keyframe
             pose, length = graph.poses[-1] @ motion, float(np.linalg.norm(motion[:3, 3]))
-            doubt = _STEP_DOUBT + length * _STEP_DOUBT_A_METRE
-            doubt = doubt * (_BLIND_FACTOR if keyframe.blind.any() else 1)
+            sigmas = tuning.KEYFRAME_STEP_SIGMAS + length * tuning.KEYFRAME_STEP_SIGMAS_PER_M
+            sigmas = sigmas * (tuning.DEGENERATE_EDGE_INFLATION if keyframe.degenerate.any() else 1)
             if follows:
-                self._link(index - 1, index, motion, doubt, ODOMETRY)
+                self._link(index - 1, index, motion, sigmas, ODOMETRY)
             else:
-                self._link(index - 1, index, motion, _DOUBTS[GUESS], GUESS)
+                self._link(index - 1, index, motion, tuning.RESTART_SIGMAS, GUESS)
         self._odometer = [*self._odometer, self._odometer[-1] + length] if follows else [0.0]
-        node = np.array([(pose, (0, 0, 1), keyframe.tilt_doubt)], NODE)
+        node = np.array([(pose, (0, 0, 1), keyframe.tilt_sigma)], NODE)
         graph.nodes, self._last = np.append(graph.nodes, node), T_local_keyframe
         return self._search()
 
@@ -82,30 +71,39 @@ class LoopCloser:
         *earlier, now = self._odometer
         driven[index - len(earlier) :] = now - np.array(earlier)
         # What lies just behind on the way is no loop, and nor is what no drift could bring near.
-        allowed = (driven > _LEAST_TRAVEL_M) & (driven > 2 * distances)
-        allowed &= distances < _SIGHT_M + _WORST_DRIFT * travel
+        allowed = (driven > tuning.LOOP_MIN_TRAVEL_M) & (driven > 2 * distances)
+        allowed &= distances < tuning.LOOP_MAX_DISTANCE_M + tuning.MAX_DRIFT_SHARE * travel
         maps = graph.maps()
-        believed = {int(i): relative[i] for i in np.flatnonzero(allowed & (maps[:-1] == maps[-1]))}
-        return Search(np.flatnonzero(allowed), believed, travel)
+        predicted = {int(i): relative[i] for i in np.flatnonzero(allowed & (maps[:-1] == maps[-1]))}
+        return Search(np.flatnonzero(allowed), predicted, travel)
 
     def _close(self, match: Match, travel: float, T_local_keyframe: np.ndarray) -> bool:
-        """Make the match a loop, if the drift that it implies can be believed."""
+        """Make the match a loop, if the drift that it implies can be believed.
+
+        The limit is a share of the way between the two, as in Voxel-SLAM's Sec. VIII-A.
+        """
         graph, index = self.graph, len(self.graph.nodes) - 1
         found = graph.poses[match.node] @ match.T_stored_query
         drift = se3.inverse(graph.poses[index]) @ found
-        shift, turn = np.linalg.norm(drift[:3, 3]), np.linalg.norm(so3.log(drift[:3, :3]))
+        translation, rotation = np.linalg.norm(drift[:3, 3]), np.linalg.norm(so3.log(drift[:3, :3]))
         linked = travel < np.inf
-        usual = linked and shift < _USUAL_DRIFT_M + _USUAL_DRIFT * travel and turn < _USUAL_TURN
+        usual = (
+            linked
+            and translation < tuning.USUAL_DRIFT_M + tuning.USUAL_DRIFT_SHARE * travel
+            and rotation < tuning.USUAL_DRIFT_RAD
+        )
         if not usual:
-            if shift > _WORST_DRIFT_M + _WORST_DRIFT * travel:
+            if translation > tuning.MAX_DRIFT_M + tuning.MAX_DRIFT_SHARE * travel:
                 return False
-            witnesses = self._loop_witnesses if linked else self._join_witnesses
-            if not witnesses.confirm(found, T_local_keyframe):
+            consistency = self._loop_consistency if linked else self._join_consistency
+            if not consistency.confirm(found, T_local_keyframe):
                 return False
         if not linked:
             self._join(match.node, found @ se3.inverse(graph.poses[index]))
-        kind = LOOP if usual else PROVEN_LOOP
-        self._link(match.node, index, match.T_stored_query, _DOUBTS[kind], kind)
+        kind, sigmas = (
+            (LOOP, tuning.LOOP_SIGMAS) if usual else (PROVEN_LOOP, tuning.PROVEN_LOOP_SIGMAS)
+        )
+        self._link(match.node, index, match.T_stored_query, sigmas, kind)
         if usual:
             self._smoother.update()
         else:
@@ -122,5 +120,5 @@ class LoopCloser:
             ours, correction = theirs, se3.inverse(correction)
         graph.poses[ours] = correction @ graph.poses[ours]
 
-    def _link(self, *edge: object) -> None:
-        self.graph.edges = np.append(self.graph.edges, np.array([edge], EDGE))
+    def _link(self, *fields: object) -> None:
+        self.graph.edges = np.append(self.graph.edges, np.array([fields], EDGE))

@@ -6,23 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.geometry import se3, so3
+from mvlivo.slam import tuning
 from mvlivo.slam.keyframe import Keyframe
-from mvlivo.slam.loops.appearance import likeness
+from mvlivo.slam.loops.appearance import correlation
 from mvlivo.slam.loops.btc import TriangleIndex
-from mvlivo.slam.loops.free_space import intrusion
-from mvlivo.slam.loops.quatro import solve_yaw_and_shift
-from mvlivo.slam.loops.registration import Target
-from mvlivo.slam.loops.scan_context import most_alike
-
-_BTC_SHORTLIST, _MOST_PAIRS = 4, 150
-_PAIR_TOLERANCE_M = 0.5
-_LEAST_PAIRS, _PAIRS_TO_PROPOSE = 5, 8
-_RADIUS_M = 10.0
-_LEAST_SUPPORT = 10.0  # planes that face each direction
-_WORST_TILT = np.radians(3)
-_LEAST_LIKENESS = 0.3
-_WORST_INTRUSION = 0.035
-_WITNESSES, _AGREEMENT = 3, (0.7, 2.0)  # metres and degrees
+from mvlivo.slam.loops.free_space import free_space_violation
+from mvlivo.slam.loops.quatro import solve_yaw_and_translation
+from mvlivo.slam.loops.registration import RegistrationTarget
+from mvlivo.slam.loops.scan_context import most_similar
 
 
 class Candidate(NamedTuple):
@@ -36,9 +27,9 @@ class Match(NamedTuple):
     T_stored_query: np.ndarray
 
 
-class Places:
-    def __init__(self, keyframes: list[Keyframe], edge: float) -> None:
-        self.keyframes, self._edge = list(keyframes), edge
+class PlaceDatabase:
+    def __init__(self, keyframes: list[Keyframe], voxel_size: float) -> None:
+        self.keyframes, self._voxel_size = list(keyframes), voxel_size
         self._triangles = TriangleIndex([keyframe.keypoints for keyframe in keyframes])
 
     def add(self, keyframe: Keyframe) -> None:
@@ -46,20 +37,20 @@ class Places:
         self._triangles.add([keyframe.keypoints])
 
     def find(
-        self, query: Keyframe, allowed: np.ndarray, believed: dict[int, np.ndarray]
+        self, query: Keyframe, allowed: np.ndarray, predicted: dict[int, np.ndarray]
     ) -> Match | None:
-        """The first candidate that passes. `believed` holds T_stored_query, where it is known."""
+        """The first candidate that passes. `predicted` holds T_stored_query, where it is known."""
         tried: list[Candidate] = []
-        for candidate in self.candidates(query, allowed, believed):
+        for candidate in self.candidates(query, allowed, predicted):
             if any(_same(candidate, other) for other in tried):
                 continue
             tried.append(candidate)
-            if (match := self.verify(query, candidate, believed.get(candidate.node))) is not None:
+            if (match := self.verify(query, candidate, predicted.get(candidate.node))) is not None:
                 return match
         return None
 
     def candidates(
-        self, query: Keyframe, allowed: np.ndarray, believed: dict[int, np.ndarray]
+        self, query: Keyframe, allowed: np.ndarray, predicted: dict[int, np.ndarray]
     ) -> Iterator[Candidate]:
         """At most one from each detector, among the indices `allowed`."""
         if not len(allowed):
@@ -68,45 +59,48 @@ class Places:
 
         def proposal(detector: str, index: int, fallback: np.ndarray) -> Candidate:
             pose, pairs = self._coarse_pose(query, index, votes[index])
-            return Candidate(detector, index, pose if pairs >= _LEAST_PAIRS else fallback)
+            return Candidate(
+                detector, index, pose if pairs >= tuning.QUATRO_MIN_PAIRS else fallback
+            )
 
-        distances = {i: np.linalg.norm(believed[i][:3, 3]) for i in allowed if i in believed}
-        if (
-            distances
-            and distances[nearest := min(distances, key=distances.__getitem__)] < _RADIUS_M
-        ):
-            yield proposal("radius", int(nearest), believed[nearest])
+        distances = {i: np.linalg.norm(predicted[i][:3, 3]) for i in allowed if i in predicted}
+        nearest = min(distances, key=distances.__getitem__, default=None)
+        if nearest is not None and distances[nearest] < tuning.SEARCH_RADIUS_M:
+            yield proposal("radius", int(nearest), predicted[nearest])
 
         # Right pairs gather many votes each, where chance scatters them.
         scores = (votes.max(2)[allowed].astype(int) ** 2).sum(1)
-        shortlist = allowed[np.argsort(-scores, kind="stable")[:_BTC_SHORTLIST]]
+        shortlist = allowed[np.argsort(-scores, kind="stable")[: tuning.BTC_SHORTLIST]]
         poses = {int(i): self._coarse_pose(query, i, votes[i]) for i in shortlist}
         best = max(poses, key=lambda i: poses[i][1])
-        if poses[best][1] >= _PAIRS_TO_PROPOSE:
+        if poses[best][1] >= tuning.BTC_MIN_PAIRS:
             yield Candidate("btc", best, poses[best][0])
 
         contexts = np.array([self.keyframes[i].context for i in allowed])
-        if (alike := most_alike(query.context, contexts)) is not None:
-            turn = se3.pose(so3.exp(np.array([0, 0, alike[1]])), np.zeros(3))
-            yield proposal("scan_context", int(allowed[alike[0]]), turn)
+        if (found := most_similar(query.context, contexts)) is not None:
+            index, yaw = found
+            guess = se3.pose(so3.exp(np.array([0, 0, yaw])), np.zeros(3))
+            yield proposal("scan_context", int(allowed[index]), guess)
 
     def verify(
-        self, query: Keyframe, candidate: Candidate, believed: np.ndarray | None
+        self, query: Keyframe, candidate: Candidate, predicted: np.ndarray | None
     ) -> Match | None:
         stored = self.keyframes[candidate.node]
-        fit = Target(stored.cloud, self._edge).align(query, candidate.guess)
+        fit = RegistrationTarget(stored.cloud, self._voxel_size).align(query, candidate.guess)
         pose = fit.T_target_source
-        if not fit.is_close or fit.support < _LEAST_SUPPORT:
+        if not fit.is_close or fit.support < tuning.LOOP_MIN_PLANES:
             return None
-        if pose[2, 2] < np.cos(min(_WORST_TILT + query.tilt_doubt + stored.tilt_doubt, 1)):
+        max_tilt = tuning.LOOP_MAX_TILT_RAD + query.tilt_sigma + stored.tilt_sigma
+        if pose[2, 2] < np.cos(min(max_tilt, 1)):
             return None
-        # Traffic intrudes too, so this is asked only of a match that the path does not bear out.
-        expected = believed is not None and agree(believed, pose, *_AGREEMENT)
-        if not expected and intrusion(query, stored, pose, self._edge) > _WORST_INTRUSION:
-            return None
-        if query.picture and stored.picture:
-            alike = likeness(query.picture, stored.picture, pose, query.cloud)
-            if alike is not None and alike < _LEAST_LIKENESS:
+        # Traffic violates free space too, so a match that the graph predicts is exempt.
+        if predicted is None or not poses_agree(predicted, pose, *tuning.CONSISTENT_M_DEG):
+            violation = free_space_violation(query, stored, pose, self._voxel_size)
+            if violation > tuning.FREE_SPACE_MAX_VIOLATION:
+                return None
+        if query.thumbnail and stored.thumbnail:
+            similarity = correlation(query.thumbnail, stored.thumbnail, pose, query.cloud)
+            if similarity is not None and similarity < tuning.APPEARANCE_MIN_CORRELATION:
                 return None
         return Match(candidate.node, pose)
 
@@ -114,35 +108,40 @@ class Places:
         self, query: Keyframe, index: int, votes: np.ndarray
     ) -> tuple[np.ndarray, int]:
         ours, theirs = np.nonzero(votes)
-        best = np.argsort(votes[ours, theirs], kind="stable")[-_MOST_PAIRS:]
-        return solve_yaw_and_shift(
+        best = np.argsort(votes[ours, theirs], kind="stable")[-tuning.QUATRO_MAX_PAIRS :]
+        return solve_yaw_and_translation(
             query.keypoints["position"][ours[best]].astype(float),
             self.keyframes[index].keypoints["position"][theirs[best]].astype(float),
-            _PAIR_TOLERANCE_M,
+            tuning.QUATRO_TOLERANCE_M,
         )
 
 
-class Witnesses:
-    """A match that would move the rig far counts only once its successors bear it out."""
+class TemporalConsistency:
+    """A match that would move the rig far counts only once later matches agree with it."""
 
     def __init__(self) -> None:
-        self._claims: list[np.ndarray] = []  # T_map_local, by each of the last matches
+        self._corrections: list[np.ndarray] = []  # T_map_local, by each of the last matches
 
     def confirm(self, T_map_keyframe: np.ndarray, T_local_keyframe: np.ndarray) -> bool:
         others = sum(
-            agree(claim @ T_local_keyframe, T_map_keyframe, *_AGREEMENT) for claim in self._claims
+            poses_agree(correction @ T_local_keyframe, T_map_keyframe, *tuning.CONSISTENT_M_DEG)
+            for correction in self._corrections
         )
-        claim = T_map_keyframe @ se3.inverse(T_local_keyframe)
-        confirmed = others + 1 >= _WITNESSES
-        self._claims = [] if confirmed else [*self._claims[-2 * _WITNESSES :], claim]
+        correction = T_map_keyframe @ se3.inverse(T_local_keyframe)
+        confirmed = others + 1 >= tuning.CONSISTENT_MATCHES
+        self._corrections = (
+            [] if confirmed else [*self._corrections[-2 * tuning.CONSISTENT_MATCHES :], correction]
+        )
         return confirmed
 
 
-def agree(first: np.ndarray, second: np.ndarray, metres: float, degrees: float) -> bool:
+def poses_agree(first: np.ndarray, second: np.ndarray, metres: float, degrees: float) -> bool:
     gap = se3.inverse(first) @ second
-    turn = np.degrees(np.linalg.norm(so3.log(gap[:3, :3])))
-    return bool(np.linalg.norm(gap[:3, 3]) < metres and turn < degrees)
+    angle = np.degrees(np.linalg.norm(so3.log(gap[:3, :3])))
+    return bool(np.linalg.norm(gap[:3, 3]) < metres and angle < degrees)
 
 
 def _same(first: Candidate, second: Candidate) -> bool:
-    return first.node == second.node and agree(first.guess, second.guess, 1.0, 3.0)
+    return first.node == second.node and poses_agree(
+        first.guess, second.guess, *tuning.SAME_GUESS_M_DEG
+    )

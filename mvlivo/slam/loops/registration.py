@@ -1,4 +1,4 @@
-"""GICP of a keyframe against a cloud, and how well the two then fit."""
+"""GICP of a keyframe against a cloud (Yu et al., Eqs. 19 to 21), and how well the two then fit."""
 
 from typing import NamedTuple
 
@@ -7,18 +7,12 @@ from scipy.linalg import eigh
 
 from mvlivo.extras import require
 from mvlivo.geometry import se3
+from mvlivo.slam import tuning
 from mvlivo.slam.ba.clusters import normals
 from mvlivo.slam.keyframe import Keyframe
 
-_SOURCE_POINTS = 4000
-# Lengths here are in the map's finest voxel edges.
-_STAGES = ((6.0, 4), (2.0, 2), (0.8, 1))  # the reach of a match, and the source's stride
-_NEAR, _ON_PLANE = 1.5, 0.12
-_OVERLAP_REACH = 0.8
-_LEAST_OVERLAP, _LEAST_SHARE = 0.3, 0.3
 
-
-class Fit(NamedTuple):
+class Registration(NamedTuple):
     T_target_source: np.ndarray
     overlap: float  # the share of the source's points that have a target point near them
     support: float  # how many of the planes that fit face the direction that the fewest face
@@ -26,44 +20,46 @@ class Fit(NamedTuple):
 
     @property
     def is_close(self) -> bool:
-        return self.overlap >= _LEAST_OVERLAP and self.share >= _LEAST_SHARE
+        return min(self.overlap, self.share) >= tuning.MIN_FITTING_SHARE
 
 
-class Target:
-    def __init__(self, cloud: np.ndarray, edge: float) -> None:
-        self._gicp, self._edge = require("small_gicp", "slam", "SLAM"), edge
+class RegistrationTarget:
+    def __init__(self, cloud: np.ndarray, voxel_size: float) -> None:
+        self._gicp, self._voxel_size = require("small_gicp", "slam", "SLAM"), voxel_size
         self._points = np.array(cloud, float)
         self._cloud, self._tree = self._prepare(self._points)
 
-    def align(self, source: Keyframe, guess: np.ndarray) -> Fit:
+    def align(self, source: Keyframe, guess: np.ndarray) -> Registration:
         """Coarse to fine, from a guess that may be a few voxels off."""
         if min(len(source.cloud), len(self._points), len(source.planes)) < 20:
-            return Fit(guess, 0.0, 0.0, 0.0)
-        points = source.cloud[:: len(source.cloud) // _SOURCE_POINTS + 1].astype(float)
+            return Registration(guess, 0.0, 0.0, 0.0)
+        points = source.cloud[:: len(source.cloud) // tuning.GICP_POINTS + 1].astype(float)
         pose = guess
-        for reach, stride in _STAGES:
+        for reach, stride in tuning.GICP_STAGES:
             pose = self._gicp.align(
                 self._cloud,
                 self._prepare(points[::stride])[0],
                 self._tree,
                 pose,
-                max_correspondence_distance=reach * self._edge,
+                max_correspondence_distance=reach * self._voxel_size,
                 max_iterations=10,
                 rotation_epsilon=1e-3 * reach,
                 translation_epsilon=1e-2 * reach,
             ).T_target_source
         return self._judge(source, points, se3.from_values(pose))
 
-    def _judge(self, source: Keyframe, points: np.ndarray, pose: np.ndarray) -> Fit:
+    def _judge(self, source: Keyframe, points: np.ndarray, pose: np.ndarray) -> Registration:
         gaps = np.linalg.norm(self._offsets(se3.apply(pose, points)), axis=1)
         facing = normals(source.planes) @ pose[:3, :3].T
         offsets = self._offsets(se3.apply(pose, source.planes["mean"]))
-        fits = np.linalg.norm(offsets, axis=1) < _NEAR * self._edge
-        fits &= np.abs((offsets * facing).sum(1)) < _ON_PLANE * self._edge
+        fits = np.linalg.norm(offsets, axis=1) < tuning.PLANE_FIT_REACH_VOXELS * self._voxel_size
+        fits &= (
+            np.abs((offsets * facing).sum(1)) < tuning.PLANE_FIT_OFFSET_VOXELS * self._voxel_size
+        )
         fitting, every = facing[fits].T @ facing[fits], facing.T @ facing + 1e-6 * np.eye(3)
-        return Fit(
+        return Registration(
             pose,
-            float((gaps < _OVERLAP_REACH * self._edge).mean()),
+            float((gaps < tuning.OVERLAP_REACH_VOXELS * self._voxel_size).mean()),
             float(np.linalg.eigvalsh(fitting)[0]),
             float(eigh(fitting, every, eigvals_only=True)[0]),
         )

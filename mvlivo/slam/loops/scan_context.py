@@ -2,36 +2,38 @@
 
 import numpy as np
 
+from mvlivo.slam import tuning
+
 SHAPE = _RINGS, _SECTORS = 20, 60
-_REACH_M = 60.0
-_LEAST_COVER = 0.85  # of the sectors
-_SHORTLIST = 10
-_LEAST_LIKENESS = 0.5
 
 
 def scan_context(cloud: np.ndarray) -> np.ndarray:
     """Of a level cloud around the origin. The rings narrow inwards, to serve indoors too."""
-    x, y, z = cloud[np.hypot(cloud[:, 0], cloud[:, 1]) < _REACH_M].T
+    x, y, z = cloud[np.hypot(cloud[:, 0], cloud[:, 1]) < tuning.SCAN_CONTEXT_REACH_M].T
     grid = np.zeros(SHAPE, np.float32)
     if len(z):
-        rings = np.minimum(_RINGS * (np.hypot(x, y) / _REACH_M) ** 0.7, _RINGS - 1).astype(int)
+        rings = np.minimum(
+            _RINGS * (np.hypot(x, y) / tuning.SCAN_CONTEXT_REACH_M) ** 0.7, _RINGS - 1
+        ).astype(int)
         sectors = np.floor(np.arctan2(y, x) * _SECTORS / (2 * np.pi)).astype(int) % _SECTORS
         np.maximum.at(grid, (rings, sectors), np.maximum(z - np.percentile(z, 5), 0.1))
-    return grid * (grid.any(0).mean() >= _LEAST_COVER)
+    return grid * (grid.any(0).mean() >= tuning.SCAN_CONTEXT_MIN_COVER)
 
 
-def most_alike(query: np.ndarray, contexts: np.ndarray) -> tuple[int, float] | None:
+def most_similar(query: np.ndarray, contexts: np.ndarray) -> tuple[int, float] | None:
     """Which of `contexts` shows the same place, and the yaw that turns the query into it."""
     if not (query.any() and len(contexts)):
         return None
     # A ring's mean does not depend on the yaw, so it draws up the shortlist.
-    shortlist = np.argsort(((contexts.mean(2) - query.mean(1)) ** 2).sum(1))[:_SHORTLIST]
+    shortlist = np.argsort(((contexts.mean(2) - query.mean(1)) ** 2).sum(1))[
+        : tuning.SCAN_CONTEXT_SHORTLIST
+    ]
     ours, theirs = (
         np.fft.rfft(grid / (np.linalg.norm(grid, axis=-2, keepdims=True) + 1e-9))
         for grid in (query, contexts[shortlist])
     )
-    likeness = np.fft.irfft((theirs * ours.conj()).sum(1)) / _SECTORS  # by the shift in sectors
-    best, shift = np.unravel_index(likeness.argmax(), likeness.shape)
-    if likeness[best, shift] < _LEAST_LIKENESS:
+    similarity = np.fft.irfft((theirs * ours.conj()).sum(1)) / _SECTORS  # by the shift in sectors
+    best, shift = np.unravel_index(similarity.argmax(), similarity.shape)
+    if similarity[best, shift] < tuning.SCAN_CONTEXT_MIN_SIMILARITY:
         return None
     return int(shortlist[best]), float(2 * np.pi * shift / _SECTORS)

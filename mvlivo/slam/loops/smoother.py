@@ -1,16 +1,12 @@
-"""The pose graph's optimum, kept up to date by GTSAM's iSAM2."""
+"""The pose graph's optimum, kept up to date by GTSAM's iSAM2 (Yu et al., Sec. 3.3)."""
 
 from typing import Any
 
 import numpy as np
 
 from mvlivo.extras import require
+from mvlivo.slam import tuning
 from mvlivo.slam.graph import LOOP, Graph
-
-_CAUCHY_WIDTH = 3.0  # deviations
-_HELD, _FIRST_TILT_DOUBT = 1e-5, 1e-2
-# The filter's errors in gravity last for many keyframes, so each counts for far less than it says.
-_TILT_INFLATION, _LEAST_TILT_DOUBT = 5.0, np.radians(0.5)
 
 
 class Smoother:
@@ -25,12 +21,12 @@ class Smoother:
         """Optimise in a batch. A large correction needs that, and so do two maps that join."""
         gtsam = self._gtsam
         self._nodes = self._edges = 0
-        factors, values = self._news()
+        factors, values = self._new_factors()
         if self._nodes:
             values = gtsam.LevenbergMarquardtOptimizer(factors, values).optimize()
         settings = gtsam.ISAM2Params()
-        settings.setRelinearizeThreshold(0.005)
-        settings.setFactorization("QR")  # the deviations span many orders of magnitude
+        settings.setRelinearizeThreshold(tuning.RELINEARISE_THRESHOLD)
+        settings.setFactorization("QR")  # the sigmas span many orders of magnitude
         settings.relinearizeSkip = 1
         self._isam = gtsam.ISAM2(settings)
         self._isam.update(factors, values)
@@ -39,7 +35,7 @@ class Smoother:
     def update(self) -> None:
         """Take in the nodes and edges that have been appended."""
         looped = (self._graph.edges["kind"][self._edges :] == LOOP).any()
-        self._isam.update(*self._news())
+        self._isam.update(*self._new_factors())
         if looped:  # without a loop, a new node moves no other by more than noise
             self._isam.update()
             self._read()
@@ -49,28 +45,41 @@ class Smoother:
         for i in range(self._nodes):
             self._graph.poses[i] = values.atPose3(i).matrix()
 
-    def _news(self) -> tuple[Any, Any]:
+    def _new_factors(self) -> tuple[Any, Any]:
         gtsam, graph = self._gtsam, self._graph
         factors, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
-        sigmas = gtsam.noiseModel.Diagonal.Sigmas
+        diagonal = gtsam.noiseModel.Diagonal.Sigmas
         # Release 4.3 renamed it, but Python 3.10 has only a preview of that.
         attitude = getattr(gtsam, "AttitudeFactorPose3", None) or gtsam.Pose3AttitudeFactor
         firsts = np.unique(graph.maps(), return_index=True)[1]
         for i in range(self._nodes, len(graph.nodes)):
-            pose, up, doubt = graph.nodes[i]
+            pose, up, tilt_sigma = graph.nodes[i]
             values.insert(i, gtsam.Pose3(pose.copy()))
             if i in firsts:  # it fixes its map's frame; only a new map's tilt is left to gravity
-                may_tilt = i >= self._stored and doubt < np.inf
-                held = np.repeat([_FIRST_TILT_DOUBT if may_tilt else _HELD, _HELD], [2, 4])
-                factors.add(gtsam.PriorFactorPose3(i, values.atPose3(i), sigmas(held)))
-            if doubt < np.inf:
-                noise = sigmas(np.full(2, np.hypot(_TILT_INFLATION * doubt, _LEAST_TILT_DOUBT)))
+                may_tilt = i >= self._stored and tilt_sigma < np.inf
+                held = np.repeat(
+                    [
+                        tuning.FIRST_TILT_SIGMA_RAD if may_tilt else tuning.HELD_POSE_SIGMA,
+                        tuning.HELD_POSE_SIGMA,
+                    ],
+                    [2, 4],
+                )
+                factors.add(gtsam.PriorFactorPose3(i, values.atPose3(i), diagonal(held)))
+            if tilt_sigma < np.inf:
+                noise = diagonal(
+                    np.full(
+                        2,
+                        np.hypot(
+                            tuning.TILT_SIGMA_INFLATION * tilt_sigma, tuning.TILT_SIGMA_FLOOR_RAD
+                        ),
+                    )
+                )
                 world_up = gtsam.Unit3(np.array([0.0, 0, 1]))
                 factors.add(attitude(i, world_up, noise, gtsam.Unit3(up.copy())))
-        for first, second, motion, deviations, kind in graph.edges[self._edges :]:
-            noise = sigmas(deviations.copy())
+        for first, second, motion, sigmas, kind in graph.edges[self._edges :]:
+            noise = diagonal(sigmas.copy())
             if kind == LOOP:
-                cauchy = gtsam.noiseModel.mEstimator.Cauchy.Create(_CAUCHY_WIDTH)
+                cauchy = gtsam.noiseModel.mEstimator.Cauchy.Create(tuning.EDGE_CAUCHY_SIGMAS)
                 noise = gtsam.noiseModel.Robust.Create(cauchy, noise)
             factors.add(gtsam.BetweenFactorPose3(first, second, gtsam.Pose3(motion.copy()), noise))
         self._nodes, self._edges = len(graph.nodes), len(graph.edges)

@@ -1,0 +1,21 @@
+"""What a save writes, be it the odometry's own or corrected by the back end."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mvlivo.measurements import ColouredCloud, Trajectory
+
+PICTURE_POINTS = 1_500_000
+
+
+class RunResult(NamedTuple):
+    """The best path and map, in one frame."""
+
+    trajectory: Trajectory
+    pieces: Iterator[ColouredCloud]  # all of the map, to be read once
+    overview: ColouredCloud  # at most PICTURE_POINTS of it
+    loops: np.ndarray = np.zeros((0, 2, 3))  # the two ends of each
+    facts: dict[str, object] = {}  # further entries of the summary
+    warnings: tuple[str, ...] = ()  # not in the journal, since they may not hold at the next save
