@@ -101,22 +101,14 @@ def _add_planes(
     weights: np.ndarray,
 ) -> None:
     """At the cells' corners near each point, add the weighted distance to its tangent plane."""
+    reach = tuning.MESH_REACH_CELLS
     for i in range(len(points)):
         point, normal = row(points, i), row(normals, i)
-        for z in range(
-            math.ceil(point[2] - tuning.MESH_REACH_CELLS),
-            math.floor(point[2] + tuning.MESH_REACH_CELLS) + 1,
-        ):
-            for y in range(
-                math.ceil(point[1] - tuning.MESH_REACH_CELLS),
-                math.floor(point[1] + tuning.MESH_REACH_CELLS) + 1,
-            ):
-                for x in range(
-                    math.ceil(point[0] - tuning.MESH_REACH_CELLS),
-                    math.floor(point[0] + tuning.MESH_REACH_CELLS) + 1,
-                ):
+        for z in range(math.ceil(point[2] - reach), math.floor(point[2] + reach) + 1):
+            for y in range(math.ceil(point[1] - reach), math.floor(point[1] + reach) + 1):
+                for x in range(math.ceil(point[0] - reach), math.floor(point[0] + reach) + 1):
                     offset = subtract((float(x), float(y), float(z)), point)
-                    nearness = 1 - dot(offset, offset) / tuning.MESH_REACH_CELLS**2
+                    nearness = 1 - dot(offset, offset) / reach**2
                     if nearness > 0:
                         block = find(table, cell_key((x + 0.5, y + 0.5, z + 0.5), _BLOCK, 0.0, 0))
                         corner = slots[block], z % _BLOCK, y % _BLOCK, x % _BLOCK

@@ -88,14 +88,8 @@ def _free_part(rays: Rays, i: int) -> tuple[Vector, Vector, float]:
     origin = row(rays.origins, i)
     beam = subtract(row(rays.ends, i), origin)
     length = math.sqrt(dot(beam, beam))
-    return (
-        origin,
-        scale(beam, 1 / length),
-        min(
-            (length - tuning.RAY_END_MARGIN_M) / (1 + tuning.RAY_END_MARGIN_SHARE),
-            tuning.RAY_REACH_M,
-        ),
-    )
+    free_length = (length - tuning.RAY_END_MARGIN_M) / (1 + tuning.RAY_END_MARGIN_SHARE)
+    return origin, scale(beam, 1 / length), min(free_length, tuning.RAY_REACH_M)
 
 
 @kernel
@@ -138,10 +132,8 @@ def _cells_at_ends(rays: Rays) -> tuple[np.ndarray, np.ndarray]:
         beam = subtract(end, row(rays.origins, i))
         for corner in range(8 if dot(beam, beam) < tuning.RAY_REACH_M**2 else 0):
             signs = (corner & 1) * 2.0 - 1, (corner & 2) - 1.0, (corner & 4) / 2 - 1
-            key, new = (
-                cell_key(add(end, scale(signs, tuning.HIT_RADIUS_M)), tuning.VOTING_CELL_M, 0.0, 0),
-                True,
-            )
+            spot = add(end, scale(signs, tuning.HIT_RADIUS_M))
+            key, new = cell_key(spot, tuning.VOTING_CELL_M, 0.0, 0), True
             for k in range(first, count):
                 new &= keys[k] != key
             which_ray[count], keys[count] = i, key

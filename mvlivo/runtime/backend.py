@@ -24,7 +24,7 @@ _PREVIEW_POINTS = 300_000
 class Backend:
     def __init__(self) -> None:
         self._prior: PriorMap | None = None
-        self._mapper_or_localiser: Mapper | Localiser
+        self._estimator: Mapper | Localiser
 
     def open(self, config: Config) -> np.ndarray:
         """Fail now on what is missing or damaged. Returns a preview of the map to localise in."""
@@ -47,22 +47,22 @@ class Backend:
 
     def begin(self, config: Config, atlas: Atlas | None) -> None:
         if config.slam.localize:
-            self._mapper_or_localiser = Localiser(config, self._prior_map(config))
+            self._estimator = Localiser(config, self._prior_map(config))
         else:
-            self._mapper_or_localiser = Mapper(config, *(atlas.load() if atlas else ([], Graph())))
+            self._estimator = Mapper(config, *(atlas.load() if atlas else ([], Graph())))
 
     def add(self, frame: BackendFrame) -> Status:
-        return self._mapper_or_localiser.add(frame)
+        return self._estimator.add(frame)
 
     def set_guess(self, guess: PoseGuess) -> None:
-        if isinstance(self._mapper_or_localiser, Localiser):
-            self._mapper_or_localiser.set_guess(guess)
+        if isinstance(self._estimator, Localiser):
+            self._estimator.set_guess(guess)
 
     def finish(self) -> None:
-        self._mapper_or_localiser.finish()
+        self._estimator.finish()
 
     def result(self) -> MappingResult | LocalisationResult | None:
-        return self._mapper_or_localiser.result()
+        return self._estimator.result()
 
     def _prior_map(self, config: Config) -> PriorMap:
         if self._prior is None:

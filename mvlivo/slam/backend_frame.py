@@ -25,9 +25,7 @@ class BackendFrame(NamedTuple):
     state: State
     covariance: np.ndarray  # of the biases and gravity
     sweep: Sweep
-    degenerate: (
-        np.ndarray
-    )  # 6x6, in the IMU's axes: projects onto motions that the LiDAR cannot see
+    degenerate: np.ndarray  # 6x6, in the IMU's axes: projects onto motions the LiDAR cannot see
     motion: Preintegration | None  # since the frame before, if that is of the same segment
     observations: Observations | None
     thumbnail: Thumbnail | None
@@ -55,9 +53,8 @@ class BackendFrameBuilder:
         self._last = odometry.segment, belief.stamp_ns
         # Evenly, and not by a stride, which could keep hitting the same few beams.
         count = len(odometry.dense.points)
-        kept = np.arange(count, dtype=np.uint32) * _GOLDEN < 2**32 * tuning.SCAN_POINTS / max(
-            count, 1
-        )
+        share = tuning.SCAN_POINTS / max(count, 1)
+        kept = np.arange(count, dtype=np.uint32) * _GOLDEN < 2**32 * share
         observations = thumbnail = None
         if image is not None:
             observations = observe(image, state)

@@ -86,16 +86,8 @@ class Mapper:
         anchor = ScanPose.of(middle(scans))
         last = self.anchors[-1] if self.anchors else None
         follows = last is not None and last.segment == anchor.segment
-        if (
-            last
-            and follows
-            and poses_agree(
-                last.T_local_imu,
-                anchor.T_local_imu,
-                tuning.KEYFRAME_SPACING_M,
-                tuning.KEYFRAME_SPACING_DEG,
-            )
-        ):
+        spacing = tuning.KEYFRAME_SPACING_M, tuning.KEYFRAME_SPACING_DEG
+        if last and follows and poses_agree(last.T_local_imu, anchor.T_local_imu, *spacing):
             return
         keyframe, T_local_keyframe = make_keyframe(scans, self._config)
         self.closer.add(keyframe, T_local_keyframe, follows)

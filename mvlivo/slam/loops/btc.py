@@ -32,10 +32,8 @@ def find_keypoints(points: np.ndarray, voxel_size: float) -> np.ndarray:
     free = np.ones(len(peaks), bool)
     while free.any() and len(kept) < tuning.BTC_KEYPOINTS:
         kept.append(int(free.argmax()))
-        free &= (
-            np.linalg.norm(positions[:, :2] - positions[kept[-1], :2], axis=1)
-            > tuning.BTC_SPACING_VOXELS * voxel_size
-        )
+        gaps = np.linalg.norm(positions[:, :2] - positions[kept[-1], :2], axis=1)
+        free &= gaps > tuning.BTC_SPACING_VOXELS * voxel_size
     keypoints = np.zeros(len(kept), KEYPOINT)
     keypoints["position"], keypoints["bits"] = positions[kept], bits[peaks[kept]]
     return keypoints

@@ -24,10 +24,8 @@ class LoopCloser:
         self.places, self.graph = PlaceDatabase(keyframes, voxel_size), graph
         self.first = len(keyframes)  # of this run
         self._smoother = Smoother(graph)
-        self._loop_consistency, self._join_consistency = (
-            TemporalConsistency(),
-            TemporalConsistency(),
-        )
+        self._loop_consistency = TemporalConsistency()
+        self._join_consistency = TemporalConsistency()
         self._last: np.ndarray | None = None  # the newest keyframe's local pose
         self._odometer: list[float] = []  # for each keyframe since the last restart
 

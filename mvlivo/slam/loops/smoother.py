@@ -56,24 +56,13 @@ class Smoother:
             pose, up, tilt_sigma = graph.nodes[i]
             values.insert(i, gtsam.Pose3(pose.copy()))
             if i in firsts:  # it fixes its map's frame; only a new map's tilt is left to gravity
-                may_tilt = i >= self._stored and tilt_sigma < np.inf
-                held = np.repeat(
-                    [
-                        tuning.FIRST_TILT_SIGMA_RAD if may_tilt else tuning.HELD_POSE_SIGMA,
-                        tuning.HELD_POSE_SIGMA,
-                    ],
-                    [2, 4],
-                )
+                held = np.full(6, tuning.HELD_POSE_SIGMA)
+                if i >= self._stored and tilt_sigma < np.inf:
+                    held[:2] = tuning.FIRST_TILT_SIGMA_RAD
                 factors.add(gtsam.PriorFactorPose3(i, values.atPose3(i), diagonal(held)))
             if tilt_sigma < np.inf:
-                noise = diagonal(
-                    np.full(
-                        2,
-                        np.hypot(
-                            tuning.TILT_SIGMA_INFLATION * tilt_sigma, tuning.TILT_SIGMA_FLOOR_RAD
-                        ),
-                    )
-                )
+                inflated = tuning.TILT_SIGMA_INFLATION * tilt_sigma
+                noise = diagonal(np.full(2, np.hypot(inflated, tuning.TILT_SIGMA_FLOOR_RAD)))
                 world_up = gtsam.Unit3(np.array([0.0, 0, 1]))
                 factors.add(attitude(i, world_up, noise, gtsam.Unit3(up.copy())))
         for first, second, motion, sigmas, kind in graph.edges[self._edges :]:
