@@ -8,13 +8,17 @@ CLEAN := env -u PYTHONPATH -u AMENT_PREFIX_PATH -u CMAKE_PREFIX_PATH -u LD_LIBRA
 	-u PYTHONDONTWRITEBYTECODE
 TOOLS := $(CLEAN) $(TEST_ENV)/bin/python -m
 
-.PHONY: demo test lint kernels
+.PHONY: demo test unit lint kernels
 
 demo: .venv/.ready
 	.venv/bin/mvlivo demo
 
 test: $(TEST_ENV)/.ready
 	$(TOOLS) pytest $(TESTS)
+
+# What needs neither a whole run of a command nor ROS.
+unit: $(TEST_ENV)/.ready
+	$(TOOLS) pytest --ignore=test/end_to_end --ignore=test/ros $(TESTS)
 
 lint: $(TEST_ENV)/.ready
 	$(TOOLS) ruff check .

@@ -41,6 +41,23 @@ def clean(walk, clean_bag):
     return run_bag(walk, clean_bag)
 
 
+@pytest.fixture(scope="session")
+def short_walk(walk):
+    """The walk's first six seconds, for what is tried in many variants."""
+    return Walked(walk.simulation, walk.until(6.02))
+
+
+@pytest.fixture(scope="session")
+def short_bag(short_walk, tmp_path_factory):
+    messages = Recorder(short_walk.rig).record(short_walk.events)
+    return write_bag(tmp_path_factory.mktemp("short") / "walk.bag", messages)
+
+
+@pytest.fixture(scope="session")
+def short_clean(short_walk, short_bag):
+    return run_bag(short_walk, short_bag)
+
+
 @pytest.fixture
 def live(tmp_path):
     from live import Live  # late, since it needs ROS

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from bags import Layout, Recorder, write_bag
 from PIL import Image as Pillow
-from runs import command, mvlivo, read_ply
+from runs import command, mvlivo, mvlivo_process, read_ply
 from scipy.spatial.transform import Rotation
 
 from mvlivo import load_config
@@ -49,7 +49,7 @@ def restamped(events, kind, by):
 
 
 def test_the_demo(tmp_path):
-    printed = mvlivo("demo", cwd=tmp_path)
+    printed = mvlivo_process("demo", cwd=tmp_path)
     assert float(re.search(r"ATE (\S+) m", printed)[1]) < 0.005
     assert {path.name for path in (tmp_path / "results/demo").iterdir()} == FILES | {
         "groundtruth.tum"
@@ -85,7 +85,7 @@ def test_a_run_writes_the_contract_and_its_configuration_repeats_it(
     }
     assert expected.items() <= summary(first).items()
 
-    assert str(second) in mvlivo("run", clean_bag, "-o", first, "-c", first / "config.yaml")
+    assert str(second) in mvlivo_process("run", clean_bag, "-o", first, "-c", first / "config.yaml")
     for name in ("odometry.tum", "trajectory.tum", "map.ply", "config.yaml"):
         assert (first / name).read_bytes() == (second / name).read_bytes()
 
@@ -120,6 +120,7 @@ def test_bad_input_and_configuration_exit_with_2(clean_bag, tmp_path):
     ]:
         printed = mvlivo("run", *arguments, status=2, cwd=tmp_path)
         assert message in printed and "\x1b" not in printed
+    assert "does not exist" in mvlivo_process("run", "absent.bag", status=2, cwd=tmp_path)
     assert not (tmp_path / "results").exists()
 
 
@@ -165,14 +166,13 @@ def test_a_kill_leaves_the_odometry_and_nothing_half_written(walk, clean_bag, tm
 @pytest.mark.parametrize(
     ("room", "files"), [(5000, set()), (200_000, {"trajectory.tum", "calibration.json"})]
 )
-def test_a_full_disk_leaves_only_whole_files(walk, clean, clean_bag, tmp_path, room, files):
+def test_a_full_disk_leaves_only_whole_files(walk, clean_bag, tmp_path, room, files):
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
 
-    mvlivo(
-        "run", clean_bag, "-o", tmp_path / "warm", "--duration", 2
-    )  # so that no cache is written below
-    assert "Cannot write" in mvlivo(
+    # So that no cache is written below.
+    mvlivo("run", clean_bag, "-o", tmp_path / "warm", "--duration", 2)
+    assert "Cannot write" in mvlivo_process(
         "run", clean_bag, "-o", tmp_path / "out", status=2, preexec_fn=limit
     )
     assert {path.name for path in (tmp_path / "out").iterdir()} == {

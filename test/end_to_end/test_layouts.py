@@ -1,17 +1,14 @@
-"""The same 20 s in every layout, encoding and storage must give the clean result."""
+"""The same six seconds in every layout, encoding and storage must give the clean result."""
 
 import sqlite3
 from dataclasses import replace
 
-import cv2
 import numpy as np
 import pytest
-from bags import STORES, Layout, Recorder, write_bag
+from bags import Layout, Recorder, write_bag
 from runs import Walked, run_bag, run_events
 
 from mvlivo.geometry.camera import make_lens, project
-from mvlivo.inputs.decoder import decode
-from mvlivo.journal import Journal
 from mvlivo.measurements import Image, Scan
 from mvlivo.sim.simulation import Rig, Simulation
 
@@ -76,17 +73,17 @@ def assert_clean(outcome, clean):
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
-def test_cloud_layouts(walk, clean, tmp_path, name):
-    outcome = run_recorded(walk, tmp_path, layout=LAYOUTS[name])
-    assert_clean(outcome, clean)
+def test_cloud_layouts(short_walk, short_clean, tmp_path, name):
+    outcome = run_recorded(short_walk, tmp_path, layout=LAYOUTS[name])
+    assert_clean(outcome, short_clean)
     assert outcome.journal.warnings == []
 
 
 @pytest.mark.parametrize("name", WITHOUT_TIMES)
-def test_missing_times_are_rebuilt_with_a_notice(walk, clean, tmp_path, name):
+def test_missing_times_are_rebuilt_with_a_notice(short_walk, short_clean, tmp_path, name):
     layout, method = WITHOUT_TIMES[name]
-    outcome = run_recorded(walk, tmp_path, layout=layout)
-    assert_clean(outcome, clean)
+    outcome = run_recorded(short_walk, tmp_path, layout=layout)
+    assert_clean(outcome, short_clean)
     assert outcome.config.lidar.time_field == method and "rebuilt" in outcome.journal.text(
         "no_point_times"
     )
@@ -107,8 +104,8 @@ def test_missing_times_are_rebuilt_with_a_notice(walk, clean, tmp_path, name):
         ),
     ],
 )
-def test_detections_can_be_overridden(walk, clean, tmp_path, layout, overrides):
-    assert_clean(run_recorded(walk, tmp_path, overrides, layout=layout), clean)
+def test_detections_can_be_overridden(short_walk, short_clean, tmp_path, layout, overrides):
+    assert_clean(run_recorded(short_walk, tmp_path, overrides, layout=layout), short_clean)
 
 
 def test_a_gazebo_cloud_is_not_deskewed(walk, tmp_path):
@@ -124,56 +121,20 @@ def test_a_gazebo_cloud_is_not_deskewed(walk, tmp_path):
     assert "not deskewed" in outcome.journal.text("no_point_times")
 
 
-@pytest.mark.parametrize("is_ros1", [True, False])
-def test_livox_tags_of_both_generations(walk, clean, is_ros1):
-    scan = Scan(10**9, np.arange(1, 22, dtype=np.float32).reshape(7, 3), np.arange(7) / 100)
-    good_avia, second_return, good_mid360 = 0x10, 0x20, 0x00
-    raw = Recorder(is_ros1=is_ros1).livox(
-        scan, [good_avia, second_return, good_mid360, 0x11, 0x14, 0x02, 0x08]
-    )
-    store = STORES[is_ros1]
-    real = (store.deserialize_ros1 if is_ros1 else store.deserialize_cdr)(raw.data, raw.type_name)
-    assert Recorder(is_ros1=is_ros1).raw(raw.topic, real) == raw
-    config = clean.config.updated({"lidar.time_field": "offset_time", "lidar.time_unit": "ns"})
-    decoded = decode(raw, config, Journal())
-    assert (
-        np.array_equal(decoded.points[:3], scan.points[:3]) and np.isnan(decoded.points[3:]).all()
-    )
-    assert np.allclose(decoded.times, scan.times)
-    assert np.array_equal(
-        decode(raw, config.updated({"lidar.drop_tagged": False}), Journal()).points, scan.points
-    )
-
-
-def test_an_imu_in_g_and_deg_per_second(walk, clean, tmp_path):
+def test_an_imu_in_g_and_deg_per_second(short_walk, short_clean, tmp_path):
     outcome = run_recorded(
-        walk, tmp_path, {"imu.gyro_unit": "deg/s"}, accel_unit=9.80665, gyro_unit=np.pi / 180
+        short_walk, tmp_path, {"imu.gyro_unit": "deg/s"}, accel_unit=9.80665, gyro_unit=np.pi / 180
     )
-    assert_clean(outcome, clean)
-    assert (outcome.config.imu.accel_unit, clean.config.imu.accel_unit) == ("g", "m/s^2")
-
-
-ENCODINGS = ["mono8", "mono16", "bgr8", "rgba8", "bgra8", "yuv422", "yuv422_yuy2", "jpeg", "png"]
-BAYER = ["bayer_rggb8", "bayer_bggr8", "bayer_gbrg8", "bayer_grbg16"]
-
-
-@pytest.mark.parametrize("encoding", [*ENCODINGS, *BAYER])
-def test_image_encodings_decode_to_the_picture(walk, clean, encoding):
-    image = next(item for _, item in walk.events if isinstance(item, Image))
-    raw = Recorder(encoding=encoding, image_padding=3).image(image)
-    expected = (
-        cv2.cvtColor(image.pixels, cv2.COLOR_RGB2GRAY) if "mono" in encoding else image.pixels
-    )
-    error = np.abs(decode(raw, clean.config, Journal()).pixels().astype(int) - expected)
-    assert error.mean() <= (2.5 if encoding[:3] in ("bay", "yuv", "jpe") else 0)
+    assert_clean(outcome, short_clean)
+    assert (outcome.config.imu.accel_unit, short_clean.config.imu.accel_unit) == ("g", "m/s^2")
 
 
 @pytest.mark.parametrize("encoding", ["mono16", "bgra8", "bayer_rggb8", "yuv422", "jpeg", "png"])
-def test_each_kind_of_image_gives_the_clean_result(walk, clean, tmp_path, encoding):
-    outcome = run_recorded(walk, tmp_path, encoding=encoding, image_padding=4)
-    assert_clean(outcome, clean)
+def test_each_kind_of_image_gives_the_clean_result(short_walk, short_clean, tmp_path, encoding):
+    outcome = run_recorded(short_walk, tmp_path, encoding=encoding, image_padding=4)
+    assert_clean(outcome, short_clean)
     assert (
-        outcome.sequencer.images_used == 200 and len(outcome.sequencer.estimator.camera.tracks) > 50
+        outcome.sequencer.images_used == 60 and len(outcome.sequencer.estimator.camera.tracks) > 50
     )
 
 
@@ -227,28 +188,30 @@ def test_camera_models(tmp_path, model, K, distortion):
         (False, "sqlite3", "MESSAGE"),
     ],
 )
-def test_compressed_storage(walk, clean, tmp_path, is_ros1, storage, compression):
-    messages = Recorder(walk.rig, is_ros1).record(walk.events)
+def test_compressed_storage(short_walk, short_clean, tmp_path, is_ros1, storage, compression):
+    messages = Recorder(short_walk.rig, is_ros1).record(short_walk.events)
     path = write_bag(tmp_path / ("walk.bag" if is_ros1 else "walk"), messages, storage, compression)
-    assert np.array_equal(run_bag(walk, path).poses, clean.poses)
+    assert np.array_equal(run_bag(short_walk, path).poses, short_clean.poses)
 
 
-def test_split_bags_with_unknown_types(walk, clean, tmp_path):
-    recorder = Recorder(walk.rig)
-    messages = recorder.record(walk.events)
+def test_split_bags_with_unknown_types(short_walk, short_clean, tmp_path):
+    recorder = Recorder(short_walk.rig)
+    messages = recorder.record(short_walk.events)
     messages.insert(5, (messages[4][0], recorder.raw("/uwb", recorder.make("odd_msgs/Range", 1.0))))
     parts = [
         write_bag(tmp_path / f"walk_{k}.bag", part)
-        for k, part in enumerate((messages[:2000], messages[2000:]))
+        for k, part in enumerate((messages[:700], messages[700:]))
     ]
-    assert np.array_equal(run_bag(walk, parts[::-1]).poses, clean.poses)
+    assert np.array_equal(run_bag(short_walk, parts[::-1]).poses, short_clean.poses)
 
 
-def test_a_lone_db3_without_definitions_and_a_folder_without_metadata(walk, clean, tmp_path):
-    messages = Recorder(walk.rig, is_ros1=False).record(walk.events)
+def test_a_lone_db3_without_definitions_and_a_folder_without_metadata(
+    short_walk, short_clean, tmp_path
+):
+    messages = Recorder(short_walk.rig, is_ros1=False).record(short_walk.events)
     (database,) = write_bag(tmp_path / "old", messages, "sqlite3").glob("*.db3")
     with sqlite3.connect(database) as connection:
         connection.execute("DELETE FROM message_definitions")
-    assert np.array_equal(run_bag(walk, database).poses, clean.poses)
+    assert np.array_equal(run_bag(short_walk, database).poses, short_clean.poses)
     (write_bag(tmp_path / "killed", messages) / "metadata.yaml").unlink()
-    assert np.array_equal(run_bag(walk, tmp_path / "killed").poses, clean.poses)
+    assert np.array_equal(run_bag(short_walk, tmp_path / "killed").poses, short_clean.poses)

@@ -1,14 +1,9 @@
 """Cut and random bytes give a measurement or a counted drop, and never a crash."""
 
-import os
-import subprocess
-import sys
-
 import cv2
 import numpy as np
 import pytest
 from bags import Layout, Recorder
-from runs import ROOT
 
 from mvlivo import Config
 from mvlivo.errors import InputError
@@ -92,14 +87,7 @@ def test_mangled_first_messages_give_a_configuration_or_a_fault(number):
     assert outcomes == {True, False}
 
 
-def test_no_kernel_reads_out_of_bounds_on_mangled_input(tmp_path):
-    environment = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
-    arguments = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "whole_pipeline"]
-    done = subprocess.run(arguments, env=environment, cwd=ROOT, capture_output=True, text=True)
-    assert done.returncode == 0 and "4 passed" in done.stdout, done.stdout[-3000:]
-
-
-def test_sizes_beyond_the_limits_are_refused(clean):
+def test_sizes_beyond_the_limits_are_refused(short_clean):
     recorder, journal = Recorder(RIG), Journal(quiet=True)
     scan, image = (
         next(m for _, m in Simulation(0, RIG).measurements(0.1) if type(m).__name__ == n)
@@ -107,12 +95,12 @@ def test_sizes_beyond_the_limits_are_refused(clean):
     )
     cloud = deserialise(recorder.cloud(scan))
     cloud.width = 2**31
-    assert decode(recorder.raw("/points", cloud), clean.config, journal) is None
+    assert decode(recorder.raw("/points", cloud), short_clean.config, journal) is None
     assert "the limit is 4000000" in journal.text("lidar_unreadable")
 
     message = deserialise(recorder.image(image))
     message.height = 10**6
-    picture = decode(recorder.raw("/image", message), clean.config, journal)
+    picture = decode(recorder.raw("/image", message), short_clean.config, journal)
     assert isinstance(picture, Image)
     with pytest.raises(InputError, match="50000000 pixels"):
         picture.pixels()

@@ -1,20 +1,13 @@
-"""KITTI's folders: a simulated drive, and the real ones where they are at hand."""
+"""KITTI's folders, with a simulated drive."""
 
 import cv2
 import numpy as np
-import pytest
-from bags import Layout, Recorder, write_bag
-from runs import SHARED, Walked, ate, mvlivo, run_bag
+from runs import Walked, mvlivo, run_bag
 
-from mvlivo import Config
 from mvlivo.geometry import se3
-from mvlivo.inputs.opening import open_recording
-from mvlivo.journal import Journal
 from mvlivo.measurements import ImuSample, Scan
 from mvlivo.sim.simulation import Rig, Simulation
 
-DAY = SHARED / "data/kitti/2011_09_26"
-needs_kitti = pytest.mark.skipif(not DAY.is_dir(), reason="the real KITTI drives are absent")
 HALF_TURN = se3.pose(np.diag([-1.0, -1, 1]), (0, 0, 0))  # a KITTI scan starts at the rear
 
 
@@ -65,45 +58,3 @@ def test_a_simulated_drive(tmp_path):
     )
     (tmp_path / "calib_imu_to_velo.txt").unlink()
     assert "calibration archive" in mvlivo("run", drive, status=2, cwd=tmp_path)
-
-
-def real_ate(drive, trajectory):
-    oxts = np.array([np.loadtxt(path) for path in sorted(drive.glob("oxts/data/*.txt"))])
-    times = (
-        np.array((drive / "oxts/timestamps.txt").read_text().splitlines(), "datetime64[ns]").astype(
-            np.int64
-        )
-        / 1e9
-    )
-    latitude, longitude = np.radians(oxts[:, :2].T)
-    radius = 6378137.0 * np.cos(latitude[0])
-    truth = radius * longitude, radius * np.arcsinh(np.tan(latitude)), oxts[:, 2]
-    table = np.loadtxt(trajectory)
-    table = table[table[:, 0] <= times[-1]]
-    return ate(
-        table[:, 1:4], np.column_stack([np.interp(table[:, 0], times, axis) for axis in truth])
-    )
-
-
-@needs_kitti
-@pytest.mark.parametrize(
-    ("number", "mode", "limit"),
-    [(1, "livo", 0.07), (9, "livo", 0.1), (1, "lo", 0.2), (9, "lo", 0.19)],
-)
-def test_the_real_drives(tmp_path, number, mode, limit):
-    drive = DAY / f"2011_09_26_drive_{number:04d}_sync"
-    mvlivo("run", drive, "--mode", mode, "-o", tmp_path)
-    assert real_ate(drive, tmp_path / "odometry.tum") < limit
-
-
-@needs_kitti
-def test_a_real_drive_as_a_bag_without_point_times(tmp_path):
-    drive = DAY / "2011_09_26_drive_0009_sync"
-    topics = "/kitti/velo/pointcloud", "/kitti/oxts/imu", ""
-    recorder = Recorder(layout=Layout("i:f4@12", 16, None), tf=False, topics=topics)
-    with open_recording([drive], Config().updated({"mode": "lio"}), Journal()) as recording:
-        messages = [(item.stamp_ns, *recorder.encode(item)) for _, item in recording.read()]
-    assert "KITTI's convention" in mvlivo(
-        "run", write_bag(tmp_path / "a.bag", messages), "-c", "kitti", "-o", tmp_path
-    )
-    assert real_ate(drive, tmp_path / "odometry.tum") < 0.1

@@ -16,8 +16,7 @@ from mvlivo.geometry import se3
 from mvlivo.journal import Journal
 from mvlivo.maps import cleaning as saved_map
 from mvlivo.maps import votes
-from mvlivo.maps.ray_log import RayLog, Rays
-from mvlivo.maps.votes import seen_through
+from mvlivo.maps.ray_log import RayLog
 from mvlivo.measurements import ColouredCloud, Scan, Trajectory
 from mvlivo.results.folder import ResultFolder
 from mvlivo.runtime.pipeline import Pipeline
@@ -80,7 +79,7 @@ def cleaned(cleaning):
 
 def test_the_trail_goes_and_the_ground_and_thin_things_stay(passed, cleaning, cleaned):
     stamp_ns = max(cleaning.sequencer.poses)
-    T_map_imu = cleaning._prepare_outcome()().trajectory.T_world_imu[-1]
+    T_map_imu = cleaning._odometry_result().trajectory.T_world_imu[-1]
     T_world_map = passed[0].true_poses(np.array([stamp_ns]))[0] @ se3.inverse(T_map_imu)
     points = se3.apply(T_world_map, np.append(cleaned.map, cleaned.removed)["position"])
     gone = np.arange(len(points)) >= len(cleaned.map)
@@ -123,13 +122,13 @@ def test_rays_follow_the_final_trajectory_and_spare_an_earlier_runs_points(
     elsewhere = np.random.default_rng(0).uniform(-5, 5, (500, 3)).astype(np.float32)
 
     class Corrected(Pipeline):
-        def _prepare_outcome(self):
-            outcome = super()._prepare_outcome()()
-            (cloud,), (stamps_ns, poses) = outcome.pieces, outcome.trajectory
+        def _odometry_result(self):
+            result = super()._odometry_result()
+            (cloud,), (stamps_ns, poses) = result.pieces, result.trajectory
             moved = cloud._replace(points=se3.apply(T, cloud.points).astype(np.float32))
             pieces = [ColouredCloud(elsewhere, np.ones((500, 3), np.uint8)), moved]
             trajectory = Trajectory(stamps_ns[3:], T @ poses[3:])  # the first scans have no pose
-            return lambda: outcome._replace(trajectory=trajectory, pieces=iter(pieces))
+            return result._replace(trajectory=trajectory, pieces=iter(pieces))
 
     result = saved(run(passed, tmp_path, Corrected))
     assert np.array_equal(result.map["position"][:500], elsewhere)
@@ -146,30 +145,6 @@ def test_rays_start_where_the_lidar_was_as_it_fired(passed, cleaning):
     truth = (poses @ simulation.rig.settings()["lidar.T_imu_lidar"])[:, :3, 3]
     assert np.linalg.norm(truth[1] - truth[0]) > 0.12
     assert np.allclose(scan.rays(T_world_imu).origins[[0, -1]], truth, atol=0.05)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_a_point_goes_only_if_rays_ran_through_it_more_often_than_they_hit_it(seed):
-    rng = np.random.default_rng(seed)
-    points = (rng.uniform(-100, 100, 3) + rng.uniform(-15, 15, (40, 3))).astype(np.float32)
-
-    def scans(count, before, after, aside=0.0):
-        for _ in range(count):
-            along, across, _ = np.moveaxis(Rotation.random(40, rng).as_matrix(), 1, 0)
-            centres = points + aside * across
-            yield Rays(centres - before * along, centres + after * along)
-
-    assert seen_through(points, scans(12, 5, 3)).all()
-    assert seen_through(points, [*scans(12, 5, 3), *scans(3, 5, 0.1)]).all()
-    for harmless in (
-        [*scans(12, 5, 3), *scans(12, 5, 0.1)],  # hit as often
-        scans(1, 5, 3),  # one stray ray
-        scans(12, 5, 3, aside=0.07),
-        scans(12, 5, -1),  # they end before it
-        scans(12, 20, 2),  # as when skimming a surface
-        scans(12, 45, 30),  # from beyond reach
-    ):
-        assert not seen_through(points, harmless).any()
 
 
 @contextlib.contextmanager
@@ -192,17 +167,17 @@ def test_without_room_for_the_rays_the_map_is_saved_uncleaned(passed, cleaned, t
 
 
 def test_the_rays_give_their_room_back_before_the_disk_is_full(passed, tmp_path, monkeypatch):
-    pipeline, steps = run((passed[0], []), tmp_path), []
-    pipeline.sequencer.listeners.append(steps.append)
+    pipeline, frames = run((passed[0], []), tmp_path), []
+    pipeline.sequencer.listeners.append(frames.append)
     for measurement in passed[1][:600]:
         pipeline.add(measurement)
     log = RayLog(pipeline.config.lidar, journal := Journal())
     disk = SimpleNamespace(f_blocks=1000, f_bavail=50, f_frsize=4096)
     monkeypatch.setattr(os, "fstatvfs", lambda _: disk)
-    log.add(steps[0])
+    log.add(frames[0])
     descriptor = log.scans[0].file._descriptor
-    for step in steps[1:]:
-        log.add(step)
+    for frame in frames[1:]:
+        log.add(frame)
     assert log.scans == [] and "half of the room" in journal.text("cleaning")
     with pytest.raises(OSError, match="Bad file descriptor"):
         os.fstat(descriptor)

@@ -6,9 +6,9 @@ import pytest
 pytest.importorskip("rclpy", reason="ROS 2 is not installed; `make test` sets it up")
 
 from bags import Recorder, write_bag
+from movers import intruded, magenta
 from PIL import Image as Pillow
 from runs import read_ply
-from test_masks import intruded, magenta
 
 from mvlivo import load_config
 from mvlivo.sim.simulation import EPOCH_NS

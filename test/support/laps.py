@@ -15,6 +15,8 @@ from mvlivo.runtime.pipeline import Pipeline, open_backend
 from mvlivo.sim.motion import Walk
 from mvlivo.sim.simulation import Rig, Simulation
 from mvlivo.slam.backend_frame import BackendFrameBuilder
+from mvlivo.slam.graph import Graph
+from mvlivo.slam.mapper import Mapper
 
 RIG = Rig(size=(160, 120), K=(105, 105, 80, 60))
 
@@ -76,3 +78,36 @@ def worst_error(walked, stamps_ns, positions, T_map_world):
     """With no alignment of its own."""
     true = (T_map_world @ walked.simulation.true_poses(np.asarray(stamps_ns)))[:, :3, 3]
     return np.linalg.norm(positions - true, axis=1).max()
+
+
+class MappedWalk:
+    """A walk's keyframes, with the window's pose and the true pose of each."""
+
+    def __init__(self, walked, **settings):
+        self.mapper = mapper = Mapper(configured(**settings), [], Graph())
+        for frame in frames_of(walked, **settings):
+            mapper.add(frame)
+        mapper.finish()
+        self.keyframes, self.local = mapper.closer.places.keyframes, np.array(mapper.local_poses)
+        stamps_ns = np.array([anchor.stamp_ns for anchor in mapper.anchors])
+        T_local_imu = np.array([anchor.T_local_imu for anchor in mapper.anchors])
+        self.true = (
+            walked.simulation.true_poses(stamps_ns) @ np.linalg.inv(T_local_imu) @ self.local
+        )
+
+
+def keyframes_and_graph(frames):
+    mapper = Mapper(configured(mode="lio"), [], Graph())
+    for frame in frames:
+        mapper.add(frame)
+    mapper.finish()
+    result = mapper.result()
+    return result.keyframes, result.graph
+
+
+def side_by_side(first, second):
+    """One graph of two maps that nothing links."""
+    edges = second.edges.copy()
+    for end in ("first", "second"):
+        edges[end] += len(first.nodes)
+    return Graph(np.append(first.nodes, second.nodes), np.append(first.edges, edges))

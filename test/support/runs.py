@@ -1,22 +1,29 @@
 """Running the product on simulated data, and scoring it against the simulator's truth."""
 
+import contextlib
+import io
+import signal
 import subprocess
 import sys
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy.spatial.transform import Rotation
 
 from mvlivo import Config, load_config
+from mvlivo.cli.main import main
 from mvlivo.inputs.opening import open_recording
-from mvlivo.journal import Journal
+from mvlivo.journal import Journal, log
 from mvlivo.odometry import results
 from mvlivo.runtime.pipeline import Pipeline
 from mvlivo.sim.simulation import EPOCH_NS, Simulation
 
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared"
+KITTI_DAY = SHARED / "data/kitti/2011_09_26"
+needs_kitti = pytest.mark.skipif(not KITTI_DAY.is_dir(), reason="the real KITTI drives are absent")
 
 
 @dataclass
@@ -46,17 +53,17 @@ class Walked:
 
 def ate(positions, truth):
     positions, truth = positions - np.mean(positions, 0), truth - np.mean(truth, 0)
-    turn = (
+    rotation = (
         Rotation.align_vectors(truth, positions)[0] if truth.std() > 1e-3 else Rotation.identity()
     )
-    return np.sqrt(((turn.apply(positions) - truth) ** 2).sum(1).mean())
+    return np.sqrt(((rotation.apply(positions) - truth) ** 2).sum(1).mean())
 
 
 def seconds(measurement):
     return (measurement.stamp_ns - EPOCH_NS) / 1e9
 
 
-class Outcome:
+class OdometryRun:
     def __init__(self, walked, config, journal, events):
         self.pipeline, self.journal, self.config = Pipeline(config, journal, None), journal, config
         self.estimates = [estimate for _, item in events for estimate in self.pipeline.add(item)]
@@ -73,29 +80,60 @@ def run_events(walked, events=None, **settings):
     """Settings are written with two underscores for the dot."""
     overrides = {key.replace("__", "."): value for key, value in settings.items()}
     config = Config().updated(walked.rig.settings() | overrides)
-    return Outcome(walked, config, Journal(), walked.events if events is None else events)
+    return OdometryRun(walked, config, Journal(), walked.events if events is None else events)
 
 
 def run_bag(walked, paths, overrides=None, preset=None):
     journal, paths = Journal(), paths if isinstance(paths, list) else [paths]
     with open_recording(paths, load_config(preset, overrides), journal) as recording:
         assert recording.faults == []
-        return Outcome(walked, recording.config, journal, recording.read())
+        return OdometryRun(walked, recording.config, journal, recording.read())
 
 
 def command(*arguments):
     return [sys.executable, "-m", "mvlivo", *map(str, arguments)]
 
 
-def mvlivo(*arguments, status=0, **options):
-    """Run the command, and return all that it printed."""
+def mvlivo(*arguments, status=0, cwd=None):
+    """Run the command in this process, which saves its launch, and return all that it printed."""
+    printed, argv = io.StringIO(), ["mvlivo", *map(str, arguments)]
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        contextlib.redirect_stdout(printed),
+        contextlib.redirect_stderr(printed),
+        contextlib.ExitStack() as undo,
+    ):
+        patch.setattr(sys, "argv", argv)
+        patch.setattr(log, "handlers", [])
+        patch.chdir(cwd or ".")
+        undo.callback(log.setLevel, log.level)
+        for number, handler in handlers.items():
+            undo.callback(signal.signal, number, handler)
+        with pytest.raises(SystemExit) as ending:
+            main()
+    return _checked(printed.getvalue(), ending.value.code, status)
+
+
+def mvlivo_process(*arguments, status=0, **options):
+    """As `mvlivo`, where the process matters. The options are those of `subprocess.run`."""
     done = subprocess.run(
         command(*arguments), capture_output=True, text=True, timeout=600, **options
     )
-    printed = done.stdout + done.stderr
-    assert done.returncode == status, printed
+    return _checked(done.stdout + done.stderr, done.returncode, status)
+
+
+def _checked(printed, status, expected):
+    assert status == expected, printed
     assert "Traceback" not in printed
     return printed
+
+
+def succeed(*arguments, **options):
+    """Run any program, and return its standard output."""
+    done = subprocess.run(list(map(str, arguments)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
 
 
 def read_ply(path):

@@ -1,4 +1,8 @@
-"""PLY: reading the map, also after an editor has saved it, and writing a mesh."""
+"""PLY: reading the map, also after an editor has saved it, and writing a mesh.
+
+No library suits: plyfile is under the GPL, trimesh and meshio take a text file that is cut short
+for a whole one, and Open3D is too large to require of every export.
+"""
 
 import os
 from pathlib import Path

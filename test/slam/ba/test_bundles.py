@@ -1,11 +1,11 @@
-"""The back end's mathematics, against direct computation and finite differences."""
+"""Bundle adjustment, against direct computation and finite differences."""
 
 from copy import deepcopy
 
 import numpy as np
 import pytest
 from numerics import SEEDS, finite_differences, random_imu, random_rotation, random_state
-from scipy.spatial.transform import Rotation
+from poses import chain, random_poses
 
 from mvlivo.config.schema import ImuConfig
 from mvlivo.geometry import se3
@@ -20,17 +20,10 @@ from mvlivo.slam.ba.plane_factor import PlaneFactor, Surfaces
 from mvlivo.slam.ba.relative_factor import RelativeFactor
 from mvlivo.slam.ba.solver import Bundle, adjust
 from mvlivo.slam.ba.visual_factor import Observations, VisualFactor
-from mvlivo.slam.graph import EDGE, LOOP, NODE, ODOMETRY, Graph
 from mvlivo.slam.keyframe import Keyframe
-from mvlivo.slam.loops.quatro import solve_yaw_and_translation
 from mvlivo.slam.loops.smoother import Smoother
 
 CONSTRAINED = np.zeros((6, 6))
-
-
-def random_poses(rng, count, rotation=1.0, translation=3.0):
-    rotations = Rotation.from_rotvec(rng.normal(0, rotation, (count, 3))).as_matrix()
-    return np.array(list(map(se3.pose, rotations, rng.normal(0, translation, (count, 3)))))
 
 
 def stepped(bundle, error):
@@ -167,59 +160,6 @@ def test_the_relative_and_the_visual_factor_have_their_jacobians(seed):
             lambda error, factor=factor: factor.linearise(stepped(Bundle(poses), error))[0], 12
         )
         assert np.abs(residuals).max() < 1e-9 and np.allclose(jacobians, expected, atol=1e-6)
-
-
-@pytest.mark.parametrize("seed", SEEDS)
-def test_yaw_and_translation_are_found_among_nine_wrong_pairs_in_ten(seed):
-    rng = np.random.default_rng(seed)
-    true = se3.pose(Rotation.from_euler("z", rng.uniform(-3, 3)).as_matrix(), rng.normal(0, 15, 3))
-    source, wrong = rng.uniform([-30, -30, -1], [30, 30, 1], (2, 150, 3))
-    target = se3.apply(true, wrong)
-    target[::10] = se3.apply(true, source[::10]) + rng.normal(0, 0.08, (15, 3))
-    found, pairs = solve_yaw_and_translation(source, target, 0.5)
-    assert pairs >= 14 and np.abs(found - true).max() < 0.1
-    assert solve_yaw_and_translation(source, wrong, 0.5)[1] < 5
-    assert solve_yaw_and_translation(source[:0], wrong[:0], 0.5)[1] == 0
-
-
-def chain(true, errors, sigmas=(1e-3, 1e-2)):
-    """A graph whose steps are each off by one of `errors`."""
-    steps, poses = np.linalg.inv(true[:-1]) @ true[1:] @ errors, [true[0]]
-    for step in steps:
-        poses.append(poses[-1] @ step)
-    edges = [(k, k + 1, step, np.repeat(sigmas, 3), ODOMETRY) for k, step in enumerate(steps)]
-    nodes = [(pose, level[2, :3], 1e-3) for pose, level in zip(poses, true, strict=True)]
-    return Graph(np.array(nodes, NODE), np.array(edges, EDGE))
-
-
-@pytest.mark.short_leg
-def test_the_smoother_takes_a_right_loop_and_shrugs_off_a_wrong_one():
-    rng = np.random.default_rng(0)
-    angles = np.linspace(0, 6, 30)
-    rotations = Rotation.from_euler("z", angles[:, None]).as_matrix()
-    true = np.array([se3.pose(rotation, rotation @ (0, -10, 0)) for rotation in rotations])
-    graph = chain(true, random_poses(rng, 29, 1e-3, 1e-2))
-    smoother = Smoother(graph)
-
-    def close(first, motion):
-        edge = first, 29, motion, np.repeat([2e-3, 0.03], 3), LOOP
-        graph.edges = np.append(graph.edges, np.array([edge], EDGE))
-        smoother.update()
-        return np.linalg.norm((graph.poses[29] - true[29])[:3, 3])
-
-    before = np.linalg.norm((graph.poses[29] - true[29])[:3, 3])
-    assert close(0, se3.inverse(true[0]) @ true[29]) < before / 2
-    assert close(12, np.eye(4)) < before / 2
-
-
-@pytest.mark.short_leg
-def test_gravity_takes_the_tilt_out_of_a_long_chain():
-    true = np.array([se3.pose(np.eye(3), (10.0 * k, 0, 0)) for k in range(100)])
-    pitch = se3.pose(Rotation.from_euler("y", 1e-3).as_matrix(), np.zeros(3))
-    graph = chain(true, pitch)
-    assert abs(graph.poses[-1, 2, 3]) > 40
-    Smoother(graph)
-    assert np.abs(graph.poses[:, 2, 3]).max() < 3
 
 
 @pytest.mark.parametrize("most_poses", [150, 15])

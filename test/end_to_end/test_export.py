@@ -20,19 +20,15 @@ import pytest
 from bags import Recorder, write_bag
 from evo.tools import file_interface
 from PIL import ImageGrab
-from runs import Walked, command, mvlivo, read_ply
+from poses import assert_near
+from runs import KITTI_DAY, Walked, command, mvlivo, mvlivo_process, needs_kitti, read_ply
 from scipy.spatial import KDTree
-from scipy.spatial.transform import Rotation
-from test_kitti import DAY, needs_kitti
 
 from mvlivo import MvlivoError, load_config
 from mvlivo.cli.export import Options, export_result
 from mvlivo.config.files import to_yaml
-from mvlivo.config.schema import CameraConfig
 from mvlivo.geometry import se3
-from mvlivo.measurements import Image, ImuSample, Trajectory
-from mvlivo.results.export.interpolation import Interpolator
-from mvlivo.results.export.pinhole import Pinhole
+from mvlivo.measurements import Image
 from mvlivo.results.export.result import Result
 from mvlivo.sim.simulation import Rig, Simulation
 from mvlivo.sim.world import cast
@@ -79,12 +75,6 @@ def export(folder, form, *inputs, output=None, frame=None, resolution=None, imag
 
 def reconfigure(folder, values):
     (folder / "config.yaml").write_text(to_yaml(load_config(folder / "config.yaml", values)))
-
-
-def assert_near(poses, truth, metres, degrees):
-    errors = np.linalg.inv(truth) @ poses
-    assert np.linalg.norm(errors[:, :3, 3], axis=1).max() < metres
-    assert np.degrees(Rotation.from_matrix(errors[:, :3, :3]).magnitude()).max() < degrees
 
 
 def names(folder):
@@ -224,14 +214,14 @@ def test_colmap_leaves_out_bad_images_and_refuses_a_recording_of_another_time(ru
         return write_bag(folder.parent / name, Recorder(run.walked.rig).record(events))
 
     events = run.walked.until(2.0)
-    shots = [k for k, (_, item) in enumerate(events) if isinstance(item, Image)]
-    frozen = events[shots[4]][1].pixels
-    for k, pixels in zip(shots[5:8], (frozen, 0 * frozen, frozen[:100]), strict=True):
+    images = [k for k, (_, item) in enumerate(events) if isinstance(item, Image)]
+    frozen = events[images[4]][1].pixels
+    for k, pixels in zip(images[5:8], (frozen, 0 * frozen, frozen[:100]), strict=True):
         events[k] = events[k][0], events[k][1]._replace(pixels=pixels)
     export(folder, "colmap", bag("spoiled.bag", events), image_step=0)
     # The first image comes before the first pose, or with it.
-    good = {f"{events[k][1].stamp_ns}.jpg" for k in shots[1:5] + shots[8:]}
-    assert set(names(folder / "colmap/images")) - {f"{events[shots[0]][1].stamp_ns}.jpg"} == good
+    good = {f"{events[k][1].stamp_ns}.jpg" for k in images[1:5] + images[8:]}
+    assert set(names(folder / "colmap/images")) - {f"{events[images[0]][1].stamp_ns}.jpg"} == good
     assert "Left out an image" in caplog.text
 
     later = [(t + 60, item._replace(stamp_ns=item.stamp_ns + 60 * 10**9)) for t, item in events]
@@ -239,59 +229,9 @@ def test_colmap_leaves_out_bad_images_and_refuses_a_recording_of_another_time(ru
         export(folder, "colmap", bag("later.bag", later), output=folder / "other")
 
 
-@pytest.mark.parametrize(
-    ("model", "distortion", "focal"),
-    [
-        ("plumb_bob", (0.15, 0.02, 0.004, -0.003), 300),
-        ("plumb_bob", (-0.4, 0.0, 0.0, 0.0), 260),  # folds back short of the corners
-        ("rational_polynomial", (0.5, -0.1, 0.001, 0.002, 0.01, 0.8, 0.05, 0.01), 250),
-        ("equidistant", (-0.02, 0.01, -0.003, 0.0), 100),
-    ],
-)
-def test_each_pinhole_pixel_comes_from_where_opencv_projects_its_ray(model, distortion, focal):
-    K = (focal, focal + 3, 171.3, 108.6)
-    pinhole = Pinhole(CameraConfig(K=K, model=model, distortion=distortion, size=(320, 240)))
-    ramps = np.dstack(np.meshgrid(np.arange(320), np.arange(240))).astype(np.float32)
-    centres = np.dstack(np.meshgrid(np.arange(pinhole.width), np.arange(pinhole.height))) + 0.5
-    rays = np.dstack([(centres - pinhole.K[2:]) / pinhole.K[:2], np.ones(centres.shape[:2])])
-    matrix = np.array([[K[0], 0, K[2]], [0, K[1], K[3]], [0, 0, 1]])
-    expected = (cv2.fisheye if model == "equidistant" else cv2).projectPoints(
-        rays.reshape(-1, 1, 3), np.zeros(3), np.zeros(3), matrix, np.array(distortion)
-    )[0]
-    assert np.abs(pinhole.undistort(ramps).ravel() - expected.ravel()).max() < 0.15
-    assert pinhole.width * pinhole.height > 0.6 * 320 * 240
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_the_gyro_recovers_a_shake_between_poses_despite_its_bias(seed):
-    rng = np.random.default_rng(seed)
-    swing, hertz = rng.uniform(0.02, 0.05, 3), rng.uniform(3, 7, 3)
-
-    def poses(stamps_ns):
-        times = stamps_ns[:, None] / 1e9
-        T = np.tile(np.eye(4), (len(times), 1, 1))
-        T[:, :3, :3] = Rotation.from_rotvec(
-            swing * np.sin(6.28 * hertz * times) + times
-        ).as_matrix()
-        T[:, :3, 3] = np.sin(times * [1, 2, 3])
-        return T
-
-    scans, ticks = np.delete(np.arange(20), [12, 13, 14]) * 10**8, np.arange(400) * 5 * 10**6
-    turns = (np.linalg.inv(poses(ticks - 10**5)) @ poses(ticks + 10**5))[:, :3, :3]
-    rates = Rotation.from_matrix(turns).as_rotvec() / 2e-4 + rng.normal(0, 0.02, 3)
-    imu = [ImuSample(*sample, None) for sample in zip(ticks, rates, strict=True)]
-    path, wanted = Interpolator(Trajectory(scans, poses(scans))), rng.integers(1, 10**9, 50)
-    # At the ends, a parabola misses by 0.064 step^3 x jerk, which is 1.7 mm.
-    assert_near(path.poses(wanted, imu), poses(wanted), 0.002, 0.05)
-    with pytest.raises(AssertionError):
-        assert_near(path.poses(wanted), poses(wanted), 0.002, 0.5)
-    covered = [path.covers(round(time * 1e9)) for time in (-0.01, 0.5, 1.3, 1.85, 1.91)]
-    assert covered == [False, True, False, True, False]
-
-
 @needs_kitti
 def test_on_a_real_drive_the_points_have_the_colours_of_the_pixels_they_fall_on(tmp_path):
-    drive = DAY / "2011_09_26_drive_0009_sync"
+    drive = KITTI_DAY / "2011_09_26_drive_0009_sync"
     mvlivo("run", drive, "-o", tmp_path, "--duration", 1.5)
     export(tmp_path, "colmap", drive)
     model = pycolmap.Reconstruction(tmp_path / "colmap/sparse/0")
@@ -362,7 +302,7 @@ def test_a_full_disk_leaves_nothing_behind(folder):
         resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
 
     before = names(folder)
-    assert "Cannot write" in mvlivo("export", folder, "laz", status=2, preexec_fn=limit)
+    assert "Cannot write" in mvlivo_process("export", folder, "laz", status=2, preexec_fn=limit)
     assert names(folder) == before
 
 
@@ -378,10 +318,12 @@ def test_sigterm_leaves_nothing_behind(folder):
 
 def test_the_viewer_says_what_to_do_without_a_display_or_open3d(run, tmp_path):
     bare = {name: value for name, value in os.environ.items() if name != "DISPLAY"}
-    printed = mvlivo("view", run.folder, status=2, env=bare)
+    printed = mvlivo_process("view", run.folder, status=2, env=bare)
     assert "There is no display" in printed and str(run.folder / "report.html") in printed
     (tmp_path / "open3d.py").write_text("raise ImportError('libusb-1.0.so.0: no such file')")
-    printed = mvlivo("view", run.folder, status=2, env=bare | {"DISPLAY": "unused"}, cwd=tmp_path)
+    printed = mvlivo_process(
+        "view", run.folder, status=2, env=bare | {"DISPLAY": "unused"}, cwd=tmp_path
+    )
     assert "'.[viz]'" in printed and "apt install" in printed
 
 

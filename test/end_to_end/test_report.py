@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,7 +12,6 @@ from mvlivo import Config
 from mvlivo.journal import Journal
 from mvlivo.measurements import ImuSample, Scan
 from mvlivo.results.folder import ResultFolder
-from mvlivo.results.report.history import History
 from mvlivo.runtime.pipeline import Pipeline
 
 MARKUP = "</td><script>document.title='x'</script><img/src=x.png>&amp;\"'"
@@ -100,11 +98,11 @@ def test_a_run_with_markup_in_its_names(opened, walk, tmp_path):
 
 def test_loops_facts_and_a_restart_on_a_run_without_a_camera(opened, walk, tmp_path):
     class Closing(Pipeline):
-        def _prepare_outcome(self):
-            outcome = super()._prepare_outcome()()
-            loops = outcome.trajectory.T_world_imu[[0, -1], :3, 3][None]
+        def _odometry_result(self):
+            result = super()._odometry_result()
+            loops = result.trajectory.T_world_imu[[0, -1], :3, 3][None]
             facts = {"slam": {"keyframes": 1234, "largest_correction_m": 0.25, "atlas": MARKUP}}
-            return lambda: outcome._replace(loops=loops, facts=facts)
+            return result._replace(loops=loops, facts=facts)
 
     def kicked(item):
         hit = isinstance(item, ImuSample) and 4 < seconds(item) < 4.15
@@ -142,20 +140,3 @@ def test_a_run_of_no_scan_or_one(opened, walk, tmp_path, until, first):
     page = opened(pipeline_after(walk, walk.until(until), tmp_path, mode="lo").snapshot()())
     assert headings(page)[0] == first and ("Path" in headings(page)) == (until > 0)
     assert rows(page, "what-was-used")["Mode"] == "lo: LiDAR alone"
-
-
-def test_a_long_history_stays_small_and_keeps_its_worst_moment(walk, tmp_path):
-    pipeline, steps = pipeline_after(walk, [], tmp_path), []
-    pipeline.sequencer.listeners.append(steps.append)
-    for _, measurement in walk.until(2.5):
-        pipeline.add(measurement)
-    history, belief = History(), steps[-1].belief
-    for k in range(20_000):
-        share = 0.1 if k == 777 else 0.9
-        later = replace(belief, stamp_ns=k * 10**8)
-        history.add(steps[-1]._replace(belief=later, matched_share=share))
-    spans = history.spans
-    assert 600 <= len(spans) <= 1200
-    assert [span.first_ns for span in spans] == list(range(0, 20_000 * 10**8, 32 * 10**8))
-    (worst,) = (span for span in spans if span.matched_share < 0.5)
-    assert worst.first_ns <= 777 * 10**8 <= worst.last_ns

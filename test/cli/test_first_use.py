@@ -5,8 +5,6 @@ import pytest
 from PIL import Image
 from runs import mvlivo
 
-from mvlivo.results.report.markup import in_words
-
 
 @pytest.fixture
 def track(tmp_path):
@@ -15,9 +13,9 @@ def track(tmp_path):
     return tmp_path / "track.txt"
 
 
-def test_a_picture_cannot_replace_another_kind_of_file(track, clean_bag):
+def test_a_picture_cannot_replace_another_kind_of_file(track, short_bag):
     before = track.read_bytes()
-    for arguments in (["eval", track, track], ["check", clean_bag]):
+    for arguments in (["eval", track, track], ["check", short_bag]):
         assert "End its name in .png" in mvlivo(*arguments, "-o", track, status=2)
     assert track.read_bytes() == before
 
@@ -27,15 +25,10 @@ def test_a_missing_folder_is_made(track, tmp_path):
     assert Image.open(tmp_path / "plots/error.png").format == "PNG"
 
 
-def test_check_admits_what_it_could_not_test(clean_bag, tmp_path):
-    printed = mvlivo("check", clean_bag, "--duration", 2, "--mode", "lio", cwd=tmp_path)
+def test_check_admits_what_it_could_not_test(short_bag, tmp_path):
+    printed = mvlivo("check", short_bag, "--duration", 2, "--mode", "lio", cwd=tmp_path)
     assert "not compared" in printed and "could not be tested" in printed
 
 
 def test_the_short_flag_for_help():
     assert "Take moving objects out" in mvlivo("run", "-h")
-
-
-def test_the_report_spells_keys_out():
-    assert in_words("global_ba_s") == "Global bundle adjustment (s)"
-    assert in_words("lidar_update") == "LiDAR update"
