@@ -16,7 +16,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import mvlivo
-from mvlivo.inputs.trajectories import read_track
+from mvlivo.inputs.trajectories import read_poses
 from mvlivo.tools.evaluation import evaluate, rms
 
 # For each variant: the file, the text there, and what takes its place.
@@ -76,8 +76,8 @@ def ates(variant: str, sequences: list[str]) -> list[float]:
                 check=True,
             )
             tracks = (
-                read_track(Path(work, "out/odometry.tum")),
-                read_track(Path(folder, "groundtruth.tum")),
+                read_poses(Path(work, "out/odometry.tum")),
+                read_poses(Path(folder, "groundtruth.tum")),
             )
             results.append(rms(evaluate(*tracks, mvlivo.Config().eval, 1.0).errors))
             shutil.rmtree(Path(work, "out"))

@@ -26,11 +26,10 @@ from sensor_msgs.msg import Image, PointCloud2
 from tf2_msgs.msg import TFMessage
 
 from mvlivo import load_config
-from mvlivo.inputs.bag import choose_topics
-from mvlivo.inputs.messages import RawMessage, Role, deserialise, stamp_ns
+from mvlivo.inputs.messages import RawMessage, deserialise, stamp_ns
 from mvlivo.inputs.opening import open_bags
-from mvlivo.inputs.trajectories import Track, read_track
-from mvlivo.journal import Journal
+from mvlivo.inputs.sensors import IMU, LIDAR
+from mvlivo.inputs.trajectories import PoseSeries, read_poses
 from mvlivo.ros.player import Player
 from mvlivo.ros.transport import make_room_for_large_messages
 from mvlivo.tools.evaluation import evaluate, rms
@@ -54,9 +53,9 @@ class TimedPlayer(Player):
         self.imu_sent: list[tuple[float, RawMessage]] = []
 
     def publish(self, raw: RawMessage) -> None:
-        if raw.role is Role.LIDAR:
+        if raw.type_name in LIDAR.message_types:
             self.scans_sent.append(time.monotonic())
-        elif raw.role is Role.IMU:
+        elif raw.type_name in IMU.message_types:
             self.imu_sent.append((time.monotonic(), raw))
         super().publish(raw)
 
@@ -97,10 +96,8 @@ def play_into_node(
     listener.start()
     try:
         with ExitStack() as stack:
-            bags = open_bags([bag], stack)
-            config, sensors, _ = choose_topics(bags, load_config(preset), Journal())
-            player = TimedPlayer(node, bags, sensors)
-            player.play(config.replay, threading.Event())
+            player = TimedPlayer(node, open_bags([bag], stack), load_config(preset))
+            player.play(threading.Event())
         time.sleep(1)
     finally:
         process.send_signal(signal.SIGINT)
@@ -129,7 +126,7 @@ def main() -> None:
         folder = options.keep or Path(scratch)
         command = [sys.executable, "-m", "mvlivo", "run", options.bag, "-o", folder / "offline"]
         subprocess.run(command + (["-c", options.config] if options.config else []), check=True)
-        offline = read_track(folder / "offline/odometry.tum")
+        offline = read_poses(folder / "offline/odometry.tum")
         player, odometry, counts = play_into_node(
             options.bag, options.config, options.views, options.slam, folder / "live"
         )
@@ -142,8 +139,8 @@ def main() -> None:
         f"\nScans: {len(player.scans_sent)} sent, {len(odometry)} estimated. Other "
         f"messages: {counts}"
     )
-    for name, track in (("offline", offline), ("live", Track(stamps / 1e9, positions, None))):
-        errors = evaluate(track, read_track(options.truth), load_config().eval, 1.0).errors
+    for name, series in (("offline", offline), ("live", PoseSeries(stamps / 1e9, positions, None))):
+        errors = evaluate(series, read_poses(options.truth), load_config().eval, 1.0).errors
         print(f"ATE {name}: {rms(errors):.4f} m")
     if len(odometry) != len(player.scans_sent):
         sys.exit("Scans were lost, so they cannot be paired for the latency.")

@@ -6,19 +6,10 @@ from numpy.typing import ArrayLike
 from mvlivo.config.schema import FURTHER_LIDARS, Config
 from mvlivo.errors import InputError
 from mvlivo.inputs.masking import Masking
+from mvlivo.inputs.sensors import sensors_on_rig
 from mvlivo.journal import Journal
 from mvlivo.maps.store import MapStore
-from mvlivo.measurements import (
-    MAX_SCAN_POINTS,
-    CameraCalibration,
-    ColouredCloud,
-    Estimate,
-    Image,
-    ImuSample,
-    Mask,
-    Scan,
-    Trajectory,
-)
+from mvlivo.measurements import CameraCalibration, ColouredCloud, Estimate, Trajectory
 from mvlivo.odometry import results
 from mvlivo.odometry.sequencer import Sequencer
 
@@ -31,6 +22,7 @@ class Odometry:
     """
 
     def __init__(self, config: Config) -> None:
+        self._sensors = {sensor.name: sensor for sensor in sensors_on_rig(config)}
         self._lidars = tuple(config.lidars)
         self._store = MapStore(config.map.point_spacing_m)
         self._sequencer = Sequencer(config, Journal(), self._store.spill)
@@ -38,14 +30,21 @@ class Odometry:
         for mask in self._masking.fixed:
             self._sequencer.add(mask)
 
+    def add(self, sensor: str, stamp_ns: int, *values: ArrayLike) -> list[Estimate]:
+        """Any sensor's data, by its name: `add("imu", ...)` is `add_imu(...)`, and so on."""
+        if sensor not in self._sensors:
+            raise InputError(
+                f"There is no sensor {sensor!r} in this configuration. Name one of "
+                f"{', '.join(self._sensors)}."
+            )
+        measurement = self._sensors[sensor].from_values(int(stamp_ns), *values)
+        for mask in self._masking.detected(measurement):
+            self._sequencer.add(mask)
+        return self._sequencer.add(measurement)
+
     def add_imu(self, stamp_ns: int, gyro: ArrayLike, accel: ArrayLike) -> list[Estimate]:
         """Angular velocity in rad/s and specific force in m/s^2."""
-        gyro, accel = np.array(gyro, float), np.array(accel, float)
-        if gyro.shape != (3,) or accel.shape != (3,):
-            raise InputError(
-                f"An IMU sample takes two 3-vectors, not {gyro.shape} and {accel.shape}."
-            )
-        return self._sequencer.add(ImuSample(int(stamp_ns), gyro, accel))
+        return self.add("imu", stamp_ns, gyro, accel)
 
     def add_scan(
         self, stamp_ns: int, points: ArrayLike, times: ArrayLike, lidar: str = "lidar"
@@ -60,27 +59,15 @@ class Odometry:
                 f"{', '.join(self._lidars)}. To add one, set T_imu_lidar in one of the sections "
                 f"{', '.join(FURTHER_LIDARS)}."
             )
-        points, times = np.asarray(points), np.asarray(times)
-        if times.ndim != 1 or points.shape != (len(times), 3) or len(times) > MAX_SCAN_POINTS:
-            raise InputError(
-                f"A scan takes (N, 3) points and (N,) times with N up to {MAX_SCAN_POINTS}, not "
-                f"{points.shape} and {times.shape}."
-            )
-        return self._sequencer.add(Scan(int(stamp_ns), points, times, lidar))
+        return self.add(lidar, stamp_ns, points, times)
 
     def add_image(self, stamp_ns: int, pixels: ArrayLike) -> list[Estimate]:
         """uint8 pixels, (H, W, 3) RGB or (H, W) grey. The one nearest each scan's end is used."""
-        image = Image(int(stamp_ns), np.array(pixels))
-        for mask in self._masking.detected(image):
-            self._sequencer.add(mask)
-        return self._sequencer.add(image)
+        return self.add("camera", stamp_ns, pixels)
 
     def add_mask(self, stamp_ns: int, pixels: ArrayLike) -> list[Estimate]:
         """(H, W) of any size, non-zero on what to ignore in the image of that stamp."""
-        marked = np.asarray(pixels) != 0
-        if marked.ndim != 2 or not marked.size:
-            raise InputError(f"A mask takes (H, W) pixels, not {marked.shape}.")
-        return self._sequencer.add(Mask(int(stamp_ns), marked, "mask_topic"))
+        return self.add("mask", stamp_ns, pixels)
 
     def finish(self) -> list[Estimate]:
         """Use all data that still waits. Call it when the input has ended."""

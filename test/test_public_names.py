@@ -39,6 +39,7 @@ PRESETS = (
 )
 METHODS = {
     "__init__": "config",
+    "add": "sensor stamp_ns values",
     "add_imu": "stamp_ns gyro accel",
     "add_scan": "stamp_ns points times lidar",
     "add_image": "stamp_ns pixels",

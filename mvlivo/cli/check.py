@@ -9,13 +9,14 @@ from mvlivo.cli.terminal import say
 from mvlivo.config.schema import Config, settings
 from mvlivo.errors import InputError
 from mvlivo.inputs.opening import open_recording
-from mvlivo.inputs.topics import sensors_in_use
+from mvlivo.inputs.sensors import sensors_in_use
 from mvlivo.journal import Journal
 from mvlivo.results.folder import whole_file
 from mvlivo.runtime.warm_up import warm_up
 from mvlivo.tools.inspection import inspect
 
-_TUNING = ("noise", "walk", "range", "refine", "drop", "downscale")
+_TUNING = ("noise", "walk", "range", "refine", "drop", "downscale", "optional")
+_GRAVE = ("clock", "unusable")  # warnings of a run, by which it loses a whole sensor
 
 
 def check_inputs(paths: Sequence[Path], config: Config, overlay: Path) -> None:
@@ -27,20 +28,21 @@ def check_inputs(paths: Sequence[Path], config: Config, overlay: Path) -> None:
     _section(f"Streams, over {recording.seconds:.1f} s", inspection.streams)
     _section("A run would use", _rig(recording.config))
     faults = list(recording.faults)
-    if inspection.gyro is not None:
-        say(f"Gyro against LiDAR: {inspection.gyro.remark}.")
-        faults += inspection.gyro.faults
-    faults += filter(None, [journal.text("camera_clock"), journal.text("camera_unusable")])
-    if not faults:
-        silent = (
-            role.value
-            for role in sensors_in_use(recording.config)
-            if role.value not in inspection.streams
-        )
-        faults = [
-            f"There is no {sensor} data in this stretch. Choose another with --start."
-            for sensor in silent
-        ]
+    for lidar, gyro in inspection.gyro.items():
+        say(f"Gyro against {'LiDAR' if lidar == 'lidar' else lidar}: {gyro.remark}.")
+        faults += (fault for fault in gyro.faults if fault not in faults)
+    sensors = sensors_in_use(recording.config)
+    for sensor in sensors:
+        if not sensor.essential:
+            faults += filter(None, (journal.text(f"{sensor.name}_{kind}") for kind in _GRAVE))
+    present = [sensor for sensor in sensors if sensor.name in inspection.streams]
+    for sensor in sensors if not faults else ():
+        if sensor not in present:
+            text = f"There is no {sensor.name} data in this stretch. Choose another with --start."
+            if not sensor.is_dispensable(present):
+                faults.append(text)
+            elif not sensor.is_optional(recording.config):
+                journal.notice(f"no_{sensor.name}", text)
     if inspection.overlay is not None:
         with whole_file(overlay) as file:
             Image.fromarray(inspection.overlay).save(file, "png")
@@ -54,14 +56,15 @@ def check_inputs(paths: Sequence[Path], config: Config, overlay: Path) -> None:
         raise InputError(
             f"Found {len(faults)} fault{'s' * (len(faults) > 1)}; each is listed with its remedy."
         )
-    if inspection.gyro is None or inspection.gyro.conclusive:
-        say("No fault found.", "green")
+    if untested := [lidar for lidar, gyro in inspection.gyro.items() if not gyro.conclusive]:
+        which = "the LiDAR" if len(inspection.gyro) == 1 else " and ".join(untested)
+        say(f"No fault found, but {which}'s mounting and clock could not be tested.", "yellow")
     else:
-        say("No fault found, but the LiDAR's mounting and clock could not be tested.", "yellow")
+        say("No fault found.", "green")
 
 
 def _rig(config: Config) -> dict[str, str]:
-    sections = ("mode", *(role.value for role in sensors_in_use(config)))
+    sections = ("mode", *(f"{sensor.name}." for sensor in sensors_in_use(config)))
     return {
         setting.key: _shown(setting.value)
         for setting in settings(config)

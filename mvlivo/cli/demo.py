@@ -9,7 +9,7 @@ from mvlivo.cli import terminal
 from mvlivo.cli.run import run_recording
 from mvlivo.config.schema import Config
 from mvlivo.inputs.recording import Recording
-from mvlivo.inputs.trajectories import Track
+from mvlivo.inputs.trajectories import PoseSeries
 from mvlivo.journal import Journal
 from mvlivo.measurements import Trajectory
 from mvlivo.odometry import results
@@ -33,11 +33,11 @@ def run_demo(output: Path) -> None:
 
     truth = Trajectory(estimate.stamps_ns, simulation.true_poses(estimate.stamps_ns))
     folder.write_text("groundtruth.tum", tum_text(truth))
-    errors = evaluate(_track(estimate), _track(truth), config.eval, 1.0).errors
+    errors = evaluate(_series(estimate), _series(truth), config.eval, 1.0).errors
     length = np.linalg.norm(np.diff(truth.T_world_imu[:, :3, 3], axis=0), axis=1).sum()
     terminal.say(f"ATE {rms(errors):.4f} m over {length:.0f} m, on simulated data.", "bold")
     terminal.say(f"To see the map, open {folder.path / 'report.html'}")
 
 
-def _track(trajectory: Trajectory) -> Track:
-    return Track(trajectory.stamps_ns * 1e-9, trajectory.T_world_imu[:, :3, 3], None)
+def _series(trajectory: Trajectory) -> PoseSeries:
+    return PoseSeries(trajectory.stamps_ns * 1e-9, trajectory.T_world_imu[:, :3, 3], None)

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from mvlivo.cli.terminal import say
 from mvlivo.config.schema import EvalConfig
-from mvlivo.inputs.trajectories import read_track
+from mvlivo.inputs.trajectories import read_poses
 from mvlivo.results.folder import whole_file
 from mvlivo.tools.evaluation import Evaluation, evaluate, rms
 
@@ -18,7 +18,7 @@ def evaluate_files(
     trajectory: Path, truth: Path, protocol: EvalConfig, delta: float, plot: Path | None
 ) -> None:
     trajectory = trajectory / "trajectory.tum" if trajectory.is_dir() else trajectory
-    result = evaluate(read_track(trajectory), read_track(truth), protocol, delta)
+    result = evaluate(read_poses(trajectory), read_poses(truth), protocol, delta)
     errors = result.errors
     say(
         f"Paired {len(errors)} poses over {result.coverage:.0%} of the ground truth; "

@@ -14,7 +14,7 @@ from mvlivo.errors import InputError, OutputError
 from mvlivo.inputs.opening import open_recording
 from mvlivo.inputs.read_ahead import read_ahead
 from mvlivo.inputs.recording import Recording
-from mvlivo.inputs.topics import configured_topic, sensors_in_use
+from mvlivo.inputs.sensors import sensors_in_use
 from mvlivo.journal import Journal
 from mvlivo.process import stop_on_signals
 from mvlivo.results.folder import ResultFolder
@@ -33,10 +33,7 @@ def run_inputs(paths: Sequence[Path], config: Config, output: Path) -> None:
         if recording.faults:
             raise InputError("\n".join(recording.faults))
         config = recording.config
-        sensors = (
-            f"{role.value} {configured_topic(config, role)}".strip()
-            for role in sensors_in_use(config)
-        )
+        sensors = (f"{one.name} {one.topic(config)}".strip() for one in sensors_in_use(config))
         terminal.say(f"Mode {config.mode}, with {', '.join(sensors)}")
         with open_backend(config, live=False) as backend:
             run_recording(recording, journal, ResultFolder(output), backend)

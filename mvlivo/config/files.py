@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from mvlivo.config.schema import Config, settings
+from mvlivo.config.schema import FURTHER_LIDARS, Config, settings
 from mvlivo.config.text import parse_yaml, read_yaml
 from mvlivo.errors import ConfigError
 
@@ -24,7 +24,14 @@ def load_config(
     source: str | Path | None = None, overrides: Mapping[str, object] | None = None
 ) -> Config:
     """The defaults, then a preset or a YAML file, then overrides by dotted key."""
-    return Config().updated({**(read_values(source) if source else {}), **(overrides or {})})
+    values, overrides = read_values(source) if source else {}, overrides or {}
+    config = Config().updated({**values, **overrides})
+    # With another IMU, a preset's optional LiDARs would keep a mounting that is no longer true.
+    moved = "lidar.T_imu_lidar" in overrides and config.imu.topic != values.get("imu.topic")
+    for name in FURTHER_LIDARS if moved and source in preset_names() else ():
+        if getattr(config, name).optional and f"{name}.T_imu_lidar" not in overrides:
+            config = config.updated({f"{name}.topic": "", f"{name}.T_imu_lidar": ()})
+    return config
 
 
 def read_values(source: str | Path) -> dict[str, object]:

@@ -10,13 +10,15 @@ from mvlivo.config.schema import Config
 from mvlivo.errors import InputError
 from mvlivo.inputs import topics
 from mvlivo.inputs.bag_files import BagFiles
-from mvlivo.inputs.decoder import decode
-from mvlivo.inputs.messages import RawMessage, Role
+from mvlivo.inputs.decoder import Decoder
+from mvlivo.inputs.first_messages import FirstMessages
+from mvlivo.inputs.messages import CAMERA_INFO, RawMessage
 from mvlivo.inputs.recording import Recording, Stream, replay_window, without_camera
-from mvlivo.inputs.survey import Survey
+from mvlivo.inputs.sensor import Sensor
+from mvlivo.inputs.sensors import CAMERA, IMU, MASK, sensors_in_use, silent_lidars
 from mvlivo.journal import Journal
 
-_MESSAGES_TO_SURVEY = 100  # of each topic, before it counts as unusable
+_MESSAGES_TO_TRY = 100  # of each topic, before it counts as unusable
 _SAME_CLOCK_S = 2.0  # how much two sensors' delays may differ
 _SAME_RECORDING_S = 3600.0  # how much their first stamps may
 _LATEST_MASK_NS = 2 * 10**9  # how long after its image a mask may have been recorded
@@ -27,65 +29,71 @@ _Messages = Iterator[tuple[int, RawMessage]]
 def bag_recording(bags: BagFiles, config: Config, journal: Journal) -> Recording:
     config, chosen, faults = choose_topics(bags, config, journal)
     start_ns, stop_ns = replay_window(bags.start_ns, bags.end_ns, config.replay)
-    mask_topic = chosen.pop(Role.MASK, None)
-    survey, delays = _survey(bags, chosen, journal)
-    config, lacking = survey.complete(config)
-    if len(chosen) == len(topics.sensors_in_use(config)):  # or they would repeat the missing topic
-        faults += lacking
-    if fault := _clock_fault(Role.LIDAR, config.lidar.time_offset_s, survey, delays):
-        faults.append(fault)
-    if fault := _clock_fault(Role.CAMERA, config.camera.time_offset_s, survey, delays):
-        journal.notice("camera_clock", fault)  # the run can do without images
-    if config.mode == "livo" and Role.CAMERA not in survey.frames and not faults:
+    first, delays = _first_messages(bags, chosen, journal)
+    config, lacking = first.complete(config, sensors_in_use(config))
+    faults = faults or lacking  # or they would repeat the missing topic
+    silent = silent_lidars(config, first)
+    for lidar in silent:
+        if lidar in chosen and not faults:
+            _note_absence(lidar, first.lack(lidar, config), journal)
+    for sensor in delays:
+        if fault := _clock_fault(sensor, config, first, delays):
+            if sensor.essential:
+                faults.append(fault)
+            else:
+                journal.notice(f"{sensor.name}_clock", fault)  # the run can do without it
+    if config.mode == "livo" and not first.samples[CAMERA] and not faults:
         journal.notice(
             "camera_unusable", f"None of the first images on {config.camera.topic} can be read."
         )
-    readable = [
-        topic
-        for role, topic in chosen.items()
-        if role is not Role.LIDAR or config.lidar.time_origin != "auto"
-    ]
+    decoder = Decoder(config, first, live=False)
+    readable = {
+        topic: sensor
+        for sensor, topic in chosen.items()
+        if sensor not in silent and sensor.can_decode(config)
+    }
 
     def read() -> Stream:
-        if mask_topic is None:
-            messages = bags.messages(readable, start_ns, stop_ns + 1)
-        else:
-            messages = _masks_first(
-                bags.messages([*readable, mask_topic], start_ns, stop_ns + 1), mask_topic
-            )
-        for time_ns, raw in messages:
-            measurement = decode(raw, config, journal)
-            if measurement is not None:
+        messages = bags.messages(readable, start_ns, stop_ns + 1)
+        for time_ns, raw in _masks_first(messages, chosen[MASK]) if MASK in chosen else messages:
+            if (measurement := decoder.decode(readable[raw.topic], raw)) is not None:
                 yield (time_ns - start_ns) / 1e9, measurement
 
     contents = {
         topic: f"{bags.counts[topic]} x {name}" for topic, name in sorted(bags.types.items())
     }
-    return Recording(config, (stop_ns - start_ns) / 1e9, read, faults, contents)
+    return Recording(decoder.config, (stop_ns - start_ns) / 1e9, read, faults, contents)
 
 
 def choose_topics(
     bags: BagFiles, config: Config, journal: Journal
-) -> tuple[Config, dict[Role, str], list[str]]:
+) -> tuple[Config, dict[Sensor, str], list[str]]:
     """The configuration with its topics, each sensor's topic, and the faults in choosing them."""
     if not bags.types:
         raise InputError("The bag holds no messages. Record it again.")
-    if config.mode == "livo" and not topics.candidates(Role.CAMERA, config, bags.types):
+    if config.mode == "livo" and not topics.candidates(CAMERA, config, bags.types):
         config = without_camera(config, journal)
-    chosen, faults = {}, []
-    for role in topics.roles_in_use(config):
+    chosen, errors, faults = {}, {}, []
+    for sensor in sensors_in_use(config):
         try:
-            chosen[role] = topics.choose_topic(role, config, bags.types)
+            chosen[sensor] = topics.choose_topic(sensor, config, bags.types)
         except InputError as error:
-            if role is Role.MASK:
-                journal.notice("no_masks", f"{error} The run goes on without its masks.")
-            else:
-                faults.append(str(error))
-    return (
-        config.updated({topics.topic_key(role): topic for role, topic in chosen.items()}),
-        chosen,
-        faults,
-    )
+            errors[sensor] = str(error)
+    for sensor, text in errors.items():
+        if topics.is_ambiguous(sensor, config, bags.types):
+            faults.append(text)
+        elif sensor.is_optional(config):
+            continue
+        elif sensor.is_dispensable(chosen):
+            _note_absence(sensor, text, journal)
+        else:
+            faults.append(text)
+    named = config.updated({sensor.topic_key: topic for sensor, topic in chosen.items()})
+    return named, chosen, faults
+
+
+def _note_absence(sensor: Sensor, cause: str, journal: Journal) -> None:
+    journal.notice(f"no_{sensor.name}", f"{cause} The run goes on without it.")
 
 
 def _masks_first(messages: _Messages, mask_topic: str) -> _Messages:
@@ -94,7 +102,7 @@ def _masks_first(messages: _Messages, mask_topic: str) -> _Messages:
     try:
         for time_ns, raw in messages:
             if raw.topic == mask_topic:
-                yield held[0][0] if held else time_ns, raw._replace(is_mask=True)
+                yield held[0][0] if held else time_ns, raw
             else:
                 held.append((time_ns, raw))
             while held and held[0][0] < time_ns - _LATEST_MASK_NS:
@@ -105,36 +113,50 @@ def _masks_first(messages: _Messages, mask_topic: str) -> _Messages:
     yield from held
 
 
-def _survey(
-    bags: BagFiles, chosen: dict[Role, str], journal: Journal
-) -> tuple[Survey, dict[Role, float]]:
+def _first_messages(
+    bags: BagFiles, chosen: dict[Sensor, str], journal: Journal
+) -> tuple[FirstMessages, dict[Sensor, float]]:
     """Also how long after its stamp each sensor's message was recorded."""
-    survey, delays = Survey(journal), {}
-    for role, topic in chosen.items():
-        for time_ns, raw in islice(bags.messages([topic]), _MESSAGES_TO_SURVEY):
-            survey.observe(raw)
-            if survey.has_enough(role):
-                delays[role] = (time_ns - float(np.median(survey.stamps_ns[role]))) / 1e9
+    first, delays = FirstMessages(journal), {}
+    for sensor, topic in chosen.items():
+        if first.has_enough(sensor):
+            continue
+        # One of several LiDARs may see nothing for long, and be needed later.
+        limit = None if sensor.is_dispensable(chosen) else _MESSAGES_TO_TRY
+        samples, seen = first.samples[sensor], list[int]()
+        for time_ns, raw in islice(bags.messages([topic]), limit):
+            first.observe(raw, sensor)
+            seen += [time_ns - sample.stamp_ns for sample in samples[len(seen) :]]
+            if first.has_enough(sensor):
+                delays[sensor] = float(np.median(seen)) / 1e9
                 break
     for topic in topics.calibration_topics(bags.types):
-        for _, raw in islice(bags.messages([topic]), _MESSAGES_TO_SURVEY):
-            survey.observe(raw)
-            if raw.role is Role.CAMERA_INFO:
+        for _, raw in islice(bags.messages([topic]), _MESSAGES_TO_TRY):
+            first.observe(raw)
+            if raw.type_name == CAMERA_INFO:
                 break
-    return survey, delays
+    return first, delays
 
 
-def _clock_fault(role: Role, offset: float, survey: Survey, delays: dict[Role, float]) -> str:
-    if role not in delays or Role.IMU not in delays:
+def _clock_fault(
+    sensor: Sensor, config: Config, first: FirstMessages, delays: dict[Sensor, float]
+) -> str:
+    """Against the IMU's clock, or in mode lo the first LiDAR's."""
+    reference = next(iter(delays)) if config.mode == "lo" else IMU
+    if reference not in delays or sensor == reference:
         return ""
-    own, imu = (float(np.median(survey.stamps_ns[sensor])) / 1e9 for sensor in (role, Role.IMU))
-    by_delay, by_stamp = delays[role] - delays[Role.IMU], imu - own
+    own, other = (
+        float(np.median([sample.stamp_ns for sample in first.samples[one]])) / 1e9
+        for one in (sensor, reference)
+    )
+    offset, base = sensor.time_offset_s(config), reference.time_offset_s(config)
+    by_delay, by_stamp = base + delays[sensor] - delays[reference], base + other - own
     if abs(by_delay - offset) < _SAME_CLOCK_S and abs(by_stamp - offset) < _SAME_RECORDING_S:
         return ""
     gap = by_delay if abs(by_delay - offset) >= _SAME_CLOCK_S else by_stamp
     return (
-        f"The clocks are far apart: the {role.value} starts at {own:.3f} s and the IMU at "
-        f"{imu:.3f} s. "
-        f"Synchronise the sensors, or set {role.value}.time_offset_s to about {gap:.2f} and refine "
-        "it with `mvlivo check`."
+        f"The clocks are far apart: the {sensor.name} starts at {own:.3f} s and the "
+        f"{'IMU' if reference == IMU else reference.name} at {other:.3f} s. Synchronise the "
+        f"sensors, or set {sensor.name}.time_offset_s to about {gap:.2f} and refine it with "
+        "`mvlivo check`."
     )

@@ -1,64 +1,81 @@
 """From a sensor's message to its measurement. Bags and the node both come through here."""
 
-import math
-from functools import partial
-from typing import Any
+from dataclasses import replace
 
-import numpy as np
-
-from mvlivo.config.schema import Config, ImuConfig, LidarConfig
+from mvlivo.config.schema import FURTHER_LIDARS, Config, LidarConfig
 from mvlivo.errors import InputError
-from mvlivo.inputs.clouds import Cloud, read_cloud
-from mvlivo.inputs.images import decode_image, decompress
-from mvlivo.inputs.masks import mask_of
-from mvlivo.inputs.messages import RawMessage, Role, deserialise, read_header, stamp_ns, unpack
-from mvlivo.inputs.point_times import point_times
+from mvlivo.inputs.first_messages import FirstMessages
+from mvlivo.inputs.messages import RawMessage
+from mvlivo.inputs.sensor import Sensor
+from mvlivo.inputs.sensors import LidarInput, silent_lidars
 from mvlivo.journal import Journal
-from mvlivo.measurements import STANDARD_GRAVITY, Image, ImuSample, Mask, Measurement, Scan
-
-# Both Livox generations mark noise in the low four bits. The upper ones differ in meaning.
-_LIVOX_NOISE_BITS = 0x0F
+from mvlivo.measurements import Measurement, Scan
 
 
-def decode(raw: RawMessage, config: Config, journal: Journal) -> Measurement | None:
-    """The measurement, or None for a bad message, which is counted. `config` is a surveyed one."""
+def decode(sensor: Sensor, raw: RawMessage, config: Config, journal: Journal) -> Measurement | None:
+    """The measurement, or None for a bad message, which is counted."""
     try:
-        if raw.role is Role.LIDAR:
-            return _scan(read_cloud(raw), config.lidar)
-        if raw.role is Role.IMU:
-            return _imu_sample(raw, config.imu)
-        message = deserialise(raw)
-        if raw.role is Role.MASK:
-            return Mask(stamp_ns(message), partial(mask_of, message), "mask_topic")
-        return Image(stamp_ns(message), partial(pixels_of, message))
+        return sensor.decode(raw, config)
     except InputError as error:
-        journal.drop(f"{raw.role.value}_unreadable", f"Dropped a message on {raw.topic}. {error}")
+        journal.drop(f"{sensor.name}_unreadable", f"Dropped a message on {raw.topic}. {error}")
         return None
 
 
-def pixels_of(message: Any) -> np.ndarray:
-    return (
-        decompress(message.data, message.format)
-        if hasattr(message, "format")
-        else decode_image(message)
-    )
+class Decoder:
+    """Decodes for one run, which may have started without some of its LiDARs.
+
+    `config` is the run's: it lacks the LiDARs that cannot take part. If the first is among those,
+    the next one has its section.
+    """
+
+    def __init__(self, completed: Config, first: FirstMessages, live: bool) -> None:
+        self._given, self._first, self._journal = completed, first, first.journal
+        silent = [lidar.name for lidar in silent_lidars(completed, first)]
+        self.sections = _sections(completed, silent, live)
+        self.config = with_lidars(completed, self.sections)
+        if "lidar" not in self.sections:
+            self._journal.notice(
+                "first_lidar_replaced",
+                "The first LiDAR is silent and its mounting is unknown, so "
+                f"{next(iter(self.sections))} takes its place, also in config.yaml.",
+            )
+
+    def decode(self, sensor: Sensor, raw: RawMessage) -> Measurement | None:
+        if isinstance(sensor, LidarInput) and not self._admits(sensor):
+            return None
+        measurement = decode(sensor, raw, self._given, self._journal)
+        if isinstance(measurement, Scan):
+            return measurement._replace(lidar=self.sections[sensor.name])
+        return measurement
+
+    def _admits(self, lidar: LidarInput) -> bool:
+        """A LiDAR that comes late joins as soon as its clouds have shown their time convention."""
+        if lidar.name not in self.sections:
+            self._journal.drop(
+                f"{lidar.name}_unplaced",
+                f"The {lidar.name} came after the start, so it is not used until ~/reset. To let "
+                f"it join at any time, set {lidar.name}.T_imu_lidar.",
+            )
+            return False
+        if not lidar.can_decode(self._given) and self._first.has_enough(lidar):
+            self._given = self._given.updated(lidar.detect_point_times(self._given, self._first))
+        return lidar.can_decode(self._given)
 
 
-def _scan(cloud: Cloud, lidar: LidarConfig) -> Scan:
-    points = cloud.points()
-    with np.errstate(all="ignore"):
-        times = point_times(cloud, points, lidar)
-    tags = cloud.columns.get("tag")
-    if lidar.drop_tagged and tags is not None and tags.dtype.kind == "u":
-        points[np.flatnonzero(tags & _LIVOX_NOISE_BITS)] = np.nan
-    return Scan(cloud.stamp_ns, points, times)
+def with_lidars(config: Config, sections: dict[str, str]) -> Config:
+    """With only these LiDARs, each moved from its section to the one given."""
+    lidars = dict.fromkeys(FURTHER_LIDARS, LidarConfig())
+    lidars |= {new: getattr(config, old) for old, new in sections.items()}
+    return replace(config, **lidars)  # type: ignore[arg-type]
 
 
-def _imu_sample(raw: RawMessage, imu: ImuConfig) -> ImuSample:
-    header = read_header(raw)
-    # The orientation and the three covariances are skipped.
-    values = unpack(raw, f"{header.byte_order}104x3d72x3d72x", header.end)
-    gyro_unit = math.pi / 180 if imu.gyro_unit == "deg/s" else 1.0
-    accel_unit = STANDARD_GRAVITY if imu.accel_unit == "g" else 1.0
-    gyro, accel = [v * gyro_unit for v in values[:3]], [v * accel_unit for v in values[3:]]
-    return ImuSample(header.stamp_ns, np.array(gyro), np.array(accel))
+def _sections(config: Config, silent: list[str], live: bool) -> dict[str, str]:
+    """For each LiDAR that takes part, its section in the run."""
+    lidars = config.lidars
+    heard = [name for name in lidars if name not in silent]
+    late = [name for name in silent if live and lidars[name].topic and lidars[name].T_imu_lidar]
+    # A silent first LiDAR stays if it can be placed, so that mode lo still gives its poses.
+    if heard[0] == "lidar" or lidars[heard[0] if config.mode == "lo" else "lidar"].T_imu_lidar:
+        return {name: name for name in ("lidar", *heard, *late)}
+    others = heard[1:] if config.mode == "lo" else heard[1:] + late
+    return {heard[0]: "lidar"} | {name: name for name in others}

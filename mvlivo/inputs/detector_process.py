@@ -4,8 +4,8 @@ import functools
 from concurrent.futures import BrokenExecutor, Future
 
 from mvlivo.errors import ConfigError, InputError
-from mvlivo.inputs.decoder import pixels_of
 from mvlivo.inputs.detector import Detector
+from mvlivo.inputs.images import pixels_of
 from mvlivo.inputs.messages import RawMessage, deserialise, stamp_ns
 from mvlivo.measurements import Mask
 from mvlivo.process import process_apart

@@ -38,6 +38,13 @@ _ENCODINGS = {
 }
 
 
+def pixels_of(message: Any) -> np.ndarray:
+    """From an Image or a CompressedImage."""
+    if hasattr(message, "format"):
+        return decompress(message.data, message.format)
+    return decode_image(message)
+
+
 def decode_image(image: Any) -> np.ndarray:
     if image.encoding not in _ENCODINGS:
         raise InputError(

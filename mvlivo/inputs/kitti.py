@@ -35,7 +35,7 @@ def kitti_recording(drive: Path, config: Config, journal: Journal) -> Recording:
         config = without_camera(config, journal)
     camera = camera if config.mode == "livo" else ""
     if camera and config.camera.mask_topic:
-        journal.notice("no_masks", "A KITTI drive has no topics, so camera.mask_topic is not used.")
+        journal.notice("no_mask", "A KITTI drive has no topics, so camera.mask_topic is not used.")
     unset = {setting.key for setting in settings(config) if setting.value in ((), "auto")}
     found = _calibration(drive.resolve().parent, camera) | {
         "imu.accel_unit": "m/s^2",

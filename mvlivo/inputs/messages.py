@@ -1,8 +1,7 @@
-"""Serialised ROS messages, from a bag or from DDS alike, and the types that mvlivo reads."""
+"""Serialised ROS messages, from a bag or from DDS alike."""
 
 import functools
 import struct
-from enum import Enum
 from typing import Any, NamedTuple
 
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
@@ -10,29 +9,9 @@ from rosbags.typesys.store import Typestore
 
 from mvlivo.errors import InputError
 
-
-class Role(Enum):
-    LIDAR = "lidar"
-    IMU = "imu"
-    CAMERA = "camera"
-    MASK = "mask"
-    CAMERA_INFO = "camera_info"
-    TF = "tf"
-
-
 POINT_CLOUD = "sensor_msgs/msg/PointCloud2"
+CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
 TF_MESSAGE = "tf2_msgs/msg/TFMessage"
-ROLES = {
-    POINT_CLOUD: Role.LIDAR,
-    "livox_ros_driver/msg/CustomMsg": Role.LIDAR,
-    "livox_ros_driver2/msg/CustomMsg": Role.LIDAR,
-    "livox_interfaces/msg/CustomMsg": Role.LIDAR,
-    "sensor_msgs/msg/Imu": Role.IMU,
-    "sensor_msgs/msg/Image": Role.CAMERA,
-    "sensor_msgs/msg/CompressedImage": Role.CAMERA,
-    "sensor_msgs/msg/CameraInfo": Role.CAMERA_INFO,
-    TF_MESSAGE: Role.TF,
-}
 
 
 class RawMessage(NamedTuple):
@@ -40,11 +19,6 @@ class RawMessage(NamedTuple):
     type_name: str
     data: bytes
     is_ros1: bool  # otherwise CDR
-    is_mask: bool = False  # its type alone would make it the camera's
-
-    @property
-    def role(self) -> Role:
-        return Role.MASK if self.is_mask else ROLES[self.type_name]
 
 
 def deserialise(raw: RawMessage) -> Any:

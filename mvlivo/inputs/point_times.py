@@ -29,18 +29,20 @@ def returns(points: np.ndarray) -> np.ndarray:
     return np.isfinite(points).all(1) & (points != 0).any(1)
 
 
-def detect(cloud: Cloud, period: float, lidar: LidarConfig, journal: Journal) -> dict[str, object]:
+def detect(
+    cloud: Cloud, period: float, lidar: LidarConfig, section: str, journal: Journal
+) -> dict[str, object]:
     """The time settings that `lidar` leaves open, from a cloud that has returns."""
     real = returns(cloud.points())
-    field = lidar.time_field or _find_field(cloud, real, journal)
-    found: dict[str, object] = {"lidar.time_field": field}
+    field = lidar.time_field or _find_field(cloud, real, section, journal)
+    found: dict[str, object] = {"time_field": field}
     origin = "stamp"
     if field in REBUILT:
-        found["lidar.scan_period_s"] = lidar.scan_period_s or round(min(period, _LONGEST_SCAN_S), 6)
+        found["scan_period_s"] = lidar.scan_period_s or round(min(period, _LONGEST_SCAN_S), 6)
     elif field != "none":
-        low, high = _range(_column(cloud, field)[real])
+        low, high = _range(_column(cloud, field, section)[real])
         fitting = (name for name, unit in _UNITS.items() if (high - low) * unit <= _LONGEST_SCAN_S)
-        found["lidar.time_unit"] = unit = (
+        found["time_unit"] = unit = (
             next(fitting, "ns") if lidar.time_unit == "auto" else lidar.time_unit
         )
         if abs(low) > 1.5 * (high - low):
@@ -48,14 +50,25 @@ def detect(cloud: Cloud, period: float, lidar: LidarConfig, journal: Journal) ->
             origin = "epoch" if abs(gap) < _LONGEST_SCAN_S else "start"
             if origin == "start" and lidar.time_origin == "auto":
                 journal.notice(
-                    "point_clock",
+                    f"{section}_point_clock",
                     f"The points' times lie {gap:.3f} s from their cloud's stamp, so the stamp is "
-                    "taken for the scan's start. If it is not, set lidar.time_origin.",
+                    f"taken for the scan's start. If it is not, set {section}.time_origin.",
                 )
-    return found | ({"lidar.time_origin": origin} if lidar.time_origin == "auto" else {})
+    if lidar.time_origin == "auto":
+        found["time_origin"] = origin
+    return {f"{section}.{key}": value for key, value in found.items()}
 
 
-def point_times(cloud: Cloud, points: np.ndarray, lidar: LidarConfig) -> np.ndarray:
+def is_complete(lidar: LidarConfig) -> bool:
+    """Whether `detect` has nothing left to find."""
+    if not lidar.time_field or lidar.time_origin == "auto":
+        return False
+    if lidar.time_field in REBUILT:
+        return lidar.scan_period_s > 0
+    return lidar.time_field == "none" or lidar.time_unit != "auto"
+
+
+def point_times(cloud: Cloud, points: np.ndarray, lidar: LidarConfig, section: str) -> np.ndarray:
     """Seconds after the stamp, under settings that `detect` has completed."""
     if lidar.time_field == "none" or len(points) == 0:
         return np.zeros(len(points))
@@ -65,7 +78,7 @@ def point_times(cloud: Cloud, points: np.ndarray, lidar: LidarConfig) -> np.ndar
         in_order = np.arange(len(points)) / len(points)
         turns = in_order if lidar.time_field == "order" else _turns(cloud, points, in_order)
         return (turns - (lidar.time_origin == "end")) * lidar.scan_period_s
-    times = _column(cloud, lidar.time_field)
+    times = _column(cloud, lidar.time_field, section)
     times *= _UNITS[lidar.time_unit]
     if lidar.time_origin == "epoch":
         times -= cloud.stamp_ns * 1e-9
@@ -79,9 +92,9 @@ def kitti_times(points: np.ndarray, period: float) -> np.ndarray:
     return _azimuths(points) * (-period / math.tau)
 
 
-def _find_field(cloud: Cloud, real: np.ndarray, journal: Journal) -> str:
+def _find_field(cloud: Cloud, real: np.ndarray, section: str, journal: Journal) -> str:
     for name in _TIME_FIELDS:
-        if name in cloud.columns and np.ptp(_range(_column(cloud, name)[real])) > 0:
+        if name in cloud.columns and np.ptp(_range(_column(cloud, name, section)[real])) > 0:
             return name
     azimuths = _azimuths(cloud.points()[real])
     all_around = np.count_nonzero(np.histogram(azimuths, 12, (-math.pi, math.pi))[0]) >= 7
@@ -100,9 +113,9 @@ def _find_field(cloud: Cloud, real: np.ndarray, journal: Journal) -> str:
     else:  # simulators such as Gazebo take a scan in an instant, and list it anticlockwise
         field, outcome = "none", "It is no spinning sensor's cloud, so scans are not deskewed"
     journal.notice(
-        "no_point_times",
+        f"{section}_no_point_times",
         f"The cloud's fields {', '.join(cloud.columns)} give no point times. {outcome}. To choose "
-        "otherwise, set lidar.time_field and lidar.time_origin.",
+        f"otherwise, set {section}.time_field and {section}.time_origin.",
     )
     return field
 
@@ -134,10 +147,10 @@ def _revolutions(azimuths: np.ndarray) -> float:
     return float(steps[np.abs(steps) < 0.05].sum())
 
 
-def _column(cloud: Cloud, field: str) -> np.ndarray:
+def _column(cloud: Cloud, field: str, section: str) -> np.ndarray:
     if field not in cloud.columns:
         raise InputError(
-            f"lidar.time_field is {field!r}, but the cloud's fields are "
+            f"{section}.time_field is {field!r}, but the cloud's fields are "
             f"{', '.join(cloud.columns)}. "
             "Name one of them, or azimuth, order, kitti or none."
         )

@@ -56,7 +56,7 @@ class _Reader:
                         break
         except InputError as error:
             self.error = error
-        if batch and isinstance(scan := batch[-1][1], Scan):
+        if batch and isinstance(scan := batch[-1][1], Scan) and scan.lidar == "lidar":
             self._decode_likely_image(scan)
         return batch
 

@@ -1,88 +1,65 @@
-"""Which of the topics on offer carry the sensors."""
+"""Which of the topics on offer carry the sensors. `types` maps each topic to its type's name."""
 
-import re
-from collections.abc import Mapping
-from operator import attrgetter
+from collections.abc import Collection, Mapping
 
 from mvlivo.config.schema import Config
 from mvlivo.errors import InputError
-from mvlivo.inputs.messages import ROLES, Role
-
-SENSORS = (Role.LIDAR, Role.IMU, Role.CAMERA)
-MEASURED = (*SENSORS, Role.MASK)  # the roles whose messages become measurements
-_MASK_NAME = re.compile("masks?(?![a-z])", re.IGNORECASE)
-
-
-def sensors_in_use(config: Config) -> tuple[Role, ...]:
-    return SENSORS[: {"lo": 1, "lio": 2, "livo": 3}[config.mode]]
-
-
-def topic_key(role: Role) -> str:
-    return "camera.mask_topic" if role is Role.MASK else f"{role.value}.topic"
-
-
-def configured_topic(config: Config, role: Role) -> str:
-    return str(attrgetter(topic_key(role))(config))
-
-
-def roles_in_use(config: Config) -> tuple[Role, ...]:
-    masked = config.mode == "livo" and config.camera.mask_topic
-    return (*sensors_in_use(config), Role.MASK) if masked else sensors_in_use(config)
+from mvlivo.inputs.messages import CAMERA_INFO, TF_MESSAGE
+from mvlivo.inputs.sensor import Sensor
 
 
 def absolute(topic: str, namespace: str) -> str:
     return topic if topic.startswith("/") else f"{namespace.rstrip('/')}/{topic}"
 
 
-def candidates(role: Role, config: Config, types: Mapping[str, str]) -> list[str]:
-    """The topics that could be this sensor, from a mapping of topic to type name."""
-    topics = _of_type(role, types)
-    if role not in (Role.CAMERA, Role.MASK):
-        return topics
-    twins, masks = {f"{topic}/compressed" for topic in topics}, _forms(config.camera.mask_topic)
-    return [
-        topic
-        for topic in topics
-        if "depth" not in topic.lower()
-        and topic not in twins
-        and (role is Role.MASK) == bool(topic.lstrip("/") in masks or _MASK_NAME.search(topic))
-    ]
+def candidates(sensor: Sensor, config: Config, types: Mapping[str, str]) -> list[str]:
+    return sensor.candidates(_of_types(sensor.message_types, types), config)
 
 
-def choose_topic(role: Role, config: Config, types: Mapping[str, str]) -> str:
-    wanted, found = configured_topic(config, role), candidates(role, config, types)
-    key = topic_key(role)
+def is_ambiguous(sensor: Sensor, config: Config, types: Mapping[str, str]) -> bool:
+    open_ = sensor.is_guessed and not sensor.topic(config)
+    return open_ and len(candidates(sensor, config, types)) > 1
+
+
+def choose_topic(sensor: Sensor, config: Config, types: Mapping[str, str]) -> str:
+    wanted, found, key = sensor.topic(config), candidates(sensor, config, types), sensor.topic_key
+    for name in name_forms(wanted):
+        for topic in _of_types(sensor.message_types, types):
+            if topic.lstrip("/") == name:
+                return topic
+    remedy = f"Set it to {' or '.join(found)}" if found else "There is no other either"
     if wanted:
-        for name in _forms(wanted):
-            for topic in _of_type(role, types):
-                if topic.lstrip("/") == name:
-                    return topic
-        remedy = f"Set it to {' or '.join(found)}" if found else "There is no other either"
-        raise InputError(f"{key} is {wanted!r}, but there is no such {role.value} topic. {remedy}.")
+        raise InputError(
+            f"{key} is {wanted!r}, but there is no such {sensor.kind} topic. {remedy}."
+        )
+    if found and not sensor.is_guessed:
+        raise InputError(f"{key} is not set, and it is never guessed. {remedy}.")
     if len(found) > 1:
         raise InputError(
-            f"Several topics could be the {role.value}: {', '.join(found)}. Set {key}."
+            f"Several topics could be the {sensor.name}: {', '.join(found)}. Set {key}."
         )
     if not found:
-        remedy = " Mode lo runs without an IMU." if role is Role.IMU else ""
-        accepted = " or ".join(name for name, its_role in ROLES.items() if its_role is role)
+        accepted = " or ".join(sensor.message_types)
         raise InputError(
-            f"There is no {role.value} topic. It must have the type {accepted}.{remedy}"
+            f"There is no {sensor.name} topic. It must have the type {accepted}. "
+            f"{sensor.without_it}".rstrip()
         )
     return found[0]
 
 
+def static_tf_topics(types: Mapping[str, str]) -> list[str]:
+    return [topic for topic in _of_types([TF_MESSAGE], types) if topic.endswith("tf_static")]
+
+
 def calibration_topics(types: Mapping[str, str]) -> list[str]:
-    static = [topic for topic in _of_type(Role.TF, types) if topic.endswith("tf_static")]
-    return static + _of_type(Role.CAMERA_INFO, types)
+    return static_tf_topics(types) + _of_types([CAMERA_INFO], types)
 
 
-def _of_type(role: Role, types: Mapping[str, str]) -> list[str]:
-    typed_as = Role.CAMERA if role is Role.MASK else role
-    return sorted(topic for topic, type_name in types.items() if ROLES.get(type_name) is typed_as)
-
-
-def _forms(topic: str) -> tuple[str, ...]:
+def name_forms(topic: str) -> tuple[str, ...]:
     """The names that a setting may mean, the likeliest first."""
     name = topic.lstrip("/")
     return (name, f"{name}/compressed", name.removesuffix("/compressed")) if name else ()
+
+
+def _of_types(accepted: Collection[str], types: Mapping[str, str]) -> list[str]:
+    return sorted(topic for topic, type_name in types.items() if type_name in accepted)

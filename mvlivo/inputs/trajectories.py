@@ -16,13 +16,13 @@ _LAYOUTS = {4: [0, 1, 2, 3], 8: list(range(8)), 10: list(range(2, 10))}
 _NUMBER = re.compile(r"[-+]?(\d|\.\d|nan|inf)", re.IGNORECASE)
 
 
-class Track(NamedTuple):
+class PoseSeries(NamedTuple):
     times: np.ndarray  # (N,) s, rising
     positions: np.ndarray  # (N, 3)
     quaternions_xyzw: np.ndarray | None  # None if the file holds positions alone
 
 
-def read_track(path: Path) -> Track:
+def read_poses(path: Path) -> PoseSeries:
     table = _table(path)
     table = table[np.isfinite(table).all(1)]  # a tracker that has lost its target writes NaN
     table = table[np.unique(table[:, 0], return_index=True)[1]]
@@ -35,7 +35,9 @@ def read_track(path: Path) -> Track:
     per_second = next((unit for unit in (1, 1e3, 1e6) if table[-1, 0] < 1e11 * unit), 1e9)
     quaternions = table[:, 4:]
     has_attitude = np.allclose(np.linalg.norm(quaternions, axis=1), 1, atol=0.01)
-    return Track(table[:, 0] / per_second, table[:, 1:4], quaternions if has_attitude else None)
+    return PoseSeries(
+        table[:, 0] / per_second, table[:, 1:4], quaternions if has_attitude else None
+    )
 
 
 def _table(path: Path) -> np.ndarray:

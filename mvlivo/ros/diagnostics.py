@@ -8,8 +8,8 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
-from mvlivo.inputs.messages import Role
-from mvlivo.inputs.topics import MEASURED, SENSORS
+from mvlivo.inputs.sensor import Sensor
+from mvlivo.inputs.sensors import CAMERA, IMU, LIDAR
 from mvlivo.ros.worker import Worker
 
 
@@ -18,25 +18,24 @@ class Diagnostics:
         self._node, self._worker = node, worker
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._last_time = time.monotonic()
-        self._last_received: Counter[Role] = Counter()
+        self._last_received: Counter[Sensor | None] = Counter()
         self._last_dropped = 0
 
     def publish(self) -> None:
         worker, now = self._worker, time.monotonic()
-        received, dropped = worker.inbox.received.copy(), dict(worker.journal.dropped)
+        received, dropped = worker.queue.received.copy(), dict(worker.journal.dropped)
         values: dict[str, object] = {
-            f"{role.value}_rate_hz": round(
-                (received[role] - self._last_received[role]) / (now - self._last_time), 1
+            f"{sensor.name}_rate_hz": round(
+                (received[sensor] - self._last_received[sensor]) / (now - self._last_time), 1
             )
-            for role in MEASURED
-            if role in SENSORS or received[role]
+            for sensor in (LIDAR, IMU, CAMERA, *worker.subscriptions.sensors)  # three in any mode
         }
         if latencies := list(worker.latencies):
             values["latency_median_ms"] = round(1e3 * median(latencies), 1)
             values["latency_max_ms"] = round(1e3 * max(latencies), 1)
         pipeline, latest = worker.pipeline, worker.latest
         values["scans"] = pipeline.scans if pipeline else 0
-        values["scans_waiting"] = worker.inbox.waiting(Role.LIDAR)
+        values["scans_waiting"] = worker.queue.scans_waiting
         values["restarts"] = pipeline.sequencer.restarts if pipeline else 0
         if pipeline and pipeline.backend:
             values["back_end"] = pipeline.backend.status.text
@@ -44,7 +43,7 @@ class Diagnostics:
         values |= {f"dropped_{cause}": count for cause, count in dropped.items()}
         values["weak_directions"] = np.round(latest.weak_directions, 2).tolist() if latest else []
 
-        level, text = self._verdict(sum(dropped.values()) > self._last_dropped)
+        level, text = self._status(sum(dropped.values()) > self._last_dropped)
         self._last_time, self._last_received, self._last_dropped = (
             now,
             received,
@@ -63,13 +62,14 @@ class Diagnostics:
         ]
         self._publisher.publish(message)
 
-    def _verdict(self, dropping: bool) -> tuple[bytes, str]:
+    def _status(self, dropping: bool) -> tuple[bytes, str]:
         worker, latest = self._worker, self._worker.latest
-        if problems := worker.subscriptions.problems:
-            camera_only = problems.keys() <= {Role.CAMERA, Role.MASK}
-            return DiagnosticStatus.WARN if camera_only else DiagnosticStatus.ERROR, " ".join(
-                problems.values()
-            )
+        subscriptions = worker.subscriptions
+        if problems := subscriptions.problems:
+            heard = [one for one in subscriptions.sensors if not subscriptions.is_silent(one)]
+            grave = any(one.essential and not one.is_dispensable(heard) for one in problems)
+            level = DiagnosticStatus.ERROR if grave else DiagnosticStatus.WARN
+            return level, " ".join(problems.values())
         if latest is None:
             return (
                 DiagnosticStatus.WARN,

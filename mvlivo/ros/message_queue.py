@@ -2,51 +2,51 @@
 
 import threading
 import time
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-from mvlivo.inputs.messages import RawMessage, Role
+from mvlivo.inputs.messages import RawMessage
+from mvlivo.inputs.sensor import Sensor
+from mvlivo.inputs.sensors import CAMERA, LidarInput
 
 _SCANS_TO_SHED_IMAGES = 15
 _START_UP_SLACK = 3  # times each limit: start-up holds the estimator for a second or two
-# The IMU's is minutes of data: only an estimator that has hung could reach it.
-_LIMITS = {
-    Role.LIDAR: 30,
-    Role.CAMERA: 60,
-    Role.MASK: 60,
-    Role.IMU: 200_000,
-    Role.TF: 1000,
-    Role.CAMERA_INFO: 20,
-}
+_CALIBRATION_LIMIT = 1000  # messages of each topic
 
 
 class Arrival(NamedTuple):
     time: float  # monotonic
     raw: RawMessage
+    sensor: Sensor | None  # None for /tf_static and CameraInfo
 
 
 class MessageQueue:
     """When the estimator falls behind, images go first, and then the oldest scans."""
 
-    def __init__(self, on_shed: Callable[[Role], None]) -> None:
-        self.received: Counter[Role] = Counter()
+    def __init__(self, on_shed: Callable[[Sensor], None]) -> None:
+        self.received: Counter[Sensor | None] = Counter()
         self.starting = False  # a backlog is then no sign of overload
-        self._queues: dict[Role, deque[Arrival]] = {role: deque() for role in Role}
+        self._queues: defaultdict[Sensor | str, deque[Arrival]] = defaultdict(deque)
         self._changed = threading.Condition()
         self._on_shed = on_shed
 
-    def waiting(self, role: Role) -> int:
-        return len(self._queues[role])
-
-    def put(self, raw: RawMessage) -> None:
+    @property
+    def scans_waiting(self) -> int:
+        """Of the LiDAR that has the most."""
         with self._changed:
-            self.received[raw.role] += 1
-            self._queues[raw.role].append(Arrival(time.monotonic(), raw))
+            scans = (queue for key, queue in self._queues.items() if isinstance(key, LidarInput))
+            return max(map(len, scans), default=0)
+
+    def put(self, raw: RawMessage, sensor: Sensor | None) -> None:
+        with self._changed:
+            self.received[sensor] += 1
+            self._queues[sensor or raw.topic].append(Arrival(time.monotonic(), raw, sensor))
             slack = _START_UP_SLACK if self.starting else 1
-            if self.waiting(Role.LIDAR) > slack * _SCANS_TO_SHED_IMAGES:
-                self._shed(Role.CAMERA, 0)
-            self._shed(raw.role, slack * _LIMITS[raw.role])
+            if self.scans_waiting > slack * _SCANS_TO_SHED_IMAGES:
+                self._shed(CAMERA, 0)
+            limit = sensor.queue_limit if sensor else _CALIBRATION_LIMIT
+            self._shed(sensor or raw.topic, slack * limit)
             self._changed.notify()
 
     def take(self, timeout: float) -> Arrival | None:
@@ -58,8 +58,7 @@ class MessageQueue:
                 filter(None, self._queues.values()), key=lambda queue: queue[0].time
             ).popleft()
 
-    def _shed(self, role: Role, limit: int) -> None:
-        while self.waiting(role) > limit:
-            self._queues[role].popleft()
-            if role not in (Role.TF, Role.CAMERA_INFO):
-                self._on_shed(role)
+    def _shed(self, key: Sensor | str, limit: int) -> None:
+        while len(self._queues[key]) > limit:
+            if sensor := self._queues[key].popleft().sensor:
+                self._on_shed(sensor)

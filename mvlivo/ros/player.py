@@ -3,7 +3,6 @@
 import array
 import threading
 import time
-from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -15,21 +14,23 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import PointCloud2, PointField
 
-from mvlivo.config.schema import ReplayConfig
+from mvlivo.config.schema import Config
 from mvlivo.errors import ConfigError, InputError
 from mvlivo.inputs import topics
 from mvlivo.inputs.bag import choose_topics
 from mvlivo.inputs.bag_files import BagFiles
 from mvlivo.inputs.clouds import read_cloud
-from mvlivo.inputs.messages import POINT_CLOUD, ROLES, RawMessage, Role, typestore
+from mvlivo.inputs.messages import POINT_CLOUD, TF_MESSAGE, RawMessage, typestore
 from mvlivo.inputs.opening import open_bags
 from mvlivo.inputs.recording import replay_window
+from mvlivo.inputs.sensors import MASK, LidarInput
 from mvlivo.journal import Journal, log
 from mvlivo.ros import conversions
 from mvlivo.ros.interop import message_class
 from mvlivo.ros.parameters import declare_config
 
 _CLOCK_PERIOD_NS = 20_000_000
+_STATIC_TF_DEPTH = 1000
 _SETTLE_S = 0.5  # for the node's other subscriptions to match too
 _LIVOX_POINT = np.dtype(
     [("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("offset_time", "<u4"), ("tag", "u1")]
@@ -41,16 +42,7 @@ def play(node: Node, stop: threading.Event) -> None:
     if not (path := node.get_parameter("bag").value):
         raise ConfigError("The parameter bag is empty. Add --ros-args -p bag:=PATH.")
     with ExitStack() as stack:
-        bags = open_bags([Path(path).expanduser()], stack)
-        config, sensors, faults = choose_topics(bags, config, Journal())
-        if faults:
-            raise InputError("\n".join(faults))
-        masks = (
-            [sensors.pop(Role.MASK)]
-            if Role.MASK in sensors
-            else topics.candidates(Role.MASK, config, bags.types)
-        )
-        Player(node, bags, sensors, masks).play(config.replay, stop)
+        Player(node, open_bags([Path(path).expanduser()], stack), config).play(stop)
     if not stop.is_set():
         log.info("The bag has ended. Stop the node with Ctrl-C to finish its results.")
 
@@ -58,24 +50,34 @@ def play(node: Node, stop: threading.Event) -> None:
 class Player:
     """Publishes the sensors that a run would use, their calibration, masks, and /clock."""
 
-    def __init__(
-        self, node: Node, bags: BagFiles, sensors: dict[Role, str], masks: Sequence[str] = ()
-    ) -> None:
-        self._bags, self._sensors, self._journal = bags, sensors, Journal()
-        played = [*sensors.values(), *masks, *topics.calibration_topics(bags.types)]
-        self._publishers = {topic: _publisher(node, topic, bags.types[topic]) for topic in played}
+    def __init__(self, node: Node, bags: BagFiles, config: Config) -> None:
+        self._bags, self._replay, self._journal = bags, config.replay, Journal()
+        named, chosen, faults = choose_topics(bags, config, self._journal)
+        if faults:
+            raise InputError("\n".join(faults))
+        # The node may be set up for masks, or not for an optional LiDAR, unknown to the player.
+        masks = [] if MASK in chosen else topics.candidates(MASK, named, bags.types)
+        self._awaited = [
+            topic
+            for sensor, topic in chosen.items()
+            if sensor != MASK and not (sensor.is_optional(named) and sensor.is_dispensable(chosen))
+        ]
+        depths = dict.fromkeys([*masks, *topics.calibration_topics(bags.types)], MASK.qos_depth)
+        depths |= {topic: sensor.qos_depth for sensor, topic in chosen.items()}
+        self._publishers = {
+            topic: _publisher(node, topic, bags.types[topic], depth)
+            for topic, depth in depths.items()
+        }
         self._clock = node.create_publisher(Clock, "/clock", 1)
 
-    def play(self, replay: ReplayConfig, stop: threading.Event) -> None:
+    def play(self, stop: threading.Event) -> None:
         bags, publishers = self._bags, self._publishers
-        start_ns, stop_ns = replay_window(bags.start_ns, bags.end_ns, replay)
+        start_ns, stop_ns = replay_window(bags.start_ns, bags.end_ns, self._replay)
         log.info("Waiting for the node to subscribe.")
-        while not all(
-            publishers[topic].get_subscription_count() for topic in self._sensors.values()
-        ):
+        while not all(publishers[topic].get_subscription_count() for topic in self._awaited):
             if stop.wait(0.05):
                 return
-        static = {topic for topic in publishers if ROLES[bags.types[topic]] is Role.TF}
+        static = set(topics.static_tf_topics(bags.types))
         for _, raw in bags.messages(static):
             self.publish(raw)
         stop.wait(_SETTLE_S)
@@ -94,7 +96,7 @@ class Player:
 
     def publish(self, raw: RawMessage) -> None:
         try:
-            if raw.role is Role.LIDAR and raw.type_name != POINT_CLOUD:
+            if raw.type_name in LidarInput.message_types and raw.type_name != POINT_CLOUD:
                 message: object = _livox_as_cloud(raw)
             else:
                 message = bytes(
@@ -108,11 +110,11 @@ class Player:
         self._publishers[raw.topic].publish(message)
 
 
-def _publisher(node: Node, topic: str, type_name: str) -> Any:
-    role = ROLES[type_name]
-    durability = DurabilityPolicy.TRANSIENT_LOCAL if role is Role.TF else DurabilityPolicy.VOLATILE
-    qos = QoSProfile(depth=1000 if role in (Role.IMU, Role.TF) else 30, durability=durability)
-    kind = message_class(POINT_CLOUD if role is Role.LIDAR else type_name, topic)
+def _publisher(node: Node, topic: str, type_name: str, depth: int) -> Any:
+    qos = QoSProfile(depth=depth, durability=DurabilityPolicy.VOLATILE)
+    if type_name == TF_MESSAGE:
+        qos = QoSProfile(depth=_STATIC_TF_DEPTH, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+    kind = message_class(POINT_CLOUD if type_name in LidarInput.message_types else type_name, topic)
     return node.create_publisher(kind, topics.absolute(topic, "/"), qos)
 
 

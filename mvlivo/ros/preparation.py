@@ -7,72 +7,79 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.config.schema import Config
-from mvlivo.inputs.messages import Role
+from mvlivo.geometry import se3
+from mvlivo.inputs.decoder import Decoder
+from mvlivo.inputs.first_messages import FirstMessages
 from mvlivo.inputs.recording import without_camera
-from mvlivo.inputs.survey import Survey
-from mvlivo.inputs.topics import MEASURED, topic_key
-from mvlivo.journal import Journal, log
+from mvlivo.inputs.sensor import Sensor
+from mvlivo.inputs.sensors import IMU, LidarInput, mounting, sensors_in_use, silent_lidars
+from mvlivo.journal import log
 from mvlivo.ros.message_queue import Arrival
 from mvlivo.ros.subscriptions import Subscriptions
 
 _HOLD_S = 4.0  # of data, so that a short wait loses nothing
-_CAMERA_WAIT_S = 2.0
+_LATECOMER_WAIT_S = 2.0  # after the first scans, for a camera and the other LiDARs
 _REMIND_S = 10.0
 
 
-class Plan(NamedTuple):
-    config: Config
+class RunSetup(NamedTuple):
+    decoder: Decoder  # with the run's configuration
     base_frame: str
     T_imu_base: np.ndarray
 
 
 class Preparation:
-    def __init__(
-        self, config: Config, survey: Survey, subscriptions: Subscriptions, journal: Journal
-    ) -> None:
+    def __init__(self, config: Config, first: FirstMessages, subscriptions: Subscriptions) -> None:
         self.held: deque[Arrival] = deque()
         self.lacking = "sensor data"
-        self._config, self._survey, self._subscriptions, self._journal = (
-            config,
-            survey,
-            subscriptions,
-            journal,
-        )
+        self._config, self._first, self._subscriptions = config, first, subscriptions
+        self._journal = first.journal
         self._first_scan_at: float | None = None
         self._remind_at = 0.0
 
     def hold(self, arrival: Arrival) -> None:
-        if arrival.raw.role in MEASURED:
+        if arrival.sensor is not None:
             self.held.append(arrival)
         while self.held and self.held[0].time < arrival.time - _HOLD_S:
-            if self.held.popleft().raw.role is Role.LIDAR:
+            if isinstance(self.held.popleft().sensor, LidarInput):
                 self._journal.drop("scan_before_ready", "Dropped a scan while waiting to start.")
 
-    def plan(self) -> Plan | None:
+    def setup(self) -> RunSetup | None:
         """None while something is lacking, which is logged now and then."""
-        survey, now = self._survey, time.monotonic()
-        if not survey.has_enough(Role.LIDAR):
+        first, now = self._first, time.monotonic()
+        if not any(map(first.has_enough, LidarInput.on_rig(self._config))):
             return None
         if self._first_scan_at is None:
             self._first_scan_at, self._remind_at = now, now + 1.0
+        patient = now - self._first_scan_at < _LATECOMER_WAIT_S
         chosen = dict(self._subscriptions.chosen)
-        config = self._config.updated({topic_key(role): topic for role, topic in chosen.items()})
-        completed, faults = survey.complete(config)
+        config = self._config.updated({sensor.topic_key: topic for sensor, topic in chosen.items()})
+        missed = [
+            lidar
+            for lidar in silent_lidars(config, first)
+            if lidar in chosen or not lidar.is_optional(config)
+        ]
+        if missed and patient:
+            return None
+        completed, faults = first.complete(config, sensors_in_use(config))
         no_camera = not (config.camera.topic or self._subscriptions.camera_on_offer)
         if faults and config.mode == "livo" and no_camera:
-            completed, faults = survey.complete(config.updated({"mode": "lio"}))
-            if not faults and now - self._first_scan_at < _CAMERA_WAIT_S:
+            lio = config.updated({"mode": "lio"})
+            completed, faults = first.complete(lio, sensors_in_use(lio))
+            if not faults and patient:
                 return None
         if not faults:
-            body = (
-                survey.frames[Role.LIDAR if config.mode == "lo" else Role.IMU].lstrip("/") or "imu"
-            )
-            base = config.ros.base_frame.lstrip("/") or body
-            if (T_imu_base := survey.tree.transform(body, base)) is not None:
+            frame, T_imu_frame = self._body(completed)
+            base = config.ros.base_frame.lstrip("/") or frame
+            if (T_frame_base := first.tree.transform(frame, base)) is not None:
+                for lidar in missed:
+                    text = f"{first.lack(lidar, config)} The run starts without it."
+                    self._journal.notice(f"no_{lidar.name}", text)
                 self._note_choices(config, completed, base)
-                return Plan(completed, base, T_imu_base)
+                decoder = Decoder(completed, first, live=True)
+                return RunSetup(decoder, base, T_imu_frame @ T_frame_base)
             faults = [
-                f"/tf_static does not link {body!r} to {base!r}. Publish that, or unset "
+                f"/tf_static does not link {frame!r} to {base!r}. Publish that, or unset "
                 "ros.base_frame."
             ]
         self.lacking = " ".join(faults)
@@ -81,10 +88,20 @@ class Preparation:
             log.warning("Waiting to start. %s", self.lacking)
         return None
 
+    def _body(self, config: Config) -> tuple[str, np.ndarray]:
+        """A frame that a sensor has named, and its pose in the frame that is estimated."""
+        sensor: Sensor = IMU
+        T = np.eye(4)
+        if config.mode == "lo":
+            sensor = next(filter(self._first.has_enough, LidarInput.on_rig(config)))
+            if (lidar := config.lidars[sensor.name]).T_imu_lidar:
+                T = se3.inverse(mounting(config.lidar)) @ mounting(lidar)
+        return self._first.frame(sensor).lstrip("/") or "imu", T
+
     def _note_choices(self, wanted: Config, completed: Config, base: str) -> None:
         if completed.mode != wanted.mode:
             without_camera(wanted, self._journal)
-        if wanted.ros.publish_tf and (root := self._survey.tree.root(base)) != base:
+        if wanted.ros.publish_tf and (root := self._first.tree.root(base)) != base:
             self._journal.notice(
                 "two_parents",
                 f"{base!r} already hangs under {root!r} in /tf_static, so "

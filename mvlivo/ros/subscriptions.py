@@ -10,20 +10,16 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from mvlivo.config.schema import Config
 from mvlivo.errors import InputError
 from mvlivo.inputs import topics
-from mvlivo.inputs.messages import ROLES, RawMessage, Role
+from mvlivo.inputs.messages import CAMERA_INFO, TF_MESSAGE, RawMessage
+from mvlivo.inputs.sensor import Sensor
+from mvlivo.inputs.sensors import CAMERA, SENSOR_TYPES, sensors_in_use
 from mvlivo.journal import log
 from mvlivo.ros.interop import message_class
 from mvlivo.ros.message_queue import MessageQueue
 from mvlivo.ros.receiver import Receiver
 
-_DEPTHS = {
-    Role.LIDAR: 30,
-    Role.CAMERA: 30,
-    Role.MASK: 30,
-    Role.IMU: 4000,
-    Role.TF: 100,
-    Role.CAMERA_INFO: 1,
-}
+_CALIBRATION_DEPTHS = {TF_MESSAGE: 100, CAMERA_INFO: 1}
+_KNOWN_TYPES = {*_CALIBRATION_DEPTHS, *(name for one in SENSOR_TYPES for name in one.message_types)}
 _PATIENCE_S = 3.0
 _REPEAT_S = 30.0
 
@@ -34,21 +30,22 @@ class _Link(NamedTuple):
 
 
 class Subscriptions:
-    def __init__(self, node: Node, config: Config, inbox: MessageQueue) -> None:
-        self.chosen: dict[Role, str] = {}
+    def __init__(self, node: Node, config: Config, queue: MessageQueue) -> None:
+        self.sensors = sensors_in_use(config)
+        self.chosen: dict[Sensor, str] = {}
         self.camera_on_offer = False
-        self.problems: dict[Role, str] = {}
-        self._node, self._inbox = node, inbox
+        self.problems: dict[Sensor, str] = {}
+        self._node, self._queue = node, queue
         self._config = config.updated(
             {
-                topics.topic_key(role): topics.absolute(topic, node.get_namespace())
-                for role in topics.MEASURED
-                if (topic := topics.configured_topic(config, role))
+                sensor.topic_key: topics.absolute(topic, node.get_namespace())
+                for sensor in self.sensors
+                if (topic := sensor.topic(config))
             }
         )
         self._links: dict[str, _Link] = {}
-        self._counts: Counter[Role] = Counter()
-        self._heard_at = dict.fromkeys(topics.roles_in_use(config), time.monotonic())
+        self._counts: Counter[Sensor] = Counter()
+        self._heard_at = dict.fromkeys(self.sensors, time.monotonic())
         self._warned_at: dict[str, float] = {}
         self._receiver = Receiver(node)
 
@@ -58,39 +55,42 @@ class Subscriptions:
     def refresh(self, needs_calibration: bool) -> None:
         """Call it often: a publisher may come, or come back changed, at any time."""
         types = self._topics_on_offer()
-        self.camera_on_offer = bool(topics.candidates(Role.CAMERA, self._config, types))
-        problems = {role: self._connect(role, types) for role in self._heard_at}
-        self.problems = {role: problem for role, problem in problems.items() if problem}
+        self.camera_on_offer = bool(topics.candidates(CAMERA, self._config, types))
+        problems = {sensor: self._connect(sensor, types) for sensor in self.sensors}
+        self.problems = {sensor: problem for sensor, problem in problems.items() if problem}
         for topic in topics.calibration_topics(types):
-            if needs_calibration or ROLES[types[topic]] is Role.TF:
+            if needs_calibration or types[topic] == TF_MESSAGE:
                 try:
-                    self._subscribe(ROLES[types[topic]], topic, types[topic])
+                    self._subscribe(None, topic, types[topic])
                 except InputError as error:
                     self._warn(str(error))
             elif topic in self._links:
                 self._node.destroy_subscription(self._links.pop(topic).subscription)
 
-    def _connect(self, role: Role, types: dict[str, str]) -> str:
+    def is_silent(self, sensor: Sensor) -> bool:
+        return time.monotonic() - self._heard_at[sensor] >= _PATIENCE_S
+
+    def _connect(self, sensor: Sensor, types: dict[str, str]) -> str:
         """What is wrong with this sensor, once it has been silent for a while."""
-        if self._inbox.received[role] != self._counts[role]:
-            self._counts[role], self._heard_at[role] = self._inbox.received[role], time.monotonic()
+        if (count := self._queue.received[sensor]) != self._counts[sensor]:
+            self._counts[sensor], self._heard_at[sensor] = count, time.monotonic()
         try:
-            topic = self.chosen.get(role) or topics.choose_topic(role, self._config, types)
+            topic = self.chosen.get(sensor) or topics.choose_topic(sensor, self._config, types)
             if topic in types:
-                self._subscribe(role, topic, types[topic])
-                self.chosen[role] = topic
+                self._subscribe(sensor, topic, types[topic])
+                self.chosen[sensor] = topic
             problem = (
-                f"The {role.value} topic {topic} is silent. Check its driver, and that "
+                f"The {sensor.name} topic {topic} is silent. Check its driver, and that "
                 "ros.reliability is auto; large messages may need more room in DDS."
             )
             if topic not in types:
-                problem = f"The {role.value} topic {topic} is silent: its publisher has gone."
+                problem = f"The {sensor.name} topic {topic} is silent: its publisher has gone."
         except InputError as error:
             problem = str(error)
-        optional = role is Role.CAMERA and not (
-            self._config.camera.topic or self.camera_on_offer or role in self.chosen
-        )
-        if optional or time.monotonic() - self._heard_at[role] < _PATIENCE_S:
+        if not self.is_silent(sensor):
+            return ""
+        on_offer = sensor in self.chosen or topics.is_ambiguous(sensor, self._config, types)
+        if sensor.is_optional(self._config) and not on_offer:
             return ""
         self._warn(problem)
         return problem
@@ -108,41 +108,42 @@ class Subscriptions:
             topic: type_name
             for topic, type_names in graph.items()
             for type_name in type_names
-            if type_name in ROLES and topic not in outputs and self._node.count_publishers(topic)
+            if type_name in _KNOWN_TYPES
+            and topic not in outputs
+            and self._node.count_publishers(topic)
         }
 
-    def _subscribe(self, role: Role, topic: str, type_name: str) -> None:
-        link, is_mask = self._links.get(topic), role is Role.MASK
+    def _subscribe(self, sensor: Sensor | None, topic: str, type_name: str) -> None:
+        link = self._links.get(topic)
         offers = [info.qos_profile for info in self._node.get_publishers_info_by_topic(topic)]
         # Best effort loses large messages, but reliable gets nothing from a best-effort publisher.
         reliable = all(offer.reliability == ReliabilityPolicy.RELIABLE for offer in offers)
-        if role in topics.MEASURED and self._config.ros.reliability != "auto":
+        if sensor and self._config.ros.reliability != "auto":
             reliable = self._config.ros.reliability == "reliable"
         reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
         if not offers or (link and link.reliability == reliability):
             return
-        latched = role not in topics.MEASURED and all(
+        latched = sensor is None and all(
             offer.durability == DurabilityPolicy.TRANSIENT_LOCAL for offer in offers
         )
         durability = DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE
+        depth = sensor.qos_depth if sensor else _CALIBRATION_DEPTHS[type_name]
         subscription = self._node.create_subscription(
             message_class(type_name, topic),
             topic,
-            lambda data: self._inbox.put(
-                RawMessage(topic, type_name, data, is_ros1=False, is_mask=is_mask)
-            ),
-            QoSProfile(depth=_DEPTHS[role], reliability=reliability, durability=durability),
+            lambda data: self._queue.put(RawMessage(topic, type_name, data, is_ros1=False), sensor),
+            QoSProfile(depth=depth, reliability=reliability, durability=durability),
             callback_group=self._receiver.group,
             raw=True,
         )
         self._links[topic] = _Link(subscription, reliability)
         if link:
             self._node.destroy_subscription(link.subscription)
-        if role in topics.MEASURED:
+        if sensor:
             log.info(
                 "Subscribed to %s as the %s, %s.",
                 topic,
-                role.value,
+                sensor.name,
                 "reliable" if reliable else "best effort",
             )
 

@@ -13,12 +13,12 @@ from rclpy.node import Node
 
 from mvlivo.config.schema import Config
 from mvlivo.errors import InputError, MvlivoError, OutputError
-from mvlivo.inputs.decoder import decode
+from mvlivo.inputs.decoder import Decoder
 from mvlivo.inputs.detector_process import DetectorProcess
+from mvlivo.inputs.first_messages import FirstMessages
 from mvlivo.inputs.masking import fixed_masks
-from mvlivo.inputs.messages import Role
-from mvlivo.inputs.survey import Survey
-from mvlivo.inputs.topics import MEASURED
+from mvlivo.inputs.sensor import Sensor
+from mvlivo.inputs.sensors import CAMERA, IMU, LidarInput
 from mvlivo.journal import Journal, log
 from mvlivo.measurements import Estimate
 from mvlivo.results.folder import ResultFolder
@@ -49,17 +49,18 @@ class Worker:
         self._fixed_masks = fixed_masks(config, self.journal)
         detecting = config.mode == "livo" and config.camera.detector
         self._detector = DetectorProcess(config.camera.detector) if detecting else None
-        self.inbox = MessageQueue(self._note_shed)
-        self.subscriptions = Subscriptions(node, config, self.inbox)
+        self.queue = MessageQueue(self._note_shed)
+        self.subscriptions = Subscriptions(node, config, self.queue)
         self.pipeline: Pipeline | None = None
         self.latest: Estimate | None = None
         self.latencies: deque[float] = deque(maxlen=100)  # from a scan's last input to its odometry
         self._config, self._next_folder = config, first_folder
-        self._outlets, self._survey = Publishers(node, config.ros), Survey(self.journal)
-        self.preparation = Preparation(config, self._survey, self.subscriptions, self.journal)
+        self._publishers, self._first = Publishers(node, config.ros), FirstMessages(self.journal)
+        self.preparation = Preparation(config, self._first, self.subscriptions)
         self._initial_pose = InitialPose(
             node, config, backend.prior_cloud if backend else np.zeros((0, 3))
         )
+        self._decoder: Decoder | None = None
         self._T_imu_base = np.eye(4)
         self._saving: Future[str] | None = None  # the last run
         self._requests: deque[tuple[Callable[[], Future[str]], Future[Future[str]]]] = deque()
@@ -90,10 +91,8 @@ class Worker:
                     saved = self._saving = self._save(self.pipeline)
         finally:
             self.pipeline, self.latest = None, None
-            self.journal = self._survey.journal = Journal()
-            self.preparation = Preparation(
-                self._config, self._survey, self.subscriptions, self.journal
-            )
+            self.journal = self._first.journal = Journal()
+            self.preparation = Preparation(self._config, self._first, self.subscriptions)
         return saved or self._writer.submit(str, "There was no result folder to save to.")
 
     def close(self) -> None:
@@ -120,14 +119,14 @@ class Worker:
         return self._writer.submit(_logged, pipeline.snapshot())
 
     def _work(self) -> None:
-        while (arrival := self.inbox.take(_IDLE_S)) or not self._stopping.is_set():
+        while (arrival := self.queue.take(_IDLE_S)) or not self._stopping.is_set():
             while self._requests:
                 action, future = self._requests.popleft()
                 try:
                     future.set_result(action())
                 except Exception as error:  # it belongs to whoever asked
                     future.set_exception(error)
-            self._guarded(self._turn, arrival)
+            self._guarded(self._handle, arrival)
 
     def _guarded(self, action: Callable[..., None], *arguments: object) -> None:
         try:
@@ -139,37 +138,36 @@ class Worker:
                 log.exception("This is a bug in mvlivo; please report it.")
             self.journal.warn("bug", f"A message was lost to an internal error: {error!r}.")
 
-    def _turn(self, arrival: Arrival | None) -> None:
+    def _handle(self, arrival: Arrival | None) -> None:
         if arrival is not None:
-            self._survey.observe(arrival.raw)
+            self._first.observe(arrival.raw, arrival.sensor)
             if self.pipeline is None:
                 self.preparation.hold(arrival)
-            elif arrival.raw.role in MEASURED:
+            else:
                 self._estimate(arrival)
-        if self.pipeline is None and (arrival is None or arrival.raw.role is Role.LIDAR):
+        if self.pipeline is None and (arrival is None or isinstance(arrival.sensor, LidarInput)):
             self._start_if_ready()
-        if self.pipeline is not None and not self.inbox.waiting(Role.LIDAR):
-            self._outlets.send_views(self.pipeline)
+        if self.pipeline is not None and not self.queue.scans_waiting:
+            self._publishers.send_views(self.pipeline)
             self.pipeline.sequencer.work_ahead()
 
     def _start_if_ready(self) -> None:
         held = self.preparation.held
         if self._config.slam.atlas and self._saving and not self._saving.done():
             return  # this run must start from the atlas that the last one leaves
-        if not held or (plan := self.preparation.plan()) is None:
+        if not held or (setup := self.preparation.setup()) is None:
             return
-        self.pipeline = Pipeline(plan.config, self.journal, None, self._backend)
-        self._T_imu_base, self.inbox.starting = plan.T_imu_base, True
+        self.pipeline = Pipeline(setup.decoder.config, self.journal, None, self._backend)
+        self._decoder = setup.decoder
+        self._T_imu_base, self.queue.starting = setup.T_imu_base, True
         for mask in self._fixed_masks:
             self.pipeline.add(mask)
-        self._outlets.begin(
-            plan.base_frame, plan.T_imu_base, self._survey.frames.get(Role.CAMERA, "")
-        )
+        self._publishers.begin(setup.base_frame, setup.T_imu_base, self._first.frame(CAMERA))
         log.info(
             "Running in mode %s: %s -> %s.",
-            plan.config.mode,
-            plan.config.ros.odom_frame,
-            plan.base_frame,
+            setup.decoder.config.mode,
+            setup.decoder.config.ros.odom_frame,
+            setup.base_frame,
         )
         if self._config.ros.output:
             self._guarded(self._open_folder, self.pipeline)
@@ -181,21 +179,20 @@ class Worker:
         pipeline.write_to(folder or ResultFolder(Path(self._config.ros.output)))
 
     def _estimate(self, arrival: Arrival) -> None:
-        pipeline = self.pipeline
-        if (
-            pipeline is None
-            or (measurement := decode(arrival.raw, pipeline.config, self.journal)) is None
-        ):
+        pipeline, decoder = self.pipeline, self._decoder
+        if pipeline is None or decoder is None or arrival.sensor is None:
+            return
+        if (measurement := decoder.decode(arrival.sensor, arrival.raw)) is None:
             return
         if estimates := pipeline.add(measurement):
             self._send(estimates)
-            if not self.inbox.waiting(Role.LIDAR) or pipeline.scans > _SCANS_TO_CATCH_UP:
-                self.inbox.starting = False
+            if not self.queue.scans_waiting or pipeline.scans > _SCANS_TO_CATCH_UP:
+                self.queue.starting = False
             self.latencies.append(time.monotonic() - arrival.time)
             pipeline.flush()
-        if arrival.raw.role is Role.IMU:
-            self._outlets.send_prediction(pipeline)
-        elif arrival.raw.role is Role.CAMERA and self._detector is not None:
+        if arrival.sensor == IMU:
+            self._publishers.send_prediction(pipeline)
+        elif arrival.sensor == CAMERA and self._detector is not None:
             self._guarded(self._detect, self._detector, pipeline, arrival)
         if pipeline.sequencer.timeline.clock_went_back:
             log.warning("The clock jumped back, so the run starts over.")
@@ -210,15 +207,15 @@ class Worker:
         if backend and (picked := self._initial_pose.take()):
             backend.set_guess(*picked, self._T_imu_base)
         for estimate in estimates:
-            self._outlets.send_estimate(
+            self._publishers.send_estimate(
                 estimate, backend.status.T_map_odom if backend else np.eye(4)
             )
             self.latest = estimate
 
-    def _note_shed(self, role: Role) -> None:
+    def _note_shed(self, sensor: Sensor) -> None:
         self.journal.drop(
-            f"{role.value}_overload",
-            f"The estimator has fallen behind, so it sheds {role.value} messages. Free some CPU, "
+            f"{sensor.name}_overload",
+            f"The estimator has fallen behind, so it sheds {sensor.name} messages. Free some CPU, "
             "or lower the sensor's rate.",
         )
 

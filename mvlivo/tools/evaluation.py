@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation, Slerp
 
 from mvlivo.config.schema import EvalConfig
 from mvlivo.errors import InputError
-from mvlivo.inputs.trajectories import Track
+from mvlivo.inputs.trajectories import PoseSeries
 
 _SAME_STAMP_S = 1e-6
 _SAME_AXES = np.radians(20)
@@ -30,7 +30,9 @@ def rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def evaluate(estimate: Track, truth: Track, protocol: EvalConfig, delta: float) -> Evaluation:
+def evaluate(
+    estimate: PoseSeries, truth: PoseSeries, protocol: EvalConfig, delta: float
+) -> Evaluation:
     duration = np.ptp(truth.times)
     if protocol.drop_repeats:
         truth = _rows(truth, np.concatenate([[True], np.diff(truth.positions, axis=0).any(1)]))
@@ -59,7 +61,9 @@ def best_rotation(source: np.ndarray, target: np.ndarray) -> np.ndarray:
     return left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
 
 
-def _paired(estimate: Track, truth: Track, max_gap: float) -> tuple[Track, Track]:
+def _paired(
+    estimate: PoseSeries, truth: PoseSeries, max_gap: float
+) -> tuple[PoseSeries, PoseSeries]:
     """Both at the same times: the denser is interpolated at the sparser's."""
     truth_is_denser = len(truth.times) > 1 and _period(truth) <= 1.05 * _period(estimate)
     dense, sparse = (truth, estimate) if truth_is_denser else (estimate, truth)
@@ -79,12 +83,12 @@ def _paired(estimate: Track, truth: Track, max_gap: float) -> tuple[Track, Track
     quaternions = dense.quaternions_xyzw
     if quaternions is not None:
         quaternions = Slerp(dense.times, Rotation.from_quat(quaternions))(times).as_quat()
-    dense = Track(sparse.times, positions, quaternions)
+    dense = PoseSeries(sparse.times, positions, quaternions)
     return (sparse, dense) if truth_is_denser else (dense, sparse)
 
 
 def _relative_errors(
-    estimate: Track, truth: Track, turn: np.ndarray, delta: float
+    estimate: PoseSeries, truth: PoseSeries, turn: np.ndarray, delta: float
 ) -> tuple[np.ndarray, np.ndarray | None]:
     slack = _period(truth) / 2
     ends = np.minimum(
@@ -95,10 +99,10 @@ def _relative_errors(
     )
     ends = ends[starts]
     steps, true_steps = (
-        track.positions[ends] - track.positions[starts] for track in (estimate, truth)
+        series.positions[ends] - series.positions[starts] for series in (estimate, truth)
     )
     if len(starts) and estimate.quaternions_xyzw is not None and truth.quaternions_xyzw is not None:
-        own, true = (Rotation.from_quat(track.quaternions_xyzw) for track in (estimate, truth))
+        own, true = (Rotation.from_quat(series.quaternions_xyzw) for series in (estimate, truth))
         local, true_local = own[starts].inv().apply(steps), true[starts].inv().apply(true_steps)
         # A placeholder attitude, or one in other axes than the positions, must not be believed.
         same_axes = rms(local - true_local) < _SAME_AXES * rms(true_steps)
@@ -110,12 +114,14 @@ def _relative_errors(
     return np.linalg.norm(steps @ turn.T - true_steps, axis=1), None
 
 
-def _period(track: Track) -> float:
-    return float(np.median(np.diff(track.times)))
+def _period(series: PoseSeries) -> float:
+    return float(np.median(np.diff(series.times)))
 
 
-def _rows(track: Track, kept: np.ndarray) -> Track:
-    quaternions = track.quaternions_xyzw
-    return Track(
-        track.times[kept], track.positions[kept], None if quaternions is None else quaternions[kept]
+def _rows(series: PoseSeries, kept: np.ndarray) -> PoseSeries:
+    quaternions = series.quaternions_xyzw
+    return PoseSeries(
+        series.times[kept],
+        series.positions[kept],
+        None if quaternions is None else quaternions[kept],
     )

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
-from mvlivo.config.schema import Config
+from mvlivo.config.schema import LidarConfig
 from mvlivo.geometry import se3, so3
+from mvlivo.inputs.sensors import mounting
 from mvlivo.measurements import ImuSample, Trajectory
 from mvlivo.tools.evaluation import best_rotation, rms
 
@@ -17,7 +18,7 @@ _WORST_FIT = 0.4  # misfit as a share of the variation
 _TOLERATED_DEG, _TOLERATED_S = 5.0, 0.015
 
 
-class Verdict(NamedTuple):
+class GyroCheck(NamedTuple):
     faults: list[str]
     remark: str
     conclusive: bool = False
@@ -30,7 +31,9 @@ class _Fit(NamedTuple):
     R_imu_lidar: np.ndarray
 
 
-def compare_turns(lidar_path: Trajectory, samples: list[ImuSample], config: Config) -> Verdict:
+def compare_rotations(
+    lidar_path: Trajectory, samples: list[ImuSample], lidar: LidarConfig, section: str
+) -> GyroCheck:
     """`lidar_path` comes from mode lo, which knows nothing of the IMU."""
     origin_ns = samples[0].stamp_ns
     imu_times, firsts = np.unique(
@@ -42,7 +45,7 @@ def compare_turns(lidar_path: Trajectory, samples: list[ImuSample], config: Conf
     )
     times = (lidar_path.stamps_ns - origin_ns) * 1e-9
     if len(times) < 10 * _SPAN:
-        return Verdict(
+        return GyroCheck(
             [], f"not compared: it takes {10 * _SPAN} scans, and {len(times)} were usable"
         )
     # Without a gyro to deskew by, a scan's attitude is best at its middle.
@@ -53,8 +56,10 @@ def compare_turns(lidar_path: Trajectory, samples: list[ImuSample], config: Conf
     rates = (turned[_SPAN:] - turned[:-_SPAN]) / (ends - starts)[:, None]
     rates -= rates.mean(0)  # the gyro's bias goes out with its mean
     if (variation := rms(rates) * 3**0.5) < _LEAST_VARIATION:
-        return Verdict([], "not compared: the rig hardly turns here; choose a stretch with --start")
-    given = se3.from_values(config.lidar.T_imu_lidar) if config.lidar.T_imu_lidar else np.eye(4)
+        return GyroCheck(
+            [], "not compared: the rig hardly turns here; choose a stretch with --start"
+        )
+    given = mounting(lidar)
 
     def fit(offset: float) -> _Fit:
         before, after = (
@@ -73,16 +78,16 @@ def compare_turns(lidar_path: Trajectory, samples: list[ImuSample], config: Conf
     best = min(map(fit, _OFFSETS_S), key=lambda candidate: candidate.misfit)
     if best.misfit > _WORST_FIT * variation:
         remark = f"inconclusive: at best they differ by {best.misfit:.3f} of {variation:.3f} rad/s"
-        return Verdict([], f"{remark}; choose a stretch of gentle, varied turning with --start")
-    faults = _faults(best, fit(0.0), rates, given, config)
+        return GyroCheck([], f"{remark}; choose a stretch of gentle, varied turning with --start")
+    faults = _faults(best, fit(0.0), rates, lidar, section)
     remark = "they disagree" if faults else f"they agree to {best.misfit:.3f} rad/s"
-    return Verdict(faults, remark, conclusive=True)
+    return GyroCheck(faults, remark, conclusive=True)
 
 
 def _faults(
-    best: _Fit, unshifted: _Fit, rates: np.ndarray, given: np.ndarray, config: Config
+    best: _Fit, unshifted: _Fit, rates: np.ndarray, lidar: LidarConfig, section: str
 ) -> list[str]:
-    faults = []
+    faults, given = [], mounting(lidar)
     if not 0.7 < best.gain < 1.4:
         unit = "deg/s" if 40 < best.gain < 80 else "rad/s" if 40 < 1 / best.gain < 80 else ""
         remedy = (
@@ -94,25 +99,21 @@ def _faults(
     if abs(best.offset) > _TOLERATED_S and unshifted.misfit > 1.3 * best.misfit:
         faults.append(
             f"The LiDAR's times are {-best.offset * 1e3:+.0f} ms off the gyro's. Set "
-            f"lidar.time_offset_s to {config.lidar.time_offset_s + best.offset:.3f}."
+            f"{section}.time_offset_s to {lidar.time_offset_s + best.offset:.3f}."
         )
     angle = np.degrees(np.linalg.norm(so3.log(best.R_imu_lidar @ given[:3, :3].T)))
     matters = rms(rates @ (best.R_imu_lidar - given[:3, :3]).T) * 3**0.5 > best.misfit
-    if not config.lidar.T_imu_lidar or (angle > _TOLERATED_DEG and matters):
+    if not lidar.T_imu_lidar or (angle > _TOLERATED_DEG and matters):
         values = ", ".join(
             f"{value:.4f}" for value in se3.pose(best.R_imu_lidar, given[:3, 3]).ravel()
         )
-        cause = (
-            f"is {angle:.0f} deg off what the gyro shows"
-            if config.lidar.T_imu_lidar
-            else "is not set"
-        )
+        cause = f"is {angle:.0f} deg off what the gyro shows" if lidar.T_imu_lidar else "is not set"
         one_axis = bool(
             np.linalg.svd(rates, compute_uv=False)[1] < 3 * best.misfit * len(rates) ** 0.5
         )
         faults.append(
-            f"The LiDAR-IMU rotation {cause}. The gyro suggests lidar.T_imu_lidar=[{values}]; the "
-            "translation in it is not estimated."
+            f"The LiDAR-IMU rotation {cause}. The gyro suggests "
+            f"{section}.T_imu_lidar=[{values}]; the translation in it is not estimated."
             + (
                 " The rig turned about one axis only, so the rotation about that one is a guess."
                 * one_axis

@@ -1,62 +1,67 @@
 """What the first seconds of a recording hold, and what is wrong with them."""
 
-from collections import defaultdict
-from typing import NamedTuple
+from collections import defaultdict, deque
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvlivo.config.schema import Config
 from mvlivo.geometry import se3
+from mvlivo.inputs.decoder import with_lidars
 from mvlivo.inputs.recording import Recording
+from mvlivo.inputs.sensors import IMU, sensors_on_rig
 from mvlivo.journal import Journal
-from mvlivo.measurements import Image, ImuSample, Mask, Scan
+from mvlivo.measurements import Scan
 from mvlivo.odometry import results
 from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.results.overlays import depth_overlay
-from mvlivo.tools.gyro import Verdict, compare_turns
+from mvlivo.tools.gyro import GyroCheck, compare_rotations
 
-_SENSORS = {Scan: "lidar", ImuSample: "imu", Image: "camera", Mask: "mask"}
 _OVERLAY_AT_S = 1.5
 _MASK_TINT = np.array([127, 0, 127], np.uint8)
 
 
 class Inspection(NamedTuple):
     streams: dict[str, str]  # by sensor
-    gyro: Verdict | None  # None without an IMU
+    gyro: dict[str, GyroCheck]  # by LiDAR; empty without an IMU
     overlay: np.ndarray | None  # RGB
 
 
 def inspect(recording: Recording, journal: Journal) -> Inspection:
-    config = recording.config
-    lidar_alone = Sequencer(config.updated({"mode": "lo"}), journal, lambda _: None)
+    config, sensors = recording.config, sensors_on_rig(recording.config)
+    # Each LiDAR runs alone, so that the gyro can show which one is mounted or timed wrongly.
+    lidar_only = {
+        name: Sequencer(
+            with_lidars(config, {name: "lidar"}).updated({"mode": "lo"}),
+            journal if name == "lidar" else Journal(quiet=True),
+            lambda _: None,
+        )
+        for name in config.lidars
+    }
     stamps: defaultdict[str, list[int]] = defaultdict(list)
-    samples, last_scan = [], None
+    latest: dict[str, deque[Any]] = {one.name: deque(maxlen=one.queue_limit) for one in sensors}
     for _, measurement in recording.read():
-        if isinstance(measurement, Mask) and measurement.source != "mask_topic":
-            continue
-        stamps[_SENSORS[type(measurement)]].append(measurement.stamp_ns)
-        lidar_alone.add(measurement)
-        if isinstance(measurement, ImuSample):
-            samples.append(measurement)
-        elif isinstance(measurement, Scan) and len(measurement.points):
-            last_scan = measurement
-    lidar_alone.finish()
+        for sensor in sensors:
+            if sensor.made(measurement):
+                stamps[sensor.name].append(measurement.stamp_ns)
+                latest[sensor.name].append(measurement)
+        if isinstance(measurement, Scan):
+            lidar_only[measurement.lidar].add(measurement._replace(lidar="lidar"))
 
-    streams = {sensor: _timing(stamps[sensor]) for sensor in _SENSORS.values() if stamps[sensor]}
-    if last_scan is not None:
-        first, last = np.fmin.reduce(last_scan.times), np.fmax.reduce(last_scan.times)
-        streams["lidar"] += (
-            f"; {len(last_scan.points)} points, {first:+.3f} to {last:+.3f} s after the stamp"
-        )
-    if samples:
-        streams["imu"] += (
-            f"; median force {np.nanmedian([np.linalg.norm(s.accel) for s in samples]):.2f} m/s^2"
-        )
-    gyro = (
-        compare_turns(results.trajectory(lidar_alone), samples, config)
-        if len(samples) > 1
-        else None
-    )
+    streams = {
+        one.name: f"{_timing(stamps[one.name])}; {one.describe(latest[one.name])}".rstrip("; ")
+        for one in sensors
+        if stamps[one.name]
+    }
+    gyro, samples = {}, list(latest[IMU.name])
+    for name, sequencer in lidar_only.items():
+        sequencer.finish()
+        if name != "lidar":
+            for text in sequencer.journal.warnings:
+                journal.warn(f"{name}: {text}", f"With {name} alone as the lidar: {text}")
+        if name in streams and len(samples) > 1:
+            poses = results.trajectory(sequencer)
+            gyro[name] = compare_rotations(poses, samples, config.lidars[name], name)
     can_overlay = config.mode == "livo" and not recording.faults
     return Inspection(streams, gyro, _overlay(recording, config) if can_overlay else None)
 
@@ -81,10 +86,10 @@ def _overlay(recording: Recording, config: Config) -> np.ndarray | None:
     if estimator is None or estimator.camera is None or estimator.frame is None:
         return None
     T_camera_world = se3.inverse(estimator.T_world_camera)
-    sightings = sequencer.colour_map.visible(
+    visible = sequencer.colour_map.visible(
         T_camera_world, estimator.belief.state.K, estimator.camera.lens
     )
     rgb, mask = estimator.frame.rgb, estimator.frame.mask
     if mask is not None:
         rgb = np.where(mask[..., None] > 0, rgb // 2 + _MASK_TINT, rgb)
-    return depth_overlay(rgb, sightings.pixels, sightings.depths)
+    return depth_overlay(rgb, visible.pixels, visible.depths)

@@ -9,14 +9,14 @@ import time
 
 import numpy as np
 import pytest
-from bags import Layout, Recorder, write_bag
+from bags import Layout, Recorder, sensor_of, write_bag
 from PIL import Image as Pillow
 from runs import command, mvlivo, mvlivo_process, read_ply
 from scipy.spatial.transform import Rotation
 
 from mvlivo import load_config
 from mvlivo.geometry import se3
-from mvlivo.inputs.messages import Role
+from mvlivo.inputs.sensors import IMU
 from mvlivo.measurements import Image, ImuSample, Scan
 
 FILES = {
@@ -227,7 +227,7 @@ def second_imu(messages):
     return messages + [
         (messages[-1][0], raw._replace(topic="/imu2"))
         for _, raw in messages[:9]
-        if raw.role is Role.IMU
+        if sensor_of(raw) == IMU
     ]
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from bags import Recorder, write_bag
+from bags import Recorder, sensor_of, write_bag
 from runs import run_bag, seconds
 
-from mvlivo.inputs.messages import Role
+from mvlivo.inputs.sensors import CAMERA, LIDAR
 from mvlivo.measurements import Image, ImuSample, Scan
 
 
@@ -119,12 +119,14 @@ def test_damaged_messages_of_every_sensor(walk, clean, tmp_path):
             return raw
         half = len(raw.data) // 2
         return raw._replace(
-            data=raw.data[:half] + bytes(len(raw.data) - half if raw.role is Role.CAMERA else 0)
+            data=raw.data[:half] + bytes(len(raw.data) - half if sensor_of(raw) == CAMERA else 0)
         )
 
     messages = Recorder(walk.rig, encoding="jpeg").record(walk.events)
     hit = [(time_ns, damaged(k, raw)) for k, (time_ns, raw) in enumerate(messages)]
-    lost_scans = sum(a != b and a[1].role is Role.LIDAR for a, b in zip(messages, hit, strict=True))
+    lost_scans = sum(
+        a != b and sensor_of(a[1]) == LIDAR for a, b in zip(messages, hit, strict=True)
+    )
     outcome = assert_survived(walk, clean, tmp_path, hit, "image_unusable", 200 - lost_scans)
     assert outcome.journal.dropped["lidar_unreadable"] == lost_scans > 0
     assert any(

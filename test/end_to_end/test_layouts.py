@@ -85,7 +85,7 @@ def test_missing_times_are_rebuilt_with_a_notice(short_walk, short_clean, tmp_pa
     outcome = run_recorded(short_walk, tmp_path, layout=layout)
     assert_clean(outcome, short_clean)
     assert outcome.config.lidar.time_field == method and "rebuilt" in outcome.journal.text(
-        "no_point_times"
+        "lidar_no_point_times"
     )
 
 
@@ -118,7 +118,7 @@ def test_a_gazebo_cloud_is_not_deskewed(walk, tmp_path):
     ]  # at rest, so each scan is as one instant
     outcome = run_recorded(walk, tmp_path, events=events, layout=layout)
     assert outcome.config.lidar.time_field == "none" and outcome.ate < 0.005
-    assert "not deskewed" in outcome.journal.text("no_point_times")
+    assert "not deskewed" in outcome.journal.text("lidar_no_point_times")
 
 
 def test_an_imu_in_g_and_deg_per_second(short_walk, short_clean, tmp_path):

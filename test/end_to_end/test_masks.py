@@ -37,7 +37,7 @@ def test_late_and_slow_masks_in_a_bag_keep_a_mover_out_of_the_colours(walk, card
 
     absent = run_bag(walk, bag, {"camera.mask_topic": "/typo"})
     assert magenta(map_colours(absent)) > 300 and len(absent.poses) == len(masked.poses)
-    assert "Set it to /mask/compressed" in absent.journal.text("no_masks")
+    assert "Set it to /mask/compressed" in absent.journal.text("no_mask")
 
 
 def test_masked_pixels_end_tracks_and_start_none(walk):

@@ -3,20 +3,22 @@
 import cv2
 import numpy as np
 import pytest
-from bags import Layout, Recorder
+from bags import Layout, Recorder, sensor_of
 
 from mvlivo import Config
 from mvlivo.errors import InputError
 from mvlivo.inputs.decoder import decode
+from mvlivo.inputs.first_messages import FirstMessages
 from mvlivo.inputs.images import decompress
-from mvlivo.inputs.messages import Role, deserialise
-from mvlivo.inputs.survey import Survey
+from mvlivo.inputs.messages import deserialise
+from mvlivo.inputs.sensors import CAMERA, IMU, LIDAR
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image
 from mvlivo.runtime.pipeline import Pipeline
 from mvlivo.sim.simulation import Rig, Simulation
 
 RIG = Rig(rings=12, columns=150, size=(96, 64), K=(60, 60, 48, 32), imu_rate=50)
+CONFIG = Config().updated({"camera.topic": "/camera/image"})
 RECORDERS = [
     Recorder(RIG),
     Recorder(RIG, False, "livox", "jpeg"),
@@ -42,22 +44,24 @@ def mangled(raw, rng):
 
 @pytest.mark.parametrize("number", range(len(RECORDERS)))
 def test_mangled_messages_pass_through_the_whole_pipeline(number):
-    rng, survey, journal = (
+    rng, first, journal = (
         np.random.default_rng(number),
-        Survey(Journal(quiet=True)),
+        FirstMessages(Journal(quiet=True)),
         Journal(quiet=True),
     )
     messages = [
         raw for _, raw in RECORDERS[number].record(Simulation(number, RIG).measurements(8.0))
     ]
     for raw in messages:
-        survey.observe(raw)
-    config, faults = survey.complete(Config().updated({"camera.topic": "/camera/image"}))
+        first.observe(raw, sensor_of(raw))
+    config, faults = first.complete(CONFIG, (LIDAR, IMU, CAMERA))
     assert faults == []
     pipeline = Pipeline(config, journal, None)
     for raw in messages:
-        if raw.role in (Role.LIDAR, Role.IMU, Role.CAMERA):
-            measurement = decode(mangled(raw, rng) if rng.random() < 0.3 else raw, config, journal)
+        if sensor := sensor_of(raw):
+            measurement = decode(
+                sensor, mangled(raw, rng) if rng.random() < 0.3 else raw, config, journal
+            )
             assert measurement is None or all(
                 np.isfinite(e.T_world_imu).all() for e in pipeline.add(measurement)
             )
@@ -75,14 +79,16 @@ def test_mangled_first_messages_give_a_configuration_or_a_fault(number):
         raw for _, raw in RECORDERS[number].record(Simulation(number, RIG).measurements(0.1))
     ]
     for _ in range(400):
-        survey = Survey(Journal(quiet=True))
+        first = FirstMessages(Journal(quiet=True))
         seen = [mangled(raw, rng) if rng.random() < 0.5 else raw for raw in messages]
         for raw in seen:
-            survey.observe(raw)
-        config, faults = survey.complete(Config().updated({"camera.topic": "/camera/image"}))
+            first.observe(raw, sensor_of(raw))
+        config, faults = first.complete(CONFIG, (LIDAR, IMU, CAMERA))
         outcomes.add(bool(faults))
         for raw in seen if not faults else ():
-            if raw.role is Role.LIDAR and (scan := decode(raw, config, survey.journal)):
+            if sensor_of(raw) == LIDAR and (
+                scan := decode(sensor_of(raw), raw, config, first.journal)
+            ):
                 assert scan.points.shape == (len(scan.times), 3)
     assert outcomes == {True, False}
 
@@ -95,12 +101,12 @@ def test_sizes_beyond_the_limits_are_refused(short_clean):
     )
     cloud = deserialise(recorder.cloud(scan))
     cloud.width = 2**31
-    assert decode(recorder.raw("/points", cloud), short_clean.config, journal) is None
+    assert decode(LIDAR, recorder.raw("/points", cloud), short_clean.config, journal) is None
     assert "the limit is 4000000" in journal.text("lidar_unreadable")
 
     message = deserialise(recorder.image(image))
     message.height = 10**6
-    picture = decode(recorder.raw("/image", message), short_clean.config, journal)
+    picture = decode(CAMERA, recorder.raw("/image", message), short_clean.config, journal)
     assert isinstance(picture, Image)
     with pytest.raises(InputError, match="50000000 pixels"):
         picture.pixels()

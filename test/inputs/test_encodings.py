@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 import pytest
-from bags import STORES, Recorder
+from bags import STORES, Recorder, sensor_of
 
 from mvlivo.inputs.decoder import decode
 from mvlivo.journal import Journal
@@ -23,13 +23,14 @@ def test_livox_tags_of_both_generations(short_walk, short_clean, is_ros1):
     config = short_clean.config.updated(
         {"lidar.time_field": "offset_time", "lidar.time_unit": "ns"}
     )
-    decoded = decode(raw, config, Journal())
+    decoded = decode(sensor_of(raw), raw, config, Journal())
     assert (
         np.array_equal(decoded.points[:3], scan.points[:3]) and np.isnan(decoded.points[3:]).all()
     )
     assert np.allclose(decoded.times, scan.times)
     assert np.array_equal(
-        decode(raw, config.updated({"lidar.drop_tagged": False}), Journal()).points, scan.points
+        decode(sensor_of(raw), raw, config.updated({"lidar.drop_tagged": False}), Journal()).points,
+        scan.points,
     )
 
 
@@ -46,5 +47,7 @@ def test_image_encodings_decode_to_the_picture(short_walk, short_clean, encoding
     expected = (
         cv2.cvtColor(image.pixels, cv2.COLOR_RGB2GRAY) if "mono" in encoding else image.pixels
     )
-    error = np.abs(decode(raw, short_clean.config, Journal()).pixels().astype(int) - expected)
+    error = np.abs(
+        decode(sensor_of(raw), raw, short_clean.config, Journal()).pixels().astype(int) - expected
+    )
     assert error.mean() <= (2.5 if encoding[:3] in ("bay", "yuv", "jpe") else 0)

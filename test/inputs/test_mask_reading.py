@@ -9,7 +9,7 @@ from mvlivo import Config, MvlivoError
 from mvlivo.inputs import topics
 from mvlivo.inputs.decoder import decode
 from mvlivo.inputs.masks import read_mask_file
-from mvlivo.inputs.messages import Role
+from mvlivo.inputs.sensors import CAMERA, MASK
 from mvlivo.journal import Journal
 
 MARKED = np.zeros((60, 80), bool)
@@ -69,7 +69,7 @@ def test_bad_mask_files_are_named_with_a_remedy(tmp_path):
 
 
 def decoded(raw):
-    return decode(raw._replace(is_mask=True), Config(), Journal()).pixels()
+    return decode(MASK, raw, Config(), Journal()).pixels()
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,7 @@ def test_damaged_mask_messages_raise_only_our_error():
         for _ in range(100):
             data = np.frombuffer(raw.data, np.uint8).copy()
             data[rng.integers(20, 120, 2)] = rng.integers(256)
-            mask = decode(raw._replace(data=data.tobytes(), is_mask=True), Config(), Journal(True))
+            mask = decode(MASK, raw._replace(data=data.tobytes()), Config(), Journal(True))
             try:
                 assert mask is None or mask.pixels().ndim == 2
             except MvlivoError:
@@ -111,8 +111,8 @@ def test_a_mask_topic_is_not_taken_for_the_camera():
     raw, packed = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
     types = {"/image_masked": raw, "/seg": raw, "/seg/compressed": packed, "/yolo/masks": raw}
     config = Config().updated({"camera.mask_topic": "seg"})
-    assert topics.choose_topic(Role.CAMERA, config, types) == "/image_masked"
-    assert topics.choose_topic(Role.MASK, config, types) == "/seg"
-    assert topics.candidates(Role.CAMERA, Config(), types) == ["/image_masked", "/seg"]
+    assert topics.choose_topic(CAMERA, config, types) == "/image_masked"
+    assert topics.choose_topic(MASK, config, types) == "/seg"
+    assert topics.candidates(CAMERA, Config(), types) == ["/image_masked", "/seg"]
     with pytest.raises(MvlivoError, match="camera.topic too"):
         config.updated({"camera.topic": "/seg"})

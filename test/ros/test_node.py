@@ -11,7 +11,7 @@ import pytest
 
 pytest.importorskip("rclpy", reason="ROS 2 is not installed; `make test` sets it up")
 
-from bags import Recorder, write_bag
+from bags import Recorder, sensor_of, write_bag
 from live import LATCHED, positions, stamp_ns
 from nav_msgs.msg import Odometry, Path
 from rcl_interfaces.srv import DescribeParameters
@@ -26,7 +26,8 @@ from mvlivo import Config
 from mvlivo.config.files import to_yaml
 from mvlivo.config.schema import settings
 from mvlivo.geometry import se3
-from mvlivo.inputs.messages import RawMessage, Role
+from mvlivo.inputs.messages import RawMessage
+from mvlivo.inputs.sensors import CAMERA, IMU, LIDAR
 from mvlivo.ros import conversions
 from mvlivo.ros.message_queue import MessageQueue
 from mvlivo.ros.receiver import Receiver
@@ -180,9 +181,7 @@ def test_a_camera_that_stops_and_bad_messages(live, walk):
 
     live.start()
     messages = [(t, spoiled(k, raw)) for k, (t, raw) in enumerate(recorded(walk, 7))]
-    live.play(
-        [(t, raw) for t, raw in messages if raw.role is not Role.CAMERA or t < EPOCH_NS + 2e9]
-    )
+    live.play([(t, raw) for t, raw in messages if sensor_of(raw) != CAMERA or t < EPOCH_NS + 2e9])
     live.wait(lambda: live.odometry and stamp_ns(live.odometry[-1]) > EPOCH_NS + 6.95e9)
     live.wait(
         lambda: live.value("dropped_lidar_unreadable") and "/camera/image is silent" in live.log
@@ -205,7 +204,7 @@ def test_overload_sheds_images_and_scans_but_no_imu_sample(live, walk, tmp_path)
     live.start({"ros.output": tmp_path / "out"})
     messages = recorded(walk, 12)
     live.play(messages[:500])
-    scans = [raw for _, raw in messages[500:] if raw.role is Role.LIDAR]
+    scans = [raw for _, raw in messages[500:] if sensor_of(raw) == LIDAR]
     # Ten times the points, at thirty times the speed: no machine keeps up.
     recorder = Recorder(walk.rig, is_ros1=False)
     dense = iter(
@@ -215,7 +214,8 @@ def test_overload_sheds_images_and_scans_but_no_imu_sample(live, walk, tmp_path)
         for item in [m for _, m in walk.until(12.02) if hasattr(m, "points")][-len(scans) :]
     )
     live.play(
-        [(t, next(dense) if raw.role is Role.LIDAR else raw) for t, raw in messages[500:]], speed=30
+        [(t, next(dense) if sensor_of(raw) == LIDAR else raw) for t, raw in messages[500:]],
+        speed=30,
     )
     live.wait(lambda: stamp_ns(live.odometry[-1]) > EPOCH_NS + 11.95e9)
     live.stop()
@@ -256,28 +256,33 @@ def test_the_receiver_alone_serves_its_subscriptions_as_they_come_and_go(live):
     assert heard == [(number, "mvlivo-receive") for number in range(250)]
 
 
-def test_the_inbox_sheds_images_first_and_then_the_oldest_scans():
+def put(queue, raw):
+    queue.put(raw, sensor_of(raw))
+
+
+def test_the_queue_sheds_images_first_and_then_the_oldest_scans():
     shed, names = [], ["PointCloud2", "Image", *["Imu"] * 20]
-    inbox = MessageQueue(shed.append)
+    queue = MessageQueue(shed.append)
     for k in range(100):
         for name in names:
-            inbox.put(RawMessage("", f"sensor_msgs/msg/{name}", bytes([k]), False))
-    assert shed.index(Role.LIDAR) >= 30 and set(shed) == {Role.LIDAR, Role.CAMERA}
-    left = [arrival.raw for arrival in iter(lambda: inbox.take(0), None)]
-    assert [raw.data[0] for raw in left if raw.role is Role.LIDAR] == list(range(70, 100))
-    assert sum(raw.role is Role.IMU for raw in left) == 2000
+            put(queue, RawMessage("", f"sensor_msgs/msg/{name}", bytes([k]), False))
+    assert shed.index(LIDAR) >= 30 and set(shed) == {LIDAR, CAMERA}
+    left = [arrival.raw for arrival in iter(lambda: queue.take(0), None)]
+    assert [raw.data[0] for raw in left if sensor_of(raw) == LIDAR] == list(range(70, 100))
+    assert sum(sensor_of(raw) == IMU for raw in left) == 2000
 
 
-def test_the_inbox_bears_the_backlog_of_a_start_up():
+def test_the_queue_bears_the_backlog_of_a_start_up():
     shed = []
-    inbox = MessageQueue(shed.append)
-    inbox.starting = True
+    queue = MessageQueue(shed.append)
+    queue.starting = True
     for name in 40 * ["PointCloud2", "Image", "Image"]:
-        inbox.put(RawMessage("", f"sensor_msgs/msg/{name}", b"", False))
+        put(queue, RawMessage("", f"sensor_msgs/msg/{name}", b"", False))
     assert not shed
-    inbox.starting = False
-    inbox.put(RawMessage("", "sensor_msgs/msg/PointCloud2", b"", False))
-    assert (inbox.waiting(Role.LIDAR), inbox.waiting(Role.CAMERA)) == (30, 0)
+    queue.starting = False
+    put(queue, RawMessage("", "sensor_msgs/msg/PointCloud2", b"", False))
+    assert queue.scans_waiting == 30
+    assert [arrival.sensor for arrival in iter(lambda: queue.take(0), None)] == [LIDAR] * 30
 
 
 @pytest.mark.short_leg

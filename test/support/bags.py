@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from mvlivo.geometry import se3
 from mvlivo.inputs.messages import RawMessage
+from mvlivo.inputs.sensors import CAMERA, IMU, LIDAR
 from mvlivo.measurements import ImuSample, Scan
 from mvlivo.sim.simulation import EPOCH_NS, Rig
 
@@ -30,6 +31,11 @@ for _store in STORES.values():
 _CODES = {
     kind: code for code, kind in enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"), 1)
 }
+
+
+def sensor_of(raw):
+    """By its type, on a rig with one sensor of each; None for calibration."""
+    return next((one for one in (LIDAR, IMU, CAMERA) if raw.type_name in one.message_types), None)
 
 
 @dataclass(frozen=True)
@@ -61,6 +67,7 @@ class Recorder:
     tf: bool = True
     camera_info: bool = True
     topics: tuple = ("/points", "/imu", "/camera/image")
+    further_layout: Layout = Layout("t:u4@12", 16, 1e-9, shape="rings", miss=0.0)
 
     def record(self, events):
         """(nanoseconds at arrival, RawMessage) for each event."""
@@ -73,7 +80,8 @@ class Recorder:
         if isinstance(measurement, ImuSample):
             return [self.imu(measurement)]
         if isinstance(measurement, Scan):
-            return [self.livox(measurement) if self.layout == "livox" else self.cloud(measurement)]
+            livox = self.layout == "livox" and measurement.lidar == "lidar"
+            return [self.livox(measurement) if livox else self.cloud(measurement)]
         return [self.image(measurement), *[self.info(measurement.stamp_ns)] * self.camera_info]
 
     def make(self, name, *values):
@@ -96,6 +104,7 @@ class Recorder:
             ("base", "imu", rig.T_carrier_imu),
             ("base", "lidar", rig.T_carrier_lidar),
             ("lidar", "optical", se3.inverse(rig.T_carrier_lidar) @ rig.T_carrier_camera),
+            *(("base", name, lidar.T_carrier_lidar) for name, lidar in rig.further.items()),
         ]
         transforms = []
         for parent, child, T in links:
@@ -128,7 +137,10 @@ class Recorder:
         return self.raw(self.topics[1], self.make("sensor_msgs/Imu", *parts))
 
     def cloud(self, scan):
-        layout, hit = self.layout, scan.points.any(1)
+        """A further LiDAR has the topic /lidar2/points and the frame lidar2, and so on."""
+        layout, topic, hit = self.layout, self.topics[0], scan.points.any(1)
+        if scan.lidar != "lidar":
+            layout, topic = self.further_layout, f"/{scan.lidar}/points"
         specs = [
             spec.replace("@", ":").split(":") for spec in f"{layout.xyz} {layout.fields}".split()
         ]
@@ -158,7 +170,7 @@ class Recorder:
             self.make("sensor_msgs/PointField", name, int(at), _CODES[kind], 1)
             for name, kind, at in specs
         ]
-        head = self.header(scan.stamp_ns + round(layout.stamp_shift * 1e9), "lidar")
+        head = self.header(scan.stamp_ns + round(layout.stamp_shift * 1e9), scan.lidar)
         parts = (
             head,
             *table.shape[:2],
@@ -169,7 +181,7 @@ class Recorder:
             rows.ravel(),
             True,
         )
-        return self.raw(self.topics[0], self.make("sensor_msgs/PointCloud2", *parts))
+        return self.raw(topic, self.make("sensor_msgs/PointCloud2", *parts))
 
     def livox(self, scan, tags=0x10):
         """Packed by hand for speed; a test holds it to the real serialisers."""

@@ -16,7 +16,7 @@ from nav_msgs.msg import Odometry
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
-from mvlivo.inputs.messages import Role
+from mvlivo.inputs.messages import TF_MESSAGE
 from mvlivo.ros.interop import message_class
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -113,7 +113,9 @@ class Live:
         new = {raw.topic: raw for _, raw in messages if raw.topic not in self.publishers}
         for topic, raw in new.items():
             qos = (
-                LATCHED if raw.role is Role.TF else QoSProfile(depth=5000, reliability=reliability)
+                LATCHED
+                if raw.type_name == TF_MESSAGE
+                else QoSProfile(depth=5000, reliability=reliability)
             )
             self.publishers[topic] = self.peer.create_publisher(
                 message_class(raw.type_name, topic), topic, qos

@@ -8,7 +8,7 @@ from runs import SHARED, mvlivo
 from scipy.spatial.transform import Rotation
 
 from mvlivo import Config, MvlivoError, load_config
-from mvlivo.inputs.trajectories import Track, read_track
+from mvlivo.inputs.trajectories import PoseSeries, read_poses
 from mvlivo.sim.motion import Walk
 from mvlivo.tools.evaluation import evaluate, rms
 
@@ -87,9 +87,9 @@ def test_ate_and_rpe_agree_with_evo(tmp_path):
 )
 def test_ground_truth_as_people_save_it(tmp_path, save):
     path = saved(tmp_path / "truth.txt", walked(2))
-    expected = read_track(path)
+    expected = read_poses(path)
     path.write_bytes(save(path.read_text()))
-    assert all(np.array_equal(a, b) for a, b in zip(read_track(path), expected, strict=True))
+    assert all(np.array_equal(a, b) for a, b in zip(read_poses(path), expected, strict=True))
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ def test_ground_truth_as_people_save_it(tmp_path, save):
 def test_bad_ground_truth_is_named(tmp_path, text, message):
     (tmp_path / "truth.txt").write_text(text)
     with pytest.raises(MvlivoError, match=message):
-        read_track(tmp_path / "truth.txt")
+        read_poses(tmp_path / "truth.txt")
 
 
 def test_ecef_positions_with_attitudes_in_other_axes(tmp_path):
@@ -131,14 +131,14 @@ def following(truth, lever_arm):
     times = np.arange(truth.times[0], truth.times[-1], 0.1)
     rotations = Rotation.from_rotvec(np.outer(np.sin(times / 5), [0.2, 0.1, 2]))
     positions = np.column_stack([np.interp(times, truth.times, axis) for axis in truth.positions.T])
-    return Track(
+    return PoseSeries(
         times, TURN.apply(positions - rotations.apply(lever_arm)), (TURN * rotations).as_quat()
     )
 
 
 @needs_truths
 def test_ntu_viral_with_its_lever_arm():
-    truth, protocol = read_track(TRUTHS / "ntu_viral_eee_03.csv"), load_config("ntu_viral").eval
+    truth, protocol = read_poses(TRUTHS / "ntu_viral_eee_03.csv"), load_config("ntu_viral").eval
     assert truth.times[0] == pytest.approx(1609060363.469352, abs=1e-6)
     estimate = following(truth, [-0.293656, -0.012288, -0.273095])
     assert rms(evaluate(estimate, truth, protocol, 1.0).errors) < 0.002
@@ -147,7 +147,7 @@ def test_ntu_viral_with_its_lever_arm():
 
 @needs_truths
 def test_m2dgr_with_zero_quaternions():
-    truth = read_track(TRUTHS / "m2dgr_hall_03.txt")
+    truth = read_poses(TRUTHS / "m2dgr_hall_03.txt")
     result = evaluate(following(truth, [0, 0, 0]), truth, load_config("m2dgr").eval, 1.0)
     assert truth.quaternions_xyzw is None and result.relative_angles is None
     assert len(result.errors) > 0.99 * len(truth.times) and rms(result.errors) < 0.01

@@ -1,4 +1,4 @@
-# NTU VIRAL (Nguyen et al.): the horizontal OS1-16, the VN100 IMU (z down) and the left camera.
+# NTU VIRAL (Nguyen et al.): both OS1-16s, the VN100 IMU (z down) and the left camera.
 /**:
   ros__parameters:
     format_version: 1
@@ -10,6 +10,15 @@
                     0.0, 1.0, 0.0,  0.0,
                     0.0, 0.0, 1.0,  0.055,
                     0.0, 0.0, 0.0,  1.0]
+    lidar2:
+      # The upright one. Its matrix is the dataset's T_Body2Lidar, which is not to be inverted.
+      topic: /os1_cloud_node2/points
+      optional: true
+      time_offset_s: -0.1
+      T_imu_lidar: [-1.0, 0.0, 0.0, -0.55,
+                     0.0, 0.0, 1.0,  0.03,
+                     0.0, 1.0, 0.0,  0.05,
+                     0.0, 0.0, 0.0,  1.0]
     imu:
       topic: /imu/imu
     camera:

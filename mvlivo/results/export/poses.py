@@ -14,13 +14,14 @@ from mvlivo.inputs import topics
 from mvlivo.inputs.bag_files import BagFiles
 from mvlivo.inputs.frames import FrameTree
 from mvlivo.inputs.kitti import is_kitti_drive, kitti_recording
-from mvlivo.inputs.messages import ROLES, Role, deserialise, read_header
+from mvlivo.inputs.messages import deserialise, read_header
 from mvlivo.inputs.opening import open_bags
+from mvlivo.inputs.sensors import CAMERA, IMU, LIDAR
 from mvlivo.journal import Journal, log
 from mvlivo.measurements import Trajectory
 from mvlivo.results.export.result import Result
 
-_SENSORS = {role.value: role for role in topics.SENSORS}
+_SENSORS = {sensor.name: sensor for sensor in (LIDAR, IMU, CAMERA)}
 _USUAL_BASES = ("base_link", "base", "base_footprint")
 _MESSAGES_TO_READ = 100
 
@@ -104,8 +105,7 @@ def _frame_id(sensor: str, config: Config, bags: BagFiles) -> str:
 
 
 def _static_tree(bags: BagFiles) -> FrameTree:
-    tree, offered = FrameTree(), topics.calibration_topics(bags.types)
-    static = [topic for topic in offered if ROLES[bags.types[topic]] is Role.TF]
+    tree, static = FrameTree(), topics.static_tf_topics(bags.types)
     if not static:
         raise InputError(
             "The recording has no /tf_static, which says where that frame is. Name a bag that "

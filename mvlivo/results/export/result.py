@@ -12,7 +12,7 @@ from mvlivo.config.files import check_version, load_config
 from mvlivo.config.schema import Config
 from mvlivo.config.text import read_text
 from mvlivo.errors import InputError
-from mvlivo.inputs.trajectories import read_track
+from mvlivo.inputs.trajectories import read_poses
 from mvlivo.measurements import ColouredCloud, Trajectory
 from mvlivo.results.export.ply import read_cloud
 
@@ -42,7 +42,7 @@ class Result:
     def trajectory(self) -> Trajectory:
         """Of the IMU, or of the LiDAR in mode lo."""
         path = self._file("trajectory.tum")
-        times, positions, quaternions = read_track(path)
+        times, positions, quaternions = read_poses(path)
         if quaternions is None:
             raise InputError(f"{path} holds no attitudes. Each line needs `t x y z qx qy qz qw`.")
         poses = np.tile(np.eye(4), (len(times), 1, 1))

@@ -1,0 +1,86 @@
+"""An input's first messages, /tf_static and CameraInfo: what open settings are detected from."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from mvlivo.config.schema import Config
+from mvlivo.errors import InputError, MvlivoError
+from mvlivo.inputs.frames import FrameTree
+from mvlivo.inputs.messages import CAMERA_INFO, TF_MESSAGE, RawMessage, deserialise
+from mvlivo.inputs.sensor import Sample, Sensor
+from mvlivo.journal import Journal
+
+
+class FirstMessages:
+    def __init__(self, journal: Journal) -> None:
+        self.samples: defaultdict[Sensor, list[Sample]] = defaultdict(list)
+        self.camera_infos: dict[str, Any] = {}  # by topic
+        self.tree = FrameTree()
+        self.journal = journal
+        self._refusals: dict[Sensor | None, str] = {}
+
+    def observe(self, raw: RawMessage, sensor: Sensor | None = None) -> None:
+        """Take a sensor's message, or one of calibration."""
+        try:
+            if raw.type_name == TF_MESSAGE:
+                self.tree.add(deserialise(raw))
+            elif raw.type_name == CAMERA_INFO:
+                self.camera_infos[raw.topic] = deserialise(raw)
+            elif sensor is not None and not self.has_enough(sensor):
+                self.samples[sensor].append(sensor.sample(raw))
+        except InputError as error:
+            self._refusals[sensor] = f" The last message was refused. {error}"
+
+    def complete(self, config: Config, sensors: Iterable[Sensor]) -> tuple[Config, list[str]]:
+        """`config` with all that could be detected, and a text for each thing that stops a run."""
+        faults = []
+        for sensor in sensors:
+            for detect in sensor.finders(config, self):
+                try:
+                    config = config.updated(detect(config, self))
+                except MvlivoError as error:
+                    faults.append(str(error))
+        return config, list(dict.fromkeys(faults))
+
+    def has_enough(self, sensor: Sensor) -> bool:
+        return len(self.samples[sensor]) >= sensor.samples_wanted
+
+    def frame(self, sensor: Sensor) -> str:
+        """Empty until the sensor has sent a good message."""
+        return self.samples[sensor][-1].frame if self.samples[sensor] else ""
+
+    def lack(self, sensor: Sensor, config: Config) -> str:
+        """What to say of a sensor without good messages."""
+        return (
+            f"There is no usable {sensor.name} data on {sensor.topic(config) or 'any topic'}."
+            f"{self._refusals.get(sensor, '')} {sensor.without_it}"
+        ).rstrip()
+
+    def required(self, sensor: Sensor, config: Config) -> list[Sample]:
+        if not self.samples[sensor]:
+            raise InputError(self.lack(sensor, config))
+        return self.samples[sensor]
+
+    def link(self, target: Sensor, source: Sensor, config: Config, key: str) -> np.ndarray:
+        """T_target_source from /tf_static. `key` is the setting that could stand in for it."""
+        target_frame, frame = (self.required(end, config)[-1].frame for end in (target, source))
+        target_name = "IMU" if target.kind == "imu" else target.name
+        T = self.tree.transform(target_frame, frame)
+        if T is None:
+            raise InputError(
+                f"/tf_static does not link the {target_name}'s frame {target_frame!r} to the "
+                f"{source.name}'s frame {frame!r}. Set {key}, or use a preset that holds it."
+            )
+        twins = (other for other in list(self.samples) if other.kind == source.kind)
+        for other in (target, *twins):
+            if other != source and self.frame(other) == frame:
+                self.journal.notice(
+                    key,
+                    f"The {target_name if other == target else other.name} and the {source.name} "
+                    f"both name the frame {frame!r}, which puts them at one pose. If they are "
+                    f"not, set {key}.",
+                )
+        return T
