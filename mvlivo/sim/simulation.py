@@ -7,7 +7,6 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mvlivo.config.schema import FURTHER_LIDARS
 from mvlivo.geometry import se3
 from mvlivo.measurements import Image, ImuSample, Measurement, Scan
 from mvlivo.sim.motion import Walk
@@ -64,7 +63,7 @@ class Rig:
     @property
     def further(self) -> dict[str, FurtherLidar]:
         """The further LiDARs, by their sections of the configuration."""
-        return {FURTHER_LIDARS[k]: lidar for k, lidar in enumerate(self.further_lidars)}
+        return {f"lidar{k}": lidar for k, lidar in enumerate(self.further_lidars, 2)}
 
     def settings(self) -> dict[str, object]:
         """The calibration, by configuration key."""
