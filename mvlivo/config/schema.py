@@ -52,8 +52,12 @@ class LidarConfig:
     drop_tagged: bool = _setting(True, Flag(), "Drop points that a Livox tags as noise.")
     min_range_m: float = _setting(0.5, Number(0, 1000), "Nearer returns are dropped.")
     max_range_m: float = _setting(120.0, Number(0.1, 2000), "Farther returns are dropped.")
-    range_noise_m: float = _setting(0.02, Number(1e-4, 1), "Deviation of a return along its ray.")
-    bearing_noise_deg: float = _setting(0.05, Number(1e-4, 5), "Deviation of a ray's direction.")
+    range_noise_m: float = _setting(
+        0.02, Number(1e-4, 1), "Standard deviation of a return's range."
+    )
+    bearing_noise_deg: float = _setting(
+        0.05, Number(1e-4, 5), "Standard deviation of a ray's direction."
+    )
 
 
 @dataclass(frozen=True)
@@ -201,7 +205,7 @@ class Config:
     mode: str = _setting(
         "livo",
         Choice("livo", "lio", "lo"),
-        "`livo` uses all three sensors, `lio` no camera, and `lo` the LiDAR alone.",
+        "`livo` uses all three sensors, `lio` no camera, and `lo` only LiDARs.",
     )
     lidar: LidarConfig = field(default_factory=LidarConfig)
     lidar2: LidarConfig = field(default_factory=LidarConfig)

@@ -135,10 +135,10 @@ class Simulation:
         before, now, after = (
             self._poses(times + k * step, self.rig.T_carrier_imu) for k in (-1, 0, 1)
         )
-        turns = Rotation.from_matrix(before[:, :3, :3].swapaxes(1, 2) @ after[:, :3, :3])
+        rotations = Rotation.from_matrix(before[:, :3, :3].swapaxes(1, 2) @ after[:, :3, :3])
         acceleration = (before - 2 * now + after)[:, :3, 3] / step**2
         force = np.einsum("nji,nj->ni", now[:, :3, :3], acceleration + np.array([0, 0, 9.81]))
-        readings = np.stack([turns.as_rotvec() / (2 * step), force], axis=1) + self.biases
+        readings = np.stack([rotations.as_rotvec() / (2 * step), force], axis=1) + self.biases
         readings += self._rng.normal(0, [[4e-4], [4e-3]], readings.shape) * self.rig.imu_rate**0.5
         readings += (
             np.cumsum(self._rng.normal(0, [[3e-5], [1e-3]], readings.shape), 0)

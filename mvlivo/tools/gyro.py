@@ -14,7 +14,7 @@ from mvlivo.tools.evaluation import best_rotation, rms
 _SPAN = 3  # scans over which a mean rate of turn is taken
 _OFFSETS_S = np.arange(-1.0, 1.0005, 0.001)
 _LEAST_VARIATION = 0.03  # rad/s
-_WORST_FIT = 0.4  # misfit as a share of the variation
+_WORST_FIT = 0.4  # RMS residual as a share of the variation
 _TOLERATED_DEG, _TOLERATED_S = 5.0, 0.015
 
 
@@ -25,7 +25,7 @@ class GyroCheck(NamedTuple):
 
 
 class _Fit(NamedTuple):
-    misfit: float  # rad/s
+    residual: float  # rad/s
     offset: float  # to add to the LiDAR's times
     gain: float  # of the gyro against the LiDAR
     R_imu_lidar: np.ndarray
@@ -75,12 +75,14 @@ def compare_rotations(
         )
         return _Fit(rms(sensed / gain - rates @ R.T) * 3**0.5, offset, gain, R)
 
-    best = min(map(fit, _OFFSETS_S), key=lambda candidate: candidate.misfit)
-    if best.misfit > _WORST_FIT * variation:
-        remark = f"inconclusive: at best they differ by {best.misfit:.3f} of {variation:.3f} rad/s"
+    best = min(map(fit, _OFFSETS_S), key=lambda candidate: candidate.residual)
+    if best.residual > _WORST_FIT * variation:
+        remark = (
+            f"inconclusive: at best they differ by {best.residual:.3f} of {variation:.3f} rad/s"
+        )
         return GyroCheck([], f"{remark}; choose a stretch of gentle, varied turning with --start")
     faults = _faults(best, fit(0.0), rates, lidar, section)
-    remark = "they disagree" if faults else f"they agree to {best.misfit:.3f} rad/s"
+    remark = "they disagree" if faults else f"they agree to {best.residual:.3f} rad/s"
     return GyroCheck(faults, remark, conclusive=True)
 
 
@@ -96,20 +98,20 @@ def _faults(
             else "Check its scale in the driver."
         )
         faults.append(f"The gyro reads {best.gain:.3g} times the LiDAR's rate of turn. {remedy}")
-    if abs(best.offset) > _TOLERATED_S and unshifted.misfit > 1.3 * best.misfit:
+    if abs(best.offset) > _TOLERATED_S and unshifted.residual > 1.3 * best.residual:
         faults.append(
             f"The LiDAR's times are {-best.offset * 1e3:+.0f} ms off the gyro's. Set "
             f"{section}.time_offset_s to {lidar.time_offset_s + best.offset:.3f}."
         )
     angle = np.degrees(np.linalg.norm(so3.log(best.R_imu_lidar @ given[:3, :3].T)))
-    matters = rms(rates @ (best.R_imu_lidar - given[:3, :3]).T) * 3**0.5 > best.misfit
+    matters = rms(rates @ (best.R_imu_lidar - given[:3, :3]).T) * 3**0.5 > best.residual
     if not lidar.T_imu_lidar or (angle > _TOLERATED_DEG and matters):
         values = ", ".join(
             f"{value:.4f}" for value in se3.pose(best.R_imu_lidar, given[:3, 3]).ravel()
         )
         cause = f"is {angle:.0f} deg off what the gyro shows" if lidar.T_imu_lidar else "is not set"
         one_axis = bool(
-            np.linalg.svd(rates, compute_uv=False)[1] < 3 * best.misfit * len(rates) ** 0.5
+            np.linalg.svd(rates, compute_uv=False)[1] < 3 * best.residual * len(rates) ** 0.5
         )
         faults.append(
             f"The LiDAR-IMU rotation {cause}. The gyro suggests "
