@@ -96,9 +96,9 @@ class MapStore:
         order = np.argsort(
             numbers.astype(np.min_scalar_type(numbers.max(initial=0))), kind="stable"
         )
-        for members in np.split(order, np.cumsum(np.bincount(numbers))[:-1]):
-            if len(members):
-                yield int(keys[members[0]]), points.view(_ROW)[members]
+        for indices in np.split(order, np.cumsum(np.bincount(numbers))[:-1]):
+            if len(indices):
+                yield int(keys[indices[0]]), points.view(_ROW)[indices]
 
     def _one_a_cell(self, rows: np.ndarray) -> np.ndarray:
         points = rows.view(MAP_POINT)

@@ -39,7 +39,8 @@ class Interpolator:
         times = self._seconds(stamps_ns)
         after = np.searchsorted(self._times, times)
         forward, backward = (
-            self._rotations[k] * self._turns(imu, self._times[k], times) for k in (after - 1, after)
+            self._rotations[k] * self._integrate_gyro(imu, self._times[k], times)
+            for k in (after - 1, after)
         )
         shares = (times - self._times[after - 1]) / (self._times[after] - self._times[after - 1])
         blend = Rotation.from_rotvec(shares[:, None] * (forward.inv() * backward).as_rotvec())
@@ -47,16 +48,18 @@ class Interpolator:
         poses[:, :3, :3], poses[:, :3, 3] = (forward * blend).as_matrix(), self._position(times)
         return poses
 
-    def _turns(self, imu: Sequence[ImuSample], starts: np.ndarray, ends: np.ndarray) -> Rotation:
-        turns, steps = Rotation.identity(len(starts)), (ends - starts) / _GYRO_STEPS
+    def _integrate_gyro(
+        self, imu: Sequence[ImuSample], starts: np.ndarray, ends: np.ndarray
+    ) -> Rotation:
+        rotations, steps = Rotation.identity(len(starts)), (ends - starts) / _GYRO_STEPS
         if not imu:
-            return turns
+            return rotations
         times, order = np.unique(self._seconds([sample.stamp_ns for sample in imu]), True)
         rates = np.array([sample.gyro for sample in imu])[order]
         for middle in np.arange(_GYRO_STEPS) + 0.5:
             rate = np.column_stack([np.interp(starts + middle * steps, times, r) for r in rates.T])
-            turns = turns * Rotation.from_rotvec(rate * steps[:, None])
-        return turns
+            rotations = rotations * Rotation.from_rotvec(rate * steps[:, None])
+        return rotations
 
     def _seconds(self, stamps_ns: Sequence[int] | np.ndarray) -> np.ndarray:
         return (np.asarray(stamps_ns) - self._start_ns) / 1e9

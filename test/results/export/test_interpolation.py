@@ -24,8 +24,8 @@ def test_the_gyro_recovers_a_shake_between_poses_despite_its_bias(seed):
         return T
 
     scans, ticks = np.delete(np.arange(20), [12, 13, 14]) * 10**8, np.arange(400) * 5 * 10**6
-    turns = (np.linalg.inv(poses(ticks - 10**5)) @ poses(ticks + 10**5))[:, :3, :3]
-    rates = Rotation.from_matrix(turns).as_rotvec() / 2e-4 + rng.normal(0, 0.02, 3)
+    rotations = (np.linalg.inv(poses(ticks - 10**5)) @ poses(ticks + 10**5))[:, :3, :3]
+    rates = Rotation.from_matrix(rotations).as_rotvec() / 2e-4 + rng.normal(0, 0.02, 3)
     imu = [ImuSample(*sample, None) for sample in zip(ticks, rates, strict=True)]
     path, wanted = Interpolator(Trajectory(scans, poses(scans))), rng.integers(1, 10**9, 50)
     # At the ends, a parabola misses by 0.064 step^3 x jerk, which is 1.7 mm.
