@@ -40,7 +40,7 @@ class Run:
         with open_recording([bag], load_config(preset), journal) as recording:
             sequencer = Sequencer(recording.config, journal, lambda _: None)
             self.config, mapper = sequencer.config, Mapper(sequencer.config, [], Graph())
-            builder = BackendFrameBuilder(sequencer.timeline.imu, self.config.imu)
+            builder = BackendFrameBuilder(sequencer.queue.imu, self.config.imu)
             sequencer.listeners.append(lambda odometry: mapper.add(builder.build(odometry)))
             for _, measurement in recording.read():
                 sequencer.add(measurement)

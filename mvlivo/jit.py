@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -20,11 +21,16 @@ _CACHE_LINE = 64  # bytes
 
 @functools.cache
 def _fingerprint(module: str) -> str:
-    """A hash of a module's source and of all that it imports from this package."""
+    """A hash of a module's source and tuning, and of all that it imports from this package."""
     path = _PACKAGE.joinpath(*module.split(".")[1:]).with_suffix(".py")
     source = path.read_text("utf-8") if path.is_file() else ""  # kernels import from modules only
     imported = re.findall(r"^from (mvlivo\.[\w.]+) import", source, re.MULTILINE)
-    return hashlib.sha256("".join([source, *map(_fingerprint, imported)]).encode()).hexdigest()[:12]
+    tuned = [  # numba freezes these into the machine code
+        repr(getattr(sys.modules[module].tuning, name))
+        for name in re.findall(r"\btuning\.([A-Z]\w*)", source)
+    ]
+    text = "".join([source, *tuned, *map(_fingerprint, imported)])
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
 def kernel(function: _Function) -> _Function:

@@ -49,6 +49,12 @@ class Mask(NamedTuple):
 
 
 Measurement = ImuSample | Scan | Image | Mask
+_SENSORS: dict[type, str] = {ImuSample: "imu", Image: "camera", Mask: "camera"}
+
+
+def sensor_of(measurement: Measurement) -> str:
+    """The name of its sensor, which is that of the sensor's section in the configuration."""
+    return measurement.lidar if isinstance(measurement, Scan) else _SENSORS[type(measurement)]
 
 
 def resolved(pixels: Pixels) -> np.ndarray:
@@ -65,7 +71,7 @@ class Estimate(NamedTuple):
     pose_covariance: np.ndarray  # 6x6: position, then rotation about the world's axes
     twist_covariance: np.ndarray  # 6x6: velocity, then angular velocity
     weak_directions: np.ndarray  # (N, 6) like the pose: unit motions that the LiDAR cannot see
-    lost: bool  # the scans do not fit the map, so the pose only coasts
+    lost: bool  # no sensor holds the pose, or the sensors contradict it
 
 
 class Trajectory(NamedTuple):

@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.config.schema import LidarConfig
 from mvlivo.geometry import se3
 from mvlivo.journal import Journal
 from mvlivo.maps import tuning
 from mvlivo.odometry.frames import OdometryFrame
-from mvlivo.odometry.lio.deskew import world_points
+from mvlivo.odometry.lio.deskew import Sweep, world_points
 from mvlivo.results.folder import unnamed_file
 
 _RAY = np.dtype([("end", "f4", 3), ("time", "f2")])  # in the IMU frame at the scan's end
@@ -64,10 +63,9 @@ class LoggedScan(NamedTuple):
 class RayLog:
     """If the disk runs short, it gives its room back: the results matter more than cleaning."""
 
-    def __init__(self, lidar: LidarConfig, journal: Journal) -> None:
+    def __init__(self, journal: Journal) -> None:
         self.folder = Path(tempfile.gettempdir())  # where the file will be made
         self.scans: list[LoggedScan] = []
-        self._lidar_position = se3.from_values(lidar.T_imu_lidar)[:3, 3]
         self._journal = journal
         self._given_up = False
 
@@ -76,7 +74,7 @@ class RayLog:
             return
         try:
             file = self.scans[-1].file if self.scans else _RayFile(self.folder)
-            place = file.append(_chosen_rays(frame))
+            places = [file.append(_chosen_rays(frame, sweep)) for sweep in frame.sweeps]
         except OSError as error:
             self.scans, self._given_up = [], True
             self._journal.warn(
@@ -87,14 +85,15 @@ class RayLog:
             return
         state = frame.belief.state
         velocity = state.velocity @ state.R_world_imu
-        self.scans.append(
-            LoggedScan(frame.belief.stamp_ns, file, place, self._lidar_position, velocity)
-        )
+        self.scans += [
+            LoggedScan(frame.belief.stamp_ns, file, place, sweep.origin, velocity)
+            for place, sweep in zip(places, frame.sweeps, strict=True)
+        ]
 
 
-def _chosen_rays(frame: OdometryFrame) -> np.ndarray:
+def _chosen_rays(frame: OdometryFrame, dense: Sweep) -> np.ndarray:
     """At random, since a stride could fall in step with the LiDAR's rings."""
-    state, dense = frame.belief.state, frame.dense
+    state = frame.belief.state
     draws = np.random.default_rng(frame.number).random(len(dense.points))
     chosen = np.flatnonzero(
         draws < min(tuning.LOGGED_RAY_SHARE, tuning.MAX_LOGGED_RAYS / len(draws))

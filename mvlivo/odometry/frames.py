@@ -1,33 +1,30 @@
-"""What the odometry hands on about each scan, for mapping, cleaning and reporting."""
+"""What the odometry hands on about each pose, for mapping, cleaning and reporting."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.geometry.camera import Lens
 from mvlivo.odometry.esikf.state import Belief
 from mvlivo.odometry.lio.degeneracy import Degeneracy
 from mvlivo.odometry.lio.deskew import Sweep
-from mvlivo.odometry.vio.frame import Frame
-
-
-class CameraFrame(NamedTuple):
-    """The image that went with a scan."""
-
-    frame: Frame
-    lens: Lens
-    T_world_camera: np.ndarray
-    tracks: np.ndarray  # TRACK records
+from mvlivo.odometry.vio.updater import CameraFrame
 
 
 class OdometryFrame(NamedTuple):
-    """A scan that fitted the map, once its image has been used too. Nothing in it changes later."""
+    """A pose with scans that fitted the map, once its image has been used too. It never changes."""
 
-    number: int  # counts such scans from 0; map points carry it
+    number: int  # of its last scan, among those that fitted; map points carry it
     segment: int  # counts the restarts before it
     belief: Belief
-    dense: Sweep
-    sparse: Sweep
-    degeneracy: Degeneracy
+    sweeps: list[Sweep]  # of all LiDARs, since the pose before
+    degeneracy: Degeneracy  # what none of them constrains
     matched_share: float
-    shot: CameraFrame | None
+    image: CameraFrame | None
+
+    @property
+    def dense(self) -> Sweep:
+        """All the sweeps' points."""
+        if len(self.sweeps) == 1:
+            return self.sweeps[0]
+        points, times, _, _ = map(np.concatenate, zip(*self.sweeps, strict=True))
+        return self.sweeps[-1]._replace(points=points, times=times)

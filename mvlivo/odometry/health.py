@@ -1,39 +1,75 @@
 """Whether to believe the filter, and what to report while it cannot be believed."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from mvlivo.geometry import se3, so3
+from mvlivo.journal import Journal
 from mvlivo.measurements import Estimate
-from mvlivo.odometry.esikf.state import POSE, POSITION, ROTATION, VELOCITY, Belief
+from mvlivo.odometry import tuning
+from mvlivo.odometry.esikf.state import POSE, POSITION, ROTATION, Belief
+from mvlivo.odometry.esikf.updater import Updater
 from mvlivo.odometry.lio.degeneracy import Degeneracy
-
-_LEAST_SHARE_OF_USUAL = 0.3
-_MEMORY = 0.1  # the share of each scan in the usual fit
-_TOP_SPEED = 100.0  # m/s
-_WORST_VELOCITY_DEVIATION = 5.0
-_LONGEST_COAST_S = 2.0
-# The map takes on the pose's whole error once in this much travel, or this much turning.
-_DRIFT_LENGTH_M, _DRIFT_ANGLE = 1.0, 0.2
-_BLIND_SCALE_ERROR = 0.002  # of travel that only the camera measures
+from mvlivo.odometry.lio.updater import LidarUpdater
 
 
-class Watchdog:
-    """Compares how well a scan fits the map with how well scans have been fitting it."""
+class Monitor:
+    """Judges the pose by the health of all sensors together."""
 
-    def __init__(self) -> None:
-        self._usual_share = 0.0
+    def __init__(self, updaters: Mapping[str, Updater], journal: Journal) -> None:
+        self._updaters, self._journal = updaters, journal
+        self.reset()
 
-    def fault(self, belief: Belief, matched_share: float) -> str:
-        """Why this outcome of a scan is not credible; empty if it is."""
-        speed = np.linalg.norm(belief.state.velocity)
-        deviation = np.sqrt(np.abs(belief.covariance[VELOCITY, VELOCITY].trace()))
-        if not (speed < _TOP_SPEED and deviation < _WORST_VELOCITY_DEVIATION):
-            return f"the speed is {speed:.1f} +- {deviation:.1f} m/s"
-        if matched_share < _LEAST_SHARE_OF_USUAL * self._usual_share:
-            return f"{matched_share:.0%} of the points fit the map, and {self._usual_share:.0%} did"
-        memory = 0.5 if matched_share > self._usual_share else _MEMORY
-        self._usual_share += memory * (matched_share - self._usual_share)
-        return ""
+    def reset(self) -> None:
+        self.runaway = ""  # why the filter is beyond repair; the pose then coasts
+        self.lost = ""  # why the pose cannot be trusted
+        self._credible: Estimate | None = None  # the last one before a runaway
+        self._at_last_scan: Estimate | None = None
+
+    @property
+    def fault(self) -> str:
+        """Why the filter needs a new start: it has run away, or no LiDAR agrees with it."""
+        lidars = [u.health for u in self._updaters.values() if isinstance(u, LidarUpdater)]
+        newest_ns = self._credible.stamp_ns if self._credible else 0
+        if self.runaway or any(
+            _is_aiding(health.accepted_ns, newest_ns) and not health.fault for health in lidars
+        ):
+            return self.runaway
+        return next((health.fault for health in lidars if health.disagrees), "")
+
+    def judge(self, estimate: Estimate, has_scan: bool) -> Estimate:
+        self.runaway = self.runaway or self._runaway(estimate)
+        if has_scan:
+            self._at_last_scan = estimate
+        if not self.runaway or self._credible is None:
+            self._credible = _steadied(estimate, self._credible)
+        healths = {name: updater.health for name, updater in self._updaters.items()}
+        self.lost = self.runaway
+        if not any(
+            _is_aiding(health.accepted_ns, estimate.stamp_ns) and not health.disagrees
+            for health in healths.values()
+        ):
+            causes = [
+                f"the {name} is set aside" for name, health in healths.items() if health.fault
+            ]
+            self.lost = self.lost or " and ".join(causes) or "no scan and no usable image comes"
+        return self.reported(estimate)
+
+    def reported(self, estimate: Estimate) -> Estimate:
+        if self.runaway and self._credible is not None:
+            return _coasted(self._credible, estimate.stamp_ns)
+        return estimate._replace(lost=bool(self.lost))
+
+    def _runaway(self, estimate: Estimate) -> str:
+        speed = np.linalg.norm(estimate.velocity)
+        sigma = np.sqrt(np.abs(estimate.twist_covariance[:3, :3].trace()))
+        plausible = speed < tuning.TOP_SPEED and sigma < tuning.WORST_VELOCITY_SIGMA
+        if (last := self._at_last_scan) is not None:
+            step, rate = tuning.PLAUSIBLE_SPEED_CHANGE
+            change = np.linalg.norm(_world_velocity(estimate) - _world_velocity(last))
+            plausible &= change < step + rate * (estimate.stamp_ns - last.stamp_ns) * 1e-9
+        return "" if plausible else f"the speed is {speed:.1f} +- {sigma:.1f} m/s"
 
 
 class Drift:
@@ -44,26 +80,38 @@ class Drift:
 
     def __init__(self, covariance: np.ndarray | None = None) -> None:
         self._walk = np.zeros((6, 6)) if covariance is None else covariance
-        self._blind_travel = np.zeros(6)
+        self._visual_travel = np.zeros(6)  # along directions that no LiDAR constrained
 
     @property
     def total(self) -> np.ndarray:
         """The covariance of rotation and position."""
-        return self._walk + _BLIND_SCALE_ERROR**2 * np.outer(self._blind_travel, self._blind_travel)
+        scale_error = tuning.VISUAL_SCALE_ERROR * self._visual_travel
+        return self._walk + np.outer(scale_error, scale_error)
 
     def add(self, before: Belief, after: Belief, degeneracy: Degeneracy) -> None:
         travel = after.state.position - before.state.position
         turn = so3.log(after.state.R_world_imu @ before.state.R_world_imu.T)
         lever = np.eye(6)
         lever[POSITION, ROTATION] = -so3.hat(travel)
-        seen = degeneracy.projector()[POSE, POSE]
-        share = np.linalg.norm(travel) / _DRIFT_LENGTH_M + np.linalg.norm(turn) / _DRIFT_ANGLE
+        seen = degeneracy.projector()
+        share = (
+            np.linalg.norm(travel) / tuning.DRIFT_LENGTH_M
+            + np.linalg.norm(turn) / tuning.DRIFT_ANGLE
+        )
         inherited = min(share, 1.0) * seen @ after.covariance[POSE, POSE] @ seen
         self._walk = lever @ self._walk @ lever.T + inherited
-        self._blind_travel[POSITION] += travel - seen[POSITION, POSITION] @ travel
+        self._visual_travel[POSITION] += travel - seen[POSITION, POSITION] @ travel
 
 
-def steadied(estimate: Estimate, before: Estimate | None) -> Estimate:
+def _is_aiding(accepted_ns: int | None, now_ns: int) -> bool:
+    return accepted_ns is not None and now_ns - accepted_ns < tuning.UNAIDED_S * 1e9
+
+
+def _world_velocity(estimate: Estimate) -> np.ndarray:
+    return estimate.T_world_imu[:3, :3] @ estimate.velocity
+
+
+def _steadied(estimate: Estimate, before: Estimate | None) -> Estimate:
     """With the mean twist since `before`, for the IMU's last samples may be the bad ones."""
     estimate = estimate._replace(T_world_imu=estimate.T_world_imu.copy())
     if before is None or before.stamp_ns >= estimate.stamp_ns:
@@ -75,16 +123,16 @@ def steadied(estimate: Estimate, before: Estimate | None) -> Estimate:
     )
 
 
-def coasted(last_good: Estimate, stamp_ns: int) -> Estimate:
+def _coasted(credible: Estimate, stamp_ns: int) -> Estimate:
     """Carry on at the last credible velocity for a moment, and then stand still."""
-    elapsed = (stamp_ns - last_good.stamp_ns) * 1e-9
-    span = min(elapsed, _LONGEST_COAST_S)
-    step = se3.pose(so3.exp(last_good.angular_velocity * span), last_good.velocity * span)
-    doubt = np.diag(np.repeat([3.0, 1.0], 3) ** 2)  # m/s and rad/s
-    return last_good._replace(
+    elapsed = (stamp_ns - credible.stamp_ns) * 1e-9
+    span = min(elapsed, tuning.LONGEST_COAST_S)
+    step = se3.pose(so3.exp(credible.angular_velocity * span), credible.velocity * span)
+    covariance = np.diag(np.repeat(tuning.COAST_SIGMAS, 3) ** 2)
+    return credible._replace(
         stamp_ns=stamp_ns,
-        T_world_imu=last_good.T_world_imu @ step,
-        pose_covariance=last_good.pose_covariance + doubt * elapsed**2,
-        twist_covariance=last_good.twist_covariance + doubt,
+        T_world_imu=credible.T_world_imu @ step,
+        pose_covariance=credible.pose_covariance + covariance * elapsed**2,
+        twist_covariance=credible.twist_covariance + covariance,
         lost=True,
     )

@@ -1,27 +1,35 @@
 """What each mode asks of a configuration."""
 
+import numpy as np
+
 from mvlivo.config.schema import Config
 from mvlivo.errors import ConfigError
-
-# Without an IMU, these say how fast the velocity and the rate of turn may change.
-_CONSTANT_VELOCITY = {
-    "lidar.T_imu_lidar": [[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]],
-    "imu.gyro_noise": 0.03,
-    "imu.accel_noise": 1.0,
-    "imu.gyro_bias_walk": 0.5,
-    "imu.accel_bias_walk": 0.0,
-}
+from mvlivo.geometry import se3
+from mvlivo.odometry.esikf import tuning
 
 
 def for_mode(config: Config) -> Config:
     """The configuration as the estimator uses it."""
+    needed = {f"{name}.T_imu_lidar": lidar.T_imu_lidar for name, lidar in config.lidars.items()}
     if config.mode == "lo":
-        return config.updated(_CONSTANT_VELOCITY)
-    needed = {"lidar.T_imu_lidar": config.lidar.T_imu_lidar}
-    if config.mode == "livo":
+        needed["lidar.T_imu_lidar"] = config.lidar.T_imu_lidar or tuple(np.eye(4).ravel())
+    elif config.mode == "livo":
         needed |= {"camera.T_imu_camera": config.camera.T_imu_camera, "camera.K": config.camera.K}
     if missing := [key for key, value in needed.items() if not value]:
         raise ConfigError(
             f"Mode {config.mode} needs {' and '.join(missing)}. Set them, or another mode."
         )
-    return config
+    if config.mode != "lo":
+        return config
+    # The first LiDAR is the body, and the IMU's noise is that of a constant-velocity model.
+    T_lidar_imu = se3.inverse(se3.from_values(needed["lidar.T_imu_lidar"]))
+    return config.updated(
+        {key: T_lidar_imu @ se3.from_values(values) for key, values in needed.items()}
+        | {
+            "lidar.T_imu_lidar": np.eye(4),
+            "imu.gyro_noise": tuning.LIDAR_ONLY_GYRO_NOISE,
+            "imu.accel_noise": tuning.LIDAR_ONLY_ACCEL_NOISE,
+            "imu.gyro_bias_walk": 0.0,
+            "imu.accel_bias_walk": 0.0,
+        }
+    )

@@ -1,119 +1,102 @@
 """The first belief, from the first second of data. Rest is not assumed, and is no special case."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
-from mvlivo.config.schema import CameraConfig, Config
-from mvlivo.geometry import se3, so3
+from mvlivo.config.schema import Config
+from mvlivo.geometry import so3
 from mvlivo.measurements import STANDARD_GRAVITY, Scan
+from mvlivo.odometry import tuning
 from mvlivo.odometry.esikf import state as layout
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import propagate
 from mvlivo.odometry.esikf.state import Belief, State
 from mvlivo.odometry.first_velocity import search_velocity
-from mvlivo.odometry.lio.updater import LidarUpdater
+from mvlivo.odometry.lio.plane_map import PlaneMap
+from mvlivo.odometry.lio.registration import Registration, ScanMatcher
+from mvlivo.odometry.measurement_queue import Batch
 
-WINDOW_NS = 10**9
-RESTART_DOUBT = np.diag(np.repeat([0.1, 0.5], 3) ** 2)  # of the rotation and position at the join
-
-# Deviations of velocity (m/s) and gravity (m/s^2) that each pass over the window starts with.
-_PASSES = ((1.5, 2.0), (0.5, 1.0), (0.2, 0.3))
-_SETTLED = (0.05, 0.1)
-_LEAST_FIT, _WORST_MISFIT_M, _LARGEST_GYRO_BIAS = 0.1, 0.15, 0.1
 _MAP_BUDGET = 200_000
 
 
-def initial_belief(scans: list[Scan], imu: ImuBuffer, config: Config) -> tuple[Belief, str]:
-    """The belief at the first scan's end, the origin of a level world, and any reason to doubt it.
+def scans_of_one_lidar(batches: list[Batch]) -> list[Scan]:
+    """Those of the LiDAR that sets the beat in most of the batches."""
+    scans = [m for batch in batches for m in batch.measurements if isinstance(m, Scan)]
+    beats = {batch.stamp_ns for batch in batches}
+    counts = Counter(scan.lidar for scan in scans if scan.stamp_ns in beats)
+    best = max(counts, key=counts.__getitem__, default="")
+    return [scan for scan in scans if scan.lidar == best and scan.stamp_ns >= batches[0].stamp_ns]
 
-    A map from scans that were deskewed with a wrong velocity is bent, so each pass makes a new
-    one with the velocity, gravity and gyro bias that the pass before found.
+
+def initial_belief(
+    scans: list[Scan], calibrated: State, imu: ImuBuffer, config: Config
+) -> tuple[Belief, str]:
+    """The belief at the first scan's end, the origin of a level world, and why it may be wrong.
+
+    The sensors' blocks are taken from `calibrated`. A map from scans that were deskewed with a
+    wrong velocity is bent, so each pass makes a new one with what the pass before found.
     """
     start_ns, inertial = scans[0].stamp_ns, config.mode != "lo"
-    state = State(gravity=np.zeros(3))
+    state = State(gravity=np.zeros(3), blocks=calibrated.blocks)
     if inertial:
         motion = imu.integrate(state, start_ns, max(scans[-1].stamp_ns, start_ns + 1))
-        state = State(R_world_imu=so3.from_roll_pitch(motion.velocities[-1]))
-    covariance = _covariance(*_PASSES[0], inertial)
-    doubt = ""
+        state = State(so3.from_roll_pitch(motion.velocities[-1]), blocks=state.blocks)
+    covariance, fault = _covariance(state, *tuning.START_UP_PASSES[0]), ""
     if len(scans) > 2:
         state = replace(state, velocity=search_velocity(scans, imu, state, config))
-        for doubts in _PASSES:
-            lidar, guess = (
-                LidarUpdater(config, _MAP_BUDGET),
-                Belief(start_ns, state, _covariance(*doubts, inertial)),
-            )
-            if inertial:
-                state, doubt = _fit_start(_follow(lidar, scans, imu, guess, config), imu)
-            else:
-                state = _first_step(_follow(lidar, scans[:2], imu, guess, config))
-        if lidar.matched_share < _LEAST_FIT:
-            doubt = f"only {lidar.matched_share:.0%} of the points fit the first scans' map"
-        # Along a direction that the LiDAR cannot see, the first doubt remains.
-        unseen = np.zeros_like(covariance)
+        for sigmas in tuning.START_UP_PASSES:
+            guess = Belief(start_ns, state, _covariance(state, *sigmas))
+            path = _follow(scans if inertial else scans[:2], imu, guess, config)
+            beliefs = [found.belief for found in path]
+            state, fault = _fit_start(beliefs, imu) if inertial else (_first_step(beliefs), "")
+        if path[-1].matched_share < tuning.LEAST_START_FIT:
+            fault = f"only {path[-1].matched_share:.0%} of the points fit the first scans' map"
+        # Along a direction that the LiDAR cannot see, the first uncertainty remains.
+        unseen, weak = np.zeros_like(covariance), path[-1].degeneracy.translations
         for block in (layout.VELOCITY, layout.GRAVITY):
-            unseen[block, block] = lidar.degeneracy.translations.T @ lidar.degeneracy.translations
-        covariance = _covariance(*_SETTLED, inertial) + unseen @ covariance @ unseen
-    return Belief(
-        start_ns, replace(state, time_offset=config.camera.time_offset_s), covariance
-    ), doubt
+            unseen[block, block] = weak.T @ weak
+        covariance = _covariance(state, *tuning.SETTLED_SIGMAS) + unseen @ covariance @ unseen
+    return Belief(start_ns, state, covariance), fault
 
 
-def moved_to(belief: Belief, T_world_imu: np.ndarray) -> Belief:
-    """A fresh start, turned about the vertical and shifted to carry on from a known pose."""
+def restart_covariance() -> np.ndarray:
+    return np.diag(np.repeat(tuning.RESTART_SIGMAS, 3) ** 2)
+
+
+def moved_to(belief: Belief, T_world_imu: np.ndarray, level: bool) -> Belief:
+    """A fresh start, carried to a known pose. If it stays `level`, it turns about the vertical."""
     state = belief.state
-    gap = T_world_imu[:3, :3] @ state.R_world_imu.T
-    turn = so3.exp(np.array([0, 0, np.arctan2(gap[1, 0] - gap[0, 1], gap[0, 0] + gap[1, 1])]))
-    turn = turn if state.gravity.any() else gap  # without an IMU, nothing tells the vertical
-    J = np.eye(layout.DIMENSION)
+    turn = T_world_imu[:3, :3] @ state.R_world_imu.T
+    if level and state.gravity.any():  # without an IMU, nothing tells the vertical
+        turn = so3.exp(
+            np.array([0, 0, np.arctan2(turn[1, 0] - turn[0, 1], turn[0, 0] + turn[1, 1])])
+        )
+    J = np.eye(len(belief.covariance))
     J[layout.VELOCITY, layout.VELOCITY] = J[layout.GRAVITY, layout.GRAVITY] = turn
     state = replace(
         state,
         R_world_imu=turn @ state.R_world_imu,
         position=T_world_imu[:3, 3].copy(),
         velocity=turn @ state.velocity,
+        gravity=turn @ state.gravity,
     )
     return Belief(belief.stamp_ns, state, J @ belief.covariance @ J.T)
 
 
-def with_camera(belief: Belief, camera: CameraConfig) -> Belief:
-    """Fill in the calibration, when the first image has shown what it is scaled to."""
-    T_imu_camera = se3.from_values(camera.T_imu_camera)
-    state = replace(
-        belief.state,
-        R_imu_camera=T_imu_camera[:3, :3].copy(),
-        camera_position=T_imu_camera[:3, 3].copy(),
-        K=np.array(camera.K),
-    )
-    return replace(belief, state=state)
-
-
-def with_calibration_freed(belief: Belief) -> Belief:
-    """Until this, the calibration is held, so that it cannot absorb the errors of the start."""
-    deviations = np.zeros(layout.DIMENSION)
-    deviations[layout.CAMERA_ROTATION] = np.radians(0.5)
-    deviations[layout.CAMERA_POSITION] = 0.02
-    deviations[layout.TIME_OFFSET] = 0.01
-    deviations[layout.INTRINSICS] = 0.005 * belief.state.K[0]
-    doubt = np.diag(deviations**2)
-    fx, fy = layout.INTRINSICS.start, layout.INTRINSICS.start + 1
-    doubt[fx, fy] = doubt[fy, fx] = 0.999 * doubt[fx, fx]  # a focal length errs; pixels stay square
-    return replace(belief, covariance=belief.covariance + doubt)
-
-
 def _follow(
-    lidar: LidarUpdater, scans: list[Scan], imu: ImuBuffer, belief: Belief, config: Config
-) -> list[Belief]:
-    guess, path = belief, []
+    scans: list[Scan], imu: ImuBuffer, belief: Belief, config: Config
+) -> list[Registration]:
+    planes = PlaneMap(config.map.voxel_size_m, _MAP_BUDGET)
+    matcher, guess, path = ScanMatcher(config.lidars[scans[0].lidar], planes, imu), belief, []
     for scan in scans:
-        guess = propagate(guess, imu, scan.stamp_ns, config.imu)
-        belief = propagate(belief, imu, scan.stamp_ns, config.imu)
+        guess = propagate(guess, imu, scan.stamp_ns, config.imu).belief
         # All scans keep the pass's first guess, for scans that are bent alike still fit together.
-        sweep = lidar.thin(lidar.deskew(scan, guess.state, imu)).rigid()
-        belief = lidar.update(belief, sweep, belief.state)
-        lidar.extend_map(belief, sweep)
-        path.append(belief)
+        deskewed = matcher.deskew(scan, guess).rigid()
+        found = matcher.register(propagate(belief, imu, scan.stamp_ns, config.imu), deskewed)
+        matcher.extend_map(belief := found.belief, deskewed)
+        path.append(found)
     return path
 
 
@@ -130,20 +113,20 @@ def _fit_start(path: list[Belief], imu: ImuBuffer) -> tuple[State, str]:
     _, velocity, gravity = fitted = np.linalg.lstsq(basis, np.array(falls), rcond=None)[0]
     misfit = np.linalg.norm(basis @ fitted - falls, axis=1).max()
     weight, bias = np.linalg.norm(gravity), np.linalg.norm(start.gyro_bias)
-    doubt = ""
+    fault = ""
     if not (
-        misfit < _WORST_MISFIT_M
-        and abs(weight - STANDARD_GRAVITY) < 1.5
-        and bias < _LARGEST_GYRO_BIAS
+        misfit < tuning.WORST_START_MISFIT_M
+        and abs(weight - STANDARD_GRAVITY) < tuning.WORST_GRAVITY
+        and bias < tuning.WORST_GYRO_BIAS
     ):
-        doubt = (
+        fault = (
             f"the IMU misses the LiDAR's path by {misfit:.2f} m, with gravity at "
-            f"{weight:.2f} m/s^2 "
-            f"and a gyro bias of {bias:.3f} rad/s"
+            f"{weight:.2f} m/s^2 and a gyro bias of {bias:.3f} rad/s"
         )
     R_level_imu = so3.from_roll_pitch(start.R_world_imu.T @ -gravity)
     velocity = R_level_imu @ start.R_world_imu.T @ velocity
-    return State(R_world_imu=R_level_imu, velocity=velocity, gyro_bias=start.gyro_bias), doubt
+    level = State(R_level_imu, velocity=velocity, gyro_bias=start.gyro_bias, blocks=start.blocks)
+    return level, fault
 
 
 def _first_step(pair: list[Belief]) -> State:
@@ -151,14 +134,17 @@ def _first_step(pair: list[Belief]) -> State:
     first, second = pair[0].state, pair[1].state
     interval = (pair[1].stamp_ns - pair[0].stamp_ns) * 1e-9
     rate = so3.log(first.R_world_imu.T @ second.R_world_imu) / interval
-    return replace(first, velocity=(second.position - first.position) / interval, gyro_bias=-rate)
+    velocity = (second.position - first.position) / interval
+    return replace(first, velocity=velocity, unmeasured_rate=rate)
 
 
-def _covariance(velocity_doubt: float, gravity_doubt: float, inertial: bool) -> np.ndarray:
-    deviations = np.zeros(layout.DIMENSION)  # the first pose defines the world, so it is certain
-    deviations[layout.VELOCITY] = velocity_doubt
-    deviations[layout.GYRO_BIAS] = 0.01 if inertial else 0.3
-    if inertial:
-        deviations[layout.ACCEL_BIAS] = 0.1
-        deviations[layout.GRAVITY] = gravity_doubt, gravity_doubt, 0.02
-    return np.diag(deviations**2)
+def _covariance(state: State, velocity_sigma: float, gravity_sigma: float) -> np.ndarray:
+    sigmas = np.zeros(state.dimension)  # the first pose defines the world, so it is certain
+    sigmas[layout.VELOCITY], sigmas[layout.UNMEASURED_RATE] = velocity_sigma, tuning.RATE_SIGMA
+    if state.gravity.any():
+        sigmas[layout.GYRO_BIAS], sigmas[layout.ACCEL_BIAS] = (
+            tuning.GYRO_BIAS_SIGMA,
+            tuning.ACCEL_BIAS_SIGMA,
+        )
+        sigmas[layout.GRAVITY] = gravity_sigma, gravity_sigma, tuning.GRAVITY_SIGMA
+    return np.diag(sigmas**2)

@@ -111,19 +111,14 @@ class Publishers:
 
     def _planes(self, pipeline: Pipeline) -> PointCloud2 | None:
         estimator = pipeline.sequencer.estimator
-        cloud = estimator and plane_patches(estimator.lidar.map, estimator.belief.state.position)
-        return (
-            conversions.coloured_cloud(self._header(), cloud)
-            if cloud and len(cloud.points)
-            else None
-        )
+        cloud = plane_patches(estimator.plane_map, estimator.belief.state.position)
+        return conversions.coloured_cloud(self._header(), cloud) if len(cloud.points) else None
 
     def _tracks(self, pipeline: Pipeline) -> Image | None:
-        estimator = pipeline.sequencer.estimator
-        if estimator is None or estimator.camera is None or estimator.frame is None:
+        if (image := pipeline.sequencer.estimator.camera.last_frame) is None:
             return None
-        tracks = estimator.camera.tracks
-        picture = track_overlay(estimator.frame.rgb, tracks["pixel"], tracks["depth_source"])
+        tracks = image.tracks
+        picture = track_overlay(image.frame.rgb, tracks["pixel"], tracks["depth_source"])
         return conversions.image(
-            conversions.header(estimator.frame.stamp_ns, self._camera_frame), picture
+            conversions.header(image.frame.stamp_ns, self._camera_frame), picture
         )

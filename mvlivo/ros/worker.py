@@ -194,7 +194,7 @@ class Worker:
             self._publishers.send_prediction(pipeline)
         elif arrival.sensor == CAMERA and self._detector is not None:
             self._guarded(self._detect, self._detector, pipeline, arrival)
-        if pipeline.sequencer.timeline.clock_went_back:
+        if pipeline.sequencer.queue.clock_went_back:
             log.warning("The clock jumped back, so the run starts over.")
             self.reset()
 

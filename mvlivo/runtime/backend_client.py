@@ -53,7 +53,7 @@ class BackendClient:
         self._sequencer, self._config, self._journal = sequencer, sequencer.config, journal
         self.status = Status(None if self._config.slam.localize else np.eye(4), "Starting")
         self._call, self._writer, self._atlas = call, writer, writer.read() if writer else None
-        self._builder = BackendFrameBuilder(sequencer.timeline.imu, self._config.imu)
+        self._builder = BackendFrameBuilder(sequencer.queue.imu, self._config.imu)
         self._calls = deque([call(Backend.begin, self._config, self._atlas)])
         self._failed = False
 

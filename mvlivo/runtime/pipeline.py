@@ -65,7 +65,7 @@ class Pipeline:
         self._spilling: threading.Thread | None = None
         self.sequencer = Sequencer(config, journal, self._spill)
         self.sequencer.listeners.append(self._note_frame)
-        self._history, self._rays = History(), RayLog(self.sequencer.config.lidar, journal)
+        self._history, self._rays = History(), RayLog(journal)
         self.backend = backend.begin_run(self.sequencer, journal) if backend else None
         self._unwritten: list[str] = []
         self._launch_cpu_s = time.process_time()

@@ -6,7 +6,7 @@ import numpy as np
 
 from mvlivo.config.schema import ImuConfig
 from mvlivo.odometry.esikf.imu import ImuBuffer
-from mvlivo.odometry.esikf.state import BIASES, GRAVITY, POSE, State
+from mvlivo.odometry.esikf.state import BIASES, GRAVITY, State
 from mvlivo.odometry.frames import OdometryFrame
 from mvlivo.odometry.lio.deskew import Sweep, world_points
 from mvlivo.slam import tuning
@@ -44,22 +44,23 @@ class BackendFrameBuilder:
         self._last = -1, 0  # segment and stamp
 
     def build(self, odometry: OdometryFrame) -> BackendFrame:
-        belief, state, image, motion = odometry.belief, odometry.belief.state, odometry.shot, None
+        belief, state, image, motion = odometry.belief, odometry.belief.state, odometry.image, None
         degenerate = np.zeros((6, 6))  # a segment's first scan has no map to constrain it
         if self._last[0] == odometry.segment:
             axes = np.kron(np.eye(2), state.R_world_imu)
-            degenerate = axes.T @ (np.eye(6) - odometry.degeneracy.projector()[POSE, POSE]) @ axes
+            degenerate = axes.T @ (np.eye(6) - odometry.degeneracy.projector()) @ axes
             motion = preintegrate(self._imu, self._last[1], belief, self._noise)
         self._last = odometry.segment, belief.stamp_ns
         # Evenly, and not by a stride, which could keep hitting the same few beams.
-        count = len(odometry.dense.points)
+        dense = odometry.dense
+        count = len(dense.points)
         share = tuning.SCAN_POINTS / max(count, 1)
         kept = np.arange(count, dtype=np.uint32) * _GOLDEN < 2**32 * share
         observations = thumbnail = None
         if image is not None:
             observations = observe(image, state)
             thumbnail = make_thumbnail(
-                image.frame.pyramid[0], image.lens, state.K, observations.T_imu_camera
+                image.frame.pyramid[0], image.lens, image.K, observations.T_imu_camera
             )
         return BackendFrame(
             odometry.number,
@@ -67,9 +68,7 @@ class BackendFrameBuilder:
             belief.stamp_ns,
             state,
             belief.covariance[_SHARED, _SHARED].copy(),
-            odometry.dense._replace(
-                points=odometry.dense.points.compress(kept, 0), times=odometry.dense.times[kept]
-            ),
+            dense._replace(points=dense.points.compress(kept, 0), times=dense.times[kept]),
             degenerate,
             motion,
             observations,

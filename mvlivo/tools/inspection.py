@@ -82,14 +82,11 @@ def _overlay(recording: Recording, config: Config) -> np.ndarray | None:
         if seconds > _OVERLAY_AT_S and sequencer.images_used:
             break
     sequencer.finish()
-    estimator = sequencer.estimator
-    if estimator is None or estimator.camera is None or estimator.frame is None:
+    if (image := sequencer.estimator.camera.last_frame) is None:
         return None
-    T_camera_world = se3.inverse(estimator.T_world_camera)
-    visible = sequencer.colour_map.visible(
-        T_camera_world, estimator.belief.state.K, estimator.camera.lens
-    )
-    rgb, mask = estimator.frame.rgb, estimator.frame.mask
+    T_camera_world = se3.inverse(image.T_world_camera)
+    visible = sequencer.colour_map.visible(T_camera_world, image.K, image.lens)
+    rgb, mask = image.frame.rgb, image.frame.mask
     if mask is not None:
         rgb = np.where(mask[..., None] > 0, rgb // 2 + _MASK_TINT, rgb)
     return depth_overlay(rgb, visible.pixels, visible.depths)

@@ -52,12 +52,12 @@ FAULTS = {
     "stamps far in the future": (
         changing(ANY, 8, 8.004, lambda item: [shifted(item, 1e6)]),
         "imu_out_of_order",
-        199,
+        200,
     ),
     "stamps of zero": (
         changing(ANY, 8, 8.004, lambda item: [item._replace(stamp_ns=0)]),
         "scan_out_of_order",
-        199,
+        200,
     ),
     "NaN samples": (
         changing(ImuSample, 8, 8.1, lambda item: [item._replace(gyro=NAN)]),
@@ -65,11 +65,11 @@ FAULTS = {
         200,
     ),
     "an IMU gap of 1 s": (changing(ImuSample, 8, 9, lambda _: []), "IMU_gap", 200),
-    "a LiDAR gap of 2 s": (changing(Scan, 8, 10, lambda _: []), "LiDAR_gap", 180),
+    "a LiDAR gap of 2 s": (changing(Scan, 8, 10, lambda _: []), "LiDAR_gap", 200),
     "empty scans": (
         changing(Scan, 8, 8.3, lambda scan: [scan._replace(points=0 * scan.points)]),
         "scan_empty",
-        197,
+        200,
     ),
     "empty scans first": (
         changing(Scan, 0, 0.5, lambda scan: [scan._replace(points=0 * scan.points)]),
@@ -127,7 +127,7 @@ def test_damaged_messages_of_every_sensor(walk, clean, tmp_path):
     lost_scans = sum(
         a != b and sensor_of(a[1]) == LIDAR for a, b in zip(messages, hit, strict=True)
     )
-    outcome = assert_survived(walk, clean, tmp_path, hit, "image_unusable", 200 - lost_scans)
+    outcome = assert_survived(walk, clean, tmp_path, hit, "image_unusable", 200)
     assert outcome.journal.dropped["lidar_unreadable"] == lost_scans > 0
     assert any(
         f"({outcome.journal.dropped['imu_unreadable']} times)" in text

@@ -44,7 +44,7 @@ def test_masked_pixels_end_tracks_and_start_none(walk):
     """From 1.5 s on, the left half is masked."""
     config, shots = Config().updated(walk.rig.settings()), []
     sequencer = Sequencer(config, Journal(), print)
-    sequencer.listeners.append(lambda step: step.shot and shots.append(step.shot))
+    sequencer.listeners.append(lambda step: step.image and shots.append(step.image))
     for _, item in walk.until(SECONDS):
         if isinstance(item, Image):
             left_half = np.array([[item.stamp_ns > EPOCH_NS + 1.5e9, False]])
@@ -80,7 +80,7 @@ def test_an_idle_node_waits_for_an_images_mask_but_no_pose_does(walk, card):
 
     def replay(settings):
         sequencer, shots, answered = Sequencer(config.updated(settings), Journal(), print), [], []
-        sequencer.listeners.append(lambda step: step.shot and shots.append(step.shot.frame))
+        sequencer.listeners.append(lambda step: step.image and shots.append(step.image.frame))
         for arrival, item in events:
             if settings or not isinstance(item, Mask):
                 answered += [arrival] * len(sequencer.add(item))

@@ -206,7 +206,7 @@ def test_listeners_get_the_same_steps_early_when_there_is_time(walk, mode):
                 sequencer.work_ahead()
             early += len(steps) - before
         sequencer.finish()
-        return [(s.number, s.shot is None, s.belief.state.position.tolist()) for s in steps], early
+        return [(s.number, s.image is None, s.belief.state.position.tolist()) for s in steps], early
 
     (expected, _), (steps, early) = handed_on(False), handed_on(True)
     assert early > 25 and steps == expected

@@ -171,7 +171,7 @@ def test_the_rays_give_their_room_back_before_the_disk_is_full(passed, tmp_path,
     pipeline.sequencer.listeners.append(frames.append)
     for measurement in passed[1][:600]:
         pipeline.add(measurement)
-    log = RayLog(pipeline.config.lidar, journal := Journal())
+    log = RayLog(journal := Journal())
     disk = SimpleNamespace(f_blocks=1000, f_bavail=50, f_frsize=4096)
     monkeypatch.setattr(os, "fstatvfs", lambda _: disk)
     log.add(frames[0])

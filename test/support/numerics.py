@@ -5,8 +5,11 @@ from scipy.spatial.transform import Rotation
 
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.state import State
+from mvlivo.odometry.lio.calibration import LidarState
+from mvlivo.odometry.vio.calibration import CameraState
 
 SEEDS = range(4)
+DIMENSION = 39  # of `random_state`
 
 
 def finite_differences(function, size, step=1e-6):
@@ -25,16 +28,22 @@ def random_state(rng):
         random_rotation(rng),
         *rng.normal(0, [[20], [5], [0.02], [0.1]], (4, 3)),
         np.array([0.1, -0.2, -9.8]),
-        random_rotation(rng),
         rng.normal(0, 0.5, 3),
-        rng.normal(0, 0.01),
-        np.array([400.0, 410, 320, 240]),
+        {
+            "lidar": LidarState(random_rotation(rng), rng.normal(0, 0.5, 3), 0.0),
+            "camera": CameraState(
+                random_rotation(rng),
+                rng.normal(0, 0.5, 3),
+                rng.normal(0, 0.01),
+                np.array([400.0, 410, 320, 240]),
+            ),
+        },
     )
 
 
-def random_imu(rng, rate=200):
+def random_imu(rng, rate=200, unmeasured=(0,) * 6):
     """Brisk, smooth readings from 0 to 1 s."""
-    imu, base, swing = ImuBuffer(), rng.normal(0, np.repeat([1, 6], 3)), rng.normal(0, 1, 6)
+    imu, base, swing = ImuBuffer(2.0), rng.normal(0, np.repeat([1, 6], 3)), rng.normal(0, 1, 6)
     for k in range(rate + 1):
-        imu.append(k * 10**9 // rate, base + swing * np.sin(9 * k / rate))
+        imu.append(k * 10**9 // rate, base + swing * np.sin(9 * k / rate), unmeasured)
     return imu

@@ -8,10 +8,12 @@ import numpy as np
 
 from mvlivo.geometry.vectors import add, rotate, row, scale, store, subtract, transform
 from mvlivo.jit import kernel
+from mvlivo.odometry.esikf import tuning
+from mvlivo.odometry.esikf.clipping import MEASURED
 from mvlivo.odometry.esikf.state import State
 
-_LONGEST_STEP_S = 0.011  # a slow IMU is interpolated to at least this rate
 _MOST_STEPS_A_GAP = 1000
+_FEWEST_FOR_SCATTER = 4
 
 
 class Preintegral(NamedTuple):
@@ -23,24 +25,30 @@ class Preintegral(NamedTuple):
     positions: np.ndarray  # (M, 3)
     rates: np.ndarray  # (M, 3) angular velocity less the bias
     sample_gaps: np.ndarray  # (M - 1,) seconds between the real samples around each step
+    unmeasured: np.ndarray  # (M - 1, 6): 1 where a step lies beyond an axis's range, or else 0
+    scatter: np.ndarray  # (6,) the readings' roughness, as a noise density
+    rate_walk: float  # of the unmeasured rate, rad/s/sqrt(s)
 
 
 class ImuBuffer:
     """Samples in rising order of time. Past either end, the nearest sample is held."""
 
-    def __init__(self) -> None:
+    def __init__(self, rate_walk: float = 0.0) -> None:
+        self.rate_walk = rate_walk
         self.stamps_ns: list[int] = []
         self._readings: list[Sequence[float]] = []
 
-    def append(self, stamp_ns: int, reading: Sequence[float]) -> None:
-        """`reading` is the gyro's three values, then the accelerometer's.
+    def append(
+        self, stamp_ns: int, reading: Sequence[float], unmeasured: Sequence[float] = MEASURED
+    ) -> None:
+        """Both are the gyro's three values, then the accelerometer's.
 
         If time has jumped back, the samples from the abandoned future are forgotten.
         """
         while self.stamps_ns and self.stamps_ns[-1] >= stamp_ns:
             del self.stamps_ns[-1], self._readings[-1]
         self.stamps_ns.append(stamp_ns)
-        self._readings.append(reading)
+        self._readings.append((*reading, *unmeasured))
 
     def forget_before(self, stamp_ns: int) -> None:
         count = max(bisect_right(self.stamps_ns, stamp_ns) - 1, 0)
@@ -52,6 +60,17 @@ class ImuBuffer:
         gap_ns = self.stamps_ns[index] - self.stamps_ns[max(index - 1, 0)]
         return self._readings[index][:3], max(gap_ns * 1e-9, 1e-4)
 
+    def unmeasured_axes(self, stamp_ns: int) -> np.ndarray:
+        """1 for each of the gyro's axes that does not measure at this instant, or else 0."""
+        index = max(bisect_right(self.stamps_ns, stamp_ns) - 1, 0)
+        return np.array(self._readings[index][6:9])
+
+    def resumed_at(self, stamp_ns: int, longest_gap_ns: int) -> int:
+        """`stamp_ns`, or if that lies in a longer gap between samples, the gap's end."""
+        index = bisect_left(self.stamps_ns, stamp_ns)
+        around = self.stamps_ns[max(index - 1, 0) : index + 1]
+        return around[-1] if around[-1] - around[0] > longest_gap_ns else stamp_ns
+
     def integrate(self, state: State, from_ns: int, to_ns: int) -> Preintegral:
         first = max(bisect_right(self.stamps_ns, min(from_ns, to_ns)) - 1, 0)
         last = bisect_left(self.stamps_ns, max(from_ns, to_ns)) + 1
@@ -62,8 +81,25 @@ class ImuBuffer:
             for stamp in self.stamps_ns[first:last][::direction]
         ]
         readings = np.array(self._readings[first:last][::direction], float)
-        knots, readings, gaps = _knots(np.array(times), readings, abs(to_ns - from_ns) * 1e-9)
-        return _integrate(direction * knots, readings, gaps, state.gyro_bias, state.accel_bias)
+        knots, values, gaps = _knots(np.array(times), readings, abs(to_ns - from_ns) * 1e-9)
+        knots *= direction
+        motion = _integrate(knots, values, state.gyro_bias, state.accel_bias, state.unmeasured_rate)
+        unmeasured = (values[1:, 6:] + values[:-1, 6:]) / 2
+        scatter = _scatter(readings, times[-1] - times[0])
+        return Preintegral(knots, *motion, gaps, unmeasured, scatter, self.rate_walk)
+
+
+@kernel
+def _scatter(readings: np.ndarray, span: float) -> np.ndarray:
+    """The density of the white noise that would give the readings their second differences."""
+    densities, count = np.zeros(6), len(readings) - 2
+    if count >= _FEWEST_FOR_SCATTER:
+        for axis in range(6):
+            for k in range(count):
+                bend = readings[k, axis] - 2 * readings[k + 1, axis] + readings[k + 2, axis]
+                densities[axis] += bend**2
+            densities[axis] = (densities[axis] / (6 * count) * span / (count + 1)) ** 0.5
+    return densities
 
 
 @kernel
@@ -71,8 +107,12 @@ def _knots(
     times: np.ndarray, readings: np.ndarray, span: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Instants from 0 to `span` that include every sample, the readings there, and the gaps."""
-    room = len(times) + min(int(span / _LONGEST_STEP_S), _MOST_STEPS_A_GAP * (len(times) + 1)) + 3
-    knots, values, gaps = np.zeros(room), np.empty((room, 6)), np.empty(room)
+    room = (
+        len(times)
+        + min(int(span / tuning.LONGEST_STEP_S), _MOST_STEPS_A_GAP * (len(times) + 1))
+        + 3
+    )
+    knots, values, gaps = np.zeros(room), np.empty((room, 12)), np.empty(room)
     count = 0
     for k in range(len(times) + 1):  # the stretch between samples k - 1 and k
         before, after = max(k - 1, 0), min(k, len(times) - 1)
@@ -80,11 +120,11 @@ def _knots(
         start, end = max(low, 0.0), min(high, span)
         if end <= start and (count or high < span):
             continue
-        steps = min(int((end - start) / _LONGEST_STEP_S) + 1, _MOST_STEPS_A_GAP)
+        steps = min(int((end - start) / tuning.LONGEST_STEP_S) + 1, _MOST_STEPS_A_GAP)
         for step in range(1 if count else 0, steps + 1):
             knots[count], gaps[count] = start + (end - start) * step / steps, high - low
-            share = (knots[count] - low) / max(high - low, 1e-12)
-            for axis in range(6):
+            share = min(max((knots[count] - low) / max(high - low, 1e-12), 0.0), 1.0)
+            for axis in range(12):
                 values[count, axis] = (
                     readings[before, axis] * (1 - share) + readings[after, axis] * share
                 )
@@ -96,16 +136,18 @@ def _knots(
 def _integrate(
     times: np.ndarray,
     readings: np.ndarray,
-    gaps: np.ndarray,
     gyro_bias: np.ndarray,
     accel_bias: np.ndarray,
-) -> Preintegral:
+    unmeasured_rate: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The trapezoidal rule, since readings are linear between knots."""
     rotations, rates = np.zeros((len(times), 3, 3)), np.empty((len(times), 3))
     velocities, positions = np.zeros((len(times), 3)), np.zeros((len(times), 3))
     rotations[0, 0, 0] = rotations[0, 1, 1] = rotations[0, 2, 2] = 1.0
     for k in range(len(times)):
-        store(rates[k], subtract(row(readings, k), gyro_bias))
+        for axis in range(3):
+            beyond = readings[k, 6 + axis] * unmeasured_rate[axis]
+            rates[k, axis] = readings[k, axis] - gyro_bias[axis] + beyond
     for k in range(len(times) - 1):
         dt = times[k + 1] - times[k]
         back_turn = scale(add(row(rates, k), row(rates, k + 1)), -dt / 2)
@@ -116,4 +158,4 @@ def _integrate(
         store(velocities[k + 1], add(row(velocities, k), scale(add(before, after), dt / 2)))
         mean_velocity = scale(add(row(velocities, k), row(velocities, k + 1)), 0.5)
         store(positions[k + 1], add(row(positions, k), scale(mean_velocity, dt)))
-    return Preintegral(times, rotations, velocities, positions, rates, gaps)
+    return rotations, velocities, positions, rates

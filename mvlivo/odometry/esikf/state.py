@@ -1,28 +1,46 @@
-"""The 29-dimensional state. Rotation errors multiply from the left: R = Exp(error) R_estimate."""
+"""The filter's state: the IMU's block, and after it the blocks that the updaters register.
 
-from dataclasses import dataclass, field
+With one camera this holds Eq. 1 of Wang et al. Rotation errors multiply from the left:
+R = Exp(error) R_estimate.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvlivo.geometry import se3, so3
 from mvlivo.measurements import STANDARD_GRAVITY
 
-DIMENSION = 29
+IMU_DIMENSION = 21
 ROTATION = slice(0, 3)
 POSITION = slice(3, 6)
 VELOCITY = slice(6, 9)
 GYRO_BIAS = slice(9, 12)
 ACCEL_BIAS = slice(12, 15)
 GRAVITY = slice(15, 18)
-CAMERA_ROTATION = slice(18, 21)
-CAMERA_POSITION = slice(21, 24)
-TIME_OFFSET = 24
-INTRINSICS = slice(25, 29)
+UNMEASURED_RATE = slice(18, 21)
 
 POSE = slice(0, 6)
 MOTION = slice(0, 9)
 BIASES = slice(9, 15)
-CALIBRATION = slice(18, 29)
+IMU = slice(0, IMU_DIMENSION)
+
+
+@dataclass(frozen=True)
+class Block:
+    """One sensor's states. A subclass lists them as fields: rotation matrices, vectors, numbers."""
+
+    @property
+    def dimension(self) -> int:
+        return sum(map(_dimension, vars(self).values()))
+
+    def plus(self, error: np.ndarray) -> "Block":
+        return type(self)(*_plus(list(vars(self).values()), error)) if error.any() else self
+
+    def minus(self, other: "Block") -> np.ndarray:
+        return _minus(list(vars(self).values()), list(vars(other).values()))
 
 
 @dataclass(frozen=True)
@@ -33,49 +51,53 @@ class State:
     gyro_bias: np.ndarray = field(default_factory=lambda: np.zeros(3))
     accel_bias: np.ndarray = field(default_factory=lambda: np.zeros(3))
     gravity: np.ndarray = field(default_factory=lambda: np.array([0, 0, -STANDARD_GRAVITY]))
-    R_imu_camera: np.ndarray = field(default_factory=lambda: np.eye(3))
-    camera_position: np.ndarray = field(default_factory=lambda: np.zeros(3))
-    time_offset: float = 0.0  # exposure = image stamp + offset
-    K: np.ndarray = field(default_factory=lambda: np.zeros(4))
+    # What the rig turns by beyond the gyro's reading, about an axis that clips or has no gyro.
+    unmeasured_rate: np.ndarray = field(default_factory=lambda: np.zeros(3))
+    blocks: Mapping[str, Any] = field(default_factory=dict)  # each sensor's Block, by its name
 
     @property
     def T_world_imu(self) -> np.ndarray:
         return se3.pose(self.R_world_imu, self.position)
 
     @property
-    def T_imu_camera(self) -> np.ndarray:
-        return se3.pose(self.R_imu_camera, self.camera_position)
+    def dimension(self) -> int:
+        return IMU_DIMENSION + sum(block.dimension for block in self.blocks.values())
+
+    def columns(self, sensor: str) -> slice:
+        """Where a sensor's block lies in the error state."""
+        return self._layout()[sensor]
 
     def plus(self, error: np.ndarray) -> "State":
-        return State(
-            so3.exp(error[ROTATION]) @ self.R_world_imu,
-            self.position + error[POSITION],
-            self.velocity + error[VELOCITY],
-            self.gyro_bias + error[GYRO_BIAS],
-            self.accel_bias + error[ACCEL_BIAS],
-            self.gravity + error[GRAVITY],
-            so3.exp(error[CAMERA_ROTATION]) @ self.R_imu_camera,
-            self.camera_position + error[CAMERA_POSITION],
-            self.time_offset + float(error[TIME_OFFSET]),
-            self.K + error[INTRINSICS],
-        )
+        blocks = {
+            name: self.blocks[name].plus(error[columns]) for name, columns in self._layout().items()
+        }
+        return State(*_plus(self._imu_values(), error), blocks=blocks)  # type: ignore[misc]
 
     def minus(self, other: "State") -> np.ndarray:
         """The error with other.plus(error) == self."""
-        return np.concatenate(
-            [
-                so3.log(self.R_world_imu @ other.R_world_imu.T),
-                self.position - other.position,
-                self.velocity - other.velocity,
-                self.gyro_bias - other.gyro_bias,
-                self.accel_bias - other.accel_bias,
-                self.gravity - other.gravity,
-                so3.log(self.R_imu_camera @ other.R_imu_camera.T),
-                self.camera_position - other.camera_position,
-                [self.time_offset - other.time_offset],
-                self.K - other.K,
-            ]
-        )
+        blocks = [block.minus(other.blocks[name]) for name, block in self.blocks.items()]
+        return np.concatenate([_minus(self._imu_values(), other._imu_values()), *blocks])
+
+    def _imu_values(self) -> list[Any]:
+        return list(vars(self).values())[:-1]
+
+    def _layout(self) -> dict[str, slice]:
+        layout, start = {}, IMU_DIMENSION
+        for name, block in self.blocks.items():
+            layout[name] = slice(start, start := start + block.dimension)
+        return layout
+
+
+class Held(NamedTuple):
+    """States that keep their given values, while the evidence against those is gathered.
+
+    This is the second stage of Friedland's two-stage filter; see `held_states.py`.
+    """
+
+    columns: np.ndarray  # (H,) in the error state
+    sensitivity: np.ndarray  # (dimension, H): how the estimate would follow their errors
+    information: np.ndarray  # (H, H) about their errors, the prior's included
+    evidence: np.ndarray  # (H,): the information times their most likely errors
 
 
 @dataclass(frozen=True)
@@ -85,3 +107,40 @@ class Belief:
     stamp_ns: int
     state: State
     covariance: np.ndarray
+    held: Held | None = None
+
+    def with_block(self, sensor: str, block: Block) -> "Belief":
+        """With a sensor's states appended, at first with no uncertainty."""
+        state, more = (
+            replace(self.state, blocks={**self.state.blocks, sensor: block}),
+            block.dimension,
+        )
+        held = self.held and self.held._replace(
+            sensitivity=np.pad(self.held.sensitivity, ((0, more), (0, 0)))
+        )
+        return Belief(self.stamp_ns, state, np.pad(self.covariance, (0, more)), held)
+
+    def with_noise(self, columns: slice, covariance: np.ndarray) -> "Belief":
+        widened = self.covariance.copy()
+        widened[columns, columns] += covariance
+        return replace(self, covariance=widened)
+
+
+def _dimension(value: Any) -> int:
+    return 1 if isinstance(value, float) else len(value)
+
+
+def _plus(values: list[Any], error: np.ndarray) -> list[Any]:
+    moved, start = [], 0
+    for value in values:
+        part = error[start : (start := start + _dimension(value))]
+        if isinstance(value, float):
+            moved.append(value + float(part[0]))
+        else:
+            moved.append(so3.exp(part) @ value if value.ndim == 2 else value + part)
+    return moved
+
+
+def _minus(values: list[Any], others: list[Any]) -> np.ndarray:
+    pairs = zip(values, others, strict=True)
+    return np.hstack([so3.log(a @ b.T) if np.ndim(a) == 2 else a - b for a, b in pairs])

@@ -1,21 +1,11 @@
-"""The iterated update, with the gain in the state's dimension."""
+"""The iterated update: Eqs. 15 and 18 to 22 of Wang et al., with no covariance inverted."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.geometry import so3
-from mvlivo.odometry.esikf.state import (
-    CAMERA_ROTATION,
-    DIMENSION,
-    POSITION,
-    ROTATION,
-    Belief,
-    State,
-)
-
-_SETTLED_RAD, _SETTLED_M = 1e-4, 1e-3
+from mvlivo.odometry.esikf.state import Belief, Held
 
 
 class NormalEquations(NamedTuple):
@@ -25,34 +15,57 @@ class NormalEquations(NamedTuple):
     gradient: np.ndarray  # H' R^-1 r
 
 
+class Observed(NamedTuple):
+    """The few quantities on which a sensor's residuals depend, as errors about the prior."""
+
+    by_state: np.ndarray  # (M, dimension)
+    covariance: np.ndarray  # (M, M)
+    cross_covariance: np.ndarray  # (dimension, M), with the state
+    tolerance: np.ndarray  # (M,): a step smaller than this ends the iteration
+
+    @classmethod
+    def linear(cls, prior: Belief, by_state: np.ndarray, tolerance: np.ndarray) -> "Observed":
+        """Quantities that depend on the state alone."""
+        cross_covariance = prior.covariance @ by_state.T
+        return cls(by_state, by_state @ cross_covariance, cross_covariance, tolerance)
+
+
+class Posterior(NamedTuple):
+    belief: Belief
+    error: np.ndarray  # of the observed quantities
+    innovation: float  # that error's squared Mahalanobis length under the prior
+
+
 def iterated_update(
     prior: Belief,
-    start: State,
-    linearise: Callable[[State, int], NormalEquations],
+    observed: Observed,
+    linearise: Callable[[np.ndarray, int], NormalEquations],
     max_iterations: int,
-) -> Belief:
-    """Minimise the prior's and the residuals' costs by Gauss-Newton, from `start`.
+) -> Posterior:
+    """Minimise the prior's and the residuals' costs by Gauss-Newton.
 
-    `linearise` gets the current state and the iteration's number, from 0.
+    `linearise` gets the observed quantities' current error, and the iteration's number from 0.
     """
-    state, covariance = start, prior.covariance
+    by_state, S, cross_covariance, tolerance = observed
+    error = np.zeros(len(S))
     for iteration in range(max_iterations):
-        information, gradient = linearise(state, iteration)
-        offset = state.minus(prior.state)
-        transport = prior_transport(offset)
-        P = transport @ prior.covariance @ transport.T
-        # (P^-1 + information)^-1, written so that a state may be held fixed with zero variance.
-        covariance = np.linalg.solve(np.eye(DIMENSION) + P @ information, P)
-        step = covariance @ (information @ offset - gradient) - offset
-        state = state.plus(step)
-        if max(abs(step[ROTATION])) < _SETTLED_RAD and max(abs(step[POSITION])) < _SETTLED_M:
+        information, gradient = linearise(error, iteration)
+        system = np.eye(len(S)) + information @ S
+        pull = np.linalg.solve(system, information @ error - gradient)
+        error, before = S @ pull, error
+        if (np.abs(error - before) < tolerance).all():
             break
-    return Belief(prior.stamp_ns, state, (covariance + covariance.T) / 2)
-
-
-def prior_transport(offset: np.ndarray) -> np.ndarray:
-    """Maps errors about the prior to errors about the state that lies `offset` from it."""
-    transport = np.eye(DIMENSION)
-    for block in (ROTATION, CAMERA_ROTATION):
-        transport[block, block] = so3.left_jacobian(offset[block])
-    return transport
+    weight = np.linalg.solve(system, information)  # the inverse of the innovation's covariance
+    gain = cross_covariance @ weight
+    covariance = prior.covariance - gain @ cross_covariance.T
+    if (held := prior.held) is not None:
+        seen = by_state @ held.sensitivity
+        held = Held(
+            held.columns,
+            held.sensitivity - gain @ seen,
+            held.information + seen.T @ weight @ seen,
+            held.evidence + seen.T @ pull,
+        )
+    state = prior.state.plus(cross_covariance @ pull)
+    belief = Belief(prior.stamp_ns, state, (covariance + covariance.T) / 2, held)
+    return Posterior(belief, error, float(pull @ error))

@@ -11,12 +11,8 @@ import numpy as np
 from mvlivo.geometry.vectors import cross, dot, row
 from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.jit import kernel
-from mvlivo.odometry.esikf.state import POSITION, ROTATION, VELOCITY
-
-_LEAST_FACING = 0.25  # cosine between a normal and the motion of its point
-_DEVIATIONS = 4.0
-_LEAST_SUPPORT = 4.0  # in points that face the motion squarely
-_SAME_DIRECTION = 0.1  # about 4 degrees, as the distance between two projectors
+from mvlivo.odometry.esikf.state import POSITION, ROTATION
+from mvlivo.odometry.lio import tuning
 
 
 class Degeneracy(NamedTuple):
@@ -35,15 +31,27 @@ class Degeneracy(NamedTuple):
         return np.vstack([translations, rotations])
 
     def projector(self) -> np.ndarray:
-        """Removes these directions from an error of rotation, position and velocity."""
-        keep = np.eye(9)
-        if len(self.rotations) + len(self.translations) == 0:
-            return keep
+        """Removes these directions from an error of rotation and position."""
+        keep = np.eye(6)
         keep[ROTATION, ROTATION] -= self.rotations.T @ self.rotations
-        keep[POSITION, POSITION] = keep[VELOCITY, VELOCITY] = (
-            np.eye(3) - self.translations.T @ self.translations
-        )
+        keep[POSITION, POSITION] -= self.translations.T @ self.translations
         return keep
+
+
+def shared_degeneracy(degeneracies: list[Degeneracy]) -> Degeneracy:
+    """What none of several scans constrains. Without a scan, that is everything."""
+    if len(degeneracies) == 1:
+        return degeneracies[0]
+
+    def shared(all_rows: list[np.ndarray]) -> np.ndarray:
+        seen = sum((np.eye(3) - rows.T @ rows for rows in all_rows), np.zeros((3, 3)))
+        strengths, directions = np.linalg.eigh(seen)
+        return directions.T[strengths < tuning.SAME_DIRECTION**2]
+
+    return Degeneracy(
+        shared([each.rotations for each in degeneracies]),
+        shared([each.translations for each in degeneracies]),
+    )
 
 
 def find_degeneracy(
@@ -57,7 +65,11 @@ def find_degeneracy(
         directions = np.linalg.eigh(information[block, block])[1].T.copy()
         now = directions[: _count_weak(planes, matched, arms, directions, block is ROTATION)]
         # A direction that wobbled from scan to scan would let the filter triangulate it.
-        return before if np.linalg.norm(now.T @ now - before.T @ before) < _SAME_DIRECTION else now
+        return (
+            before
+            if np.linalg.norm(now.T @ now - before.T @ before) < tuning.SAME_DIRECTION
+            else now
+        )
 
     return Degeneracy(weak(ROTATION, last.rotations), weak(POSITION, last.translations))
 
@@ -76,8 +88,10 @@ def _count_weak(
             motion = cross(direction, row(arms, i)) if turning else direction
             facing2 = dot(plane.normal, motion) ** 2
             noise2 = dot(plane.tilt_u, motion) ** 2 + dot(plane.tilt_v, motion) ** 2
-            if facing2 > max(_LEAST_FACING**2 * dot(motion, motion), _DEVIATIONS**2 * noise2):
+            if facing2 > max(
+                tuning.LEAST_FACING**2 * dot(motion, motion), tuning.FACING_SIGMAS**2 * noise2
+            ):
                 support += facing2 / dot(motion, motion)
-                if support >= _LEAST_SUPPORT:
+                if support >= tuning.LEAST_SUPPORT:
                     return weak
     return 3

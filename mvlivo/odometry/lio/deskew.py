@@ -5,39 +5,49 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.config.schema import LidarConfig
+from mvlivo.geometry import se3
 from mvlivo.geometry.vectors import add, carry, dot, row, scale, store, subtract
 from mvlivo.geometry.voxel_table import cell_keys, claim_all, new_table
 from mvlivo.jit import kernel
 from mvlivo.measurements import Scan
 from mvlivo.odometry.esikf.imu import Preintegral
 from mvlivo.odometry.esikf.state import State
+from mvlivo.odometry.lio import tuning
 
 _RANGE_BINS = 2 ** (np.arange(48) / 4 - 1.875)  # their middles, m
 
 
 class Sweep(NamedTuple):
-    """Points in the IMU frame at the scan's end."""
+    """A deskewed scan: its points in the IMU frame at the filter's instant."""
 
     points: np.ndarray  # (N, 3)
     times: np.ndarray  # (N,) seconds after the scan's end, so at most 0
     velocity: np.ndarray  # the world velocity that was assumed in deskewing
-    turn_rate: float  # the greatest during the scan, rad/s
+    origin: np.ndarray  # where the LiDAR was at the scan's end, in the frame of the points
 
     def rigid(self) -> "Sweep":
-        """For when the skew has other causes, and must not be read as a wrong velocity."""
+        """For when the skew has other causes, and must not be read as a wrong motion."""
         return self._replace(times=np.zeros(len(self.times)))
+
+    def moved(self, T: np.ndarray) -> "Sweep":
+        return self._replace(points=se3.apply(T, self.points), origin=se3.apply(T, self.origin))
 
 
 def usable_returns(scan: Scan, lidar: LidarConfig) -> Scan:
-    """The finite returns within range, stamped at the last of them on the IMU's clock."""
+    """The finite returns within range, less any whose time lies far from all the others'."""
     points, times = (
         np.require(scan.points, np.float32, ["C", "A", "W"]),
         np.require(scan.times, float, ["C", "A", "W"]),
     )
     points, times = _within(points, times, lidar.min_range_m, lidar.max_range_m)
-    end = float(times.max()) if len(times) else 0.0
-    stamp_ns = scan.stamp_ns + round(end * 1e9) + round(lidar.time_offset_s * 1e9)
-    return Scan(stamp_ns, points, times - end)
+    if len(times):
+        some = np.sort(times[:: len(times) // 200 + 1])
+        first, last = some[len(some) // 20], some[-1 - len(some) // 20]
+        middle, reach = (first + last) / 2, max(last - first, tuning.LEAST_TIME_SPREAD_S)
+        if times.min() < middle - reach or times.max() > middle + reach:
+            plausible = np.abs(times - middle) <= reach
+            points, times = points[plausible], times[plausible]
+    return scan._replace(points=points, times=times)
 
 
 def sampled(scan: Scan, wanted: int) -> Scan:
@@ -46,20 +56,21 @@ def sampled(scan: Scan, wanted: int) -> Scan:
         return scan
     shares = np.minimum(_RANGE_BINS / _RANGE_BINS[:, None], 1)  # by the range from which all stay
     full_range = np.interp(-wanted, -shares @ _range_histogram(scan.points), _RANGE_BINS)
-    return Scan(scan.stamp_ns, *_by_chance(scan.points, scan.times, full_range))
+    points, times = _by_chance(scan.points, scan.times, full_range)
+    return scan._replace(points=points, times=times)
 
 
-def deskew(scan: Scan, state: State, backwards: Preintegral, T_imu_lidar: np.ndarray) -> Sweep:
-    """`state` holds at the scan's end, and `backwards` runs from there to its start."""
-    times = backwards.times[:, None]
-    free_fall = (state.velocity * times + state.gravity * times**2 / 2) @ state.R_world_imu
-    T_end_imu = np.concatenate(
-        [backwards.rotations, (backwards.positions + free_fall)[..., None]], 2
+def poses_along(state: State, backwards: Preintegral) -> np.ndarray:
+    """T_world_imu at each knot of a motion that starts from `state`."""
+    times, R = backwards.times[:, None], state.R_world_imu
+    free_fall = state.position + state.velocity * times + state.gravity * times**2 / 2
+    poses = np.zeros((len(times), 4, 4))
+    poses[:, :3, :3], poses[:, :3, 3] = (
+        R @ backwards.rotations,
+        free_fall + backwards.positions @ R.T,
     )
-    points = _deskew(scan.points, scan.times, backwards.times, T_end_imu @ T_imu_lidar)
-    return Sweep(
-        points, scan.times, state.velocity, float(np.linalg.norm(backwards.rates, axis=1).max())
-    )
+    poses[:, 3, 3] = 1
+    return poses
 
 
 def thin(sweep: Sweep, cell_size: float) -> Sweep:
@@ -122,9 +133,10 @@ def _by_chance(
 
 
 @kernel
-def _deskew(
-    points: np.ndarray, times: np.ndarray, knots: np.ndarray, T_end_lidar: np.ndarray
+def deskew(
+    points: np.ndarray, times: np.ndarray, knots: np.ndarray, poses: np.ndarray
 ) -> np.ndarray:
+    """Move each point by the pose at its time, between those at the descending `knots`."""
     result = np.empty((len(points), 3))
     k = 0  # neighbouring points are close in time, so walk the descending knots, do not search
     for i in range(len(points)):
@@ -133,8 +145,8 @@ def _deskew(
         while k < len(knots) - 2 and times[i] < knots[k + 1]:
             k += 1
         share = (knots[k] - times[i]) / max(knots[k] - knots[k + 1], 1e-9)
-        later = carry(T_end_lidar[k], row(points, i))
-        earlier = carry(T_end_lidar[k + 1], row(points, i))
+        later = carry(poses[k], row(points, i))
+        earlier = carry(poses[k + 1], row(points, i))
         store(result[i], add(scale(later, 1 - share), scale(earlier, share)))
     return result
 

@@ -8,10 +8,8 @@ import numpy as np
 
 from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.jit import kernel
+from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.plane import add_sums, chi_square, fit
-
-JOIN_CHI_SQUARE = 7.81  # 95 % for three degrees of freedom
-LEAVE_CHI_SQUARE = 11.34  # 99 %, so that a voxel does not come and go
 
 LINKS = np.dtype(
     [
@@ -31,14 +29,17 @@ def make_root(links: np.ndarray, node: int) -> None:
 def try_merge(
     links: np.ndarray, sums: np.ndarray, planes: np.ndarray, count: int, voxel: int, neighbour: int
 ) -> int:
-    """Join two converged voxels' planes if they are one. Returns the new number of nodes."""
+    """Join two converged voxels' planes if they are one. Returns the new number of nodes.
+
+    A fit to the pooled sums takes the place of Eqs. 12 and 13 of Wang et al.
+    """
     small, large = links[voxel].root, links[neighbour].root
-    if small == large or chi_square(planes[voxel], planes[neighbour]) > JOIN_CHI_SQUARE:
+    if small == large or chi_square(planes[voxel], planes[neighbour]) > tuning.JOIN_CHI_SQUARE:
         return count
     if sums[small].count > sums[large].count:
         small, large = large, small
     # Neighbours alone would chain gently curved ground into one plane; the roots must agree too.
-    if chi_square(planes[small], planes[large]) > JOIN_CHI_SQUARE:
+    if chi_square(planes[small], planes[large]) > tuning.JOIN_CHI_SQUARE:
         return count
     if large in (voxel, neighbour):
         make_root(links, count)

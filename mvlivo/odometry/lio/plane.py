@@ -23,6 +23,7 @@ from mvlivo.geometry.vectors import (
     unit,
 )
 from mvlivo.jit import kernel
+from mvlivo.odometry.lio import tuning
 
 SUMS = np.dtype(
     [
@@ -32,8 +33,6 @@ SUMS = np.dtype(
         ("noise", "f8", (3, 3)),  # the sum of the points' covariances
     ]
 )
-# Points share their poses' errors, so no plane gets surer than this many would make it.
-_INDEPENDENT_POINTS = 1000
 PLANE = np.dtype(
     [
         ("centre", "f8", 3),
@@ -89,12 +88,13 @@ def _shift_mean(sums: Record, point: Vector, count: float) -> None:
 
 @kernel
 def fit(sums: Record, plane: Record) -> None:
+    """The plane and its covariance: Eqs. 6 to 10 of Wang et al., about the centroid."""
     (least, middle, greatest), normal, u, v = principal_axes(sums.scatter)
     plane.thickness2 = max(least, 0.0) / max(sums.count - 3, 1.0)
     plane.width2 = middle / sums.count
     plane.noise2 = dot(normal, transform(sums.noise, normal)) / sums.count
     variance = max(plane.noise2, plane.thickness2)  # a rough surface is no better than it looks
-    variance *= max(sums.count / _INDEPENDENT_POINTS, 1.0)
+    variance *= max(sums.count / tuning.INDEPENDENT_POINTS, 1.0)
     store(plane.centre, scale(sums.mean, 1.0))
     store(plane.normal, normal)
     store(plane.tilt_u, scale(u, math.sqrt(variance / max(middle, 1e-12))))
@@ -112,7 +112,10 @@ def distance(plane: Record, point: Vector) -> tuple[float, float]:
 
 @kernel
 def chi_square(anchor: Record, other: Record) -> float:
-    """The squared Mahalanobis distance between two planes' (a, b, d), in the anchor's frame."""
+    """The squared Mahalanobis distance between two planes' (a, b, d), in the anchor's frame.
+
+    This is Eq. 11 of Wang et al.
+    """
     u, v = unit(scale(anchor.tilt_u, 1.0)), unit(scale(anchor.tilt_v, 1.0))
     arm = subtract(anchor.centre, other.centre)
     difference = dot(other.normal, u), dot(other.normal, v), dot(other.normal, arm)

@@ -4,15 +4,15 @@ import numpy as np
 
 from mvlivo.geometry.voxel_table import ABSENT, cell_keys, claim_all, find_all, new_table
 from mvlivo.jit import kernel
+from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.merging import LINKS, join, make_root
 from mvlivo.odometry.lio.plane import PLANE, SUMS, fit
+from mvlivo.odometry.lio.point_to_plane import PosePrior, match
 from mvlivo.odometry.lio.voxels import UNUSED, VOXEL, Pools, gather, review, staggered_grids
-
-BUDGET = 600_000  # voxels and merged planes: about 220 MB
 
 
 class PlaneMap:
-    def __init__(self, voxel_size: float, budget: int = BUDGET) -> None:
+    def __init__(self, voxel_size: float, budget: int = tuning.MAP_BUDGET) -> None:
         self.grids = staggered_grids(voxel_size)
         self.count = self._scans = 0
         self._budget = budget
@@ -41,6 +41,24 @@ class PlaneMap:
                 self.pools, keys, indices, points, covariances, self._scans, grid.number
             )
             self.count = review(self.pools, touched, grid, self.count)
+
+    def surfaces(
+        self, points: np.ndarray, tolerance: float = 0.02
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The normals of the planes that world points lie on, or zero, and the points' heights."""
+        noise = np.empty((len(points), 3, 3))
+        noise[:] = tolerance**2 * np.eye(3)
+        exact = PosePrior(np.zeros(3), np.zeros(len(points)), np.zeros((1, 6, 6)))
+        indices = match(self.pools, self.locate(points), points, noise, exact).planes
+        planes = self.pools.planes
+        normals = planes["normal"][indices] * (indices != ABSENT)[:, None]
+        return normals, np.einsum("ij,ij->i", normals, points - planes["centre"][indices])
+
+    def clear(self) -> None:
+        self.pools.table[:] = 0
+        for pool in self.pools[1:]:
+            pool[: self.count].view(np.uint8)[:] = 0
+        self.count = 0
 
     def _evict(self) -> None:
         """Keep the voxels that were seen last, and merge anew those that were merged."""

@@ -12,7 +12,7 @@ _AXES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 def sensor_covariances(
     points: np.ndarray, origin: np.ndarray, range_noise: float, bearing_noise: float
 ) -> np.ndarray:
-    """(N, 3, 3), in the frame of the points and of the LiDAR's `origin`."""
+    """(N, 3, 3), in the frame of the points and of the LiDAR's `origin`: Eq. 3 of Wang et al."""
     result = np.empty((len(points), 3, 3))
     for i in range(len(points)):
         ray = subtract(row(points, i), origin)
@@ -28,7 +28,10 @@ def sensor_covariances(
 
 @kernel
 def pose_covariances(points: np.ndarray, position: np.ndarray, P: np.ndarray) -> np.ndarray:
-    """(N, 3, 3): what a 6x6 covariance of rotation and position does to world points."""
+    """(N, 3, 3): what a 6x6 covariance of rotation and position does to world points.
+
+    These are the pose's terms in Eq. 5 of Wang et al.
+    """
     result = np.empty((len(points), 3, 3))
     for i in range(len(points)):
         arm = subtract(row(points, i), position)

@@ -1,44 +1,48 @@
-"""Matching points to planes, and the normal equations of their distances."""
+"""Matching points to planes, and the normal equations of their distances.
+
+The distances depend on the poses at a few knots through the scan. A pose's error is a rotation
+about one pivot and a translation, both in the world's axes.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.geometry.vectors import cross, dot, row, scale, subtract, transform
+from mvlivo.geometry.vectors import Vector, cross, dot, row, scale, subtract, transform
 from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD
 from mvlivo.jit import kernel, prefetch
+from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.plane import distance
 from mvlivo.odometry.lio.voxels import PLANAR, Pools
 
-_GATE = 3.0  # deviations
-_CAUCHY_SCALE = 2.0
-_LEAST_VARIANCE = 0.005**2  # errors that no model here describes, such as a ring's range bias
+
+class PosePrior(NamedTuple):
+    pivot: np.ndarray
+    places: np.ndarray  # (N,) each point's time, counted in knots
+    covariances: np.ndarray  # (knots, 6, 6)
 
 
 class Matches(NamedTuple):
     planes: np.ndarray  # (N,) index into the map's pools, or ABSENT
     variances: np.ndarray  # (N,) of the distance, from the point and the plane
     spreads: np.ndarray  # (N,) the same, plus the pose's share
+    nearby: np.ndarray  # (N,) a plane of one of the point's voxels, matched or not, or ABSENT
 
 
 @kernel
 def match(
-    pools: Pools,
-    located: np.ndarray,
-    points: np.ndarray,
-    sensor_noise: np.ndarray,
-    pose_noise: np.ndarray,
-    pose_weight: float,
+    pools: Pools, located: np.ndarray, points: np.ndarray, sensor_noise: np.ndarray, pose: PosePrior
 ) -> Matches:
-    """Give each world point the most probable of its voxels' planes within three deviations.
+    """Give each world point the most probable of its voxels' planes within the gate.
 
     Planes are ranked by the likelihood that they give a point on average, which is by variance.
     Ranking by this point's own distance would favour whichever plane agrees with the prior.
     """
     _, voxels, links, _, planes = pools
     count = len(points)
-    found = Matches(np.full(count, ABSENT), np.full(count, math.inf), np.full(count, math.inf))
+    none, infinite = np.full(count, ABSENT), np.full(count, math.inf)
+    found = Matches(none, infinite, infinite.copy(), none.copy())
     for grid in range(len(located)):
         for i in range(count):
             coming = max(located[grid, min(i + LOOKAHEAD, count - 1)], 0)
@@ -48,13 +52,18 @@ def match(
             voxel = located[grid, i]
             if voxel == ABSENT or voxels[voxel].status < PLANAR:
                 continue
+            found.nearby[i] = links[voxel].root
             plane = planes[links[voxel].root]
             normal = scale(plane.normal, 1.0)
             height, variance = distance(plane, row(points, i))
+            variance *= tuning.PLANE_UNCERTAINTY_WEIGHT
             variance += dot(normal, transform(sensor_noise[i], normal))
-            variance += plane.thickness2 + _LEAST_VARIANCE
-            spread = variance + pose_weight * dot(normal, transform(pose_noise[i], normal))
-            if height**2 < _GATE**2 * spread and variance < found.variances[i]:
+            variance += plane.thickness2 + tuning.LEAST_SIGMA_M**2
+            if variance >= found.variances[i]:
+                continue
+            h = _jacobian(row(points, i), pose.pivot, normal)
+            spread = variance + _quadratic(pose.covariances[int(pose.places[i] + 0.5)], h)
+            if height**2 < tuning.GATE_SIGMAS**2 * spread:
                 found.planes[i] = links[voxel].root
                 found.variances[i], found.spreads[i] = variance, spread
     return found
@@ -62,39 +71,75 @@ def match(
 
 @kernel
 def accumulate(
-    planes: np.ndarray, matches: Matches, points: np.ndarray, arms: np.ndarray, times: np.ndarray
+    planes: np.ndarray, matches: Matches, points: np.ndarray, pose: PosePrior
 ) -> tuple[np.ndarray, np.ndarray]:
-    """H' W H and H' W r over rotation, position and velocity; H itself is never formed.
-
-    `arms` run from the IMU to the world `points`, as deskewed.
-    """
-    information, gradient = np.zeros((9, 9)), np.zeros(9)
+    """H' W H and H' W r over the knots' poses, for the distances of Eq. 14 of Wang et al."""
+    knots = len(pose.covariances)
+    # For each span between two knots: the sums for the one, the other, and both together.
+    sums, gradient = np.zeros((knots - 1, 3, 6, 6)), np.zeros((knots, 6))
     for i in range(len(points)):
         if matches.planes[i] == ABSENT:
             continue
         plane = planes[matches.planes[i]]
         normal = scale(plane.normal, 1.0)
         height = dot(normal, subtract(row(points, i), plane.centre))
-        weight = 1 / (
-            matches.variances[i] * (1 + height**2 / (_CAUCHY_SCALE**2 * matches.spreads[i]))
-        )
-        h = cross(row(arms, i), normal) + normal + scale(normal, times[i])
-        for a in range(9):
-            gradient[a] += weight * h[a] * height
+        outlying = height**2 / (tuning.CAUCHY_SIGMAS**2 * matches.spreads[i])
+        weight = 1 / (matches.variances[i] * (1 + outlying))
+        h = _jacobian(row(points, i), pose.pivot, normal)
+        k = min(int(pose.places[i]), knots - 2)
+        second = pose.places[i] - k
+        first = 1 - second
+        for a in range(6):
+            gradient[k, a] += first * weight * h[a] * height
+            gradient[k + 1, a] += second * weight * h[a] * height
             for b in range(a + 1):
-                information[a, b] += weight * h[a] * h[b]
-    for a in range(9):
-        for b in range(a):
-            information[b, a] = information[a, b]
-    return information, gradient
+                product = weight * h[a] * h[b]
+                sums[k, 0, a, b] += first * first * product
+                sums[k, 1, a, b] += second * second * product
+                sums[k, 2, a, b] += first * second * product
+    return _assembled(sums), gradient.ravel()
 
 
 @kernel
-def share_on_planes(planes: np.ndarray, matches: Matches, points: np.ndarray) -> float:
-    """How many points pass the gate with no allowance for the pose, as a share of all."""
-    count = 0
+def agreement(planes: np.ndarray, matches: Matches, points: np.ndarray) -> np.ndarray:
+    """Sums of n n' for the points on their planes, with no allowance for the pose, and for those
+    that are near a plane and miss it."""
+    sums = np.zeros((2, 3, 3))
     for i in range(len(points)):
-        if matches.planes[i] != ABSENT:
-            height, _ = distance(planes[matches.planes[i]], row(points, i))
-            count += height**2 < _GATE**2 * matches.variances[i]
-    return count / len(points)
+        if matches.nearby[i] == ABSENT:
+            continue
+        matched = matches.planes[i] != ABSENT
+        plane = planes[matches.planes[i] if matched else matches.nearby[i]]
+        height, _ = distance(plane, row(points, i))
+        fits = matched and height**2 < tuning.GATE_SIGMAS**2 * matches.variances[i]
+        for a in range(3):
+            for b in range(3):
+                sums[0 if fits else 1, a, b] += plane.normal[a] * plane.normal[b]
+    return sums
+
+
+@kernel
+def _jacobian(point: Vector, pivot: np.ndarray, normal: Vector) -> tuple[float, ...]:
+    return cross(subtract(point, pivot), normal) + normal
+
+
+@kernel
+def _quadratic(P: np.ndarray, h: tuple[float, ...]) -> float:
+    total = 0.0
+    for a in range(6):
+        for b in range(6):
+            total += h[a] * P[a, b] * h[b]
+    return total
+
+
+@kernel
+def _assembled(sums: np.ndarray) -> np.ndarray:
+    information = np.zeros((6 * len(sums) + 6, 6 * len(sums) + 6))
+    for k in range(len(sums)):
+        for a in range(6):
+            for b in range(6):
+                low, high, i, j = min(a, b), max(a, b), 6 * k + a, 6 * k + b
+                information[i, j] += sums[k, 0, high, low]
+                information[i + 6, j + 6] += sums[k, 1, high, low]
+                information[i + 6, j] = information[i, j + 6] = sums[k, 2, high, low]
+    return information

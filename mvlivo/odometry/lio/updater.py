@@ -1,109 +1,88 @@
-"""What a scan does to the filter and to the plane map."""
+"""What a LiDAR's scans do to the filter and to the maps."""
 
-import math
+from collections.abc import Callable
 
 import numpy as np
 
-from mvlivo.config.schema import Config
+from mvlivo.config.schema import LidarConfig
 from mvlivo.geometry import se3
-from mvlivo.geometry.voxel_table import ABSENT
+from mvlivo.journal import Journal
 from mvlivo.measurements import Scan
 from mvlivo.odometry.esikf.imu import ImuBuffer
-from mvlivo.odometry.esikf.state import DIMENSION, MOTION, POSE, Belief, State
-from mvlivo.odometry.esikf.update import NormalEquations, iterated_update
-from mvlivo.odometry.lio.degeneracy import Degeneracy, find_degeneracy
-from mvlivo.odometry.lio.deskew import Sweep, deskew, sampled, thin, world_points
-from mvlivo.odometry.lio.plane_map import BUDGET, PlaneMap
-from mvlivo.odometry.lio.point_noise import pose_covariances, sensor_covariances
-from mvlivo.odometry.lio.point_to_plane import accumulate, match, share_on_planes
+from mvlivo.odometry.esikf.propagation import Prior
+from mvlivo.odometry.esikf.state import Belief
+from mvlivo.odometry.esikf.updater import Health
+from mvlivo.odometry.lio import calibration, tuning
+from mvlivo.odometry.lio.deskew import world_points
+from mvlivo.odometry.lio.plane_map import PlaneMap
+from mvlivo.odometry.lio.registration import Registration, ScanMatcher
 
-# Points deskewed of each scan. At speed, a surface passes in fewer scans and needs more of each.
-_POINTS_AT_REST, _POINTS_A_SPEED = 12_000, 3000  # and for each m/s
-_WANTED_POINTS = 3000  # after thinning
-_CELL_SIZES = 0.2, 1.8  # the least and the greatest, in finest voxel edges
-_TIMING_NOISE_S = 1e-3  # of a point against the IMU; in a turn it acts as bearing noise
-_POSE_FADE = 0.25  # the pose's doubt widens the gate at first, then fades by this each iteration
-_REMATCH_M = 0.01
-_MAX_ITERATIONS = 15
+# Takes a scan's world points, and the place from which they were seen.
+PointSink = Callable[[np.ndarray, np.ndarray], None]
 
 
 class LidarUpdater:
-    def __init__(self, config: Config, map_budget: int = BUDGET) -> None:
-        self.map = PlaneMap(config.map.voxel_size_m, map_budget)
-        self.degeneracy = Degeneracy()
-        self.matched_share = 1.0  # of the last scan's points that lie on a plane
-        self._config = config.lidar
-        self._T_imu_lidar = se3.from_values(config.lidar.T_imu_lidar)
-        self._cell_size = config.map.voxel_size_m / 2
+    def __init__(
+        self,
+        name: str,
+        config: LidarConfig,
+        plane_map: PlaneMap,
+        point_sink: PointSink,
+        imu: ImuBuffer,
+        journal: Journal,
+    ) -> None:
+        self.name, self.config, self.health = name, config, Health(name, journal)
+        self.matcher = ScanMatcher(config, plane_map, imu)
+        self.calibrator = calibration.Calibrator(name)
+        self._registered: list[Registration] = []  # the scans that fitted, until they are taken
+        self._point_sink, self._stage = point_sink, journal.stage
+        self._usual_agreement = 0.0
 
-    def deskew(self, scan: Scan, state: State, imu: ImuBuffer) -> Sweep:
-        start_ns = scan.stamp_ns + round(scan.times.min() * 1e9)
-        scan = sampled(
-            scan, round(_POINTS_AT_REST + _POINTS_A_SPEED * min(math.hypot(*state.velocity), 40))
-        )
-        return deskew(scan, state, imu.integrate(state, scan.stamp_ns, start_ns), self._T_imu_lidar)
+    def given_state(self) -> calibration.LidarState:
+        T_imu_lidar = se3.from_values(self.config.T_imu_lidar)
+        return calibration.LidarState(T_imu_lidar[:3, :3].copy(), T_imu_lidar[:3, 3].copy(), 0.0)
 
-    def thin(self, sweep: Sweep) -> Sweep:
-        """Thin with a cell that follows the scene's scale, so that the cost stays level."""
-        sparse = thin(sweep, self._cell_size)
-        wanted = self._cell_size * math.sqrt(len(sparse.points) / _WANTED_POINTS)
-        least, greatest = (share * self.map.grids[0].edge for share in _CELL_SIZES)
-        self._cell_size = min(max(wanted, least), greatest)
-        return sparse
+    def restart(self) -> None:
+        self.health.reset()
+        self._usual_agreement = 0.0
 
-    def update(self, prior: Belief, sweep: Sweep, start: State) -> Belief:
-        matched_at = world_points(sweep, start)
-        noise = self._noise(prior, sweep, matched_at)
-        pools, last_degeneracy = self.map.pools, self.degeneracy
-        matches = match(pools, self.map.locate(matched_at), matched_at, *noise, 1.0)
+    def update(self, prior: Prior, scan: Scan) -> Belief:
+        with self._stage("deskew"):
+            deskewed = self.matcher.deskew(scan, prior.belief)
+        with self._stage("lidar_update"):
+            found = self.matcher.register(prior, deskewed)
+            self._judge(found, scan.stamp_ns)
+        if self.health.fault:
+            return prior.belief
+        self._registered.append(found)
+        with self._stage("plane_map"):
+            self.matcher.extend_map(found.belief, found.scan)
+        with self._stage("point_map"):
+            state, dense = found.belief.state, found.scan.dense
+            self._point_sink(world_points(dense, state), se3.apply(state.T_world_imu, dense.origin))
+        return self.calibrator.refine(found.belief, -deskewed.knots.times[-1])
 
-        def linearise(state: State, iteration: int) -> NormalEquations:
-            nonlocal matched_at, matches
-            points = world_points(sweep, state) if iteration else matched_at
-            moved = np.linalg.norm(points[::50] - matched_at[::50], axis=1).mean() > _REMATCH_M
-            if moved:
-                matched_at, located = points, self.map.locate(points)
-                matches = match(pools, located, points, *noise, _POSE_FADE**iteration)
-            arms = sweep.points @ state.R_world_imu.T
-            block, part = accumulate(pools.planes, matches, points, arms, sweep.times)
-            if moved or iteration == 0:
-                self.degeneracy = find_degeneracy(
-                    block, pools.planes, matches.planes, arms, last_degeneracy
-                )
-            keep = self.degeneracy.projector()
-            information, gradient = np.zeros((DIMENSION, DIMENSION)), np.zeros(DIMENSION)
-            information[MOTION, MOTION], gradient[MOTION] = keep @ block @ keep, keep @ part
-            return NormalEquations(information, gradient)
+    def take_registered(self) -> list[Registration]:
+        found, self._registered = self._registered, []
+        return found
 
-        posterior = iterated_update(prior, start, linearise, _MAX_ITERATIONS)
-        self.matched_share = share_on_planes(
-            pools.planes, matches, world_points(sweep, posterior.state)
-        )
-        return posterior
+    def recognises(self, found: Registration) -> bool:
+        """Whether a scan from an unsure pose lies in the map. This is twice as strict as usual."""
+        least = 2 * tuning.LEAST_SHARE_OF_USUAL * self._usual_agreement
+        return (found.agreement or 0) > least and found.matched_share > tuning.LEAST_UNCOVERED_SHARE
 
-    def extend_map(self, belief: Belief, sweep: Sweep) -> None:
-        points = world_points(sweep, belief.state)
-        self.map.insert(points, np.add(*self._noise(belief, sweep, points)))
-
-    def surfaces(
-        self, points: np.ndarray, tolerance: float = 0.02
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The normals of the planes that world points lie on, or zero, and the points' heights."""
-        noise = np.empty((len(points), 3, 3))
-        noise[:] = tolerance**2 * np.eye(3)
-        indices = match(self.map.pools, self.map.locate(points), points, noise, noise, 0.0).planes
-        planes = self.map.pools.planes
-        normals = planes["normal"][indices] * (indices != ABSENT)[:, None]
-        return normals, np.einsum("ij,ij->i", normals, points - planes["centre"][indices])
-
-    def _noise(
-        self, belief: Belief, sweep: Sweep, points: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The covariances of a sweep's world points: the sensor's share and the pose's."""
-        origin = se3.apply(belief.state.T_world_imu, self._T_imu_lidar[:3, 3])
-        bearing = math.radians(self._config.bearing_noise_deg)
-        bearing = math.hypot(bearing, sweep.turn_rate * _TIMING_NOISE_S)
-        return (
-            sensor_covariances(points, origin, self._config.range_noise_m, bearing),
-            pose_covariances(points, belief.state.position, belief.covariance[POSE, POSE].copy()),
-        )
+    def _judge(self, found: Registration, stamp_ns: int) -> None:
+        health, usual = self.health, self._usual_agreement
+        uncovered = max(self.matcher.beyond_body(found.scan.sparse).mean(), found.matched_share)
+        if uncovered < tuning.LEAST_UNCOVERED_SHARE:
+            health.set_aside(stamp_ns, "all its returns are near, as if it were covered")
+        elif found.agreement is None:  # a new place says nothing about the pose, either way
+            if not health.disagrees:
+                health.accept(stamp_ns)
+        elif found.agreement >= tuning.LEAST_SHARE_OF_USUAL * usual:
+            memory = 0.5 if found.agreement > usual else tuning.AGREEMENT_MEMORY
+            self._usual_agreement += memory * (found.agreement - usual)
+            health.accept(stamp_ns)
+        else:
+            fault = f"{found.agreement:.0%} of its points fit the map, and {usual:.0%} did"
+            health.set_aside(stamp_ns, fault, disagrees=True)

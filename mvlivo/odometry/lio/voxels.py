@@ -11,10 +11,10 @@ import numpy as np
 from mvlivo.geometry.vectors import Record, add, dot, row, scale, unit
 from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD, cell_key, find
 from mvlivo.jit import kernel, prefetch
-from mvlivo.odometry.lio.merging import LEAVE_CHI_SQUARE, leave, make_root, try_merge
+from mvlivo.odometry.lio import tuning
+from mvlivo.odometry.lio.merging import leave, make_root, try_merge
 from mvlivo.odometry.lio.plane import add_point, chi_square, clear, distance, fit
 
-GRIDS = 3  # each has voxels twice the size of the last
 UNUSED, NO_PLANE, PLANAR, CONVERGED = range(4)  # merged planes have no voxel, so stay UNUSED
 
 VOXEL = np.dtype(
@@ -29,15 +29,6 @@ VOXEL = np.dtype(
     align=True,
 )
 
-_FEWEST_POINTS = 6
-_GROWTH_TO_REFIT = 0.25
-_SCANS_A_CHECK = 8  # of a member against its merged plane
-_ROUGHNESS_M = 0.03  # that a plane may have beyond its points' noise
-_LEAST_WIDTH = 0.1  # the points' deviation along the narrower axis, in voxel edges
-_POINTS_TO_CONVERGE = 50
-_CONVERGED_LIFT_M = 0.01  # the tilt's deviation times the voxel's edge
-_MISSES_TO_REBUILD = 50
-_POINTS_TO_RETRY = 400  # a voxel this full and still no plane may hold something that has left
 _AROUND = ((1.0, 0.0), (-1.0, 0.0), (0.5, 0.87), (-0.5, 0.87), (0.5, -0.87), (-0.5, -0.87))
 
 
@@ -59,7 +50,9 @@ class Grid(NamedTuple):
 
 def staggered_grids(finest_edge: float) -> list[Grid]:
     """No two share a face, so a surface that one grid slices is whole in the others."""
-    return [Grid(finest_edge * 2**k, finest_edge * (0.29 + 0.37 * k), k) for k in range(GRIDS)]
+    return [
+        Grid(finest_edge * 2**k, finest_edge * (0.29 + 0.37 * k), k) for k in range(tuning.GRIDS)
+    ]
 
 
 @kernel
@@ -86,15 +79,18 @@ def gather(
         voxel = voxels[index]
         if voxel.status == UNUSED:
             voxel.key, voxel.status, voxel.grid = keys[i], NO_PLANE, grid
-            voxel.points_to_fit = _FEWEST_POINTS
+            voxel.points_to_fit = tuning.POINTS_TO_FIT
             make_root(links, index)
         if voxel.status == CONVERGED:
             height, variance = distance(planes[index], row(points, i))
             on_plane = height**2 < 9 * (variance + planes[index].noise2 + planes[index].thickness2)
             voxel.misses = min(
-                max(voxel.misses + (-2 if on_plane else 1), 0), 2 * _MISSES_TO_REBUILD
+                max(voxel.misses + (-2 if on_plane else 1), 0), 2 * tuning.MISSES_TO_REBUILD
             )
-            in_turn = voxel.misses >= _MISSES_TO_REBUILD or (scan + index) % _SCANS_A_CHECK == 0
+            in_turn = (
+                voxel.misses >= tuning.MISSES_TO_REBUILD
+                or (scan + index) % tuning.SCANS_A_MERGE_CHECK == 0
+            )
             due = in_turn and voxel.last_scan != scan
         else:
             add_point(sums[index], row(points, i), covariances[i])
@@ -114,18 +110,20 @@ def review(pools: Pools, touched: np.ndarray, grid: Grid, count: int) -> int:
     for index in touched:
         voxel, plane = voxels[index], planes[index]
         if voxel.status == CONVERGED:
-            start_over, root = voxel.misses >= _MISSES_TO_REBUILD, links[index].root
-            if start_over or (root != index and chi_square(plane, planes[root]) > LEAVE_CHI_SQUARE):
+            start_over, root = voxel.misses >= tuning.MISSES_TO_REBUILD, links[index].root
+            if start_over or (
+                root != index and chi_square(plane, planes[root]) > tuning.LEAVE_CHI_SQUARE
+            ):
                 leave(links, sums, planes, index)
         else:
             fit(sums[index], plane)
             voxel.status = _status(plane, sums[index].count, grid.edge)
-            voxel.points_to_fit = int(_GROWTH_TO_REFIT * sums[index].count) + 1
-            start_over = voxel.status == NO_PLANE and sums[index].count >= _POINTS_TO_RETRY
+            voxel.points_to_fit = int(tuning.GROWTH_TO_REFIT * sums[index].count) + 1
+            start_over = voxel.status == NO_PLANE and sums[index].count >= tuning.POINTS_TO_RETRY
             if voxel.status == CONVERGED:
                 count = _merge_around(pools, index, grid, count)
         if start_over:
-            voxel.status, voxel.misses, voxel.points_to_fit = NO_PLANE, 0, _FEWEST_POINTS
+            voxel.status, voxel.misses, voxel.points_to_fit = NO_PLANE, 0, tuning.POINTS_TO_FIT
             clear(sums[index])
     return count
 
@@ -148,10 +146,10 @@ def _merge_around(pools: Pools, index: int, grid: Grid, count: int) -> int:
 
 @kernel
 def _status(plane: Record, points: float, edge: float) -> int:
-    flat = plane.thickness2 <= _ROUGHNESS_M**2 + plane.noise2
+    flat = plane.thickness2 <= tuning.ROUGHNESS_M**2 + plane.noise2
     # One scan line fixes no plane, however many points it has: they must spread both ways.
-    wide = plane.width2 >= max((_LEAST_WIDTH * edge) ** 2, 9 * plane.thickness2)
+    wide = plane.width2 >= max((tuning.LEAST_PLANE_WIDTH * edge) ** 2, 9 * plane.thickness2)
     if not (flat and wide):
         return NO_PLANE
-    sure = dot(plane.tilt_u, plane.tilt_u) * edge**2 < _CONVERGED_LIFT_M**2
-    return CONVERGED if sure and points >= _POINTS_TO_CONVERGE else PLANAR
+    sure = dot(plane.tilt_u, plane.tilt_u) * edge**2 < tuning.CONVERGED_LIFT_M**2
+    return CONVERGED if sure and points >= tuning.POINTS_TO_CONVERGE else PLANAR

@@ -8,6 +8,7 @@ from mvlivo.geometry import se3, so3
 from mvlivo.jit import kernel
 from mvlivo.odometry.esikf.imu import Preintegral
 from mvlivo.odometry.esikf.state import State
+from mvlivo.odometry.vio.calibration import camera_state
 from mvlivo.odometry.vio.lucas_kanade import Pyramid
 from mvlivo.odometry.vio.projection import view_after
 
@@ -35,10 +36,11 @@ class Frame(NamedTuple):
         return view_after(state, self.motion, self.time_offset)
 
     def T_world_camera(self, state: State) -> np.ndarray:
-        view, delay = self.view(state)[0], state.time_offset - self.time_offset
+        view, delay = self.view(state)[0], camera_state(state).time_offset - self.time_offset
         R_world_imu = so3.exp(view["angular_velocity"] * delay) @ view["R_world_imu"]
         return (
-            se3.pose(R_world_imu, view["position"] + view["velocity"] * delay) @ state.T_imu_camera
+            se3.pose(R_world_imu, view["position"] + view["velocity"] * delay)
+            @ camera_state(state).T_imu_camera
         )
 
 

@@ -21,6 +21,7 @@ from mvlivo.jit import kernel
 from mvlivo.odometry.esikf.imu import Preintegral
 from mvlivo.odometry.esikf.propagation import advance
 from mvlivo.odometry.esikf.state import State
+from mvlivo.odometry.vio.calibration import camera_state
 
 # The IMU's motion at an exposure. The rates move the pose when the time offset is refined later.
 VIEW = np.dtype(
@@ -54,8 +55,9 @@ def view_after(state: State, motion: Preintegral, time_offset: float) -> np.ndar
 def project_points(points: np.ndarray, views: np.ndarray, state: State, lens: Lens) -> Projection:
     """Project into one view, or each point into its own, with the state's calibration."""
     points, views = points.copy(), views.copy()  # contiguous, whatever their length
+    camera = camera_state(state)
     pixels, jacobians = _project(
-        points, views, state.T_imu_camera, state.time_offset, state.K, lens
+        points, views, camera.T_imu_camera, camera.time_offset, camera.K, lens
     )
     return Projection(pixels, jacobians[..., :6], jacobians[..., 6:])
 

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.odometry.esikf.state import BIASES, CALIBRATION, DIMENSION, POSE
+from mvlivo.odometry.esikf.state import BIASES, IMU, POSE, UNMEASURED_RATE, State
 from mvlivo.odometry.esikf.update import NormalEquations
+from mvlivo.odometry.vio.calibration import CAMERA
 from mvlivo.odometry.vio.sampling import colours_and_gradients
 from mvlivo.odometry.vio.tracks import Prediction
 
@@ -42,12 +43,14 @@ def colour_residuals(
     return Residuals(colours - exposure * map_points["colour"], gradients, covariances)
 
 
-def state_jacobians(prediction: Prediction, transition: np.ndarray) -> np.ndarray:
-    """(N, 2, 29), given the transition from the filter's instant to the exposure."""
-    view_by_state = transition[POSE].copy()
-    view_by_state[:, BIASES] = 0  # the few IMU samples in between are not integrated again
+def state_jacobians(prediction: Prediction, transition: np.ndarray, state: State) -> np.ndarray:
+    """(N, 2, dimension), given the transition from the filter's instant to the exposure."""
+    view_by_state = np.zeros((6, state.dimension))
+    view_by_state[:, IMU] = transition[POSE]
+    # The few IMU samples in between are not integrated again.
+    view_by_state[:, BIASES] = view_by_state[:, UNMEASURED_RATE] = 0
     jacobians = prediction.by_pose @ view_by_state
-    jacobians[..., CALIBRATION] = prediction.by_calibration
+    jacobians[..., state.columns(CAMERA)] = prediction.by_calibration
     return jacobians
 
 
@@ -58,8 +61,8 @@ def normal_equations(jacobians: np.ndarray, *kinds: Residuals) -> NormalEquation
         stacked = np.concatenate([by_pixel, values[..., None]], axis=2)
         products = stacked.swapaxes(1, 2) @ np.linalg.solve(covariances, stacked)
         on_pixel += products[:, :2] / (1 + products[:, 2:, 2:])  # Cauchy weights
-    H = jacobians.reshape(-1, DIMENSION)
-    weighted = (on_pixel[..., :2] @ jacobians).reshape(-1, DIMENSION)
+    H = jacobians.reshape(-1, jacobians.shape[-1])
+    weighted = (on_pixel[..., :2] @ jacobians).reshape(-1, jacobians.shape[-1])
     return NormalEquations(H.T @ weighted, H.T @ on_pixel[..., 2].ravel())
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from mvlivo.geometry.camera import Lens, unproject
 from mvlivo.jit import kernel
 from mvlivo.odometry.esikf.state import State
+from mvlivo.odometry.vio.calibration import camera_state
 from mvlivo.odometry.vio.depth import UNKNOWN_DEPTH_NOISE
 from mvlivo.odometry.vio.frame import Frame
 from mvlivo.odometry.vio.lucas_kanade import corner_strengths, cut_patches
@@ -70,7 +71,7 @@ class Seeder:
     ) -> np.ndarray:
         """Tracks of unknown depth, away from the `taken` pixels."""
         pixels = self._lattice[self._in_free_cells(self._lattice, taken)]
-        flat = unproject(self._lens, state.K, pixels)
+        flat = unproject(self._lens, camera_state(state).K, pixels)
         best = self._best_corners(frame, pixels, np.isfinite(flat[:, 0]))
         rays = np.column_stack([flat[best], np.ones(len(best))]) @ T_world_camera[:3, :3].T
         rays /= np.linalg.norm(rays, axis=1, keepdims=True)

@@ -54,7 +54,7 @@ class History:
             frame.segment,
             frame.matched_share,
             len(frame.degeneracy.rotations) + len(frame.degeneracy.translations),
-            len(frame.shot.tracks) if frame.shot else math.inf,
+            len(frame.image.tracks) if frame.image else math.inf,
             math.hypot(*frame.belief.state.velocity),
             (stamp_ns - self.spans[-1].last_ns) * 1e-9 if self.spans else 0.0,
         )
@@ -70,5 +70,5 @@ class History:
         self._scans += 1
 
         self._best_merit *= _FADE
-        if frame.shot and (merit := span.tracks * frame.shot.frame.quality) >= self._best_merit:
+        if frame.image and (merit := span.tracks * frame.image.frame.quality) >= self._best_merit:
             self.overlay_frame, self._best_merit = frame, merit

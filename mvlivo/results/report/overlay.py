@@ -13,7 +13,7 @@ _PIXELS_A_POINT = 60  # more points would hide the image
 
 
 def scan_on_image(frame: OdometryFrame) -> Image.Image:
-    state, image = frame.belief.state, frame.shot
+    state, image = frame.belief.state, frame.image
     assert image is not None
     points = world_points(frame.dense, state)
     pixels = project_points(points, image.frame.view(state), state, image.lens).pixels

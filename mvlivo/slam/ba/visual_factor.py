@@ -11,9 +11,9 @@ import numpy as np
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.camera import unproject
 from mvlivo.odometry.esikf.state import State
-from mvlivo.odometry.frames import CameraFrame
 from mvlivo.odometry.vio.residuals import reprojection_residuals
 from mvlivo.odometry.vio.tracks import UNKNOWN, predict, select
+from mvlivo.odometry.vio.updater import CameraFrame
 from mvlivo.slam.ba.solver import Bundle, add_blocks, pose_columns
 
 
@@ -30,10 +30,10 @@ class Observations(NamedTuple):
 def observe(image: CameraFrame, state: State) -> Observations:
     tracks = select(image.tracks, image.tracks["depth_source"] != UNKNOWN)
     prediction = predict(tracks, image.frame.view(state), state, image.lens)
-    rays = unproject(image.lens, state.K, tracks["pixel"] - prediction.shifts)
+    rays = unproject(image.lens, image.K, tracks["pixel"] - prediction.shifts)
     covariances = reprojection_residuals(prediction, tracks).covariances
     kept = np.isfinite(rays).all(1) & np.isfinite(covariances).all(axis=(1, 2))
-    whiteners = np.linalg.inv(np.linalg.cholesky(covariances[kept])) * state.K[:2]
+    whiteners = np.linalg.inv(np.linalg.cholesky(covariances[kept])) * image.K[:2]
     return Observations(
         se3.inverse(state.T_world_imu) @ image.T_world_camera,
         tracks["point"][kept],

@@ -1,21 +1,21 @@
 import numpy as np
 import pytest
-from numerics import SEEDS, finite_differences, random_imu, random_state
+from numerics import DIMENSION, SEEDS, finite_differences, random_imu, random_state
 
 from mvlivo import Config
 from mvlivo.measurements import ImuSample
-from mvlivo.odometry.esikf import state as layout
+from mvlivo.odometry.esikf import held_states
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import advance, propagate, transition
-from mvlivo.odometry.esikf.state import DIMENSION, Belief, State
-from mvlivo.odometry.esikf.update import NormalEquations, iterated_update, prior_transport
+from mvlivo.odometry.esikf.state import IMU, Belief, State
+from mvlivo.odometry.esikf.update import NormalEquations, Observed, iterated_update
 from mvlivo.sim.simulation import EPOCH_NS
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_minus_undoes_plus(seed):
     rng = np.random.default_rng(seed)
-    state, error = random_state(rng), rng.normal(0, 0.5, 29)
+    state, error = random_state(rng), rng.normal(0, 0.5, DIMENSION)
     assert np.allclose(state.plus(error).minus(state), error)
 
 
@@ -23,24 +23,45 @@ def test_minus_undoes_plus(seed):
 @pytest.mark.parametrize("to_ns", [603_000_000, 411_000_000])
 def test_transition_jacobian_forwards_and_backwards(seed, to_ns):
     rng = np.random.default_rng(seed)
-    state, imu = random_state(rng), random_imu(rng)
+    state, imu = random_state(rng), random_imu(rng, unmeasured=(0, seed % 2, 1, 0, 0, 0))
 
     def moved(start):
         return advance(start, imu.integrate(start, 502_000_000, to_ns))
 
     numeric = finite_differences(lambda d: moved(state.plus(d)).minus(moved(state)), DIMENSION)
     F, _ = transition(state, imu.integrate(state, 502_000_000, to_ns))
-    assert np.allclose(F, numeric, atol=1e-5, rtol=1e-3)
+    assert np.allclose(F, numeric[IMU, IMU], atol=1e-5, rtol=1e-3)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_prior_transport_jacobian(seed):
+def test_past_poses_jacobian(seed):
     rng = np.random.default_rng(seed)
-    prior, offset = random_state(rng), rng.normal(0, 0.4, DIMENSION)
-    numeric = finite_differences(
-        lambda d: prior.plus(offset + d).minus(prior.plus(offset)), DIMENSION
-    )
-    assert np.allclose(prior_transport(offset), numeric, atol=1e-7)
+    imu, times = random_imu(rng, unmeasured=(0, 1, 1, 0, 0, 0)), np.array([0.0, -0.04, -0.1])
+    start = Belief(500_000_000, random_state(rng), np.zeros((DIMENSION, DIMENSION)))
+    prior = propagate(start, imu, 600_000_000, Config().imu)
+
+    def poses(error):
+        def past(state, t):
+            return advance(state, imu.integrate(state, 600_000_000, round(6e8 + t * 1e9)))
+
+        end = prior.belief.state
+        return np.array([past(end.plus(error), t).minus(past(end, t))[:6] for t in times])
+
+    numeric = finite_differences(poses, DIMENSION)[..., IMU]
+    by_state, _ = prior.pose_jacobians(times)
+    assert np.allclose(by_state[:, :3, :9], numeric[:, :3, :9], atol=1e-6)
+    assert np.allclose(by_state[:, :3], numeric[:, :3], atol=0.012)  # of 0.1
+    assert np.allclose(by_state[:, 3:, 3:], numeric[:, 3:, 3:], atol=0.006)
+
+
+def test_the_noise_of_a_span_leaves_the_pose_at_its_start_certain():
+    rng = np.random.default_rng(0)
+    imu = random_imu(rng, unmeasured=(1, 1, 1, 0, 0, 0))
+    start = Belief(500_000_000, random_state(rng), np.zeros((DIMENSION, DIMENSION)))
+    prior = propagate(start, imu, 600_000_000, Config().imu)
+    by_state, by_noise = prior.pose_jacobians(np.array([0.0, -0.1]))
+    end, first = np.linalg.norm((by_state @ prior.by_noise + by_noise)[:, :3], axis=(1, 2))
+    assert end > 0.03 and first < 1e-9
 
 
 def test_propagated_covariance_matches_monte_carlo():
@@ -55,7 +76,9 @@ def test_propagated_covariance_matches_monte_carlo():
         imu = ImuBuffer()
         for k, error in enumerate(rng.normal(0, scale * deviations, (101, 6))):
             imu.append(k * 5_000_000, reading + error)
-        return propagate(Belief(0, state, np.zeros((29, 29))), imu, 500_000_000, noise)
+        return propagate(
+            Belief(0, state, np.zeros((DIMENSION, DIMENSION))), imu, 500_000_000, noise
+        ).belief
 
     exact = propagated(0)
     errors = np.array([propagated(1).state.minus(exact.state)[:9] for _ in range(1000)])
@@ -80,17 +103,46 @@ def test_integration_follows_the_simulated_motion(walk):
     )
 
 
+def linear_problem(seed):
+    """Rotations are held fixed, so that nothing is curved."""
+    rng = np.random.default_rng(seed)
+    state, root = random_state(rng), rng.normal(0, 0.1, (DIMENSION, DIMENSION))
+    for start in (0, state.columns("lidar").start, state.columns("camera").start):
+        root[start : start + 3] = 0
+    return state, root, rng.normal(size=(50, DIMENSION)), rng.normal(size=50)
+
+
+def updated(prior, H, z):
+    observed = Observed.linear(prior, H, np.full(len(z), 1e-9))
+    return iterated_update(prior, observed, lambda e, _: NormalEquations(np.eye(len(z)), e - z), 5)
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_update_equals_the_kalman_filter_on_a_linear_problem(seed):
-    rng = np.random.default_rng(seed)
-    root, H = rng.normal(0, 0.1, (DIMENSION, DIMENSION)), rng.normal(size=(50, DIMENSION))
-    root[layout.ROTATION] = root[layout.CAMERA_ROTATION] = 0  # held fixed, so nothing is curved
-    prior, z = Belief(0, random_state(rng), root @ root.T), rng.normal(size=50)
-
-    def linearise(state, _):
-        return NormalEquations(H.T @ H, H.T @ (H @ state.minus(prior.state) - z))
-
-    posterior = iterated_update(prior, prior.state, linearise, 5)
+    state, root, H, z = linear_problem(seed)
+    prior = Belief(0, state, root @ root.T)
+    posterior = updated(prior, H, z).belief
     gain = prior.covariance @ H.T @ np.linalg.inv(H @ prior.covariance @ H.T + np.eye(50))
     assert np.allclose(posterior.state.minus(prior.state), gain @ z)
     assert np.allclose(posterior.covariance, (np.eye(DIMENSION) - gain @ H) @ prior.covariance)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_held_states_stay_and_once_corrected_equal_the_full_filter(seed):
+    state, root, H, z = linear_problem(seed)
+    columns, sigmas = slice(24, 28), np.array([0.3, 0.2, 0.1, 0.5])
+    root[columns] = 0
+    exact = Belief(0, state, root @ root.T)
+    full = exact.with_noise(columns, np.diag(sigmas**2))
+    held = held_states.hold(exact, columns, sigmas, np.zeros((DIMENSION, 4)))
+    for rows in (slice(0, 20), slice(20, 50)):
+        full, held = (
+            updated(each, H[rows], z[rows] - H[rows] @ each.state.minus(state)).belief
+            for each in (full, held)
+        )
+    assert not held.state.minus(state)[columns].any()
+    errors, found_sigmas = held_states.likely_errors(held)
+    assert np.allclose(found_sigmas[columns] ** 2, full.covariance.diagonal()[columns])
+    corrected = held_states.corrected(held, columns, errors[columns])
+    assert np.allclose(corrected.state.minus(full.state), 0)
+    assert np.allclose(held_states.likely_errors(corrected)[0], 0)

@@ -2,17 +2,17 @@
 
 import numpy as np
 import pytest
-from numerics import SEEDS, finite_differences, random_rotation, random_state
+from numerics import SEEDS, finite_differences, random_rotation
 from scipy.spatial.transform import Rotation
 
-from mvlivo.geometry import so3
+from mvlivo.geometry import se3, so3
 from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.odometry.lio import plane
 from mvlivo.odometry.lio.degeneracy import Degeneracy, find_degeneracy
-from mvlivo.odometry.lio.deskew import Sweep, world_points
+from mvlivo.odometry.lio.deskew import deskew
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.point_noise import pose_covariances, sensor_covariances
-from mvlivo.odometry.lio.point_to_plane import Matches, accumulate, match
+from mvlivo.odometry.lio.point_to_plane import Matches, PosePrior, accumulate, match
 from mvlivo.odometry.lio.voxels import CONVERGED, NO_PLANE
 
 NOISE = 0.015
@@ -44,8 +44,9 @@ def mapped(scans, **options):
 
 
 def matched(plane_map, points, pose_noise=0.0):
-    noises = isotropic(len(points)), isotropic(len(points), pose_noise)
-    return match(plane_map.pools, plane_map.locate(points), points, *noises, 1.0)
+    covariance = np.diag(np.repeat([0, pose_noise**2], 3))[None]
+    pose = PosePrior(np.zeros(3), np.zeros(len(points)), covariance)
+    return match(plane_map.pools, plane_map.locate(points), points, isotropic(len(points)), pose)
 
 
 def assert_forest_is_sound(plane_map):
@@ -198,30 +199,27 @@ def test_the_gate_is_three_deviations_on_both_sides_and_widens_with_the_pose():
 @pytest.mark.parametrize("seed", SEEDS)
 def test_point_to_plane_jacobian(seed):
     rng = np.random.default_rng(seed)
-    state = random_state(rng)
-    sweep = Sweep(rng.normal(0, 10, (30, 3)), rng.uniform(-0.1, 0, 30), state.velocity + 0.3, 0.0)
-    planes, points = np.zeros(30, plane.PLANE), world_points(sweep, state)
+    pivot, knots, times = rng.normal(0, 20, 3), np.linspace(0, -0.1, 4), rng.uniform(-0.1, 0, 30)
+    arms, planes = rng.normal(0, 10, (30, 3)), np.zeros(30, plane.PLANE)
     planes["normal"] = [random_rotation(rng)[0] for _ in planes]
-    planes["centre"] = points + rng.normal(0, 0.05, (30, 3))
+    planes["centre"] = pivot + arms + rng.normal(0, 0.05, (30, 3))
 
     def heights(error):
-        return ((world_points(sweep, state.plus(error)) - planes["centre"]) * planes["normal"]).sum(
-            1
-        )
+        poses = np.array([se3.pose(so3.exp(e[:3]), pivot + e[3:]) for e in error.reshape(4, 6)])
+        return ((deskew(arms, times, knots, poses) - planes["centre"]) * planes["normal"]).sum(1)
 
-    H, variances = finite_differences(heights, 29)[:, :9], rng.uniform(0.5, 2, 30)
-    matches = Matches(np.arange(30), variances, np.full(30, np.inf))
-    information, gradient = accumulate(
-        planes, matches, points, sweep.points @ state.R_world_imu.T, sweep.times
-    )
+    H, variances = finite_differences(heights, 24), rng.uniform(0.5, 2, 30)
+    matches = Matches(np.arange(30), variances, np.full(30, np.inf), np.arange(30))
+    pose = PosePrior(pivot, times / knots[1], np.zeros((4, 6, 6)))
+    information, gradient = accumulate(planes, matches, pivot + arms, pose)
     assert np.allclose(information, H.T / variances @ H, atol=1e-5)
-    assert np.allclose(gradient, H.T / variances @ heights(np.zeros(29)), atol=1e-6)
+    assert np.allclose(gradient, H.T / variances @ heights(np.zeros(24)), atol=1e-6)
 
 
 @pytest.mark.parametrize(
-    ("faces", "turns", "slides"), [(1, [2], [0, 1]), (2, [], [0]), (3, [], [])]
+    ("faces", "rotations", "translations"), [(1, [2], [0, 1]), (2, [], [0]), (3, [], [])]
 )
-def test_degeneracy_is_found_by_direction(faces, turns, slides):
+def test_degeneracy_is_found_by_direction(faces, rotations, translations):
     rng = np.random.default_rng(0)
 
     def scan():
@@ -230,7 +228,8 @@ def test_degeneracy_is_found_by_direction(faces, turns, slides):
 
     plane_map, points = mapped(scan() for _ in range(3)), scan()
     matches, planes = matched(plane_map, points), plane_map.pools.planes
-    information, _ = accumulate(planes, matches, points, points, np.zeros(len(points)))
+    rigid = PosePrior(np.zeros(3), np.zeros(len(points)), np.zeros((2, 6, 6)))
+    information = accumulate(planes, matches, points, rigid)[0][:6, :6]
     found = find_degeneracy(information, planes, matches.planes, points, Degeneracy())
-    for rows, axes in ((found.turns, turns), (found.translations, slides)):
+    for rows, axes in ((found.rotations, rotations), (found.translations, translations)):
         assert np.allclose(rows.T @ rows, np.eye(3)[axes].T @ np.eye(3)[axes], atol=0.02)

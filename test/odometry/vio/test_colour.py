@@ -10,7 +10,7 @@ from mvlivo.geometry.camera import make_lens
 from mvlivo.odometry import results
 from mvlivo.odometry.vio.colour_map import ColourMap
 from mvlivo.odometry.vio.frame import Frame
-from mvlivo.odometry.vio.updater import VisualUpdater
+from mvlivo.odometry.vio.tracker import Tracker
 from mvlivo.sim.simulation import Simulation
 from mvlivo.sim.world import BOX, courtyard
 
@@ -31,7 +31,7 @@ class Studio:
 
     def __init__(self, *planes):
         self.map, self._planes = ColourMap(0.1, print), planes
-        self.camera = VisualUpdater(LENS, self.map, self._surfaces)
+        self.camera = Tracker(LENS, self.map, self._surfaces)
 
     def _surfaces(self, points):
         normals = np.zeros((len(points), 3))

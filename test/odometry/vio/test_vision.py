@@ -3,16 +3,16 @@
 import cv2
 import numpy as np
 import pytest
-from numerics import SEEDS, finite_differences, random_imu, random_rotation, random_state
+from numerics import DIMENSION, SEEDS, finite_differences, random_imu, random_rotation, random_state
 
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.camera import make_lens
 from mvlivo.maps.store import MapStore
 from mvlivo.measurements import MAP_POINT
-from mvlivo.odometry.esikf import state as layout
 from mvlivo.odometry.esikf.propagation import transition
 from mvlivo.odometry.esikf.state import State
 from mvlivo.odometry.vio import residuals
+from mvlivo.odometry.vio.calibration import CameraState, camera_state
 from mvlivo.odometry.vio.colour_map import ColourMap, exposure
 from mvlivo.odometry.vio.depth import check_depths
 from mvlivo.odometry.vio.frame import QualityMeter
@@ -34,10 +34,10 @@ class Scene:
         first = view_after(
             self.state,
             imu.integrate(self.state, 500_000_000, 400_000_000),
-            self.state.time_offset - 0.004,
+            camera_state(self.state).time_offset - 0.004,
         )
         self.tracks = tracks = np.zeros(12, TRACK)
-        T_world_camera = self.state.T_world_imu @ self.state.T_imu_camera
+        T_world_camera = self.state.T_world_imu @ camera_state(self.state).T_imu_camera
         tracks["point"] = se3.apply(T_world_camera, rng.uniform([-2, -2, 7], [2, 2, 12], (12, 3)))
         normals = T_world_camera[:3, 2] + rng.normal(0, 0.3, (12, 3))
         tracks["normal"] = normals / np.linalg.norm(normals, axis=1, keepdims=True)
@@ -46,11 +46,13 @@ class Scene:
 
     def predict(self, error=None, tracks=None):
         state = self.state if error is None else self.state.plus(error)
-        view = view_after(state, self.motion, self.state.time_offset)
+        view = view_after(state, self.motion, camera_state(self.state).time_offset)
         return predict(self.tracks if tracks is None else tracks, view, state, LENS)
 
     def jacobians(self):
-        return residuals.state_jacobians(self.predict(), transition(self.state, self.motion)[0])
+        return residuals.state_jacobians(
+            self.predict(), transition(self.state, self.motion)[0], self.state
+        )
 
 
 def texture(seed=0):
@@ -65,12 +67,12 @@ def test_projection_jacobians(seed):
     points, view, state = scene.tracks["point"], scene.tracks["first_view"][:1], scene.state
 
     def pixels(d):
-        moved, error = view.copy(), np.zeros(29)
+        moved, error = view.copy(), np.zeros(DIMENSION)
         # The rates turn with the view, for they are measured in its frame.
         moved["R_world_imu"] = so3.exp(d[:3]) @ view["R_world_imu"]
         moved["angular_velocity"] = view["angular_velocity"] @ so3.exp(d[:3]).T
         moved["position"] += d[3:6]
-        error[layout.CALIBRATION] = d[6:17]
+        error[state.columns("camera")] = d[6:17]
         return project_points(points + d[17:], moved, state.plus(error), LENS).pixels
 
     projection, numeric = project_points(points, view, state, LENS), finite_differences(pixels, 20)
@@ -83,7 +85,7 @@ def test_projection_jacobians(seed):
 def test_reprojection_jacobian_over_the_whole_state(seed):
     scene = Scene(seed)
     numeric = finite_differences(
-        lambda d: residuals.reprojection_residuals(scene.predict(d), scene.tracks).values, 29
+        lambda d: residuals.reprojection_residuals(scene.predict(d), scene.tracks).values, DIMENSION
     )
     assert np.allclose(scene.jacobians(), numeric, atol=1e-4)
 
@@ -96,7 +98,7 @@ def test_colour_jacobian_over_the_whole_state(seed):
     def colours(error=None):
         return residuals.colour_residuals(scene.predict(error), scene.tracks, rgb, points, 1.2)
 
-    numeric = finite_differences(lambda d: colours(d).values, 29)
+    numeric = finite_differences(lambda d: colours(d).values, DIMENSION)
     inside = ((scene.predict().pixels > 1) & (scene.predict().pixels < (638, 478))).all(1)
     assert inside.sum() > 5
     assert np.allclose((colours().by_pixel @ scene.jacobians())[inside], numeric[inside], atol=1e-4)
@@ -119,11 +121,11 @@ def test_warp_and_plane_offset_jacobians(seed):
 
 def test_normal_equations_equal_the_stacked_residuals():
     rng = np.random.default_rng(0)
-    jacobians, roots = rng.normal(size=(9, 2, 29)), rng.normal(size=(9, 3, 3))
+    jacobians, roots = rng.normal(size=(9, 2, DIMENSION)), rng.normal(size=(9, 3, 3))
     kind = residuals.Residuals(
         rng.normal(size=(9, 3)), rng.normal(size=(9, 3, 2)), roots @ roots.swapaxes(1, 2)
     )
-    information, gradient = np.zeros((29, 29)), np.zeros(29)
+    information, gradient = np.zeros((DIMENSION, DIMENSION)), np.zeros(DIMENSION)
     for J, r, by_pixel, covariance in zip(jacobians, *kind, strict=True):
         H, weight = by_pixel @ J, np.linalg.inv(covariance)
         weight /= 1 + r @ weight @ r
@@ -156,7 +158,10 @@ def test_lucas_kanade_follows_a_warp_through_a_change_of_exposure():
 
 
 def test_parallax_triangulates_unknown_depths_and_exposes_wrong_ones():
-    state, truth = State(K=K), np.array([[1.0, 0.5, 4], [-3, 1, 25], [0.5, -1, 5], [0.5, -1, 5]])
+    state, truth = (
+        State(blocks={"camera": CameraState(np.eye(3), np.zeros(3), 0.0, K)}),
+        np.array([[1.0, 0.5, 4], [-3, 1, 25], [0.5, -1, 5], [0.5, -1, 5]]),
+    )
     views = [np.array([(np.eye(3), (x, 0, 0), 0, 0, 0)], VIEW) for x in np.arange(0, 2.1, 0.15)]
     tracks, rays = np.zeros(4, TRACK), truth / np.linalg.norm(truth, axis=1, keepdims=True)
     tracks["first_view"], tracks["normal"], tracks["plane_noise"] = views[0], rays, 0.02

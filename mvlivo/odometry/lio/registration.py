@@ -1,0 +1,199 @@
+"""Registering one LiDAR's scans to a plane map."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mvlivo.config.schema import LidarConfig
+from mvlivo.geometry import se3, so3
+from mvlivo.measurements import Scan
+from mvlivo.odometry.esikf.imu import ImuBuffer
+from mvlivo.odometry.esikf.propagation import Prior, advance
+from mvlivo.odometry.esikf.state import IMU, POSE, Belief, State
+from mvlivo.odometry.esikf.update import NormalEquations, Observed, iterated_update
+from mvlivo.odometry.lio import tuning
+from mvlivo.odometry.lio.degeneracy import Degeneracy, find_degeneracy
+from mvlivo.odometry.lio.deskew import Sweep, deskew, poses_along, sampled, thin, world_points
+from mvlivo.odometry.lio.plane_map import PlaneMap
+from mvlivo.odometry.lio.point_noise import pose_covariances, sensor_covariances
+from mvlivo.odometry.lio.point_to_plane import PosePrior, accumulate, agreement, match
+
+
+class Knots(NamedTuple):
+    """The IMU's motion at even steps back through a scan, as it was assumed in deskewing."""
+
+    times: np.ndarray  # (M,) seconds after the scan's end, descending from 0
+    end: float  # the scan's end, in seconds after the filter's instant
+    poses: np.ndarray  # (M, 4, 4) T_world_imu
+    twists: np.ndarray  # (M, 6) angular and linear velocity, in the world's axes
+
+
+class Deskewed(NamedTuple):
+    lidar: str
+    dense: Sweep
+    sparse: Sweep
+    knots: Knots
+
+    def rigid(self) -> "Deskewed":
+        return self._replace(sparse=self.sparse.rigid())
+
+
+class Registration(NamedTuple):
+    belief: Belief
+    scan: Deskewed  # anew, by the motion that the update has found
+    degeneracy: Degeneracy
+    matched_share: float  # of the points, which lie on a plane
+    agreement: float | None  # the same among those near a plane, in the worst direction
+    innovation: float
+
+
+class ScanMatcher:
+    def __init__(self, config: LidarConfig, plane_map: PlaneMap, imu: ImuBuffer) -> None:
+        self.map, self._config, self._imu = plane_map, config, imu
+        self._cell_size = plane_map.grids[0].edge / 2
+        self._degeneracy = Degeneracy()
+
+    def deskew(self, scan: Scan, belief: Belief) -> Deskewed:
+        """The scan may end before or after the belief's instant."""
+        state, mounting = belief.state, belief.state.blocks[scan.lidar]
+        end_ns, span = scan.stamp_ns + round(mounting.delay * 1e9), max(-scan.times.min(), 1e-3)
+        at_end = state
+        if end_ns != belief.stamp_ns:
+            at_end = advance(state, self._imu.integrate(state, belief.stamp_ns, end_ns))
+        backwards = self._imu.integrate(at_end, end_ns, end_ns - round(span * 1e9))
+        poses = poses_along(at_end, backwards)
+        T_imu_lidar = se3.inverse(state.T_world_imu) @ poses @ mounting.T_imu_lidar
+
+        speed = min(math.hypot(*state.velocity), 40)
+        scan = sampled(scan, round(tuning.POINTS_AT_REST + tuning.POINTS_A_SPEED * speed))
+        points = deskew(scan.points, scan.times, backwards.times, T_imu_lidar)
+        dense = Sweep(points, scan.times, state.velocity, T_imu_lidar[0, :3, 3].copy())
+
+        times = np.linspace(0, -span, tuning.KNOTS)
+        gaps = np.abs(backwards.times - times[:, None])
+        # Averaged over a knot's span, since the gyro's noise would pass for motion.
+        weights = np.maximum(1 + gaps / times[1], 1e-9)
+        rates = np.einsum("kij,kj->ki", poses[:, :3, :3], backwards.rates)
+        velocities = at_end.velocity + backwards.velocities @ at_end.R_world_imu.T
+        velocities += backwards.times[:, None] * state.gravity
+        twists = weights @ np.hstack([rates, velocities]) / weights.sum(1, keepdims=True)
+        knots = Knots(times, (end_ns - belief.stamp_ns) * 1e-9, poses[gaps.argmin(1)], twists)
+        return Deskewed(scan.lidar, dense, self._thinned(dense), knots)
+
+    def register(self, prior: Prior, scan: Deskewed) -> Registration:
+        sweep, knots, state = scan.sparse, scan.knots, prior.belief.state
+        observed, count, pools = _observed(prior, scan), len(knots.times), self.map.pools
+        covariances = np.einsum("kakb->kab", observed.covariance.reshape(count, 6, count, 6))
+        pose = PosePrior(state.position, sweep.times / knots.times[1], covariances.copy())
+        matched_at = world_points(sweep, state)
+        noise = self._sensor_noise(state, scan, matched_at)
+        matches = match(pools, self.map.locate(matched_at), matched_at, noise, pose)
+        degeneracy = self._degeneracy
+
+        def linearise(error: np.ndarray, iteration: int) -> NormalEquations:
+            nonlocal matched_at, matches, degeneracy
+            points = matched_at
+            if iteration:
+                points = deskew(sweep.points, sweep.times, knots.times, _corrected(state, error))
+            moved = (
+                np.linalg.norm(points[::50] - matched_at[::50], axis=1).mean() > tuning.REMATCH_M
+            )
+            if moved:
+                faded = pose._replace(covariances=covariances * tuning.POSE_FADE**iteration)
+                matched_at = points
+                matches = match(pools, self.map.locate(points), points, noise, faded)
+            information, gradient = accumulate(pools.planes, matches, points, pose)
+            if moved or iteration == 0:
+                whole = information.reshape(count, 6, count, 6).sum((0, 2))
+                degeneracy = find_degeneracy(
+                    whole, pools.planes, matches.planes, points - pose.pivot, self._degeneracy
+                )
+            if len(degeneracy.rotations) + len(degeneracy.translations):
+                keep = np.kron(np.eye(count), degeneracy.projector())
+                information, gradient = keep @ information @ keep, keep @ gradient
+            return NormalEquations(information, gradient)
+
+        belief, error, innovation = iterated_update(
+            prior.belief, observed, linearise, tuning.MAX_ITERATIONS
+        )
+        self._degeneracy = degeneracy
+        corrections = se3.inverse(belief.state.T_world_imu) @ _corrected(state, error)
+
+        def corrected(old: Sweep, times: np.ndarray) -> Sweep:
+            points = deskew(old.points, times, knots.times, corrections)
+            origin = se3.apply(corrections[0], old.origin)
+            return Sweep(points, old.times, belief.state.velocity, origin)
+
+        scan = scan._replace(
+            dense=corrected(scan.dense, scan.dense.times), sparse=corrected(sweep, sweep.times)
+        )
+        on, off = agreement(pools.planes, matches, world_points(scan.sparse, belief.state))
+        share = on.trace() / len(sweep.points)
+        return Registration(belief, scan, degeneracy, share, _worst_share(on, off), innovation)
+
+    def extend_map(self, belief: Belief, scan: Deskewed) -> None:
+        state = belief.state
+        points = world_points(scan.sparse, state).compress(self.beyond_body(scan.sparse), 0)
+        pose_noise = pose_covariances(points, state.position, belief.covariance[POSE, POSE].copy())
+        self.map.insert(points, self._sensor_noise(state, scan, points) + pose_noise)
+
+    def beyond_body(self, sweep: Sweep) -> np.ndarray:
+        rays, radius = sweep.points - sweep.origin, tuning.BODY_RADIUS * self.map.grids[0].edge
+        return np.einsum("ij,ij->i", rays, rays) > radius**2
+
+    def _thinned(self, sweep: Sweep) -> Sweep:
+        """Thin with a cell that follows the scene's scale, so that the cost stays level."""
+        sparse = thin(sweep, self._cell_size)
+        wanted = self._cell_size * math.sqrt(len(sparse.points) / tuning.WANTED_POINTS)
+        least, greatest = (share * self.map.grids[0].edge for share in tuning.CELL_SIZES)
+        self._cell_size = min(max(wanted, least), greatest)
+        return sparse
+
+    def _sensor_noise(self, state: State, scan: Deskewed, points: np.ndarray) -> np.ndarray:
+        origin = se3.apply(state.T_world_imu, scan.sparse.origin)
+        rate = np.linalg.norm(scan.knots.twists[:, :3], axis=1).max()
+        bearing = math.hypot(
+            math.radians(self._config.bearing_noise_deg), rate * tuning.TIMING_NOISE_S
+        )
+        return sensor_covariances(points, origin, self._config.range_noise_m, bearing)
+
+
+def _observed(prior: Prior, scan: Deskewed) -> Observed:
+    """The errors of the knots' poses. The IMU's noise during the scan is part of them."""
+    belief, knots = prior.belief, scan.knots
+    state, count = belief.state, len(knots.times)
+    by_state: np.ndarray = np.zeros((count, 6, len(belief.covariance)))
+    by_state[..., IMU], by_noise = prior.pose_jacobians(knots.end + knots.times)
+    by_state[..., state.columns(scan.lidar)] = state.blocks[scan.lidar].pose_jacobians(
+        knots.poses[:, :3, :3], knots.twists
+    )
+    levers = so3.hat(knots.poses[:, :3, 3] - state.position)  # all turn about the one pivot
+    for jacobians in (by_state, by_noise):
+        jacobians[:, 3:] += levers @ jacobians[:, :3]
+    by_state, by_noise = by_state.reshape(6 * count, -1), by_noise.reshape(6 * count, -1)
+
+    shared = prior.by_noise @ by_noise.T  # that same noise has made the state uncertain
+    cross_covariance = belief.covariance @ by_state.T
+    cross_covariance[IMU] += shared
+    covariance = by_state @ cross_covariance + (by_state[:, IMU] @ shared).T + by_noise @ by_noise.T
+    tolerance = np.tile(np.repeat([tuning.SETTLED_RAD, tuning.SETTLED_M], 3), count)
+    return Observed(by_state, covariance, cross_covariance, tolerance)
+
+
+def _corrected(state: State, error: np.ndarray) -> np.ndarray:
+    """For each knot, the pose that carries the sweep's points into the world."""
+    return np.array(
+        [
+            se3.pose(so3.exp(part[:3]) @ state.R_world_imu, state.position + part[3:])
+            for part in error.reshape(-1, 6)
+        ]
+    )
+
+
+def _worst_share(on: np.ndarray, off: np.ndarray) -> float | None:
+    """By direction, since the ground fits wherever the scan slides. None without overlap."""
+    if (on + off).trace() < tuning.FEWEST_OVERLAPPING:
+        return None
+    benefit = tuning.FEWEST_OVERLAPPING * np.eye(3)
+    return float(np.linalg.eigvals(np.linalg.solve(on + off + benefit, on + benefit)).real.min())

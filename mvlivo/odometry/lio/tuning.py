@@ -1,0 +1,96 @@
+"""The constants of scan matching and of the plane map."""
+
+# --- Points
+# Points that are deskewed of each scan: at rest, and more for each m/s. At speed, a surface
+# passes in fewer scans and needs more of each.
+POINTS_AT_REST, POINTS_A_SPEED = 12_000, 3000
+# Points after thinning. More cost time and gain no accuracy.
+WANTED_POINTS = 3000
+# The least and the greatest thinning cell, in finest voxel edges.
+CELL_SIZES = 0.2, 1.8
+# Point times this close to the bulk are never strays, even in a cloud taken in an instant.
+LEAST_TIME_SPREAD_S = 0.01
+# Of a point against the IMU. In a turn it acts as bearing noise.
+TIMING_NOISE_S = 1e-3
+# Nearer returns, in finest voxel edges, build no planes: they may be the carrier or a hand.
+# Real surfaces are seen from farther away first.
+BODY_RADIUS = 2.4
+
+# --- Matching
+# The poses through a scan that are estimated. Six follow a turn that starts within the scan.
+KNOTS = 6
+# A point matches a plane within this many standard deviations, as in VoxelMap.
+GATE_SIGMAS = 3.0
+# In standard deviations: from here on, a residual's weight falls.
+CAUCHY_SIGMAS = 2.0
+# Errors that no model here describes, such as a ring's range bias.
+LEAST_SIGMA_M = 0.005
+# The pose's covariance widens the gate at first, and fades by this factor with each iteration.
+POSE_FADE = 0.25
+# Points are matched anew once they have moved this far on average.
+REMATCH_M = 0.01
+# A smaller step ends the iteration.
+SETTLED_RAD, SETTLED_M = 1e-4, 1e-3
+MAX_ITERATIONS = 15
+
+# --- Degeneracy
+# A plane constrains a motion if the cosine between the two exceeds this, and also exceeds its
+# own noise by this many standard deviations.
+LEAST_FACING, FACING_SIGMAS = 0.25, 4.0
+# A direction is constrained by this many points' worth of such planes.
+LEAST_SUPPORT = 4.0
+# The distance between two projectors within which they are the same: about 4 degrees.
+SAME_DIRECTION = 0.1
+
+# --- Health
+# A scan misfits if its agreement with the map is below this share of the usual one.
+LEAST_SHARE_OF_USUAL = 0.3
+# The share of each scan in the usual agreement.
+AGREEMENT_MEMORY = 0.1
+# A direction with fewer points on known surfaces than this tells little about agreement.
+FEWEST_OVERLAPPING = 20.0
+# A LiDAR is covered if a smaller share of its points is beyond the body, or on the map.
+LEAST_UNCOVERED_SHARE = 0.1
+
+# --- Calibration: rotation in rad, position in m, and time offset in s
+# How far off a hand-measured mounting and an unsynchronised clock may be.
+CALIBRATION_SIGMAS = 0.035, 0.05, 0.03
+# A value is corrected once its error exceeds this, and also this many standard deviations.
+# Smaller errors cannot be told from those of the map and of the IMU's scale.
+LEAST_CORRECTIONS, CORRECTION_SIGMAS = (0.003, 0.005, 0.002), 4.0
+# And only once the motion has shrunk its standard deviation to this share of the one above.
+SHOWN_SHARE = 0.1
+# A value that has been corrected follows the evidence from this many standard deviations on.
+REFINEMENT_SIGMAS = 1.5
+# Until the velocity has changed, the clock is not corrected if that moves the pose by more.
+LARGEST_IDLE_SHIFT_M = 0.05
+# The values walk by this in the root of a second, or the first linearisation would never fade.
+CALIBRATION_WALKS = 1e-4, 2e-4, 5e-5
+
+# --- Plane map
+# Voxels and merged planes: about 220 MB.
+MAP_BUDGET = 600_000
+# Grids of voxels, each twice as coarse as the last.
+GRIDS = 3
+# A voxel is first fitted at this many points, and again whenever they have grown by this share.
+POINTS_TO_FIT, GROWTH_TO_REFIT = 6, 0.25
+# What a plane may have beyond its points' noise, as a standard deviation.
+ROUGHNESS_M = 0.03
+# The points' standard deviation along a plane's narrower axis, in voxel edges. One scan line
+# has less.
+LEAST_PLANE_WIDTH = 0.1
+# Points share their poses' errors, so no plane gets surer than this many would make it.
+INDEPENDENT_POINTS = 1000
+# A plane has converged at this many points, if its tilt is known to this over the voxel's edge.
+POINTS_TO_CONVERGE, CONVERGED_LIFT_M = 50, 0.01
+# A converged voxel starts over when this many more points miss it than fit it: it has changed.
+MISSES_TO_REBUILD = 50
+# A voxel this full and still without a plane may hold something that has left.
+POINTS_TO_RETRY = 400
+# Planes merge below the 95 % point of chi-square with three degrees of freedom. They part above
+# the 99 % point, so that a voxel does not come and go.
+JOIN_CHI_SQUARE, LEAVE_CHI_SQUARE = 7.81, 11.34
+# A voxel is tested against its merged plane once in this many scans.
+SCANS_A_MERGE_CHECK = 8
+# The ablation sets this to 0, which leaves a plane's own uncertainty out of a match.
+PLANE_UNCERTAINTY_WEIGHT = 1.0

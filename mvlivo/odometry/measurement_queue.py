@@ -1,0 +1,311 @@
+"""Measurements arrive late and in any order across sensors; here they wait for their turn.
+
+The IMU is the clock. The queue gives them out in batches, one for each pose. A pose falls on the
+end of a scan of the first LiDAR that has one, and keeps that beat when none has.
+"""
+
+import math
+from bisect import bisect_left, insort
+from collections import deque
+from typing import Any, NamedTuple
+
+from mvlivo.config.schema import Config
+from mvlivo.journal import Journal
+from mvlivo.measurements import Image, ImuSample, Scan, sensor_of
+from mvlivo.odometry import tuning
+from mvlivo.odometry.clocks import Clock, ImuClock, ScanClock, StampGate
+from mvlivo.odometry.esikf import tuning as imu_tuning
+from mvlivo.odometry.esikf.clipping import MEASURED, ClipDetector
+from mvlivo.odometry.esikf.imu import ImuBuffer
+
+_NS = 10**9
+_IMU_MEMORY_NS = 30 * _NS
+_MOST_WAITING = {Scan: 50, Image: 100}  # of each sensor; they are large
+_FEWEST_POINTS = 20
+_LONGEST_SCAN_S = 2.0
+_FASTEST_TURN = 15.0  # rad/s
+_LARGEST_RATE, _LARGEST_FORCE = 200.0, 2000.0  # rad/s and m/s^2; no IMU measures more
+_NO_GYRO = (1.0, 1.0, 1.0, 0.0, 0.0, 0.0)
+
+
+class Batch(NamedTuple):
+    stamp_ns: int  # of the pose
+    measurements: list[Any]  # all up to it but images, in order of time
+
+
+class _Stream:
+    def __init__(self, gate: StampGate, clock: Clock) -> None:
+        self.gate, self.clock = gate, clock
+        self.newest_ns: int | None = None
+        self.latencies: deque[int] = deque([0], maxlen=50)  # by the IMU's clock
+        self.ends: deque[tuple[float, float]] = deque(maxlen=10)  # scans' spans and last times
+
+    def overdue_ns(self, stamp_ns: int) -> float:
+        """When a measurement with this stamp is no longer worth waiting for."""
+        return stamp_ns + max(self.latencies) + tuning.PATIENCE_S * _NS
+
+
+class MeasurementQueue:
+    def __init__(self, config: Config, journal: Journal) -> None:
+        self._config, self._journal, self._inertial = config, journal, config.mode != "lo"
+        walk = imu_tuning.CLIPPED_RATE_WALK if self._inertial else imu_tuning.LIDAR_ONLY_RATE_WALK
+        self.imu = ImuBuffer(walk)
+        self.lead_ns = 0  # how far past a pose the IMU must have come
+        self._clipping = ClipDetector(journal)
+        self._streams = {"imu": _Stream(StampGate("imu", "imu", journal), ImuClock(journal))}
+        for name, lidar in config.lidars.items():
+            # Points that carry absolute times owe nothing to their message's stamp.
+            clock = Clock() if lidar.time_origin == "epoch" else ScanClock(name, journal)
+            self._streams[name] = _Stream(StampGate(name, "scan", journal), clock)
+        self._lidars = list(config.lidars)
+        self._waiting: list[Any] = []  # in order of time
+        self._images: deque[Image] = deque()
+        self._pose_ns: int | None = None  # of the last batch
+        self._pacer = "lidar"
+
+    @property
+    def period_ns(self) -> int:
+        return self._streams[self._pacer].gate.period_ns or _NS // 10
+
+    @property
+    def clock_went_back(self) -> bool:
+        """Whether time has jumped to before the last pose, as when a bag starts over."""
+        return self._pose_ns is not None and self.imu.stamps_ns[-1] < self._pose_ns - _NS // 2
+
+    @property
+    def pose_is_due(self) -> bool:
+        return self.imu.stamps_ns[-1] - (self._pose_ns or 0) > 0.8 * self.period_ns
+
+    def add(self, measurement: Any) -> None:
+        if isinstance(measurement, ImuSample | Scan) and not self._is_usable(measurement):
+            return
+        if (sensor := sensor_of(measurement)) not in self._streams:
+            cause = "image" if isinstance(measurement, Image) else sensor
+            self._streams[sensor] = _Stream(StampGate(cause, cause, self._journal), Clock())
+        stream = self._streams[sensor]
+        self._enqueue(stream, stream.gate.admit(measurement), ended=False)
+
+    def end(self) -> None:
+        """No more is coming, so nothing is held back."""
+        for stream in self._streams.values():
+            self._enqueue(stream, stream.gate.flush(), ended=True)
+
+    def next_batch(self, running: bool, ended: bool) -> Batch | None:
+        """Only a `running` filter gets poses without scans."""
+        stamps, reach_ns = self.imu.stamps_ns, tuning.IMU_REACH_S * _NS
+        while stamps and (found := self._next_pose(running, ended)) is not None:
+            pose_ns, pacer = found
+            if not ended and (stamps[-1] < pose_ns + self.lead_ns or self._awaits_others(pose_ns)):
+                return None
+            count = bisect_left(self._waiting, pose_ns + 1, key=_stamp)
+            due, self._waiting = self._waiting[:count], self._waiting[count:]
+            if stamps[0] - reach_ns <= pose_ns <= stamps[-1] + reach_ns:
+                self._pose_ns, self._pacer = pose_ns, pacer
+                return Batch(pose_ns, due)
+            for measurement in due:
+                self._drop_uncovered(measurement)
+        while ended and not stamps and self._waiting:
+            self._drop_uncovered(self._waiting.pop())
+        return None
+
+    def image_for(self, pose_ns: int, next_pose_ns: int, time_offset: float) -> Image | None:
+        """The image exposed nearest to a pose. Others before the midway point are skipped."""
+        wanted_ns, reach_ns = pose_ns - round(time_offset * _NS), tuning.IMAGE_REACH_S * _NS
+        last_ns = wanted_ns + min((next_pose_ns - pose_ns) // 2, round(reach_ns))
+        near = []
+        while self._images and self._images[0].stamp_ns <= last_ns:
+            image = self._images.popleft()
+            if wanted_ns - image.stamp_ns <= reach_ns:
+                near.append(image)
+            elif image.stamp_ns < wanted_ns - _NS // 2:  # nearer ones just came before the start
+                self._drop_unpaired(image)
+        return min(near, key=lambda image: abs(image.stamp_ns - wanted_ns), default=None)
+
+    def certain_image(self, pose_ns: int, time_offset: float) -> Image | None:
+        """The image that `image_for` will give, if no later arrival can change that."""
+        offset_ns, reach_ns = round(time_offset * _NS), tuning.IMAGE_REACH_S * _NS
+        gaps = [image.stamp_ns + offset_ns - pose_ns for image in self._images]
+        if not gaps or gaps[-1] < 0:
+            return None
+        gap = min(gaps, key=abs)
+        before_midway = -reach_ns <= gap <= min(0.45 * self.period_ns, reach_ns)
+        covered = self.imu.stamps_ns[-1] >= pose_ns + gap
+        return self._images[gaps.index(gap)] if before_midway and covered else None
+
+    def _next_pose(self, running: bool, ended: bool) -> tuple[int, str] | None:
+        """Its stamp and the LiDAR that sets the beat, or None if that cannot be known yet."""
+        last_ns, now_ns, later = self._pose_ns, self.imu.stamps_ns[-1], []
+        for lidar in self._lidars:
+            stream = self._streams[lidar]
+            # When the beat passes to another LiDAR, two poses must not all but coincide.
+            after_ns = -math.inf if last_ns is None else last_ns
+            after_ns += 0 if lidar == self._pacer or last_ns is None else self.period_ns // 10
+            own = (m.stamp_ns for m in self._waiting if sensor_of(m) == lidar)
+            stamp_ns = next((stamp for stamp in own if stamp > after_ns), None)
+            if stamp_ns is None:
+                if not ended and self._is_expected(stream, now_ns):
+                    return None
+            elif last_ns is None or stamp_ns - last_ns <= 1.5 * stream.gate.period_ns:
+                return stamp_ns, lidar
+            else:
+                later.append((stamp_ns, lidar))
+        coming = min(later, default=None)
+        if last_ns is None or not running or not self._inertial:
+            return coming
+        beat_ns = self.imu.resumed_at(last_ns + self.period_ns, round(tuning.PAUSE_S * _NS))
+        if coming is not None:
+            return coming if coming[0] - beat_ns < self.period_ns // 2 else (beat_ns, self._pacer)
+        return (
+            (beat_ns, self._pacer)
+            if now_ns > self._streams[self._pacer].overdue_ns(beat_ns)
+            else None
+        )
+
+    def _is_expected(self, stream: _Stream, now_ns: int) -> bool:
+        newest_ns = stream.newest_ns
+        return newest_ns is not None and now_ns <= stream.overdue_ns(
+            newest_ns + stream.gate.period_ns
+        )
+
+    def _awaits_others(self, pose_ns: int) -> bool:
+        """Whether a LiDAR should have a scan before this pose that has not come yet."""
+        return any(
+            self._is_expected(stream, self.imu.stamps_ns[-1])
+            and (stream.newest_ns or 0) + stream.gate.period_ns <= pose_ns - self.period_ns // 100
+            for stream in map(self._streams.__getitem__, self._lidars)
+        )
+
+    def _enqueue(self, stream: _Stream, admitted: list[Any], ended: bool) -> None:
+        for measurement in admitted:
+            if isinstance(measurement, Scan):
+                self._note_scan(stream, measurement)
+        for measurement in stream.clock.restamp(admitted, ended):
+            if isinstance(measurement, ImuSample):
+                self._append_imu(measurement)
+            elif isinstance(measurement, Image):
+                self._append_image(measurement)
+            elif isinstance(measurement, Scan):
+                self._append(self._at_its_end(stream, measurement))
+            else:
+                self._append(measurement)
+
+    def _append_imu(self, sample: ImuSample) -> None:
+        stamps, reading = self.imu.stamps_ns, sample.gyro.tolist() + sample.accel.tolist()
+        if stamps:
+            self._note_gap("IMU", sample.stamp_ns, stamps[-1], tuning.IMU_GAP_S)
+            if stamps[0] < sample.stamp_ns - _IMU_MEMORY_NS - _NS:
+                self.imu.forget_before(sample.stamp_ns - _IMU_MEMORY_NS)
+        self.imu.append(sample.stamp_ns, reading, self._clipping.clipped(reading))
+
+    def _append_image(self, image: Image) -> None:
+        while self._images and self._images[-1].stamp_ns >= image.stamp_ns:
+            self._drop_unpaired(self._images.pop())
+        self._images.append(image)
+        if len(self._images) > _MOST_WAITING[Image]:
+            self._drop_unpaired(self._images.popleft())
+
+    def _append(self, measurement: Any) -> None:
+        stamp_ns, stamps, sensor = measurement.stamp_ns, self.imu.stamps_ns, sensor_of(measurement)
+        latest_ns = tuning.LATEST_SCAN_S * _NS
+        if not self._inertial and not (stamps and 0 <= stamps[-1] - stamp_ns < latest_ns):
+            # The motion model is the clock: an IMU that measures no turn and no acceleration.
+            self.imu.append(stamp_ns, MEASURED, _NO_GYRO)
+            self.imu.forget_before(stamp_ns - _IMU_MEMORY_NS)
+        if self._pose_ns is not None and self._pose_ns - stamp_ns > latest_ns:
+            self._journal.drop(
+                "scan_in_the_past",
+                f"Dropped the {sensor} data at {stamp_ns / _NS:.3f} s: the poses have come to "
+                f"{self._pose_ns / _NS:.3f} s. If the clock jumped back, run each stretch by "
+                "itself, with --start.",
+            )
+            return
+        own = [m for m in self._waiting if sensor_of(m) == sensor]
+        surplus = [m for m in own if m.stamp_ns >= stamp_ns]  # from an abandoned future
+        for gone in surplus or own[: len(own) >= _MOST_WAITING.get(type(measurement), 10_000)]:
+            self._waiting = [m for m in self._waiting if m is not gone]
+            self._drop_uncovered(gone)
+        insort(self._waiting, measurement, key=_stamp)
+
+    def _note_scan(self, stream: _Stream, scan: Scan) -> None:
+        end_ns = self._on_imu_clock(scan, float(scan.times.max()))
+        if stream.newest_ns is not None:
+            name = "LiDAR" if scan.lidar == "lidar" else scan.lidar
+            self._note_gap(name, end_ns, stream.newest_ns, tuning.LIDAR_GAP_S)
+        stream.newest_ns = end_ns
+        if self.imu.stamps_ns:
+            stream.latencies.append(max(self.imu.stamps_ns[-1] - end_ns, 0))
+
+    def _at_its_end(self, stream: _Stream, scan: Scan) -> Scan:
+        """Stamped at its last return, or where that would be had it not been looking at the sky."""
+        first, end = float(scan.times.min()), float(scan.times.max())
+        stream.ends.append((end - first, end))
+        full_span, full_end = max(stream.ends)
+        if end - first < 0.9 * full_span and end < full_end < first + 1.1 * full_span:
+            stream.ends.append((full_span, end := full_end))
+        return scan._replace(stamp_ns=self._on_imu_clock(scan, end), times=scan.times - end)
+
+    def _on_imu_clock(self, scan: Scan, seconds: float) -> int:
+        offset_s = getattr(self._config, scan.lidar).time_offset_s
+        return scan.stamp_ns + round(seconds * _NS) + round(offset_s * _NS)
+
+    def _is_usable(self, measurement: ImuSample | Scan) -> bool:
+        journal = self._journal
+        if isinstance(measurement, Scan):
+            lidar = measurement.lidar
+            if len(measurement.points) < _FEWEST_POINTS:
+                journal.drop(
+                    "scan_empty",
+                    f"Dropped a scan with {len(measurement.points)} usable points. If this goes "
+                    f"on, check {lidar}.min_range_m and {lidar}.max_range_m.",
+                )
+            elif (span := measurement.times.max() - measurement.times.min()) > _LONGEST_SCAN_S:
+                journal.drop(
+                    "scan_too_long",
+                    f"Dropped a scan whose point times span {span:.3g} s. Set {lidar}.time_unit.",
+                )
+            else:
+                return True
+            return False
+        rate, force = (
+            math.hypot(*measurement.gyro.tolist()),
+            math.hypot(*measurement.accel.tolist()),
+        )
+        if not (rate < _LARGEST_RATE and force < _LARGEST_FORCE):
+            journal.drop(
+                "imu_invalid",
+                f"Dropped an IMU sample that reads {rate:.3g} rad/s and {force:.3g} m/s^2.",
+            )
+            return False
+        if rate > _FASTEST_TURN:
+            journal.warn(
+                "gyro_unit",
+                f"The gyro reads {rate:.0f} rad/s. If it is in deg/s, set imu.gyro_unit to deg/s.",
+            )
+        return True
+
+    def _note_gap(self, sensor: str, stamp_ns: int, before_ns: int, longest_s: float) -> None:
+        if (gap := (stamp_ns - before_ns) / _NS) > longest_s:
+            self._journal.warn(
+                f"{sensor}_gap",
+                f"Bridged a gap of {gap:.2f} s in the {sensor} data at {before_ns / _NS:.3f} s.",
+            )
+
+    def _drop_uncovered(self, measurement: Any) -> None:
+        stamps, sensor = self.imu.stamps_ns, sensor_of(measurement)
+        span = f"spans {stamps[0] / _NS:.3f} to {stamps[-1] / _NS:.3f} s" if stamps else "is silent"
+        self._journal.drop(
+            "scan_without_imu",
+            f"Dropped the {sensor} data at {measurement.stamp_ns / _NS:.3f} s: the IMU {span}. If "
+            f"the two run on different clocks, set {sensor}.time_offset_s.",
+        )
+
+    def _drop_unpaired(self, image: Image) -> None:
+        self._journal.drop(
+            "image_without_scan",
+            f"Dropped the image at {image.stamp_ns / _NS:.3f} s: no pose lies near it. If the "
+            "camera runs on another clock, set camera.time_offset_s.",
+        )
+
+
+def _stamp(measurement: Any) -> int:
+    return measurement.stamp_ns

@@ -1,0 +1,66 @@
+"""The constants of timing, start-up and health. Each sensor's folder has its own."""
+
+# --- Stamps
+# A step of more than this many periods waits for the next stamp to confirm it.
+SUSPECT_STEP_PERIODS = 1.5
+# A stream that goes back by more than this, for this many messages in a row, has started over.
+JUMP_S, MESSAGES_TO_BELIEVE_A_JUMP = 1.0, 3
+# A clock is first fitted to this much of its stream. The start-up waits longer anyway.
+FIRST_FIT_S = 0.8
+# The IMU's period is fitted to this many samples, and its phase to this many seconds of them.
+# The phase's span is short, so that a lost sample is soon forgotten.
+IMU_FIT_SAMPLES, IMU_PHASE_S = 2000, 0.5
+# A LiDAR's clock is fitted to this many scans: a motor holds its speed for about that long.
+SCAN_FIT_STAMPS = 60
+# Less jitter than this may be the motor's own, or the length of a packet.
+LEAST_SCAN_JITTER_S = 1e-3
+# A scan's stamp is wild beyond this many standard deviations, and this share of the period.
+WILD_SIGMAS, WILD_SHARE = 4.0, 0.1
+
+# --- The queue
+# How much later than usual a scan may come before the poses go on without it.
+PATIENCE_S = 0.2
+# A scan that the filter has passed by more than this is dropped: the IMU reaches no farther.
+LATEST_SCAN_S = 1.0
+# How far past its ends the IMU's stream may be held.
+IMU_REACH_S = 0.2
+# How far from a pose's instant its image may be exposed.
+IMAGE_REACH_S = 0.125
+# A longer gap in the IMU's stream, or in a LiDAR's, gets a warning.
+IMU_GAP_S, LIDAR_GAP_S = 0.3, 0.5
+# A longer silence of all sensors is a pause of the recording, and is not integrated over.
+PAUSE_S = 3.0
+# After a pause, the rig is taken to be about where it was: rotation, position and velocity.
+PAUSE_SIGMAS = 0.03, 0.3, 2.0  # rad, m and m/s
+
+# --- Start-up
+START_UP_S = 1.0
+# The standard deviations of velocity (m/s) and gravity (m/s^2) with which each pass starts,
+# and those with which the filter does.
+START_UP_PASSES = (1.5, 2.0), (0.5, 1.0), (0.2, 0.3)
+SETTLED_SIGMAS = 0.05, 0.1
+# Those of a consumer IMU's biases, in rad/s and m/s^2, and of the strength of gravity on Earth.
+GYRO_BIAS_SIGMA, ACCEL_BIAS_SIGMA, GRAVITY_SIGMA = 0.01, 0.1, 0.02
+# That of the first rate of turn without an IMU, in rad/s.
+RATE_SIGMA = 0.3
+# A start-up is unreliable if a smaller share of the points fits, if the IMU misses the LiDAR's
+# path by more, or if the gyro's bias (rad/s) or gravity's error (m/s^2) comes out greater.
+LEAST_START_FIT, WORST_START_MISFIT_M, WORST_GYRO_BIAS, WORST_GRAVITY = 0.1, 0.15, 0.1, 1.5
+# The first velocity is sought up to this speed, on a grid of this step, in this many scans.
+TOP_START_SPEED, SPEED_STEP, SEARCH_SCANS = 40.0, 2.0, 4  # m/s
+# Of rotation (rad) and position (m) where a restart joins the old path.
+RESTART_SIGMAS = 0.1, 0.5
+
+# --- Health
+# The pose is lost when no sensor has corrected it for this long.
+UNAIDED_S = 0.35
+# The filter has run away beyond this speed or its standard deviation, in m/s, or when the IMU
+# alone has changed the velocity by more than this step (m/s) and this much a second (m/s^2).
+TOP_SPEED, WORST_VELOCITY_SIGMA, PLAUSIBLE_SPEED_CHANGE = 100.0, 5.0, (3.0, 10.0)
+# The pose then goes on at its last credible velocity for this long, and gets uncertain by this
+# many m/s and rad/s.
+LONGEST_COAST_S, COAST_SIGMAS = 2.0, (3.0, 1.0)
+# The map takes on the pose's whole error once in this much travel, or this much turning.
+DRIFT_LENGTH_M, DRIFT_ANGLE = 1.0, 0.2
+# The scale error of travel that only the camera measures.
+VISUAL_SCALE_ERROR = 0.002
