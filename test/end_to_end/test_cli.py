@@ -166,14 +166,14 @@ def test_a_kill_leaves_the_odometry_and_nothing_half_written(walk, clean_bag, tm
 @pytest.mark.parametrize(
     ("room", "files"), [(5000, set()), (200_000, {"trajectory.tum", "calibration.json"})]
 )
-def test_a_full_disk_leaves_only_whole_files(walk, clean_bag, tmp_path, room, files):
+def test_a_full_disk_leaves_only_whole_files(walk, short_bag, tmp_path, room, files):
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
 
     # So that no cache is written below.
-    mvlivo("run", clean_bag, "-o", tmp_path / "warm", "--duration", 2)
+    mvlivo("run", short_bag, "-o", tmp_path / "warm", "--duration", 1)
     assert "Cannot write" in mvlivo_process(
-        "run", clean_bag, "-o", tmp_path / "out", status=2, preexec_fn=limit
+        "run", short_bag, "-o", tmp_path / "out", status=2, preexec_fn=limit
     )
     assert {path.name for path in (tmp_path / "out").iterdir()} == {
         "config.yaml",

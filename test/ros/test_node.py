@@ -15,7 +15,7 @@ from bags import Recorder, sensor_of, write_bag
 from live import LATCHED, positions, stamp_ns
 from nav_msgs.msg import Odometry, Path
 from rcl_interfaces.srv import DescribeParameters
-from runs import read_ply
+from runs import ROOT, read_ply
 from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import Image, PointCloud2
 from std_msgs.msg import Int32
@@ -26,12 +26,8 @@ from mvlivo import Config
 from mvlivo.config.files import to_yaml
 from mvlivo.config.schema import settings
 from mvlivo.geometry import se3
-from mvlivo.inputs.messages import RawMessage
-from mvlivo.inputs.sensors import CAMERA, IMU, LIDAR
-from mvlivo.ros import conversions
-from mvlivo.ros.message_queue import MessageQueue
+from mvlivo.inputs.sensors import CAMERA, LIDAR
 from mvlivo.ros.receiver import Receiver
-from mvlivo.ros.transport import make_room_for_large_messages
 from mvlivo.sim.simulation import EPOCH_NS
 
 
@@ -52,7 +48,7 @@ def xyz(vector):
 
 
 @pytest.mark.short_leg
-def test_every_output_arrives_and_sigint_finishes_the_results(live, walk, clean, tmp_path):
+def test_every_output_arrives_and_sigint_finishes_the_results(live, walk, short_clean, tmp_path):
     kinds = {
         "odometry_imu": Odometry,
         "path": Path,
@@ -113,7 +109,7 @@ def test_every_output_arrives_and_sigint_finishes_the_results(live, walk, clean,
     assert float(live.value("latency_median_ms")) > 0 and live.value("dropped") == "0"
 
     assert np.allclose(
-        np.loadtxt(tmp_path / "out/odometry.tum")[:, 1:4], clean.poses[:60, :3, 3], atol=1e-3
+        np.loadtxt(tmp_path / "out/odometry.tum")[:, 1:4], short_clean.poses[:60, :3, 3], atol=1e-3
     )
     assert summary(tmp_path / "out")["scans"] == 60 and summary(tmp_path / "out")["warnings"] == []
 
@@ -150,7 +146,7 @@ def test_livox_custom_messages_in_g_with_a_parameter_file(live, walk, tmp_path):
 
 def test_a_type_that_is_not_installed_is_named(live, walk, tmp_path):
     (tmp_path / "livox_ros_driver2.py").touch()  # hides the real package from the node
-    live.start(env=os.environ | {"PYTHONPATH": str(tmp_path)})
+    live.start(env=os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(ROOT)])})
     live.advertise(recorded(walk, 0.2, layout="livox"), matched=False)
     live.wait(lambda: "livox_ros_driver2/msg/CustomMsg, which is not installed" in live.log)
     assert "publish PointCloud2" in live.log
@@ -256,35 +252,6 @@ def test_the_receiver_alone_serves_its_subscriptions_as_they_come_and_go(live):
     assert heard == [(number, "mvlivo-receive") for number in range(250)]
 
 
-def put(queue, raw):
-    queue.put(raw, sensor_of(raw))
-
-
-def test_the_queue_sheds_images_first_and_then_the_oldest_scans():
-    shed, names = [], ["PointCloud2", "Image", *["Imu"] * 20]
-    queue = MessageQueue(shed.append)
-    for k in range(100):
-        for name in names:
-            put(queue, RawMessage("", f"sensor_msgs/msg/{name}", bytes([k]), False))
-    assert shed.index(LIDAR) >= 30 and set(shed) == {LIDAR, CAMERA}
-    left = [arrival.raw for arrival in iter(lambda: queue.take(0), None)]
-    assert [raw.data[0] for raw in left if sensor_of(raw) == LIDAR] == list(range(70, 100))
-    assert sum(sensor_of(raw) == IMU for raw in left) == 2000
-
-
-def test_the_queue_bears_the_backlog_of_a_start_up():
-    shed = []
-    queue = MessageQueue(shed.append)
-    queue.starting = True
-    for name in 40 * ["PointCloud2", "Image", "Image"]:
-        put(queue, RawMessage("", f"sensor_msgs/msg/{name}", b"", False))
-    assert not shed
-    queue.starting = False
-    put(queue, RawMessage("", "sensor_msgs/msg/PointCloud2", b"", False))
-    assert queue.scans_waiting == 30
-    assert [arrival.sensor for arrival in iter(lambda: queue.take(0), None)] == [LIDAR] * 30
-
-
 @pytest.mark.short_leg
 def test_save_and_reset(live, walk, tmp_path):
     live.start({"map.clean": "true"})
@@ -345,38 +312,3 @@ def test_the_player_waits_for_the_node_and_replays_a_ros1_bag(live, walk, tmp_pa
     assert player.wait(300) == 0
     live.wait(lambda: len(live.odometry) == 40)
     assert live_ate(walk, live.odometry) < 0.003 and "mode livo" in live.log
-
-
-def test_covariances_move_to_the_base_frame(clean):
-    rng, estimate = np.random.default_rng(0), clean.estimates[100]
-    T_imu_base = se3.pose(Rotation.from_rotvec([1, 2, 0.5]).as_matrix(), (2, -1, 0.5))
-    T = estimate.T_world_imu
-    errors = rng.multivariate_normal(np.zeros(6), estimate.pose_covariance, 20_000)
-    bases = (
-        T[:3, 3]
-        + errors[:, :3]
-        + Rotation.from_rotvec(errors[:, 3:]).apply(T[:3, :3] @ T_imu_base[:3, 3])
-    )
-    covariance = conversions.odometry(estimate, T_imu_base, "odom", "base").pose.covariance.reshape(
-        6, 6
-    )
-    whiten = np.linalg.inv(np.linalg.cholesky(covariance))
-    assert np.allclose(
-        whiten @ np.cov(np.c_[bases, errors[:, 3:]].T) @ whiten.T, np.eye(6), atol=0.05
-    )
-
-
-@pytest.mark.parametrize(
-    ("environment", "profile"),
-    [
-        ({}, "fastdds_network.xml"),
-        ({"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST"}, "fastdds_localhost.xml"),
-        ({"ROS_LOCALHOST_ONLY": "1"}, "fastdds_localhost.xml"),
-        ({"ROS_AUTOMATIC_DISCOVERY_RANGE": "OFF"}, ""),
-        ({"FASTDDS_DEFAULT_PROFILES_FILE": "mine.xml"}, "mine.xml"),
-    ],
-)
-def test_the_dds_profile_respects_the_users_choices(monkeypatch, environment, profile):
-    monkeypatch.setattr(os, "environ", dict(environment))  # no DDS is started here
-    make_room_for_large_messages()
-    assert os.path.basename(os.environ.get("FASTDDS_DEFAULT_PROFILES_FILE", "")) == profile

@@ -1,0 +1,36 @@
+"""What the node's queue sheds under load."""
+
+from bags import sensor_of
+
+from mvlivo.inputs.messages import RawMessage
+from mvlivo.inputs.sensors import CAMERA, IMU, LIDAR
+from mvlivo.ros.message_queue import MessageQueue
+
+
+def put(queue, raw):
+    queue.put(raw, sensor_of(raw))
+
+
+def test_the_queue_sheds_images_first_and_then_the_oldest_scans():
+    shed, names = [], ["PointCloud2", "Image", *["Imu"] * 20]
+    queue = MessageQueue(shed.append)
+    for k in range(100):
+        for name in names:
+            put(queue, RawMessage("", f"sensor_msgs/msg/{name}", bytes([k]), False))
+    assert shed.index(LIDAR) >= 30 and set(shed) == {LIDAR, CAMERA}
+    left = [arrival.raw for arrival in iter(lambda: queue.take(0), None)]
+    assert [raw.data[0] for raw in left if sensor_of(raw) == LIDAR] == list(range(70, 100))
+    assert sum(sensor_of(raw) == IMU for raw in left) == 2000
+
+
+def test_the_queue_bears_the_backlog_of_a_start_up():
+    shed = []
+    queue = MessageQueue(shed.append)
+    queue.starting = True
+    for name in 40 * ["PointCloud2", "Image", "Image"]:
+        put(queue, RawMessage("", f"sensor_msgs/msg/{name}", b"", False))
+    assert not shed
+    queue.starting = False
+    put(queue, RawMessage("", "sensor_msgs/msg/PointCloud2", b"", False))
+    assert queue.scans_waiting == 30
+    assert [arrival.sensor for arrival in iter(lambda: queue.take(0), None)] == [LIDAR] * 30
