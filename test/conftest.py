@@ -15,7 +15,7 @@ import pytest  # noqa: E402
 from bags import Recorder, write_bag  # noqa: E402
 from runs import Walked, run_bag  # noqa: E402
 
-from mvlivo.sim.simulation import Simulation  # noqa: E402
+from mvlivo.sim.simulation import FurtherLidar, Rig, Simulation  # noqa: E402
 
 
 def pytest_itemcollected(item):
@@ -56,6 +56,14 @@ def short_bag(short_walk, tmp_path_factory):
 @pytest.fixture(scope="session")
 def short_clean(short_walk, short_bag):
     return run_bag(short_walk, short_bag)
+
+
+@pytest.fixture(scope="session")
+def two_lidars():
+    """Six seconds without images. The second LiDAR is out of step, and its clock is behind."""
+    rig = Rig(camera_rate=0.01, further_lidars=(FurtherLidar(clock_offset=0.25),))
+    walked = Walked.record(Simulation(1, rig), 6.0)
+    return Walked(walked.simulation, [e for e in walked.events if not hasattr(e[1], "pixels")])
 
 
 @pytest.fixture

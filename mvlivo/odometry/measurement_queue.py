@@ -61,6 +61,7 @@ class MeasurementQueue:
         self._waiting: list[Any] = []  # in order of time
         self._images: deque[Image] = deque()
         self._pose_ns: int | None = None  # of the last batch
+        self._first_pose_ns: int | None = None
         self._pacer = "lidar"
 
     @property
@@ -101,6 +102,7 @@ class MeasurementQueue:
             due, self._waiting = self._waiting[:count], self._waiting[count:]
             if stamps[0] - reach_ns <= pose_ns <= stamps[-1] + reach_ns:
                 self._pose_ns, self._pacer = pose_ns, pacer
+                self._note_silence(pose_ns)
                 return Batch(pose_ns, due)
             for measurement in due:
                 self._drop_uncovered(measurement)
@@ -282,6 +284,20 @@ class MeasurementQueue:
                 f"The gyro reads {rate:.0f} rad/s. If it is in deg/s, set imu.gyro_unit to deg/s.",
             )
         return True
+
+    def _note_silence(self, pose_ns: int) -> None:
+        first_ns = self._first_pose_ns = self._first_pose_ns or pose_ns
+        for name in self._lidars:
+            newest_ns = self._streams[name].newest_ns
+            since_ns = first_ns if newest_ns is None else newest_ns
+            if pose_ns - since_ns > tuning.LIDAR_SILENCE_S * _NS and not (
+                newest_ns is None and getattr(self._config, name).optional
+            ):
+                self._journal.notice(
+                    f"{name}_silent",
+                    f"The {name} has given no usable scan since {since_ns / _NS:.3f} s. The run "
+                    "goes on without it until it does; check the sensor and its driver.",
+                )
 
     def _note_gap(self, sensor: str, stamp_ns: int, before_ns: int, longest_s: float) -> None:
         if (gap := (stamp_ns - before_ns) / _NS) > longest_s:

@@ -28,6 +28,8 @@ IMU_REACH_S = 0.2
 IMAGE_REACH_S = 0.125
 # A longer gap in the IMU's stream, or in a LiDAR's, gets a warning.
 IMU_GAP_S, LIDAR_GAP_S = 0.3, 0.5
+# A LiDAR that is silent for longer is named at once, since its gap may never end.
+LIDAR_SILENCE_S = 2.0
 # A longer silence of all sensors is a pause of the recording, and is not integrated over.
 PAUSE_S = 3.0
 # After a pause, the rig is taken to be about where it was: rotation, position and velocity.

@@ -144,3 +144,12 @@ def read_ply(path):
     vertices = np.frombuffer(body, [("position", "<f4", 3), ("colour", "u1", 3)])
     assert lines[3] == f"element vertex {len(vertices)}"
     return vertices
+
+
+def without_scans(events, lidar, start, end):
+    """Less the scans of one LiDAR that arrive between these seconds."""
+    return [
+        (arrival, item)
+        for arrival, item in events
+        if not (getattr(item, "lidar", "") == lidar and start <= arrival < end)
+    ]
