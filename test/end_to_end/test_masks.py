@@ -42,18 +42,18 @@ def test_late_and_slow_masks_in_a_bag_keep_a_mover_out_of_the_colours(walk, card
 
 def test_masked_pixels_end_tracks_and_start_none(walk):
     """From 1.5 s on, the left half is masked."""
-    config, shots = Config().updated(walk.rig.settings()), []
+    config, images = Config().updated(walk.rig.settings()), []
     sequencer = Sequencer(config, Journal(), print)
-    sequencer.listeners.append(lambda step: step.image and shots.append(step.image))
+    sequencer.listeners.append(lambda odometry: odometry.image and images.append(odometry.image))
     for _, item in walk.until(SECONDS):
         if isinstance(item, Image):
             left_half = np.array([[item.stamp_ns > EPOCH_NS + 1.5e9, False]])
             sequencer.add(Mask(item.stamp_ns, left_half, "mask_topic"))
         sequencer.add(item)
-    on_left = np.array([(shot.tracks["pixel"][:, 0] < 165).sum() for shot in shots])
-    masked = np.array([shot.frame.stamp_ns > EPOCH_NS + 1.5e9 for shot in shots])
+    on_left = np.array([(image.tracks["pixel"][:, 0] < 165).sum() for image in images])
+    masked = np.array([image.frame.stamp_ns > EPOCH_NS + 1.5e9 for image in images])
     assert on_left[~masked].min() > 10 and masked.sum() > 5 and not on_left[masked].any()
-    assert len(shots[-1].tracks) > 20
+    assert len(images[-1].tracks) > 20
 
 
 def test_a_fixed_mask_hides_the_robot_and_the_saved_settings_find_it(walk, tmp_path, monkeypatch):
@@ -79,13 +79,15 @@ def test_an_idle_node_waits_for_an_images_mask_but_no_pose_does(walk, card):
     events = sorted(events + late[:20], key=lambda event: event[0])  # and then the node dies
 
     def replay(settings):
-        sequencer, shots, answered = Sequencer(config.updated(settings), Journal(), print), [], []
-        sequencer.listeners.append(lambda step: step.image and shots.append(step.image.frame))
+        sequencer, images, answered = Sequencer(config.updated(settings), Journal(), print), [], []
+        sequencer.listeners.append(
+            lambda odometry: odometry.image and images.append(odometry.image.frame)
+        )
         for arrival, item in events:
             if settings or not isinstance(item, Mask):
                 answered += [arrival] * len(sequencer.add(item))
                 sequencer.work_ahead()
-        return shots, answered
+        return images, answered
 
     frames, answered = replay({"camera.mask_topic": "/mask"})
     assert answered == replay({})[1]
