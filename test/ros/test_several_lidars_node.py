@@ -43,3 +43,21 @@ def test_one_lidar_comes_late_both_stop_and_the_poses_go_on(live, two_lidars):
     assert variances[47] < 2 * variances[33] < variances[-1]
     values = [{pair.key: pair.value for pair in status.values} for status in live.diagnostics]
     assert max(float(each["lidar2_rate_hz"]) for each in values) > 5
+
+
+def test_without_an_imu_it_starts_on_the_second_while_the_first_is_absent(live, two_lidars):
+    T_imu_first, T_imu_second = (
+        two_lidars.rig.settings()[f"{name}.T_imu_lidar"] for name in ("lidar", "lidar2")
+    )
+    second = {"lidar2.topic": "/lidar2/points", "lidar2.time_offset_s": 0.25}
+    mounting = (np.linalg.inv(T_imu_first) @ T_imu_second).ravel().round(9).tolist()
+    live.start({"mode": "lo", "lidar2.T_imu_lidar": mounting} | second)
+    events = without_scans(two_lidars.until(4), "lidar", 0, 9)
+    messages = Recorder(two_lidars.rig, is_ros1=False).record(events)
+    live.play([(time_ns, raw) for time_ns, raw in messages if raw.topic != "/imu"])
+    live.wait(lambda: len(live.odometry) >= 38)
+    assert live.odometry[-1].child_frame_id == "lidar2"  # the only frame that it has heard of
+    stamps = list(map(stamp_ns, live.odometry))
+    assert two_lidars.ate(stamps, positions(live.odometry), T_imu_second) < 0.03
+    live.wait(lambda: "There is no lidar topic" in live.diagnostics[-1].message)
+    assert live.diagnostics[-1].level == DiagnosticStatus.WARN
