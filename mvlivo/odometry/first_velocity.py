@@ -34,7 +34,7 @@ def search_velocity(scans: list[Scan], imu: ImuBuffer, state: State, config: Con
             voters += len(points)
             for start in range(0, len(velocities), 64):
                 moved = points + interval * velocities[start : start + 64, None]
-                found = before.surfaces(moved.reshape(-1, 3), tuning.SPEED_STEP * interval / 4)[0]
+                found = before.surfaces(moved.reshape(-1, 3), tuning.SPEED_STEP * interval / 4, belief.state.position)[0]
                 alike = np.abs(np.einsum("vpi,pi->vp", found.reshape(moved.shape), normals)) > 0.9
                 support[start : start + 64] += np.tensordot(
                     alike, normals[:, :2, None] * normals[:, None, :2], 1
@@ -56,7 +56,7 @@ def _walls(
     deskewed = matcher.deskew(scan, belief)
     matcher.extend_map(Belief(belief.stamp_ns, belief.state, 0 * belief.covariance), deskewed)
     points = world_points(deskewed.sparse, belief.state)
-    normals, rays = planes.surfaces(points)[0], points - belief.state.position
+    normals, rays = planes.surfaces(points, origin=belief.state.position)[0], points - belief.state.position
     ranges = np.linalg.norm(rays, axis=1)
     # Scan lines on rough ground make false planes along the rays, which move with the sensor.
     walls = (np.abs(normals[:, 2]) < 0.8) & (

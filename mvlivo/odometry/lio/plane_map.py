@@ -1,4 +1,4 @@
-"""Hashed voxels at three sizes, each with a probabilistic plane, within a fixed budget."""
+"""Hashed voxels of several sizes, each with a probabilistic plane, within a fixed budget."""
 
 import numpy as np
 
@@ -13,42 +13,54 @@ from mvlivo.odometry.lio.voxels import UNUSED, VOXEL, Pools, gather, review, sta
 
 class PlaneMap:
     def __init__(self, voxel_size: float, budget: int = tuning.MAP_BUDGET) -> None:
-        self.grids = staggered_grids(voxel_size)
+        self.voxel_size, self.grids = voxel_size, staggered_grids(voxel_size)
         self.count = self._scans = 0
         self._budget = budget
         # Pages of zeros cost nothing until they are written.
         arrays = (np.zeros(budget, dtype) for dtype in (VOXEL, LINKS, SUMS, PLANE))
         self.pools = Pools(new_table(budget), *arrays)
 
-    def locate(self, points: np.ndarray) -> np.ndarray:
-        """(grids, N): each world point's voxel in each grid, or ABSENT."""
-        return np.stack(
-            [find_all(self.pools.table, cell_keys(points, *grid)) for grid in self.grids]
-        )
+    def locate(self, points: np.ndarray, origin: np.ndarray | None = None) -> np.ndarray:
+        """(grids, N): each world point's voxel in each of its grids, or ABSENT.
 
-    def insert(self, points: np.ndarray, covariances: np.ndarray) -> None:
+        Points near the LiDAR's `origin` have the finest grid in place of the coarsest.
+        """
+        keys = [cell_keys(points, *grid) for grid in self.grids[:-1]]
+        if (near := self._near(points, origin)).any():
+            keys[-1] = np.where(near, cell_keys(points, *self.grids[-1]), keys[-1])
+        return np.stack([find_all(self.pools.table, row) for row in keys])
+
+    def insert(
+        self, points: np.ndarray, covariances: np.ndarray, origin: np.ndarray | None = None
+    ) -> None:
         """Add world points, refit the voxels that they fall in, and merge those that converge."""
-        nodes_a_point = 2 * len(self.grids)  # at worst, a voxel and a merged plane in each grid
+        nodes_a_point = 2 * tuning.GRIDS  # at worst, a voxel and a merged plane in each grid
         stride = 4 * nodes_a_point * len(points) // self._budget + 1
         points, covariances = (np.ascontiguousarray(a[::stride]) for a in (points, covariances))
         if self.count + nodes_a_point * len(points) > self._budget:
             self._evict()
         self._scans += 1
-        for grid in self.grids:
-            keys = cell_keys(points, *grid)
+        near = self._near(points, origin)
+        members = [np.arange(len(points))] * (tuning.GRIDS - 1)
+        members += [np.flatnonzero(~near), np.flatnonzero(near)]
+        for grid, chosen in zip(self.grids, members, strict=True):
+            keys = cell_keys(points, *grid)[chosen]
             indices, self.count = claim_all(self.pools.table, keys, self.count)
             touched = gather(
-                self.pools, keys, indices, points, covariances, self._scans, grid.number
+                self.pools, keys, indices, chosen, points, covariances, self._scans, grid.number
             )
             self.count = review(self.pools, touched, grid, self.count)
 
     def surfaces(
-        self, points: np.ndarray, tolerance: float = 0.02
+        self, points: np.ndarray, tolerance: float = 0.02, origin: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The normals of the planes that world points lie on, or zero, and the points' heights."""
+        """The normals of the planes that world points lie on, or zero, and the points' heights.
+
+        Given the `origin` from which the points are seen, thick surfaces count too.
+        """
         noise = np.empty((len(points), 3, 3))
         noise[:] = tolerance**2 * np.eye(3)
-        exact = PosePrior(np.zeros(3), np.zeros(len(points)), np.zeros((1, 6, 6)))
+        exact = PosePrior(np.full(3, np.nan) if origin is None else origin, np.zeros(len(points)), np.zeros((0, 6, 6)))
         indices = match(self.pools, self.locate(points), points, noise, exact).planes
         planes = self.pools.planes
         normals = planes["normal"][indices] * (indices != ABSENT)[:, None]
@@ -59,6 +71,12 @@ class PlaneMap:
         for pool in self.pools[1:]:
             pool[: self.count].view(np.uint8)[:] = 0
         self.count = 0
+
+    def _near(self, points: np.ndarray, origin: np.ndarray | None) -> np.ndarray:
+        if origin is None:
+            return np.zeros(len(points), bool)
+        rays = points - origin
+        return np.einsum("ij,ij->i", rays, rays) < (tuning.NEAR_RANGE * self.voxel_size) ** 2
 
     def _evict(self) -> None:
         """Keep the voxels that were seen last, and merge anew those that were merged."""

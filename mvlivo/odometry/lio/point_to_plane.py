@@ -14,13 +14,13 @@ from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD
 from mvlivo.jit import kernel, prefetch
 from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.plane import distance
-from mvlivo.odometry.lio.voxels import PLANAR, Pools
+from mvlivo.odometry.lio.voxels import PLANAR, THICK, Pools
 
 
 class PosePrior(NamedTuple):
     pivot: np.ndarray
     places: np.ndarray  # (N,) each point's time, counted in knots
-    covariances: np.ndarray  # (knots, 6, 6)
+    covariances: np.ndarray  # (knots, 6, 6); none if the points are exact
 
 
 class Matches(NamedTuple):
@@ -50,19 +50,26 @@ def match(
             prefetch(links, coming)
             prefetch(planes, coming)
             voxel = located[grid, i]
-            if voxel == ABSENT or voxels[voxel].status < PLANAR:
+            if voxel == ABSENT or voxels[voxel].status < THICK:
                 continue
-            found.nearby[i] = links[voxel].root
             plane = planes[links[voxel].root]
             normal = scale(plane.normal, 1.0)
             height, variance = distance(plane, row(points, i))
             variance *= tuning.PLANE_UNCERTAINTY_WEIGHT
             variance += dot(normal, transform(sensor_noise[i], normal))
             variance += plane.thickness2 + tuning.LEAST_SIGMA_M**2
+            if voxels[voxel].status >= PLANAR:
+                found.nearby[i] = links[voxel].root
+            elif _faces(normal, subtract(row(points, i), pose.pivot)):
+                variance *= tuning.THICK_VARIANCE_FACTOR
+            else:
+                continue
             if variance >= found.variances[i]:
                 continue
-            h = _jacobian(row(points, i), pose.pivot, normal)
-            spread = variance + _quadratic(pose.covariances[int(pose.places[i] + 0.5)], h)
+            spread = variance
+            if len(pose.covariances):
+                h = _jacobian(row(points, i), pose.pivot, normal)
+                spread += _quadratic(pose.covariances[int(pose.places[i] + 0.5)], h)
             if height**2 < tuning.GATE_SIGMAS**2 * spread:
                 found.planes[i] = links[voxel].root
                 found.variances[i], found.spreads[i] = variance, spread
@@ -116,6 +123,12 @@ def agreement(planes: np.ndarray, matches: Matches, points: np.ndarray) -> np.nd
             for b in range(3):
                 sums[0 if fits else 1, a, b] += plane.normal[a] * plane.normal[b]
     return sums
+
+
+@kernel
+def _faces(normal: Vector, ray: Vector) -> bool:
+    """A scan line is thin across its rays, which tells nothing of the surface under it."""
+    return dot(normal, ray) ** 2 > tuning.THICK_FACING**2 * dot(ray, ray)
 
 
 @kernel

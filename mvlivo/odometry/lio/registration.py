@@ -51,7 +51,7 @@ class Registration(NamedTuple):
 class ScanMatcher:
     def __init__(self, config: LidarConfig, plane_map: PlaneMap, imu: ImuBuffer) -> None:
         self.map, self._config, self._imu = plane_map, config, imu
-        self._cell_size = plane_map.grids[0].edge / 2
+        self._cell_size = plane_map.voxel_size / 2
         self._degeneracy = Degeneracy()
 
     def deskew(self, scan: Scan, belief: Belief) -> Deskewed:
@@ -88,7 +88,7 @@ class ScanMatcher:
         pose = PosePrior(state.position, sweep.times / knots.times[1], covariances.copy())
         matched_at = world_points(sweep, state)
         noise = self._sensor_noise(state, scan, matched_at)
-        matches = match(pools, self.map.locate(matched_at), matched_at, noise, pose)
+        matches = match(pools, self.map.locate(matched_at, pose.pivot), matched_at, noise, pose)
         degeneracy = self._degeneracy
 
         def linearise(error: np.ndarray, iteration: int) -> NormalEquations:
@@ -102,7 +102,7 @@ class ScanMatcher:
             if moved:
                 faded = pose._replace(covariances=covariances * tuning.POSE_FADE**iteration)
                 matched_at = points
-                matches = match(pools, self.map.locate(points), points, noise, faded)
+                matches = match(pools, self.map.locate(points, pose.pivot), points, noise, faded)
             information, gradient = accumulate(pools.planes, matches, points, pose)
             if moved or iteration == 0:
                 whole = information.reshape(count, 6, count, 6).sum((0, 2))
@@ -136,17 +136,17 @@ class ScanMatcher:
         state = belief.state
         points = world_points(scan.sparse, state).compress(self.beyond_body(scan.sparse), 0)
         pose_noise = pose_covariances(points, state.position, belief.covariance[POSE, POSE].copy())
-        self.map.insert(points, self._sensor_noise(state, scan, points) + pose_noise)
+        self.map.insert(points, self._sensor_noise(state, scan, points) + pose_noise, state.position)
 
     def beyond_body(self, sweep: Sweep) -> np.ndarray:
-        rays, radius = sweep.points - sweep.origin, tuning.BODY_RADIUS * self.map.grids[0].edge
+        rays, radius = sweep.points - sweep.origin, tuning.BODY_RADIUS * self.map.voxel_size
         return np.einsum("ij,ij->i", rays, rays) > radius**2
 
     def _thinned(self, sweep: Sweep) -> Sweep:
         """Thin with a cell that follows the scene's scale, so that the cost stays level."""
         sparse = thin(sweep, self._cell_size)
         wanted = self._cell_size * math.sqrt(len(sparse.points) / tuning.WANTED_POINTS)
-        least, greatest = (share * self.map.grids[0].edge for share in tuning.CELL_SIZES)
+        least, greatest = (share * self.map.voxel_size for share in tuning.CELL_SIZES)
         self._cell_size = min(max(wanted, least), greatest)
         return sparse
 

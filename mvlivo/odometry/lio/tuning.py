@@ -6,13 +6,13 @@
 POINTS_AT_REST, POINTS_A_SPEED = 12_000, 3000
 # Points after thinning. More cost time and gain no accuracy.
 WANTED_POINTS = 3000
-# The least and the greatest thinning cell, in finest voxel edges.
-CELL_SIZES = 0.2, 1.8
+# The least and the greatest thinning cell, in voxel edges.
+CELL_SIZES = 0.14, 1.8
 # Point times this close to the bulk are never strays, even in a cloud taken in an instant.
 LEAST_TIME_SPREAD_S = 0.01
 # Of a point against the IMU. In a turn it acts as bearing noise.
 TIMING_NOISE_S = 1e-3
-# Nearer returns, in finest voxel edges, build no planes: they may be the carrier or a hand.
+# Nearer returns, in voxel edges, build no planes: they may be the carrier or a hand.
 # Real surfaces are seen from farther away first.
 BODY_RADIUS = 2.4
 
@@ -23,6 +23,9 @@ KNOTS = 6
 GATE_SIGMAS = 3.0
 # In standard deviations: from here on, a residual's weight falls.
 CAUCHY_SIGMAS = 2.0
+# A thick surface counts if the cosine between its normal and the ray exceeds this. Its points
+# are far from Gaussian, so their variance is taken this many times.
+THICK_FACING, THICK_VARIANCE_FACTOR = 0.5, 2.0
 # Errors that no model here describes, such as a ring's range bias.
 LEAST_SIGMA_M = 0.005
 # The pose's covariance widens the gate at first, and fades by this factor with each iteration.
@@ -74,8 +77,13 @@ MAP_BUDGET = 600_000
 GRIDS = 3
 # A voxel is first fitted at this many points, and again whenever they have grown by this share.
 POINTS_TO_FIT, GROWTH_TO_REFIT = 6, 0.25
-# What a plane may have beyond its points' noise, as a standard deviation.
-ROUGHNESS_M = 0.03
+# Within this many voxel edges of the LiDAR, its points are dense enough for a finer grid.
+NEAR_RANGE = 10.0
+# What a plane may have beyond its points' noise, as a standard deviation in its voxel's edge.
+# With more, a flight of stairs would pass for a ramp.
+ROUGHNESS = 0.02
+# The same for a thick surface. Points that fill a voxel evenly have 0.29.
+GREATEST_THICKNESS = 0.15
 # The points' standard deviation along a plane's narrower axis, in voxel edges. One scan line
 # has less.
 LEAST_PLANE_WIDTH = 0.1

@@ -15,7 +15,9 @@ from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.merging import leave, make_root, try_merge
 from mvlivo.odometry.lio.plane import add_point, chi_square, clear, distance, fit
 
-UNUSED, NO_PLANE, PLANAR, CONVERGED = range(4)  # merged planes have no voxel, so stay UNUSED
+# THICK points are no plane, but are thin in some direction: a post, a trunk, a bush's face.
+# Merged planes have no voxel, so stay UNUSED.
+UNUSED, NO_PLANE, THICK, PLANAR, CONVERGED = range(5)
 
 VOXEL = np.dtype(
     [
@@ -48,11 +50,13 @@ class Grid(NamedTuple):
     number: int
 
 
-def staggered_grids(finest_edge: float) -> list[Grid]:
-    """No two share a face, so a surface that one grid slices is whole in the others."""
-    return [
-        Grid(finest_edge * 2**k, finest_edge * (0.29 + 0.37 * k), k) for k in range(tuning.GRIDS)
-    ]
+def staggered_grids(edge: float) -> list[Grid]:
+    """Grids of this edge and ever twice that, and last a finer one for points near the LiDAR.
+
+    No two share a face, so a surface that one grid slices is whole in the others.
+    """
+    grids = [Grid(edge * 2**k, edge * (0.29 + 0.37 * k), k) for k in range(tuning.GRIDS)]
+    return [*grids, Grid(edge / 2, edge * 0.11, len(grids))]
 
 
 @kernel
@@ -60,17 +64,18 @@ def gather(
     pools: Pools,
     keys: np.ndarray,
     indices: np.ndarray,
+    chosen: np.ndarray,
     points: np.ndarray,
     covariances: np.ndarray,
     scan: int,
     grid: int,
 ) -> np.ndarray:
-    """Give each point to its voxel. Returns the voxels that are due for a review, once each."""
+    """Give the chosen points to their voxels. Returns those that are due for a review."""
     _, voxels, links, sums, planes = pools
-    touched, count = np.empty(len(points), np.int64), 0
-    for i in range(len(points)):
-        prefetch(voxels, indices[min(i + 2 * LOOKAHEAD, len(points) - 1)])
-        coming = indices[min(i + LOOKAHEAD, len(points) - 1)]
+    touched, count = np.empty(len(chosen), np.int64), 0
+    for i in range(len(chosen)):
+        prefetch(voxels, indices[min(i + 2 * LOOKAHEAD, len(chosen) - 1)])
+        coming = indices[min(i + LOOKAHEAD, len(chosen) - 1)]
         if voxels[coming].status == CONVERGED:
             prefetch(planes, coming)
         else:
@@ -82,7 +87,7 @@ def gather(
             voxel.points_to_fit = tuning.POINTS_TO_FIT
             make_root(links, index)
         if voxel.status == CONVERGED:
-            height, variance = distance(planes[index], row(points, i))
+            height, variance = distance(planes[index], row(points, chosen[i]))
             on_plane = height**2 < 9 * (variance + planes[index].noise2 + planes[index].thickness2)
             voxel.misses = min(
                 max(voxel.misses + (-2 if on_plane else 1), 0), 2 * tuning.MISSES_TO_REBUILD
@@ -93,7 +98,7 @@ def gather(
             )
             due = in_turn and voxel.last_scan != scan
         else:
-            add_point(sums[index], row(points, i), covariances[i])
+            add_point(sums[index], row(points, chosen[i]), covariances[chosen[i]])
             voxel.points_to_fit -= 1
             due = voxel.points_to_fit == 0
         if due:
@@ -119,7 +124,7 @@ def review(pools: Pools, touched: np.ndarray, grid: Grid, count: int) -> int:
             fit(sums[index], plane)
             voxel.status = _status(plane, sums[index].count, grid.edge)
             voxel.points_to_fit = int(tuning.GROWTH_TO_REFIT * sums[index].count) + 1
-            start_over = voxel.status == NO_PLANE and sums[index].count >= tuning.POINTS_TO_RETRY
+            start_over = voxel.status < PLANAR and sums[index].count >= tuning.POINTS_TO_RETRY
             if voxel.status == CONVERGED:
                 count = _merge_around(pools, index, grid, count)
         if start_over:
@@ -146,10 +151,10 @@ def _merge_around(pools: Pools, index: int, grid: Grid, count: int) -> int:
 
 @kernel
 def _status(plane: Record, points: float, edge: float) -> int:
-    flat = plane.thickness2 <= tuning.ROUGHNESS_M**2 + plane.noise2
+    flat = plane.thickness2 <= (tuning.ROUGHNESS * edge) ** 2 + plane.noise2
     # One scan line fixes no plane, however many points it has: they must spread both ways.
     wide = plane.width2 >= max((tuning.LEAST_PLANE_WIDTH * edge) ** 2, 9 * plane.thickness2)
     if not (flat and wide):
-        return NO_PLANE
+        return THICK if plane.thickness2 < (tuning.GREATEST_THICKNESS * edge) ** 2 else NO_PLANE
     sure = dot(plane.tilt_u, plane.tilt_u) * edge**2 < tuning.CONVERGED_LIFT_M**2
     return CONVERGED if sure and points >= tuning.POINTS_TO_CONVERGE else PLANAR
