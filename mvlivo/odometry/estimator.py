@@ -82,11 +82,9 @@ class Estimator:
         if is_first:
             rate = np.array(self._imu.gyro_at(belief.stamp_ns)[0])
             for lidar in self.lidars:
-                # Without an IMU, the first LiDAR is the body and the clock.
-                if lidar.config.refine_calibration and self._config.mode != "lo":
-                    belief = lidar.calibrator.hold(
-                        belief, rate if lidar.name == scan.lidar else None
-                    )
+                if lidar.config.refine_calibration:
+                    own_rate = rate if lidar.name == scan.lidar else None
+                    belief = lidar.calibrator.hold(belief, own_rate, self._config.mode != "lo")
         else:
             belief = self._rejoined(belief, scan)
             if old.held is not None:

@@ -1,8 +1,11 @@
 """A search for the velocity at the start. At road speeds, the filter alone cannot find the way."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mvlivo.config.schema import Config
+from mvlivo.geometry.voxel_table import cell_keys
 from mvlivo.measurements import Scan
 from mvlivo.odometry import tuning
 from mvlivo.odometry.esikf.imu import ImuBuffer
@@ -12,61 +15,72 @@ from mvlivo.odometry.lio.deskew import world_points
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.registration import ScanMatcher
 
-_POINTS = 400  # from each scan
-_OWN_BODY_M = 3.0  # what is nearer may ride along, and would vote for rest
-_LEAST_FACING = 0.3  # cosine between a ray and its plane's normal
 _MAP_BUDGET = 400_000
+_VELOCITIES_AT_ONCE = 64
+
+
+class _Voters(NamedTuple):
+    """Points on the upright surfaces of one scan."""
+
+    planes: PlaneMap  # of that scan alone
+    points: np.ndarray
+    normals: np.ndarray
+    votes: np.ndarray
 
 
 def search_velocity(scans: list[Scan], imu: ImuBuffer, state: State, config: Config) -> np.ndarray:
-    """The level velocity that lays the most walls of each scan on like walls of the scan before."""
-    speeds = np.arange(-tuning.TOP_START_SPEED, tuning.TOP_START_SPEED + 1, tuning.SPEED_STEP)
-    velocities = np.array(
-        [(x, y, 0.0) for x in speeds for y in speeds if np.hypot(x, y) <= tuning.TOP_START_SPEED]
-    )
-    support, voters = np.zeros((len(velocities), 2, 2)), 0
+    """The level velocity that lays the most surfaces of each scan on like ones of the last."""
+    top, step = tuning.TOP_START_SPEED, tuning.SPEED_STEP
+    speeds = np.arange(-top, top + 1, step)
+    velocities = np.array([(x, y, 0.0) for x in speeds for y in speeds if np.hypot(x, y) <= top])
+    support, total = np.zeros((len(velocities), 2, 2)), 0.0
     belief, before = Belief(scans[0].stamp_ns, state, np.zeros((state.dimension,) * 2)), None
     for scan in scans[: tuning.SEARCH_SCANS]:
         interval = (scan.stamp_ns - belief.stamp_ns) * 1e-9
         belief = propagate(belief, imu, scan.stamp_ns, config.imu).belief
-        planes, points, normals = _walls(scan, imu, belief, config)
+        planes, points, normals, votes = _voters(scan, imu, belief, config)
         if before is not None:
-            voters += len(points)
-            for start in range(0, len(velocities), 64):
-                moved = points + interval * velocities[start : start + 64, None]
-                found = before.surfaces(moved.reshape(-1, 3), tuning.SPEED_STEP * interval / 4, belief.state.position)[0]
+            total += votes.sum()
+            ballots = votes[:, None, None] * normals[:, :2, None] * normals[:, None, :2]
+            for start in range(0, len(velocities), _VELOCITIES_AT_ONCE):
+                some = slice(start, start + _VELOCITIES_AT_ONCE)
+                moved = points + interval * velocities[some, None]
+                found, _ = before.surfaces(moved.reshape(-1, 3), step * interval / 4, belief.state.position)
                 alike = np.abs(np.einsum("vpi,pi->vp", found.reshape(moved.shape), normals)) > 0.9
-                support[start : start + 64] += np.tensordot(
-                    alike, normals[:, :2, None] * normals[:, None, :2], 1
-                )
+                support[some] += np.tensordot(alike, ballots, 1)
         before = planes
     # The determinant lets a few faces across a street count as much as the long walls along it.
-    scores = np.linalg.det(support + (3 + 0.01 * voters) * np.eye(2))
+    scores = np.linalg.det(support + (3 + 0.01 * total) * np.eye(2))
     # Where the scene cannot tell velocities apart, as along a tunnel, take the slowest.
-    plausible = velocities[scores >= 0.85 * scores.max()]
+    plausible = velocities[scores >= tuning.PLAUSIBLE_SCORE_SHARE * scores.max()]
     return plausible[np.argmin(np.linalg.norm(plausible, axis=1))]
 
 
-def _walls(
-    scan: Scan, imu: ImuBuffer, belief: Belief, config: Config
-) -> tuple[PlaneMap, np.ndarray, np.ndarray]:
-    """A map of this scan alone, and points on its upright planes with their normals."""
-    planes = PlaneMap(config.map.voxel_size_m, _MAP_BUDGET)
+def _voters(scan: Scan, imu: ImuBuffer, belief: Belief, config: Config) -> _Voters:
+    planes, origin = PlaneMap(config.map.voxel_size_m, _MAP_BUDGET), belief.state.position
     matcher = ScanMatcher(config.lidars[scan.lidar], planes, imu)
     deskewed = matcher.deskew(scan, belief)
     matcher.extend_map(Belief(belief.stamp_ns, belief.state, 0 * belief.covariance), deskewed)
     points = world_points(deskewed.sparse, belief.state)
-    normals, rays = planes.surfaces(points, origin=belief.state.position)[0], points - belief.state.position
+    normals, rays = planes.surfaces(points, origin=origin)[0], points - origin
     ranges = np.linalg.norm(rays, axis=1)
     # Scan lines on rough ground make false planes along the rays, which move with the sensor.
-    walls = (np.abs(normals[:, 2]) < 0.8) & (
-        np.abs((normals * rays).sum(1)) > _LEAST_FACING * ranges
-    )
-    far = walls & (ranges > _OWN_BODY_M)
-    chosen = np.flatnonzero(far if far.sum() >= _POINTS / 4 else walls)
+    facing = np.abs((normals * rays).sum(1)) > tuning.VOTER_FACING * ranges
+    upright = (np.abs(normals[:, 2]) < 0.8) & facing
+    far = upright & (ranges > tuning.OWN_VEHICLE_M)
+    chosen = np.flatnonzero(far if far.sum() >= tuning.VOTERS / 4 else upright)
     # Prefer the rarer of the two level directions, or the long walls would crowd it out.
     level = normals[chosen, :2]
     leverage = (level @ np.linalg.inv(level.T @ level + np.eye(2)) * level).sum(1)
-    marks = np.cumsum(leverage) * _POINTS / (leverage.sum() + 1e-9)
+    leverage *= _share_of_its_place(points[chosen]) ** 0.5
+    marks = np.cumsum(leverage) * tuning.VOTERS / (leverage.sum() + 1e-9)
     chosen = chosen[np.diff(np.floor(marks), prepend=-1) > 0]
-    return planes, points[chosen], normals[chosen]
+    votes = _share_of_its_place(points[chosen])
+    return _Voters(planes, points[chosen], normals[chosen], votes * len(votes) / (votes.sum() + 1e-9))
+
+
+def _share_of_its_place(points: np.ndarray) -> np.ndarray:
+    """Each place has one vote, so that a lorry alongside counts no more than a distant post."""
+    keys = cell_keys(points * (1.0, 1.0, 0.0), tuning.PLACE_SIZE_M, 0.0, 0)
+    _, places, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    return 1 / counts[places]

@@ -47,9 +47,15 @@ GYRO_BIAS_SIGMA, ACCEL_BIAS_SIGMA, GRAVITY_SIGMA = 0.01, 0.1, 0.02
 RATE_SIGMA = 0.3
 # A start-up is unreliable if a smaller share of the points fits, if the IMU misses the LiDAR's
 # path by more, or if the gyro's bias (rad/s) or gravity's error (m/s^2) comes out greater.
-LEAST_START_FIT, WORST_START_MISFIT_M, WORST_GYRO_BIAS, WORST_GRAVITY = 0.1, 0.15, 0.1, 1.5
+LEAST_START_FIT, WORST_START_MISFIT_M, WORST_GYRO_BIAS, WORST_GRAVITY = 0.02, 0.15, 0.1, 1.5
 # The first velocity is sought up to this speed, on a grid of this step, in this many scans.
 TOP_START_SPEED, SPEED_STEP, SEARCH_SCANS = 40.0, 2.0, 4  # m/s
+# This many points of each scan vote, if their rays meet their surfaces at a greater cosine.
+VOTERS, VOTER_FACING = 400, 0.3
+# What is nearer may ride along, and would vote for rest. Each square of this size has one vote.
+OWN_VEHICLE_M, PLACE_SIZE_M = 3.0, 4.0
+# Velocities that score this share of the best cannot be told from it.
+PLAUSIBLE_SCORE_SHARE = 0.85
 # Of rotation (rad) and position (m) where a restart joins the old path.
 RESTART_SIGMAS = 0.1, 0.5
 

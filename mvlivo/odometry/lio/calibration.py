@@ -1,91 +1,116 @@
-"""A LiDAR's block of the state: its mounting and its clock."""
+"""A LiDAR's block of the state: its mounting, its clock, and the elevation of its beams."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mvlivo.geometry import se3, so3
 from mvlivo.odometry.esikf import held_states
-from mvlivo.odometry.esikf.state import GRAVITY, POSE, ROTATION, Belief, Block
+from mvlivo.odometry.esikf.state import GRAVITY, GYRO_BIAS, POSE, POSITION, ROTATION, Belief, Block
 from mvlivo.odometry.lio import tuning
+from mvlivo.odometry.lio.plane_map import PlaneMap
 
-ROTATION_ERROR, POSITION_ERROR, DELAY = slice(0, 3), slice(3, 6), 6
-_SIZES = 3, 3, 1
+MOUNT_ROTATION, MOUNT_POSITION, DELAY, ELEVATION = slice(0, 3), slice(3, 6), 6, 7
+_SIZES = 3, 3, 1, 1
 
 
 @dataclass(frozen=True)
 class LidarState(Block):
     R_imu_lidar: np.ndarray
     position: np.ndarray
-    delay: float  # s; a point's true time less the time that the settings give it
+    delay: float = 0.0  # s; a point's true time less the time that the settings give it
+    elevation: float = 0.0  # rad; every beam's true elevation less the one that it reports
 
     @property
     def T_imu_lidar(self) -> np.ndarray:
         return se3.pose(self.R_imu_lidar, self.position)
 
     def pose_jacobians(self, attitudes: np.ndarray, twists: np.ndarray) -> np.ndarray:
-        """(M, 6, 7): the errors of the IMU's poses that would move the points as these states do.
+        """(M, 6, 8): the errors of the IMU's poses that would move the points as these states do.
 
         `twists` are the angular and linear velocities, in the world's axes.
         """
-        jacobians = np.zeros((len(attitudes), 6, 7))
-        jacobians[:, :3, :3] = jacobians[:, 3:, 3:6] = attitudes
-        jacobians[:, 3:, :3] = attitudes @ so3.hat(self.position)
-        jacobians[..., 6] = twists
+        jacobians = np.zeros((len(attitudes), 6, sum(_SIZES)))
+        jacobians[:, ROTATION, MOUNT_ROTATION] = jacobians[:, POSITION, MOUNT_POSITION] = attitudes
+        jacobians[:, POSITION, MOUNT_ROTATION] = attitudes @ so3.hat(self.position)
+        jacobians[..., DELAY] = twists
         return jacobians
 
 
 class Calibrator:
     """Holds a LiDAR's calibration as it is given, and corrects what the data contradict."""
 
-    def __init__(self, lidar: str) -> None:
-        self.corrected = np.zeros(7, bool)
+    def __init__(self, lidar: str, plane_map: PlaneMap) -> None:
         self.corrections = 0
-        self._lidar = lidar
+        self._lidar, self._map = lidar, plane_map
+        self._corrected = np.zeros(sum(_SIZES), bool)
+        self._origin_by_values = np.zeros((3, sum(_SIZES)))  # how the map's first pose rests on them
         self._first_velocity = np.zeros(3)  # until the velocity has really changed
 
-    def hold(self, belief: Belief, rate: np.ndarray | None) -> Belief:
+    def hold(self, belief: Belief, rate: np.ndarray | None, has_imu: bool) -> Belief:
         """Give the IMU's `rate` of turn if this LiDAR starts the map.
 
         The map is then the world, so a wrong calibration has put the IMU and gravity wrong in it.
         """
         state = belief.state
-        sensitivity = np.zeros((state.dimension, 7))
-        if rate is not None:
+        sensitivity = np.zeros((state.dimension, sum(_SIZES)))
+        sigmas = np.repeat(tuning.CALIBRATION_SIGMAS, _SIZES)
+        if rate is not None and has_imu:
             R, self._first_velocity = state.R_world_imu, state.velocity
             twist = np.concatenate([R @ rate, state.velocity])
             sensitivity[POSE] = -state.blocks[self._lidar].pose_jacobians(R[None], twist)[0]
             sensitivity[GRAVITY] = -so3.hat(state.gravity) @ sensitivity[ROTATION]
-        sigmas = np.repeat(tuning.CALIBRATION_SIGMAS, _SIZES)
+            self._origin_by_values = sensitivity[POSITION]
+        if not has_imu:  # nothing is there to be mounted on, or to be late against
+            sigmas[:ELEVATION] = 1e-9
         return held_states.hold(belief, state.columns(self._lidar), sigmas, sensitivity)
 
     def refine(self, belief: Belief, seconds: float) -> Belief:
         columns = belief.state.columns(self._lidar)
         if belief.held is None or columns.start not in belief.held.columns:
             return belief
-        belief = held_states.faded(
-            belief, columns, np.repeat(tuning.CALIBRATION_WALKS, _SIZES) ** 2 * seconds
-        )
+        walks = np.repeat(tuning.CALIBRATION_WALKS, _SIZES)
+        walks[:ELEVATION] *= belief.state.gravity.any()
+        belief = held_states.faded(belief, columns, walks**2 * seconds)
         errors, sigmas = (values[columns] for values in held_states.likely_errors(belief))
         wrong = is_contradicted(errors, sigmas)
         # At a steady velocity, another clock would only shift the whole path along itself.
-        speed, change = (
-            np.linalg.norm(self._first_velocity - v) for v in (0, belief.state.velocity)
-        )
+        speed, change = (np.linalg.norm(self._first_velocity - v) for v in (0, belief.state.velocity))
         if change > speed / 2:
             self._first_velocity = np.zeros(3)
-        elif speed * abs(errors[DELAY]) > tuning.LARGEST_IDLE_SHIFT_M:
-            wrong[DELAY] = False
-        self.corrected |= wrong
-        wrong |= self.corrected & (np.abs(errors) > tuning.REFINEMENT_SIGMAS * sigmas)
-        if not wrong.any():
+        shift = np.linalg.norm(self._first_velocity) * abs(errors[DELAY])
+        wrong[DELAY] &= shift < tuning.LARGEST_MAP_SHIFT_M
+        self._corrected |= wrong
+        if self._corrected[:ELEVATION].any():  # one wrong value makes the others suspect
+            shown = sigmas < tuning.SUSPECT_SHOWN_SHARE * np.repeat(tuning.CALIBRATION_SIGMAS, _SIZES)
+            self._corrected[:DELAY] |= shown[:DELAY]
+        is_stale = np.abs(errors) > np.maximum(
+            tuning.REFINEMENT_SIGMAS * sigmas, tuning.REFINEMENT_SHARE * _least_corrections()
+        )
+        if not (wrong | self._corrected & is_stale).any():
             return belief
         self.corrections += 1
-        return held_states.corrected(belief, columns, errors * (wrong | self.corrected))
+        errors = errors * self._corrected
+        belief = held_states.corrected(belief, columns, errors)
+        # The map has bent to hide a part of the beams' error, so the rest is sought afresh.
+        belief = held_states.faded(belief, columns, np.eye(len(errors))[ELEVATION] * errors**2)
+        if abs(errors[ELEVATION]) > _least_corrections()[ELEVATION]:
+            # The map has been bending under the rig, which the gyro's bias has taken on.
+            bias_noise = belief.state.gravity.any() * tuning.BENT_MAP_RATE_SIGMA**2 * np.eye(3)
+            belief = belief.with_noise(GYRO_BIAS, bias_noise)
+        # The map gives way, so that the path goes on without a step and still starts at zero.
+        origin = self._origin_by_values @ errors
+        origin *= np.linalg.norm(origin) < 2 * tuning.LARGEST_MAP_SHIFT_M
+        self._map.shift(-origin, errors[ELEVATION])
+        return replace(belief, state=replace(belief.state, position=belief.state.position - origin))
 
 
 def is_contradicted(errors: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
-    """For each of the seven values, whether the motion has shown it, and shown it to be wrong."""
+    """For each value, whether the motion has shown it, and shown it to be wrong."""
     shown = sigmas < tuning.SHOWN_SHARE * np.repeat(tuning.CALIBRATION_SIGMAS, _SIZES)
-    least = np.repeat(tuning.LEAST_CORRECTIONS, _SIZES)
-    return shown & (np.abs(errors) > np.maximum(least, tuning.CORRECTION_SIGMAS * sigmas))
+    least = np.maximum(_least_corrections(), tuning.CORRECTION_SIGMAS * sigmas)
+    return shown & (np.abs(errors) > least)
+
+
+def _least_corrections() -> np.ndarray:
+    return np.repeat(tuning.LEAST_CORRECTIONS, _SIZES)

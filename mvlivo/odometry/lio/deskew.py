@@ -6,7 +6,7 @@ import numpy as np
 
 from mvlivo.config.schema import LidarConfig
 from mvlivo.geometry import se3
-from mvlivo.geometry.vectors import add, carry, dot, row, scale, store, subtract
+from mvlivo.geometry.vectors import Vector, add, carry, dot, row, scale, store, subtract
 from mvlivo.geometry.voxel_table import cell_keys, claim_all, new_table
 from mvlivo.jit import kernel
 from mvlivo.measurements import Scan
@@ -73,12 +73,12 @@ def poses_along(state: State, backwards: Preintegral) -> np.ndarray:
     return poses
 
 
-def thin(sweep: Sweep, cell_size: float) -> Sweep:
-    """One centroid for each occupied cell."""
+def thin(sweep: Sweep, cell_size: float) -> tuple[Sweep, np.ndarray]:
+    """One centroid for each occupied cell, and the number of returns in each."""
     keys = cell_keys(sweep.points, cell_size, 0.0, 0)
     cells, count = claim_all(new_table(len(keys)), keys, 0)
-    points, times = _centroids(sweep.points, sweep.times, cells, count)
-    return sweep._replace(points=points, times=times)
+    points, times, members = _centroids(sweep.points, sweep.times, cells, count)
+    return sweep._replace(points=points, times=times), members
 
 
 def world_points(sweep: Sweep, state: State) -> np.ndarray:
@@ -152,9 +152,21 @@ def deskew(
 
 
 @kernel
+def by_elevation(rays: np.ndarray, up: Vector) -> np.ndarray:
+    """How the ends of rays move as their beams rise toward `up`, in metres a radian."""
+    result = np.empty((len(rays), 3))
+    for i in range(len(rays)):
+        ray = row(rays, i)
+        height, range2 = dot(ray, up), dot(ray, ray)
+        reach = max(range2 - height * height, 1e-12) ** 0.5
+        store(result[i], scale(subtract(scale(up, range2), scale(ray, height)), 1 / reach))
+    return result
+
+
+@kernel
 def _centroids(
     points: np.ndarray, times: np.ndarray, cells: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     centroids, mean_times, members = np.zeros((count, 3)), np.zeros(count), np.zeros(count)
     for i in range(len(points)):
         store(centroids[cells[i]], add(row(centroids, cells[i]), row(points, i)))
@@ -163,7 +175,7 @@ def _centroids(
     for cell in range(count):
         store(centroids[cell], scale(row(centroids, cell), 1 / members[cell]))
         mean_times[cell] /= members[cell]
-    return centroids, mean_times
+    return centroids, mean_times, members
 
 
 @kernel

@@ -31,6 +31,7 @@ SUMS = np.dtype(
         ("mean", "f8", 3),
         ("scatter", "f8", (3, 3)),  # about the mean
         ("noise", "f8", (3, 3)),  # the sum of the points' covariances
+        ("by_elevation", "f8", 3),  # and of how they move with the elevation of their beams
     ]
 )
 PLANE = np.dtype(
@@ -43,14 +44,16 @@ PLANE = np.dtype(
         ("thickness2", "f8"),  # variance of the points along the normal
         ("width2", "f8"),  # their variance along the narrower axis of the plane
         ("noise2", "f8"),  # the variance along the normal that their noise explains
+        ("by_elevation", "f8"),  # how the plane moves along its normal with that elevation
     ]
 )
 
 
 @kernel
-def add_point(sums: Record, point: Vector, covariance: np.ndarray) -> None:
+def add_point(sums: Record, point: Vector, covariance: np.ndarray, by_elevation: Vector) -> None:
     _shift_mean(sums, point, 1.0)
     for a in range(3):
+        sums.by_elevation[a] += by_elevation[a]
         for b in range(3):
             sums.noise[a, b] += covariance[a, b]
 
@@ -63,6 +66,7 @@ def add_sums(sums: Record, other: Record, sign: float) -> None:
     """
     _shift_mean(sums, scale(other.mean, 1.0), sign * other.count)
     for a in range(3):
+        sums.by_elevation[a] += sign * other.by_elevation[a]
         for b in range(3):
             sums.scatter[a, b] += sign * other.scatter[a, b]
             sums.noise[a, b] += sign * other.noise[a, b]
@@ -71,7 +75,7 @@ def add_sums(sums: Record, other: Record, sign: float) -> None:
 @kernel
 def clear(sums: Record) -> None:
     sums.count = 0.0
-    sums.scatter[:], sums.noise[:] = 0.0, 0.0
+    sums.scatter[:], sums.noise[:], sums.by_elevation[:] = 0.0, 0.0, 0.0
 
 
 @kernel
@@ -100,6 +104,7 @@ def fit(sums: Record, plane: Record) -> None:
     store(plane.tilt_u, scale(u, math.sqrt(variance / max(middle, 1e-12))))
     store(plane.tilt_v, scale(v, math.sqrt(variance / max(greatest, 1e-12))))
     plane.offset_variance = variance / sums.count
+    plane.by_elevation = dot(normal, sums.by_elevation) / sums.count
 
 
 @kernel

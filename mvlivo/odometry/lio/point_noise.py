@@ -10,7 +10,7 @@ _AXES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 @kernel
 def sensor_covariances(
-    points: np.ndarray, origin: np.ndarray, range_noise: float, bearing_noise: float
+    points: np.ndarray, origin: np.ndarray, range_noises: np.ndarray, bearing_noise: float
 ) -> np.ndarray:
     """(N, 3, 3), in the frame of the points and of the LiDAR's `origin`: Eq. 3 of Wang et al."""
     result = np.empty((len(points), 3, 3))
@@ -18,7 +18,7 @@ def sensor_covariances(
         ray = subtract(row(points, i), origin)
         squared_range = dot(ray, ray) + 1e-12
         across = squared_range * bearing_noise**2
-        along = (range_noise**2 - across) / squared_range
+        along = (range_noises[i] ** 2 - across) / squared_range
         for a in range(3):
             for b in range(3):
                 result[i, a, b] = along * ray[a] * ray[b]

@@ -78,12 +78,16 @@ def match(
 
 @kernel
 def accumulate(
-    planes: np.ndarray, matches: Matches, points: np.ndarray, pose: PosePrior
+    planes: np.ndarray, matches: Matches, points: np.ndarray, by_elevation: np.ndarray, pose: PosePrior
 ) -> tuple[np.ndarray, np.ndarray]:
-    """H' W H and H' W r over the knots' poses, for the distances of Eq. 14 of Wang et al."""
+    """H' W H and H' W r for the distances of Eq. 14 of Wang et al.
+
+    They are over the knots' poses, and last the beams' elevation, which has moved the map too.
+    """
     knots = len(pose.covariances)
     # For each span between two knots: the sums for the one, the other, and both together.
-    sums, gradient = np.zeros((knots - 1, 3, 6, 6)), np.zeros((knots, 6))
+    sums, gradient = np.zeros((knots - 1, 3, 6, 6)), np.zeros(6 * knots + 1)
+    with_elevation = np.zeros(6 * knots + 1)
     for i in range(len(points)):
         if matches.planes[i] == ABSENT:
             continue
@@ -96,15 +100,20 @@ def accumulate(
         k = min(int(pose.places[i]), knots - 2)
         second = pose.places[i] - k
         first = 1 - second
+        rise = dot(normal, row(by_elevation, i)) - plane.by_elevation
+        gradient[-1] += weight * rise * height
+        with_elevation[-1] += weight * rise * rise
         for a in range(6):
-            gradient[k, a] += first * weight * h[a] * height
-            gradient[k + 1, a] += second * weight * h[a] * height
+            gradient[6 * k + a] += first * weight * h[a] * height
+            gradient[6 * k + 6 + a] += second * weight * h[a] * height
+            with_elevation[6 * k + a] += first * weight * h[a] * rise
+            with_elevation[6 * k + 6 + a] += second * weight * h[a] * rise
             for b in range(a + 1):
                 product = weight * h[a] * h[b]
                 sums[k, 0, a, b] += first * first * product
                 sums[k, 1, a, b] += second * second * product
                 sums[k, 2, a, b] += first * second * product
-    return _assembled(sums), gradient.ravel()
+    return _assembled(sums, with_elevation), gradient
 
 
 @kernel
@@ -146,8 +155,10 @@ def _quadratic(P: np.ndarray, h: tuple[float, ...]) -> float:
 
 
 @kernel
-def _assembled(sums: np.ndarray) -> np.ndarray:
-    information = np.zeros((6 * len(sums) + 6, 6 * len(sums) + 6))
+def _assembled(sums: np.ndarray, last_row: np.ndarray) -> np.ndarray:
+    information = np.zeros((len(last_row), len(last_row)))
+    for i, value in enumerate(last_row):
+        information[i, -1] = information[-1, i] = value
     for k in range(len(sums)):
         for a in range(6):
             for b in range(6):

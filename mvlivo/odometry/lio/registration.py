@@ -13,8 +13,9 @@ from mvlivo.odometry.esikf.propagation import Prior, advance
 from mvlivo.odometry.esikf.state import IMU, POSE, Belief, State
 from mvlivo.odometry.esikf.update import NormalEquations, Observed, iterated_update
 from mvlivo.odometry.lio import tuning
+from mvlivo.odometry.lio.calibration import ELEVATION
 from mvlivo.odometry.lio.degeneracy import Degeneracy, find_degeneracy
-from mvlivo.odometry.lio.deskew import Sweep, deskew, poses_along, sampled, thin, world_points
+from mvlivo.odometry.lio.deskew import Sweep, by_elevation, deskew, poses_along, sampled, thin, world_points
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.point_noise import pose_covariances, sensor_covariances
 from mvlivo.odometry.lio.point_to_plane import PosePrior, accumulate, agreement, match
@@ -33,6 +34,7 @@ class Deskewed(NamedTuple):
     lidar: str
     dense: Sweep
     sparse: Sweep
+    members: np.ndarray  # how many returns each sparse point is the mean of
     knots: Knots
 
     def rigid(self) -> "Deskewed":
@@ -67,7 +69,10 @@ class ScanMatcher:
 
         speed = min(math.hypot(*state.velocity), 40)
         scan = sampled(scan, round(tuning.POINTS_AT_REST + tuning.POINTS_A_SPEED * speed))
-        points = deskew(scan.points, scan.times, backwards.times, T_imu_lidar)
+        points = scan.points
+        if mounting.elevation:
+            points = points + np.float32(mounting.elevation * by_elevation(points, (0.0, 0.0, 1.0)))
+        points = deskew(points, scan.times, backwards.times, T_imu_lidar)
         dense = Sweep(points, scan.times, state.velocity, T_imu_lidar[0, :3, 3].copy())
 
         times = np.linspace(0, -span, tuning.KNOTS)
@@ -79,15 +84,15 @@ class ScanMatcher:
         velocities += backwards.times[:, None] * state.gravity
         twists = weights @ np.hstack([rates, velocities]) / weights.sum(1, keepdims=True)
         knots = Knots(times, (end_ns - belief.stamp_ns) * 1e-9, poses[gaps.argmin(1)], twists)
-        return Deskewed(scan.lidar, dense, self._thinned(dense), knots)
+        return Deskewed(scan.lidar, dense, *self._thinned(dense), knots)
 
     def register(self, prior: Prior, scan: Deskewed) -> Registration:
         sweep, knots, state = scan.sparse, scan.knots, prior.belief.state
         observed, count, pools = _observed(prior, scan), len(knots.times), self.map.pools
-        covariances = np.einsum("kakb->kab", observed.covariance.reshape(count, 6, count, 6))
+        covariances = np.einsum("kakb->kab", observed.covariance[:-1, :-1].reshape(count, 6, count, 6))
         pose = PosePrior(state.position, sweep.times / knots.times[1], covariances.copy())
         matched_at = world_points(sweep, state)
-        noise = self._sensor_noise(state, scan, matched_at)
+        noise, rises = self._sensor_noise(state, scan, matched_at), _rises(state, scan)
         matches = match(pools, self.map.locate(matched_at, pose.pivot), matched_at, noise, pose)
         degeneracy = self._degeneracy
 
@@ -103,14 +108,15 @@ class ScanMatcher:
                 faded = pose._replace(covariances=covariances * tuning.POSE_FADE**iteration)
                 matched_at = points
                 matches = match(pools, self.map.locate(points, pose.pivot), points, noise, faded)
-            information, gradient = accumulate(pools.planes, matches, points, pose)
+            information, gradient = accumulate(pools.planes, matches, points, rises, pose)
             if moved or iteration == 0:
-                whole = information.reshape(count, 6, count, 6).sum((0, 2))
+                whole = information[:-1, :-1].reshape(count, 6, count, 6).sum((0, 2))
                 degeneracy = find_degeneracy(
                     whole, pools.planes, matches.planes, points - pose.pivot, self._degeneracy
                 )
             if len(degeneracy.rotations) + len(degeneracy.translations):
-                keep = np.kron(np.eye(count), degeneracy.projector())
+                keep = np.eye(len(gradient))
+                keep[:-1, :-1] = np.kron(np.eye(count), degeneracy.projector())
                 information, gradient = keep @ information @ keep, keep @ gradient
             return NormalEquations(information, gradient)
 
@@ -133,22 +139,27 @@ class ScanMatcher:
         return Registration(belief, scan, degeneracy, share, _worst_share(on, off), innovation)
 
     def extend_map(self, belief: Belief, scan: Deskewed) -> None:
-        state = belief.state
-        points = world_points(scan.sparse, state).compress(self.beyond_body(scan.sparse), 0)
-        pose_noise = pose_covariances(points, state.position, belief.covariance[POSE, POSE].copy())
-        self.map.insert(points, self._sensor_noise(state, scan, points) + pose_noise, state.position)
+        state, kept = belief.state, self.beyond_body(scan.sparse)
+        if not kept.all():
+            sweep = scan.sparse
+            sweep = sweep._replace(points=sweep.points.compress(kept, 0), times=sweep.times[kept])
+            scan = scan._replace(sparse=sweep, members=scan.members[kept])
+        points = world_points(scan.sparse, state)
+        noise = pose_covariances(points, state.position, belief.covariance[POSE, POSE].copy())
+        noise += self._sensor_noise(state, scan, points)
+        self.map.insert(points, noise, state.position, _rises(state, scan))
 
     def beyond_body(self, sweep: Sweep) -> np.ndarray:
         rays, radius = sweep.points - sweep.origin, tuning.BODY_RADIUS * self.map.voxel_size
         return np.einsum("ij,ij->i", rays, rays) > radius**2
 
-    def _thinned(self, sweep: Sweep) -> Sweep:
+    def _thinned(self, sweep: Sweep) -> tuple[Sweep, np.ndarray]:
         """Thin with a cell that follows the scene's scale, so that the cost stays level."""
-        sparse = thin(sweep, self._cell_size)
+        sparse, members = thin(sweep, self._cell_size)
         wanted = self._cell_size * math.sqrt(len(sparse.points) / tuning.WANTED_POINTS)
         least, greatest = (share * self.map.voxel_size for share in tuning.CELL_SIZES)
         self._cell_size = min(max(wanted, least), greatest)
-        return sparse
+        return sparse, members
 
     def _sensor_noise(self, state: State, scan: Deskewed, points: np.ndarray) -> np.ndarray:
         origin = se3.apply(state.T_world_imu, scan.sparse.origin)
@@ -156,11 +167,12 @@ class ScanMatcher:
         bearing = math.hypot(
             math.radians(self._config.bearing_noise_deg), rate * tuning.TIMING_NOISE_S
         )
-        return sensor_covariances(points, origin, self._config.range_noise_m, bearing)
+        shares = np.maximum(1 / scan.members, tuning.LEAST_NOISE_SHARE)
+        return sensor_covariances(points, origin, self._config.range_noise_m * shares**0.5, bearing)
 
 
 def _observed(prior: Prior, scan: Deskewed) -> Observed:
-    """The errors of the knots' poses. The IMU's noise during the scan is part of them."""
+    """The errors of the knots' poses, with the IMU's noise during the scan, and of the elevation."""
     belief, knots = prior.belief, scan.knots
     state, count = belief.state, len(knots.times)
     by_state: np.ndarray = np.zeros((count, 6, len(belief.covariance)))
@@ -173,12 +185,28 @@ def _observed(prior: Prior, scan: Deskewed) -> Observed:
         jacobians[:, 3:] += levers @ jacobians[:, :3]
     by_state, by_noise = by_state.reshape(6 * count, -1), by_noise.reshape(6 * count, -1)
 
+    elevation = np.zeros(len(belief.covariance))
+    elevation[state.columns(scan.lidar)][ELEVATION] = 1
+    by_state, by_noise = np.vstack([by_state, elevation]), np.vstack([by_noise, 0 * by_noise[0]])
+
     shared = prior.by_noise @ by_noise.T  # that same noise has made the state uncertain
     cross_covariance = belief.covariance @ by_state.T
     cross_covariance[IMU] += shared
     covariance = by_state @ cross_covariance + (by_state[:, IMU] @ shared).T + by_noise @ by_noise.T
-    tolerance = np.tile(np.repeat([tuning.SETTLED_RAD, tuning.SETTLED_M], 3), count)
+    tolerance = np.resize(np.repeat([tuning.SETTLED_RAD, tuning.SETTLED_M], 3), len(by_state))
     return Observed(by_state, covariance, cross_covariance, tolerance)
+
+
+def _rises(state: State, scan: Deskewed) -> np.ndarray:
+    """How the sparse points move in the world with their beams' elevation.
+
+    The map keeps that for one LiDAR alone, so only the first one's elevation is estimated.
+    """
+    sweep, R = scan.sparse, state.R_world_imu
+    if scan.lidar != "lidar":
+        return np.zeros_like(sweep.points)
+    rays = (sweep.points - sweep.origin) @ R.T - sweep.times[:, None] * state.velocity
+    return by_elevation(rays, tuple(R @ state.blocks[scan.lidar].R_imu_lidar[:, 2]))
 
 
 def _corrected(state: State, error: np.ndarray) -> np.ndarray:
@@ -186,7 +214,7 @@ def _corrected(state: State, error: np.ndarray) -> np.ndarray:
     return np.array(
         [
             se3.pose(so3.exp(part[:3]) @ state.R_world_imu, state.position + part[3:])
-            for part in error.reshape(-1, 6)
+            for part in error[:-1].reshape(-1, 6)
         ]
     )
 

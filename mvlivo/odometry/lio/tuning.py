@@ -10,6 +10,8 @@ WANTED_POINTS = 3000
 CELL_SIZES = 0.14, 1.8
 # Point times this close to the bulk are never strays, even in a cloud taken in an instant.
 LEAST_TIME_SPREAD_S = 0.01
+# The mean of many returns in a cell keeps at least this share of one's variance.
+LEAST_NOISE_SHARE = 0.25
 # Of a point against the IMU. In a turn it acts as bearing noise.
 TIMING_NOISE_S = 1e-3
 # Nearer returns, in voxel edges, build no planes: they may be the carrier or a hand.
@@ -55,20 +57,24 @@ FEWEST_OVERLAPPING = 20.0
 # A LiDAR is covered if a smaller share of its points is beyond the body, or on the map.
 LEAST_UNCOVERED_SHARE = 0.1
 
-# --- Calibration: rotation in rad, position in m, and time offset in s
-# How far off a hand-measured mounting and an unsynchronised clock may be.
-CALIBRATION_SIGMAS = 0.035, 0.05, 0.03
+# --- Calibration: rotation in rad, position in m, time offset in s, and elevation in rad
+# How far off a hand-measured mounting, an unsynchronised clock and worn beams may be.
+CALIBRATION_SIGMAS = 0.035, 0.05, 0.03, 0.005
 # A value is corrected once its error exceeds this, and also this many standard deviations.
 # Smaller errors cannot be told from those of the map and of the IMU's scale.
-LEAST_CORRECTIONS, CORRECTION_SIGMAS = (0.003, 0.005, 0.002), 4.0
+LEAST_CORRECTIONS, CORRECTION_SIGMAS = (0.003, 0.005, 0.002, 0.0007), 6.0
 # And only once the motion has shrunk its standard deviation to this share of the one above.
-SHOWN_SHARE = 0.1
-# A value that has been corrected follows the evidence from this many standard deviations on.
-REFINEMENT_SIGMAS = 1.5
-# Until the velocity has changed, the clock is not corrected if that moves the pose by more.
-LARGEST_IDLE_SHIFT_M = 0.05
+# Once a mounting or a clock has proved wrong, the rest of the mounting needs only the second.
+SHOWN_SHARE, SUSPECT_SHOWN_SHARE = 0.1, 0.3
+# A value that has been corrected follows the evidence from this many standard deviations on,
+# and from this share of the least correction.
+REFINEMENT_SIGMAS, REFINEMENT_SHARE = 1.5, 0.2
+# Until the velocity has changed, the clock is not corrected if that shifts the map by more.
+LARGEST_MAP_SHIFT_M = 0.05
+# How fast wrong beams may have bent the map under a vehicle, in rad/s.
+BENT_MAP_RATE_SIGMA = 0.01
 # The values walk by this in the root of a second, or the first linearisation would never fade.
-CALIBRATION_WALKS = 1e-4, 2e-4, 5e-5
+CALIBRATION_WALKS = 1e-4, 2e-4, 5e-5, 2e-5
 
 # --- Plane map
 # Voxels and merged planes: about 220 MB.

@@ -33,14 +33,14 @@ class LidarUpdater:
     ) -> None:
         self.name, self.config, self.health = name, config, Health(name, journal)
         self.matcher = ScanMatcher(config, plane_map, imu)
-        self.calibrator = calibration.Calibrator(name)
+        self.calibrator = calibration.Calibrator(name, plane_map)
         self._registered: list[Registration] = []  # the scans that fitted, until they are taken
         self._point_sink, self._stage = point_sink, journal.stage
         self._usual_agreement = 0.0
 
     def given_state(self) -> calibration.LidarState:
         T_imu_lidar = se3.from_values(self.config.T_imu_lidar)
-        return calibration.LidarState(T_imu_lidar[:3, :3].copy(), T_imu_lidar[:3, 3].copy(), 0.0)
+        return calibration.LidarState(T_imu_lidar[:3, :3].copy(), T_imu_lidar[:3, 3].copy())
 
     def restart(self) -> None:
         self.health.reset()

@@ -67,6 +67,7 @@ def gather(
     chosen: np.ndarray,
     points: np.ndarray,
     covariances: np.ndarray,
+    by_elevation: np.ndarray,
     scan: int,
     grid: int,
 ) -> np.ndarray:
@@ -98,7 +99,8 @@ def gather(
             )
             due = in_turn and voxel.last_scan != scan
         else:
-            add_point(sums[index], row(points, chosen[i]), covariances[chosen[i]])
+            k = chosen[i]
+            add_point(sums[index], row(points, k), covariances[k], row(by_elevation, k))
             voxel.points_to_fit -= 1
             due = voxel.points_to_fit == 0
         if due:
