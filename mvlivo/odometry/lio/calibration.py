@@ -87,17 +87,22 @@ class Calibrator:
         is_stale = np.abs(errors) > np.maximum(
             tuning.REFINEMENT_SIGMAS * sigmas, tuning.REFINEMENT_SHARE * _least_corrections()
         )
-        if not (wrong | self._corrected & is_stale).any():
-            return belief
-        self.corrections += 1
         errors = errors * self._corrected
+        if (wrong | self._corrected & is_stale)[:ELEVATION].any():
+            self.corrections += 1
+        else:
+            errors[:ELEVATION] = 0
+        # The map bends to hide most of the beams' error, so their elevation follows every hint.
+        return self._correct(belief, columns, errors) if errors.any() else belief
+
+    def _correct(self, belief: Belief, columns: slice, errors: np.ndarray) -> Belief:
         belief = held_states.corrected(belief, columns, errors)
-        # The map has bent to hide a part of the beams' error, so the rest is sought afresh.
-        belief = held_states.faded(belief, columns, np.eye(len(errors))[ELEVATION] * errors**2)
-        if abs(errors[ELEVATION]) > _least_corrections()[ELEVATION]:
-            # The map has been bending under the rig, which the gyro's bias has taken on.
+        is_bent = abs(errors[ELEVATION]) > _least_corrections()[ELEVATION]
+        if is_bent:  # the gyro's bias has taken on the map's bending
             bias_noise = belief.state.gravity.any() * tuning.BENT_MAP_RATE_SIGMA**2 * np.eye(3)
             belief = belief.with_noise(GYRO_BIAS, bias_noise)
+        elif not errors[:ELEVATION].any():
+            return belief
         # The map gives way, so that the path goes on without a step and still starts at zero.
         origin = self._origin_by_values @ errors
         origin *= np.linalg.norm(origin) < 2 * tuning.LARGEST_MAP_SHIFT_M

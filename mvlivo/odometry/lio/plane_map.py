@@ -10,6 +10,8 @@ from mvlivo.odometry.lio.plane import PLANE, SUMS, fit
 from mvlivo.odometry.lio.point_to_plane import PosePrior, match
 from mvlivo.odometry.lio.voxels import UNUSED, VOXEL, Pools, gather, review, staggered_grids
 
+_NOWHERE = np.full(3, np.nan)  # an origin that no plane faces or passes
+
 
 class PlaneMap:
     def __init__(self, voxel_size: float, budget: int = tuning.MAP_BUDGET) -> None:
@@ -41,7 +43,7 @@ class PlaneMap:
         if self.count + nodes_a_point * len(points) > self._budget:
             self._evict()
         self._scans += 1
-        near = self._near(points, origin)
+        near, seen_from = self._near(points, origin), tuple(_NOWHERE if origin is None else origin)
         members = [np.arange(len(points))] * (tuning.GRIDS - 1)
         members += [np.flatnonzero(~near), np.flatnonzero(near)]
         for grid, chosen in zip(self.grids, members, strict=True):
@@ -50,7 +52,7 @@ class PlaneMap:
             touched = gather(
                 self.pools, keys, indices, chosen, points, covariances, by_elevation, self._scans, grid.number
             )
-            self.count = review(self.pools, touched, grid, self.count)
+            self.count = review(self.pools, touched, grid, seen_from, self.count)
 
     def surfaces(
         self, points: np.ndarray, tolerance: float = 0.02, origin: np.ndarray | None = None
@@ -61,7 +63,7 @@ class PlaneMap:
         """
         noise = np.empty((len(points), 3, 3))
         noise[:] = tolerance**2 * np.eye(3)
-        exact = PosePrior(np.full(3, np.nan) if origin is None else origin, np.zeros(len(points)), np.zeros((0, 6, 6)))
+        exact = PosePrior(_NOWHERE if origin is None else origin, np.zeros(len(points)), np.zeros((0, 6, 6)))
         indices = match(self.pools, self.locate(points), points, noise, exact).planes
         planes = self.pools.planes
         normals = planes["normal"][indices] * (indices != ABSENT)[:, None]

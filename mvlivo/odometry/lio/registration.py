@@ -91,9 +91,9 @@ class ScanMatcher:
         observed, count, pools = _observed(prior, scan), len(knots.times), self.map.pools
         covariances = np.einsum("kakb->kab", observed.covariance[:-1, :-1].reshape(count, 6, count, 6))
         pose = PosePrior(state.position, sweep.times / knots.times[1], covariances.copy())
-        matched_at = world_points(sweep, state)
+        matched_at, origin = world_points(sweep, state), _origin(state, scan)
         noise, rises = self._sensor_noise(state, scan, matched_at), _rises(state, scan)
-        matches = match(pools, self.map.locate(matched_at, pose.pivot), matched_at, noise, pose)
+        matches = match(pools, self.map.locate(matched_at, origin), matched_at, noise, pose)
         degeneracy = self._degeneracy
 
         def linearise(error: np.ndarray, iteration: int) -> NormalEquations:
@@ -107,7 +107,7 @@ class ScanMatcher:
             if moved:
                 faded = pose._replace(covariances=covariances * tuning.POSE_FADE**iteration)
                 matched_at = points
-                matches = match(pools, self.map.locate(points, pose.pivot), points, noise, faded)
+                matches = match(pools, self.map.locate(points, origin), points, noise, faded)
             information, gradient = accumulate(pools.planes, matches, points, rises, pose)
             if moved or iteration == 0:
                 whole = information[:-1, :-1].reshape(count, 6, count, 6).sum((0, 2))
@@ -147,7 +147,7 @@ class ScanMatcher:
         points = world_points(scan.sparse, state)
         noise = pose_covariances(points, state.position, belief.covariance[POSE, POSE].copy())
         noise += self._sensor_noise(state, scan, points)
-        self.map.insert(points, noise, state.position, _rises(state, scan))
+        self.map.insert(points, noise, _origin(state, scan), _rises(state, scan))
 
     def beyond_body(self, sweep: Sweep) -> np.ndarray:
         rays, radius = sweep.points - sweep.origin, tuning.BODY_RADIUS * self.map.voxel_size
@@ -162,7 +162,7 @@ class ScanMatcher:
         return sparse, members
 
     def _sensor_noise(self, state: State, scan: Deskewed, points: np.ndarray) -> np.ndarray:
-        origin = se3.apply(state.T_world_imu, scan.sparse.origin)
+        origin = _origin(state, scan)
         rate = np.linalg.norm(scan.knots.twists[:, :3], axis=1).max()
         bearing = math.hypot(
             math.radians(self._config.bearing_noise_deg), rate * tuning.TIMING_NOISE_S
@@ -195,6 +195,10 @@ def _observed(prior: Prior, scan: Deskewed) -> Observed:
     covariance = by_state @ cross_covariance + (by_state[:, IMU] @ shared).T + by_noise @ by_noise.T
     tolerance = np.resize(np.repeat([tuning.SETTLED_RAD, tuning.SETTLED_M], 3), len(by_state))
     return Observed(by_state, covariance, cross_covariance, tolerance)
+
+
+def _origin(state: State, scan: Deskewed) -> np.ndarray:
+    return se3.apply(state.T_world_imu, scan.sparse.origin)
 
 
 def _rises(state: State, scan: Deskewed) -> np.ndarray:

@@ -93,6 +93,8 @@ GREATEST_THICKNESS = 0.15
 # The points' standard deviation along a plane's narrower axis, in voxel edges. One scan line
 # has less.
 LEAST_PLANE_WIDTH = 0.1
+# A plane that passes nearer to the LiDAR than this, and its own uncertainty, is a beam's sheet.
+LEAST_PLANE_DISTANCE_M = 0.1
 # Points share their poses' errors, so no plane gets surer than this many would make it.
 INDEPENDENT_POINTS = 1000
 # A plane has converged at this many points, if its tilt is known to this over the voxel's edge.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.geometry.vectors import Record, add, dot, row, scale, unit
+from mvlivo.geometry.vectors import Record, Vector, add, dot, row, scale, unit
 from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD, cell_key, find
 from mvlivo.jit import kernel, prefetch
 from mvlivo.odometry.lio import tuning
@@ -111,7 +111,7 @@ def gather(
 
 
 @kernel
-def review(pools: Pools, touched: np.ndarray, grid: Grid, count: int) -> int:
+def review(pools: Pools, touched: np.ndarray, grid: Grid, origin: Vector, count: int) -> int:
     """Refit, merge, split or rebuild the voxels of one grid. Returns the new number of nodes."""
     _, voxels, links, sums, planes = pools
     for index in touched:
@@ -124,7 +124,7 @@ def review(pools: Pools, touched: np.ndarray, grid: Grid, count: int) -> int:
                 leave(links, sums, planes, index)
         else:
             fit(sums[index], plane)
-            voxel.status = _status(plane, sums[index].count, grid.edge)
+            voxel.status = _status(plane, sums[index].count, grid.edge, origin)
             voxel.points_to_fit = int(tuning.GROWTH_TO_REFIT * sums[index].count) + 1
             start_over = voxel.status < PLANAR and sums[index].count >= tuning.POINTS_TO_RETRY
             if voxel.status == CONVERGED:
@@ -152,11 +152,15 @@ def _merge_around(pools: Pools, index: int, grid: Grid, count: int) -> int:
 
 
 @kernel
-def _status(plane: Record, points: float, edge: float) -> int:
+def _status(plane: Record, points: float, edge: float, origin: Vector) -> int:
     flat = plane.thickness2 <= (tuning.ROUGHNESS * edge) ** 2 + plane.noise2
     # One scan line fixes no plane, however many points it has: they must spread both ways.
     wide = plane.width2 >= max((tuning.LEAST_PLANE_WIDTH * edge) ** 2, 9 * plane.thickness2)
     if not (flat and wide):
         return THICK if plane.thickness2 < (tuning.GREATEST_THICKNESS * edge) ** 2 else NO_PLANE
+    # The rays of one beam lie in a sheet through the LiDAR, whatever they hit.
+    height, variance = distance(plane, origin)
+    if height**2 < tuning.GATE_SIGMAS**2 * variance + tuning.LEAST_PLANE_DISTANCE_M**2:
+        return NO_PLANE
     sure = dot(plane.tilt_u, plane.tilt_u) * edge**2 < tuning.CONVERGED_LIFT_M**2
     return CONVERGED if sure and points >= tuning.POINTS_TO_CONVERGE else PLANAR
