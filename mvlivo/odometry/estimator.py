@@ -34,7 +34,7 @@ class Estimator:
             LidarUpdater(name, lidar, planes, colour_map.insert, imu, journal)
             for name, lidar in config.lidars.items()
         ]
-        self.camera = VisualUpdater(config.camera, colour_map, planes.surfaces, imu, journal)
+        self.camera = VisualUpdater(config, colour_map, planes.surfaces, imu, journal)
         self.updaters: dict[str, Updater] = {lidar.name: lidar for lidar in self.lidars}
         self.updaters["camera"] = self.camera
 

@@ -17,6 +17,7 @@ from mvlivo.odometry.clocks import Clock, ImuClock, ScanClock, StampGate
 from mvlivo.odometry.esikf import tuning as imu_tuning
 from mvlivo.odometry.esikf.clipping import MEASURED, ClipDetector
 from mvlivo.odometry.esikf.imu import ImuBuffer
+from mvlivo.odometry.vio.tuning import READOUT_REACH_S
 
 _NS = 10**9
 _IMU_MEMORY_NS = 30 * _NS
@@ -131,7 +132,7 @@ class MeasurementQueue:
             return None
         gap = min(gaps, key=abs)
         before_midway = -reach_ns <= gap <= min(0.45 * self.period_ns, reach_ns)
-        covered = self.imu.stamps_ns[-1] >= pose_ns + gap
+        covered = self.imu.stamps_ns[-1] >= pose_ns + gap + round(READOUT_REACH_S * _NS)
         return self._images[gaps.index(gap)] if before_midway and covered else None
 
     def _next_pose(self, running: bool, ended: bool) -> tuple[int, str] | None:

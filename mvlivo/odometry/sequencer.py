@@ -69,6 +69,7 @@ class Sequencer:
             self._use_image(self.estimator.belief.stamp_ns + 10**9)
         elif self._window:
             estimates += self._start()
+        self.estimator.camera.finish(self.estimator.belief)
         self._hand_on()
         return estimates
 

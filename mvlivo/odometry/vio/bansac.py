@@ -1,4 +1,7 @@
-"""BANSAC (Piedade and Miraldo, 2023): RANSAC that learns which data are inliers as it samples."""
+"""BANSAC (Piedade and Miraldo, 2023): RANSAC that learns which data are inliers as it samples.
+
+This is Algorithm 1 of Wang et al.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -7,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.jit import kernel
+from mvlivo.odometry.vio import tuning
 
 _SURE_OUTLIER = 0.01
 _CONFIDENCE = 0.999
@@ -23,10 +27,18 @@ class Problem(NamedTuple):
 class Consensus(NamedTuple):
     inliers: np.ndarray | None  # None if no sample gave a model
     iterations: int
+    probabilities: np.ndarray  # that each datum is an inlier
 
 
-def bansac(problem: Problem, rng: np.random.Generator, max_iterations: int) -> Consensus:
-    beliefs = np.full(problem.size, 0.5)
+def bansac(
+    problem: Problem,
+    rng: np.random.Generator,
+    max_iterations: int,
+    prior: np.ndarray | None = None,
+) -> Consensus:
+    """`prior` holds the inlier probabilities to start from, where earlier tests give any."""
+    is_informed = prior is not None and tuning.USE_BANSAC
+    beliefs = np.array(prior) if is_informed else np.full(problem.size, 0.5)
     best, best_count, iteration, needed = None, 0, 0, math.inf
     while iteration < min(needed, max_iterations):
         iteration += 1
@@ -38,10 +50,11 @@ def bansac(problem: Problem, rng: np.random.Generator, max_iterations: int) -> C
         if count > best_count:
             best, best_count = labels, count
             needed = iterations_needed(count / problem.size, problem.sample_size)
-        update_beliefs(beliefs, labels, count / problem.size)
+        if tuning.USE_BANSAC:
+            update_beliefs(beliefs, labels, count / problem.size)
         if np.count_nonzero(beliefs < _SURE_OUTLIER) >= problem.size - best_count:
             break
-    return Consensus(best, iteration)
+    return Consensus(best, iteration, beliefs)
 
 
 def iterations_needed(inlier_ratio: float, sample_size: int) -> float:

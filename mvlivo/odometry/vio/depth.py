@@ -1,34 +1,86 @@
-"""What the parallax between a track's first view and its latest says about its depth."""
+"""The depths of tracks that the LiDAR gives none, from their parallax against their keyframes.
+
+Such a track first acts through its epipolar line alone. Once the parallax fixes its inverse range,
+that enters the state, with its dependence on both poses and on the calibration.
+"""
 
 import numpy as np
 
-from mvlivo.odometry.vio.tracks import TRIANGULATED, UNKNOWN, Prediction
+from mvlivo.odometry.esikf.state import Belief, State
+from mvlivo.odometry.vio import tuning
+from mvlivo.odometry.vio.residuals import observed_columns, pixel_jacobians
+from mvlivo.odometry.vio.tracks import TRIANGULATED, UNKNOWN, Prediction, ranges
+from mvlivo.odometry.vio.window import extended, window_values
 
-UNKNOWN_DEPTH_NOISE = 10.0  # times the depth: only the epipolar line constrains such a track
-_TRACKING_NOISE_PX = 0.5
-_SETTLED = 0.02  # the deviation, as a share of the depth, at which triangulation is done
-_NEAREST_M, _FARTHEST_M = 0.3, 300.0
+
+def follow_parallax(tracks: np.ndarray, prediction: Prediction) -> None:
+    """Move the points of unknown depth along their rays, in place, to fit the tracked pixels."""
+    unknown = np.flatnonzero(tracks["depth_source"] == UNKNOWN)
+    if len(unknown):
+        old, parallax, along = (values[unknown] for values in _parallax(tracks, prediction))
+        # Without parallax, a range stays as it was guessed.
+        steps = along / ((parallax * parallax).sum(1) + (2 * tuning.PIXEL_SIGMA) ** 2)
+        new = _place(tracks, unknown, (1 + steps) / old)
+        tracks["plane_noise"][unknown] = tuning.UNKNOWN_DEPTH_SIGMA * new
 
 
-def check_depths(tracks: np.ndarray, prediction: Prediction) -> np.ndarray:
-    """Triangulate the tracks of unknown depth, in place. Returns whether each depth is credible."""
-    slide = prediction.by_plane_offset
-    parallax2 = (slide * slide).sum(1) + 1e-12  # squared pixels for each metre of the plane's shift
-    along = (slide * (tracks["pixel"] - prediction.pixels)).sum(1)
-    noise = _TRACKING_NOISE_PX / np.sqrt(parallax2)
-    unknown = tracks["depth_source"] == UNKNOWN
-    credible = unknown | (np.abs(along / parallax2) < 3 * np.hypot(noise, tracks["plane_noise"]))
+def follow_state(tracks: np.ndarray, state: State) -> None:
+    """Move the triangulated points, in place, to the depths that the filter holds."""
+    known = np.flatnonzero(tracks["depth_source"] == TRIANGULATED)
+    if len(known):
+        _place(tracks, known, window_values(state)[tracks["depth_state"][known]])
 
-    # Their planes face the first camera, so a shift of the plane is a change of range.
-    origins, rays = tracks["first_origin"][unknown], tracks["normal"][unknown]
-    ranges = np.linalg.norm(tracks["point"][unknown] - origins, axis=1)
-    shifts = along[unknown] / (parallax2[unknown] + (_TRACKING_NOISE_PX / ranges) ** 2)
-    # The pixel is nearly linear in inverse range, so step in that.
-    new_ranges = 1 / np.clip((1 - shifts / ranges) / ranges, 1 / _FARTHEST_M, 1 / _NEAREST_M)
-    settled = (noise[unknown] < _SETTLED * ranges) & (np.abs(shifts) < 3 * _SETTLED * ranges)
-    tracks["point"][unknown] = origins + rays * new_ranges[:, None]
-    tracks["plane_noise"][unknown] = (
-        np.where(settled, 2 * _SETTLED, UNKNOWN_DEPTH_NOISE) * new_ranges
+
+def triangulate(belief: Belief, tracks: np.ndarray, prediction: Prediction, sigma: float) -> Belief:
+    """Put the depths that have become known into the state, and mark their tracks in place.
+
+    `sigma` is the pixels' standard deviation. The update has used only the residual across the
+    epipolar line, so the one along it is still free to give the depth.
+    """
+    sources, state = tracks["depth_source"], belief.state
+    room = tuning.MOST_DEPTHS - np.count_nonzero(sources == TRIANGULATED)
+    if room <= 0 or not (sources == UNKNOWN).any():
+        return belief
+    old, parallax, along = _parallax(tracks, prediction)
+    squares = (parallax * parallax).sum(1)
+    ready = (sources == UNKNOWN) & (squares > (sigma / tuning.TRIANGULATED_SIGMA) ** 2)
+    chosen = np.flatnonzero(ready & (np.abs(along) < tuning.TRIANGULATED_SIGMA * squares))
+    if not len(chosen):
+        return belief
+
+    # Errors are in shares of the inverse range here.
+    by_state = np.zeros((len(chosen), len(belief.covariance)))
+    by_pixel = parallax[chosen] / squares[chosen, None]
+    jacobians = pixel_jacobians(prediction, tracks, state)[chosen]
+    by_state[:, observed_columns(state)] = -np.einsum("na,nam->nm", by_pixel, jacobians)
+    own = sigma**2 / squares[chosen]
+    variances = own + ((by_state @ belief.covariance) * by_state).sum(1)
+    best = np.argsort(variances, kind="stable")[:room]
+    best = best[variances[best] < tuning.TRIANGULATED_SIGMA**2]
+    chosen = chosen[best]
+
+    inverse = 1 / _place(tracks, chosen, (1 + along[chosen] / squares[chosen]) / old[chosen])
+    tracks["depth_source"][chosen], tracks["plane_noise"][chosen] = (
+        TRIANGULATED,
+        tuning.PLANE_SIGMA_M,
     )
-    tracks["depth_source"][unknown] = np.where(settled, TRIANGULATED, UNKNOWN)
-    return credible
+    tracks["depth_state"][chosen] = len(window_values(state)) + np.arange(len(chosen))
+    noise = np.diag(own[best] * inverse**2)
+    return extended(belief, inverse, by_state[best] * inverse[:, None], noise)
+
+
+def _parallax(
+    tracks: np.ndarray, prediction: Prediction
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The ranges, the pixels' moves if the inverse ranges doubled, and the misfits along those."""
+    old = ranges(tracks)
+    parallax = -prediction.by_plane_offset * old[:, None]
+    return old, parallax, (parallax * (tracks["pixel"] - prediction.pixels)).sum(1)
+
+
+def _place(tracks: np.ndarray, which: np.ndarray, inverse_ranges: np.ndarray) -> np.ndarray:
+    """Returns the ranges. A plane of unknown tilt faces the keyframe, so its normal is the ray."""
+    new = 1 / np.clip(inverse_ranges, 1 / tuning.FARTHEST_M, 1 / tuning.NEAREST_M)
+    rays = tracks["normal"][which]
+    tracks["point"][which] = tracks["first_origin"][which] + rays * new[:, None]
+    return new

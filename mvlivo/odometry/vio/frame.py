@@ -4,16 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.geometry import se3, so3
 from mvlivo.jit import kernel
-from mvlivo.odometry.esikf.imu import Preintegral
-from mvlivo.odometry.esikf.state import State
-from mvlivo.odometry.vio.calibration import camera_state
+from mvlivo.odometry.vio import tuning
 from mvlivo.odometry.vio.lucas_kanade import Pyramid
-from mvlivo.odometry.vio.projection import view_after
-
-_WELL_LIT = 40.0  # mean grey level
-_SHARPNESS_MEMORY = 0.05  # the share of each image in the usual sharpness
 
 
 class Frame(NamedTuple):
@@ -21,8 +14,6 @@ class Frame(NamedTuple):
     rgb: np.ndarray
     pyramid: Pyramid
     quality: float  # 1 for a good image; scales the information that it gives
-    motion: Preintegral  # from the filter's instant to the exposure
-    time_offset: float  # the one that placed the exposure
     mask: np.ndarray | None = None  # (H, W) uint8, non-zero on what is to be ignored
 
     def unmasked(self, pixels: np.ndarray) -> np.ndarray:
@@ -31,17 +22,6 @@ class Frame(NamedTuple):
             return np.ones(len(pixels), bool)
         columns, rows = pixels.astype(int).T
         return self.mask[rows, columns] == 0
-
-    def view(self, state: State) -> np.ndarray:
-        return view_after(state, self.motion, self.time_offset)
-
-    def T_world_camera(self, state: State) -> np.ndarray:
-        view, delay = self.view(state)[0], camera_state(state).time_offset - self.time_offset
-        R_world_imu = so3.exp(view["angular_velocity"] * delay) @ view["R_world_imu"]
-        return (
-            se3.pose(R_world_imu, view["position"] + view["velocity"] * delay)
-            @ camera_state(state).T_imu_camera
-        )
 
 
 class QualityMeter:
@@ -54,9 +34,9 @@ class QualityMeter:
         # Blur takes fine detail and leaves coarse, so their ratio hardly depends on the scene.
         sharpness = _detail(pyramid[0], 8) / _detail(pyramid[-1], 2)
         usual = self._usual_sharpness or sharpness
-        self._usual_sharpness = usual + _SHARPNESS_MEMORY * (sharpness - usual)
-        light = float(pyramid[-1].mean()) / _WELL_LIT
-        return min(sharpness / (0.85 * usual), 1.0) ** 4 * min(light, 1.0) ** 2
+        self._usual_sharpness = usual + tuning.SHARPNESS_MEMORY * (sharpness - usual)
+        light = float(pyramid[-1].mean()) / tuning.WELL_LIT
+        return min(sharpness / (tuning.SHARP_SHARE * usual), 1.0) ** 4 * min(light, 1.0) ** 2
 
 
 @kernel

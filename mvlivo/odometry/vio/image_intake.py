@@ -12,10 +12,9 @@ from mvlivo.errors import InputError
 from mvlivo.geometry.camera import scaled_intrinsics
 from mvlivo.journal import Journal
 from mvlivo.measurements import MAX_IMAGE_PIXELS, Image, resolved
+from mvlivo.odometry.vio import tuning
 
-_WORKING_PIXELS = 600_000
 _SMALLEST_SIDE = 32
-_BLANK_RANGE = 8  # grey levels between the darkest and the brightest pixel
 
 
 class ImageIntake:
@@ -27,7 +26,7 @@ class ImageIntake:
     @property
     def factor(self) -> int:
         """By which images shrink. Without camera.size, it is known from the first image on."""
-        automatic = math.ceil(math.sqrt(math.prod(self.size) / _WORKING_PIXELS))
+        automatic = math.ceil(math.sqrt(math.prod(self.size) / tuning.WORKING_PIXELS))
         return round(self._camera.downscale) or automatic
 
     @functools.cached_property
@@ -46,7 +45,7 @@ class ImageIntake:
             self._journal.drop("image_unusable", f"Dropped an image. {error}")
             return None
         sample, last, self._last = pixels[::7, ::7], self._last, pixels
-        if np.ptp(sample) < _BLANK_RANGE:
+        if np.ptp(sample) < tuning.BLANK_RANGE:
             self._journal.drop(
                 "image_blank", "Dropped a blank image. Check the lens and the exposure."
             )

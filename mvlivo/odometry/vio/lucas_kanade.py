@@ -1,6 +1,6 @@
-"""Pyramidal Lucas-Kanade against warped reference patches, blind to gain and offset.
+"""Pyramidal Lucas-Kanade against warped reference patches, invariant to gain and offset.
 
-Aligning to a track's first patch, not to the last frame, keeps the track from drifting.
+Aligning to a track's reference patch, not to the last frame, keeps the track from drifting.
 """
 
 import math

@@ -8,54 +8,52 @@ from mvlivo.geometry.camera import Lens, project
 from mvlivo.geometry.vectors import Vector, add, scale
 from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.jit import kernel
+from mvlivo.odometry.vio import tuning
 from mvlivo.odometry.vio.visible_points import VisiblePoints
-
-_CELLS = 1200
-_REACH_M = 0.15  # around a point: half the gap between a LiDAR's lines, or a passer-by's step
 
 
 class DepthBuffer(NamedTuple):
-    cells: np.ndarray  # (rows, columns): the number of each cell's front, or ABSENT
+    cells: np.ndarray  # (rows, columns): the number of each cell's occluder, or ABSENT
     indices: np.ndarray  # (N,) into the map's points
     depths: np.ndarray  # (N,)
 
 
 @kernel
-def find_fronts(
-    hit: VisiblePoints, others: VisiblePoints, lens: Lens, focal_length: float
+def fill_depth_buffer(
+    scanned: VisiblePoints, others: VisiblePoints, lens: Lens, focal_length: float
 ) -> DepthBuffer:
-    """The last scan's hits show what is there now. Other map points only fill the gaps, for
+    """The last scan's points show what is there now. Other map points only fill the gaps, for
     they may be the trail of something that has moved on."""
-    indices = np.concatenate((hit.indices, others.indices))
-    depths = np.concatenate((hit.depths, others.depths))
-    of_scan, of_map = _nearest(hit, lens, focal_length), _nearest(others, lens, focal_length)
+    indices = np.concatenate((scanned.indices, others.indices))
+    depths = np.concatenate((scanned.depths, others.depths))
+    of_scan, of_map = _nearest(scanned, lens, focal_length), _nearest(others, lens, focal_length)
     cells, numbers = np.full_like(of_scan, ABSENT), np.full(len(indices), ABSENT)
-    fronts, count = DepthBuffer(cells, np.empty_like(indices), np.empty_like(depths)), 0
+    buffer, count = DepthBuffer(cells, np.empty_like(indices), np.empty_like(depths)), 0
     for cell, i in np.ndenumerate(of_scan):
         if i == ABSENT:
             if of_map[cell] == ABSENT:
                 continue
-            i = len(hit.indices) + of_map[cell]
+            i = len(scanned.indices) + of_map[cell]
         if numbers[i] == ABSENT:
-            numbers[i], fronts.indices[count], fronts.depths[count] = count, indices[i], depths[i]
+            numbers[i], buffer.indices[count], buffer.depths[count] = count, indices[i], depths[i]
             count += 1
         cells[cell] = numbers[i]
-    return DepthBuffer(cells, fronts.indices[:count], fronts.depths[:count])
+    return DepthBuffer(cells, buffer.indices[:count], buffer.depths[:count])
 
 
 @kernel
-def depth_above(fronts: DepthBuffer, lens: Lens, K: np.ndarray, point: Vector, up: Vector) -> float:
-    """The front's depth a little `up` from a point in the camera's frame; 0 outside the image.
+def depth_above(buffer: DepthBuffer, lens: Lens, K: np.ndarray, point: Vector, up: Vector) -> float:
+    """The occluder's depth a little `up` from a point in the camera's frame; 0 outside the image.
 
-    On a slanted plane, a point's own front is a nearer part of that plane, which says nothing.
+    On a slanted plane, a point's own occluder is a nearer part of that plane, which says nothing.
     But whatever stands on the plane and hides the point also hides the air above it.
     """
-    cell_angle = lens.width / (fronts.cells.shape[1] * K[0])
-    u, v = project(lens, K, add(point, scale(up, _REACH_M + 1.5 * cell_angle * point[2])))
+    cell_angle = lens.width / (buffer.cells.shape[1] * K[0])
+    u, v = project(lens, K, add(point, scale(up, tuning.OCCLUDER_REACH_M + 1.5 * cell_angle * point[2])))
     if not (0 <= u < lens.width - 1 and 0 <= v < lens.height - 1):
         return 0.0
-    front = fronts.cells[cell_at(fronts.cells, lens, u, v)]
-    return np.inf if front == ABSENT else fronts.depths[front]
+    occluder = buffer.cells[cell_at(buffer.cells, lens, u, v)]
+    return np.inf if occluder == ABSENT else buffer.depths[occluder]
 
 
 @kernel
@@ -64,10 +62,10 @@ def cell_at(cells: np.ndarray, lens: Lens, u: float, v: float) -> tuple[int, int
 
 
 @kernel
-def _nearest(sightings: VisiblePoints, lens: Lens, focal_length: float) -> np.ndarray:
-    """For each cell, the nearest sighting that lies in it or reaches it, or ABSENT."""
-    _, pixels, depths = sightings
-    shrink = (_CELLS / (lens.width * lens.height)) ** 0.5
+def _nearest(visible: VisiblePoints, lens: Lens, focal_length: float) -> np.ndarray:
+    """For each cell, the nearest point that lies in it or reaches it, or ABSENT."""
+    _, pixels, depths = visible
+    shrink = (tuning.DEPTH_BUFFER_CELLS / (lens.width * lens.height)) ** 0.5
     cells = np.full((int(lens.height * shrink) + 1, int(lens.width * shrink) + 1), ABSENT)
     least = np.full(cells.shape, np.inf)
     for i in range(len(depths)):
@@ -75,7 +73,7 @@ def _nearest(sightings: VisiblePoints, lens: Lens, focal_length: float) -> np.nd
         if depths[i] < least[cell]:
             cells[cell], least[cell] = i, depths[i]
     for _ in range(2):
-        cells, least = _grown_and_transposed(cells, least, _REACH_M * focal_length * shrink)
+        cells, least = _grown_and_transposed(cells, least, tuning.OCCLUDER_REACH_M * focal_length * shrink)
     return cells
 
 

@@ -18,47 +18,29 @@ from mvlivo.geometry.vectors import (
     transform_back,
 )
 from mvlivo.jit import kernel
-from mvlivo.odometry.esikf.imu import Preintegral
-from mvlivo.odometry.esikf.propagation import advance
-from mvlivo.odometry.esikf.state import State
-from mvlivo.odometry.vio.calibration import camera_state
-
-# The IMU's motion at an exposure. The rates move the pose when the time offset is refined later.
-VIEW = np.dtype(
-    [
-        ("R_world_imu", "f8", (3, 3)),
-        ("position", "f8", 3),
-        ("angular_velocity", "f8", 3),  # in the world's axes
-        ("velocity", "f8", 3),
-        ("time_offset", "f8"),  # the one under which the pose holds
-    ]
-)
+from mvlivo.odometry.vio.calibration import CameraState
 
 
 class Projection(NamedTuple):
     pixels: np.ndarray  # (N, 2)
     by_pose: np.ndarray  # (N, 2, 6): by the view's rotation and position
-    by_calibration: np.ndarray  # (N, 2, 11): in the order of the state
+    by_calibration: np.ndarray  # (N, 2, 12): in the order of the state
 
     @property
     def by_point(self) -> np.ndarray:
         return -self.by_pose[..., 3:]
 
 
-def view_after(state: State, motion: Preintegral, time_offset: float) -> np.ndarray:
-    """The view at the end of `motion`, as an array of one."""
-    moved = advance(state, motion)
-    rate = moved.R_world_imu @ motion.rates[-1]
-    return np.array([(moved.R_world_imu, moved.position, rate, moved.velocity, time_offset)], VIEW)
+def project_points(
+    points: np.ndarray, views: np.ndarray, camera: CameraState, lens: Lens
+) -> Projection:
+    """Project into one view, or each point into its own: Eqs. 24 and 26 of Wang et al.
 
-
-def project_points(points: np.ndarray, views: np.ndarray, state: State, lens: Lens) -> Projection:
-    """Project into one view, or each point into its own, with the state's calibration."""
+    The paper shifts the pixel along its flow by the time offset. Here the view moves instead.
+    """
+    timing = camera.time_offset, camera.readout_time
     points, views = points.copy(), views.copy()  # contiguous, whatever their length
-    camera = camera_state(state)
-    pixels, jacobians = _project(
-        points, views, camera.T_imu_camera, camera.time_offset, camera.K, lens
-    )
+    pixels, jacobians = _project(points, views, camera.T_imu_camera, timing, camera.K, lens)
     return Projection(pixels, jacobians[..., :6], jacobians[..., 6:])
 
 
@@ -67,15 +49,15 @@ def _project(
     points: np.ndarray,
     views: np.ndarray,
     T_imu_camera: np.ndarray,
-    time_offset: float,
+    timing: tuple[float, float],
     K: np.ndarray,
     lens: Lens,
 ) -> tuple[np.ndarray, np.ndarray]:
-    pixels, jacobians = np.empty((len(points), 2)), np.zeros((len(points), 2, 17))
+    pixels, jacobians = np.empty((len(points), 2)), np.zeros((len(points), 2, 18))
     camera_position = T_imu_camera[0, 3], T_imu_camera[1, 3], T_imu_camera[2, 3]
     for i in range(len(points)):
         view = views[i % len(views)]
-        delay = time_offset - view.time_offset
+        delay = timing[0] + timing[1] * view.row - view.time_offset
         turn = scale(view.angular_velocity, delay)
         world_arm = subtract(row(points, i), add(view.position, scale(view.velocity, delay)))
         unturned_arm = rotate(scale(turn, -1.0), world_arm)
@@ -98,4 +80,5 @@ def _project(
             out[12] = dot(by_rotation, view.angular_velocity) + dot(by_position, view.velocity)
             out[13 + axis] = (pixels[i, axis] - K[2 + axis]) / K[axis]
             out[15 + axis] = 1.0
+            out[17] = out[12] * view.row
     return pixels, jacobians

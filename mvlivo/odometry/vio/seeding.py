@@ -6,29 +6,21 @@ import numpy as np
 
 from mvlivo.geometry.camera import Lens, unproject
 from mvlivo.jit import kernel
-from mvlivo.odometry.esikf.state import State
-from mvlivo.odometry.vio.calibration import camera_state
-from mvlivo.odometry.vio.depth import UNKNOWN_DEPTH_NOISE
+from mvlivo.odometry.vio import tuning
 from mvlivo.odometry.vio.frame import Frame
 from mvlivo.odometry.vio.lucas_kanade import corner_strengths, cut_patches
 from mvlivo.odometry.vio.tracks import FROM_LIDAR, TRACK, UNKNOWN, inside
 from mvlivo.odometry.vio.visible_points import VisiblePoints
+from mvlivo.odometry.vio.window import NO_STATE
 
 # From world points to the normals of their planes (zero for none) and their heights over them.
 SurfaceLookup = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-
-_GRID_CELLS = 120  # at most one new track in each
-_TRIES_A_CELL = 12
-_LEAST_CORNER_STRENGTH = 2.0  # grey levels a pixel
-_LEAST_FACING = 0.1  # cosine between a track's ray and its normal
-_PLANE_NOISE_M = 0.02
-_GUESSED_RANGE_M = 10.0
 
 
 class Seeder:
     def __init__(self, lens: Lens, surfaces: SurfaceLookup) -> None:
         self._lens, self._surfaces = lens, surfaces
-        self._cell_size = (lens.width * lens.height / _GRID_CELLS) ** 0.5
+        self._cell_size = (lens.width * lens.height / tuning.GRID_CELLS) ** 0.5
         self._columns = int(lens.width / self._cell_size) + 1
         self._cell_count = self._columns * (int(lens.height / self._cell_size) + 1)
         step = self._cell_size / 3
@@ -40,46 +32,52 @@ class Seeder:
     def on_planes(
         self,
         frame: Frame,
-        state: State,
-        T_world_camera: np.ndarray,
+        origin: np.ndarray,
         taken: np.ndarray,
-        sightings: VisiblePoints,
+        visible: VisiblePoints,
         map_points: np.ndarray,
     ) -> np.ndarray:
         """Tracks of map points that lie on a plane, away from the `taken` pixels."""
-        chosen = self._in_free_cells(sightings.pixels, taken)
-        pixels, positions = (
-            sightings.pixels[chosen],
-            map_points["position"][sightings.indices[chosen]],
-        )
+        chosen = self._in_free_cells(visible.pixels, taken)
+        pixels, positions = visible.pixels[chosen], map_points["position"][visible.indices[chosen]]
         normals, heights = self._surfaces(positions.astype(float))
-        origin = T_world_camera[:3, 3]
         rays = (positions - origin) / np.linalg.norm(positions - origin, axis=1, keepdims=True)
         facing = (rays * normals).sum(1)
-        best = self._best_corners(
-            frame, pixels, (np.abs(facing) > _LEAST_FACING) & inside(pixels, self._lens)
-        )
+        eligible = (np.abs(facing) > tuning.LEAST_FACING) & inside(pixels, self._lens)
+        best = self._best_corners(frame, pixels, eligible)
 
-        tracks = _new_tracks(frame, state, origin, pixels[best])
+        tracks = _new_tracks(frame, origin, pixels[best])
         tracks["depth_source"], tracks["map_point"] = FROM_LIDAR, positions[best]
         tracks["point"] = positions[best] - rays[best] * (heights[best] / facing[best])[:, None]
-        tracks["normal"], tracks["plane_noise"] = normals[best], _PLANE_NOISE_M
+        tracks["normal"], tracks["plane_noise"] = normals[best], tuning.PLANE_SIGMA_M
         return tracks
 
-    def beyond_lidar(
-        self, frame: Frame, state: State, T_world_camera: np.ndarray, taken: np.ndarray
+    def off_planes(
+        self,
+        frame: Frame,
+        T_world_camera: np.ndarray,
+        K: np.ndarray,
+        taken: np.ndarray,
+        visible: VisiblePoints,
+        usual_range: float,
     ) -> np.ndarray:
-        """Tracks of unknown depth, away from the `taken` pixels."""
+        """Tracks of unknown depth, away from the `taken` pixels.
+
+        The search for each starts from the depth of a LiDAR point nearby, if there is one.
+        """
         pixels = self._lattice[self._in_free_cells(self._lattice, taken)]
-        flat = unproject(self._lens, camera_state(state).K, pixels)
+        flat = unproject(self._lens, K, pixels)
         best = self._best_corners(frame, pixels, np.isfinite(flat[:, 0]))
         rays = np.column_stack([flat[best], np.ones(len(best))]) @ T_world_camera[:3, :3].T
-        rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+        lengths, depths = np.linalg.norm(rays, axis=1), np.zeros(self._cell_count)
+        depths[self._cells(visible.pixels)] = visible.depths
+        ranges = depths[self._cells(pixels[best])] * lengths
+        ranges[ranges == 0] = usual_range
 
-        tracks = _new_tracks(frame, state, T_world_camera[:3, 3], pixels[best])
-        tracks["depth_source"], tracks["normal"] = UNKNOWN, rays
-        tracks["point"] = T_world_camera[:3, 3] + _GUESSED_RANGE_M * rays
-        tracks["plane_noise"] = UNKNOWN_DEPTH_NOISE * _GUESSED_RANGE_M
+        tracks = _new_tracks(frame, T_world_camera[:3, 3], pixels[best])
+        tracks["depth_source"], tracks["normal"] = UNKNOWN, rays / lengths[:, None]
+        tracks["point"] = T_world_camera[:3, 3] + ranges[:, None] * tracks["normal"]
+        tracks["plane_noise"] = tuning.UNKNOWN_DEPTH_SIGMA * ranges
         return tracks
 
     def _cells(self, pixels: np.ndarray) -> np.ndarray:
@@ -87,7 +85,7 @@ class Seeder:
         return whole[:, 0] + self._columns * whole[:, 1]
 
     def _in_free_cells(self, pixels: np.ndarray, taken: np.ndarray) -> np.ndarray:
-        quota = np.full(self._cell_count, _TRIES_A_CELL)
+        quota = np.full(self._cell_count, tuning.TRIES_A_CELL)
         quota[self._cells(taken)] = 0
         return _within_quota(self._cells(pixels), quota)
 
@@ -96,15 +94,17 @@ class Seeder:
         indices = np.flatnonzero(eligible & frame.unmasked(pixels))
         strengths = corner_strengths(frame.pyramid[0], pixels[indices])
         order = np.argsort(-strengths, kind="stable")
-        ranked = indices[order[strengths[order] > _LEAST_CORNER_STRENGTH]]
+        ranked = indices[order[strengths[order] > tuning.LEAST_CORNER_STRENGTH]]
         return ranked[np.unique(self._cells(pixels[ranked]), return_index=True)[1]]
 
 
-def _new_tracks(frame: Frame, state: State, origin: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+def _new_tracks(frame: Frame, origin: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     tracks = np.zeros(len(pixels), TRACK)
-    tracks["first_view"], tracks["first_origin"] = frame.view(state), origin
+    tracks["first_origin"], tracks["depth_state"] = origin, NO_STATE
+    tracks["whitener"] = np.eye(2) / tuning.PIXEL_SIGMA
+    tracks["inlier_probability"] = tuning.INLIER_PROBABILITIES[0]
     tracks["first_pixel"] = tracks["pixel"] = pixels
-    tracks["patches"] = cut_patches(frame.pyramid, pixels)
+    tracks["patches"], tracks["patch_warp"] = cut_patches(frame.pyramid, pixels), np.eye(2)
     return tracks
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.config.schema import CameraConfig
+from mvlivo.config.schema import Config
 from mvlivo.geometry.camera import Lens, make_lens
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image
@@ -13,16 +13,22 @@ from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import Prior
 from mvlivo.odometry.esikf.state import Belief, State
 from mvlivo.odometry.esikf.updater import Health
-from mvlivo.odometry.vio import calibration
-from mvlivo.odometry.vio.calibration import CAMERA, camera_state
-from mvlivo.odometry.vio.colour_map import ColourMap
-from mvlivo.odometry.vio.frame import Frame
+from mvlivo.odometry.vio import depth, residuals, tuning
+from mvlivo.odometry.vio.calibration import CAMERA, Calibrator, camera_state
+from mvlivo.odometry.vio.colour_map import ColourMap, exposure
+from mvlivo.odometry.vio.fit import Fit, fit_tracks
+from mvlivo.odometry.vio.frame import Frame, QualityMeter
 from mvlivo.odometry.vio.image_intake import ImageIntake
+from mvlivo.odometry.vio.keyframes import Keyframes, without_unused
+from mvlivo.odometry.vio.lucas_kanade import build_pyramid
 from mvlivo.odometry.vio.mask_intake import MaskIntake
+from mvlivo.odometry.vio.painter import Painter
+from mvlivo.odometry.vio.sampling import colours_and_gradients
 from mvlivo.odometry.vio.seeding import SurfaceLookup
 from mvlivo.odometry.vio.tracker import Tracker
-
-_IMAGES_TO_SETTLE = 20
+from mvlivo.odometry.vio.tracks import FROM_LIDAR, Prediction
+from mvlivo.odometry.vio.views import Shutter, with_view
+from mvlivo.odometry.vio.window import window_values, with_values
 
 
 class CameraFrame(NamedTuple):
@@ -31,68 +37,164 @@ class CameraFrame(NamedTuple):
     frame: Frame
     lens: Lens
     K: np.ndarray
-    T_world_camera: np.ndarray
+    T_world_camera: np.ndarray  # at the middle row
+    readout_motion: np.ndarray  # its rotation and translation from the top row to the bottom
     tracks: np.ndarray  # TRACK records
 
 
 class VisualUpdater:
+    # These are made for the first image, which gives the size.
+    _calibrator: Calibrator
+    _tracker: Tracker
+    _keyframes: Keyframes
+    _painter: Painter
+
     def __init__(
         self,
-        config: CameraConfig,
+        config: Config,
         colour_map: ColourMap,
         surfaces: SurfaceLookup,
         imu: ImuBuffer,
         journal: Journal,
     ) -> None:
         self.health = Health(CAMERA, journal)
-        self.images, self.masks = ImageIntake(config, journal), MaskIntake(config, journal)
+        self.images = ImageIntake(config.camera, journal)
+        self.masks = MaskIntake(config.camera, journal)
         self.images_used = 0
         self.last_frame: CameraFrame | None = None
         self._config, self._colour_map, self._surfaces = config, colour_map, surfaces
-        self._imu, self._stage = imu, journal.stage
-        self._tracker: Tracker | None = None  # made for the first image, which gives the size
+        self._imu, self._journal, self._stage = imu, journal, journal.stage
+        self._meter = QualityMeter()
+        self._usual_spread, self._refusals = 1.0, 0
 
     def time_offset(self, state: State) -> float:
         known = CAMERA in state.blocks
-        return camera_state(state).time_offset if known else self._config.time_offset_s
+        return camera_state(state).time_offset if known else self._config.camera.time_offset_s
 
     def restart(self) -> None:
         self.health.reset()
-        self._tracker = None
+        self._refusals = 0
+        self.drop_tracks()
+
+    def drop_tracks(self) -> None:
+        """For when the keyframes' poses no longer fit the map."""
+        if self.images_used:
+            self._tracker.keep(np.zeros(0, int))
+
+    def finish(self, belief: Belief) -> None:
+        if self.images_used and (text := self._calibrator.warning(belief)):
+            self._journal.notice("camera_calibration", text)
 
     def update(self, prior: Prior, image: Image) -> Belief:
-        belief = prior.belief
         with self._stage("prepare_image"):
             if (rgb := self.images.prepare(image)) is None:
-                return belief
-        camera = self.images.working_camera
-        if CAMERA not in belief.state.blocks:
-            belief = belief.with_block(CAMERA, calibration.given_state(camera))
-        if (tracker := self._tracker) is None:
-            lens = make_lens(camera.model, camera.distortion, rgb.shape[1], rgb.shape[0])
-            tracker = self._tracker = Tracker(lens, self._colour_map, self._surfaces)
+                return prior.belief
+        if not self.images_used:
+            self._set_up(rgb)
         self.images_used += 1
-        if self.images_used == _IMAGES_TO_SETTLE and camera.refine_calibration:
-            belief = calibration.freed(belief)
+        belief, stamp_ns = self._calibrator.prior(prior.belief), image.stamp_ns
         with self._stage("mask"):
-            turn = partial(self._turn, belief.state, image.stamp_ns)
-            mask = self.masks.for_image(image.stamp_ns, camera, turn)
+            turn = partial(self._turn, belief.state, stamp_ns)
+            mask = self.masks.for_image(stamp_ns, self.images.working_camera, turn)
         with self._stage("track"):
-            frame = tracker.frame(image.stamp_ns, rgb, mask, belief, self._imu)
-            tracker.track(frame, belief.state)
+            if (viewed := with_view(belief, self._imu, self._config.imu, stamp_ns, len(rgb))) is None:
+                return belief
+            (belief, shutter), pyramid = viewed, build_pyramid(rgb)
+            frame = Frame(stamp_ns, rgb, pyramid, self._meter.rate(pyramid), mask)
+            prediction = self._tracker.track(frame, shutter, belief.state)
+        view_state = len(window_values(belief.state)) - 6
         with self._stage("camera_update"):
-            if (posterior := tracker.update(belief, frame)) is not belief:
-                self.health.accept(belief.stamp_ns)
+            belief, shutter = self._correct(belief, frame, shutter, prediction)
         with self._stage("colour"):
-            T_world_camera, K = (
-                frame.T_world_camera(posterior.state),
-                camera_state(posterior.state).K,
-            )
-            visible = tracker.colour(frame, T_world_camera, K)
+            camera = camera_state(belief.state)
+            pose, motion = shutter.T_world_camera(camera), shutter.readout_motion(camera)
+            visible = self._painter.paint(frame, pose, camera.K, motion)
         with self._stage("refill"):
-            posterior = tracker.refill(posterior, frame, T_world_camera, visible)
-        self.last_frame = CameraFrame(frame, tracker.lens, K, T_world_camera, tracker.tracks)
-        return posterior
+            tracker = self._tracker
+            old = tracker.tracks
+            tracker.tracks = self._keyframes.refill(old, frame, shutter, camera, visible, view_state)
+            belief = without_unused(belief, tracker.tracks)
+        self.last_frame = CameraFrame(frame, tracker.lens, camera.K, pose, motion, tracker.tracks)
+        return belief
+
+    def _set_up(self, rgb: np.ndarray) -> None:
+        camera = self.images.working_camera
+        lens = make_lens(camera.model, camera.distortion, rgb.shape[1], rgb.shape[0])
+        self._calibrator, self._tracker = Calibrator(camera), Tracker(lens)
+        self._keyframes = Keyframes(lens, self._colour_map, self._surfaces)
+        self._painter = Painter(lens, self._colour_map, self._surfaces)
+
+    def _correct(
+        self, belief: Belief, frame: Frame, shutter: Shutter, prediction: Prediction
+    ) -> tuple[Belief, Shutter]:
+        """Update, end the tracks that then misfit, and triangulate those that are ready."""
+        tracker, tracks = self._tracker, self._tracker.tracks
+        if not len(tracks):
+            return belief, shutter
+        reprojection = residuals.reprojection_residuals(prediction, tracks, belief.state)
+        colour, kept = self._colour_residuals(frame, reprojection.whiteners)
+        if len(tracks) >= tuning.FEWEST_TRACKS:
+            if (fit := self._fit(belief, reprojection, colour, frame.quality)) is None:
+                self.drop_tracks()
+                return belief, shutter
+            # The view takes its correction, so that as a keyframe it starts from none.
+            values = window_values(fit.belief.state)
+            shutter = shutter.corrected(values[-6:])
+            belief = with_values(fit.belief, np.append(values[:-6], np.zeros(6)))
+            prediction = tracker.predict(shutter, belief.state)
+        tracks["whitener"] = residuals.whiteners(prediction, tracks)
+        misfits = tracks["whitener"] @ (prediction.pixels - tracks["pixel"])[..., None]
+        spread = max(self._usual_spread, 1.0)
+        kept &= np.linalg.norm(misfits[..., 0], axis=1) < tuning.OUTLIER_SPREADS * spread
+        tracks["ray"] = tracker.rays(prediction, shutter, belief.state)
+        tracker.renew_patches(frame, prediction, kept)
+        tracker.keep(kept)
+        sigma = tuning.PIXEL_SIGMA * max(self._usual_spread, tuning.LEAST_SPREAD)
+        sigma *= tuning.CORRELATED_IMAGES**0.5
+        return depth.triangulate(belief, tracker.tracks, prediction.of(kept), sigma), shutter
+
+    def _colour_residuals(
+        self, frame: Frame, whiteners: np.ndarray
+    ) -> tuple[residuals.ColourResiduals, np.ndarray]:
+        """The residuals, and whether each track still has its map point's colour."""
+        tracks = self._tracker.tracks
+        points = self._colour_map.at(tracks["map_point"])
+        points[tracks["depth_source"] != FROM_LIDAR] = 0
+        colours, gradients = colours_and_gradients(frame.rgb, tracks["pixel"])
+        gain = exposure(points, colours) or self._painter.exposure
+        misfits = colours - gain * points["colour"]
+        variances = tuning.COLOUR_SIGMA**2 + gain**2 / (points["precision"] + np.float64(1e-12))
+        alike = (np.abs(misfits).mean(1) < tuning.OUTLIER_COLOUR) | (points["precision"] == 0)
+        return residuals.colour_residuals(misfits, gradients.copy(), variances, whiteners), alike
+
+    def _fit(
+        self,
+        prior: Belief,
+        reprojection: residuals.Residuals,
+        colour: residuals.ColourResiduals,
+        quality: float,
+    ) -> Fit | None:
+        """None if the image as a whole contradicts the prior."""
+        evidence, calibrator = (reprojection, colour, self._usual_spread, quality), self._calibrator
+        fit = fit_tracks(prior, *evidence)
+        if not fit.is_credible and calibrator.is_trusted:
+            fit = fit_tracks(calibrator.widened(prior), *evidence)
+            calibrator.is_trusted = not fit.is_credible
+        self.debug = fit
+        if not fit.is_credible:
+            self._refusals += 1
+            if self._refusals >= tuning.REFUSALS_TO_SET_ASIDE:
+                cause = (
+                    "its images move otherwise than the other sensors say. What it sees may be "
+                    "moving, or its calibration or clock may be far off"
+                )
+                self.health.set_aside(prior.stamp_ns, cause, disagrees=True)
+            return None
+        self._usual_spread += tuning.SPREAD_MEMORY * (fit.spread - self._usual_spread)
+        self._refusals = 0
+        if fit.constrains_pose:
+            self.health.accept(prior.stamp_ns)
+        return fit
 
     def _turn(self, state: State, image_ns: int, other_image_ns: int) -> np.ndarray:
         """The IMU's attitude at another image's exposure, in its frame at this one's."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.geometry.camera import Lens, project
-from mvlivo.geometry.vectors import carry, row
+from mvlivo.geometry.vectors import add, carry, cross, row, scale
 from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD
 from mvlivo.jit import kernel, prefetch
 
@@ -52,9 +52,28 @@ def in_image(
 
 
 @kernel
-def unhidden(sightings: VisiblePoints, lens: Lens) -> VisiblePoints:
+def skewed(visible: VisiblePoints, motion: np.ndarray, K: np.ndarray, lens: Lens) -> VisiblePoints:
+    """Move the pixels, in place, to where a rolling shutter puts them.
+
+    `motion` holds the camera's rotation and translation from the top row to the bottom. The shift
+    is a few pixels, so a pinhole's flow will do.
+    """
+    _, pixels, depths = visible
+    for i in range(len(depths)):
+        x, y = (pixels[i, 0] - K[2]) / K[0], (pixels[i, 1] - K[3]) / K[1]
+        move = add(cross(row(motion, 0), (x, y, 1.0)), scale(row(motion, 1), 1 / depths[i]))
+        share = pixels[i, 1] / (lens.height - 1) - 0.5
+        u = pixels[i, 0] - share * K[0] * (move[0] - x * move[2])
+        v = pixels[i, 1] - share * K[1] * (move[1] - y * move[2])
+        pixels[i, 0] = min(u, lens.width - 1) if u > 0 else 0.0
+        pixels[i, 1] = min(v, lens.height - 1) if v > 0 else 0.0
+    return visible
+
+
+@kernel
+def unhidden(visible: VisiblePoints, lens: Lens) -> VisiblePoints:
     """Keep, in place, those that pass a coarse depth buffer."""
-    indices, pixels, depths = sightings
+    indices, pixels, depths = visible
     nearness = np.zeros((lens.height // _DEPTH_CELL + 1, lens.width // _DEPTH_CELL + 1))
     for i in range(len(indices)):
         cell = int(pixels[i, 1]) // _DEPTH_CELL, int(pixels[i, 0]) // _DEPTH_CELL

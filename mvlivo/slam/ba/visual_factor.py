@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.geometry import se3, so3
-from mvlivo.geometry.camera import unproject
 from mvlivo.odometry.esikf.state import State
-from mvlivo.odometry.vio.residuals import reprojection_residuals
-from mvlivo.odometry.vio.tracks import UNKNOWN, predict, select
+from mvlivo.odometry.vio.tracks import UNKNOWN, select
+from mvlivo.odometry.vio.tuning import CORRELATED_IMAGES
 from mvlivo.odometry.vio.updater import CameraFrame
 from mvlivo.slam.ba.solver import Bundle, add_blocks, pose_columns
 
@@ -23,23 +22,20 @@ class Observations(NamedTuple):
     T_imu_camera: np.ndarray  # from the exposure to the scan's end
     points: np.ndarray  # (N, 3)
     first_origins: np.ndarray  # (N, 3): where the camera was when it first saw each
-    rays: np.ndarray  # (N, 2), on the plane z = 1
+    rays: np.ndarray  # (N, 2), on the plane z = 1, freed of the rolling shutter
     whiteners: np.ndarray  # (N, 2, 2)
 
 
 def observe(image: CameraFrame, state: State) -> Observations:
     tracks = select(image.tracks, image.tracks["depth_source"] != UNKNOWN)
-    prediction = predict(tracks, image.frame.view(state), state, image.lens)
-    rays = unproject(image.lens, image.K, tracks["pixel"] - prediction.shifts)
-    covariances = reprojection_residuals(prediction, tracks).covariances
-    kept = np.isfinite(rays).all(1) & np.isfinite(covariances).all(axis=(1, 2))
-    whiteners = np.linalg.inv(np.linalg.cholesky(covariances[kept])) * image.K[:2]
+    kept = np.isfinite(tracks["ray"]).all(1) & np.isfinite(tracks["whitener"]).all(axis=(1, 2))
+    weight = (image.frame.quality / CORRELATED_IMAGES) ** 0.5
     return Observations(
         se3.inverse(state.T_world_imu) @ image.T_world_camera,
         tracks["point"][kept],
         tracks["first_origin"][kept],
-        rays[kept],
-        whiteners * image.frame.quality**0.5,
+        tracks["ray"][kept],
+        tracks["whitener"][kept] * image.K[:2] * weight,
     )
 
 
