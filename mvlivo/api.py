@@ -9,7 +9,13 @@ from mvlivo.inputs.masking import Masking
 from mvlivo.inputs.sensors import sensors_on_rig
 from mvlivo.journal import Journal
 from mvlivo.maps.store import MapStore
-from mvlivo.measurements import CameraCalibration, ColouredCloud, Estimate, Trajectory
+from mvlivo.measurements import (
+    CameraCalibration,
+    ColouredCloud,
+    Estimate,
+    LidarCalibration,
+    Trajectory,
+)
 from mvlivo.odometry import results
 from mvlivo.odometry.sequencer import Sequencer
 
@@ -91,6 +97,10 @@ class Odometry:
     def calibration(self) -> CameraCalibration | None:
         """The refined camera, or None until an image has been used."""
         return results.camera_calibration(self._sequencer)
+
+    def lidar_calibrations(self) -> dict[str, LidarCalibration]:
+        """The refined LiDARs, by their sections of the configuration. Empty in mode lo."""
+        return results.lidar_calibrations(self._sequencer)
 
     def warnings(self) -> list[str]:
         """What has gone wrong with the data so far. Each is also sent to the logger `mvlivo`."""

@@ -94,3 +94,15 @@ class CameraCalibration(NamedTuple):
     translation_deviation: np.ndarray
     K_deviation: np.ndarray
     time_offset_deviation: float
+
+
+class LidarCalibration(NamedTuple):
+    """A LiDAR as the filter now sees it. The deviations say how well the motion has shown it."""
+
+    T_imu_lidar: np.ndarray
+    time_offset: float  # s; a point's true time = its stamped time + offset
+    beam_elevation: float  # rad; each beam's true elevation less the one that it reports
+    rotation_deviation: np.ndarray  # rad, about the IMU's axes
+    translation_deviation: np.ndarray
+    time_offset_deviation: float
+    beam_elevation_deviation: float

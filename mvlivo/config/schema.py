@@ -44,7 +44,9 @@ class LidarConfig:
     )
     time_offset_s: float = _setting(0.0, Number(), "Added to every point's time.")
     refine_calibration: bool = _setting(
-        True, Flag(), "Estimate T_imu_lidar and the time offset as the run goes."
+        True,
+        Flag(),
+        "Correct T_imu_lidar, the time offset and the beams' elevation as the run goes.",
     )
     scan_period_s: float = _setting(
         0.0, Number(0, 2), "How long a scan lasts, for rebuilt times. Measured if 0."
@@ -106,7 +108,9 @@ class CameraConfig:
     )
     time_offset_s: float = _setting(0.0, Number(), "Exposure time minus the image's stamp.")
     refine_calibration: bool = _setting(
-        True, Flag(), "Estimate T_imu_camera, K and the time offset as the run goes."
+        True,
+        Flag(),
+        "Estimate T_imu_camera, K, the time offset and the readout time as the run goes.",
     )
     mask_topic: str = _setting(
         "", Text(), "Image or CompressedImage topic of masks, non-zero on what is to be ignored."
@@ -126,7 +130,7 @@ class MapConfig:
     voxel_size_m: float = _setting(
         0.5,
         Number(0.05, 10),
-        "Edge of the plane map's finest voxels; the others are 2 and 4 times it.",
+        "Edge of the plane map's voxels. Others are 2 and 4 times it, and half of it near the LiDAR.",
     )
     point_spacing_m: float = _setting(
         0.1, Number(0.01, 5), "The coloured map keeps one point in each cube of this edge."

@@ -9,7 +9,7 @@ from mvlivo.config.schema import Config
 from mvlivo.geometry import se3, so3
 from mvlivo.journal import Journal
 from mvlivo.measurements import Estimate, Image, Scan, sensor_of
-from mvlivo.odometry import startup, tuning
+from mvlivo.odometry import lift, startup, tuning
 from mvlivo.odometry.esikf import state as layout
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import Prior, propagate
@@ -17,8 +17,11 @@ from mvlivo.odometry.esikf.state import Belief, State
 from mvlivo.odometry.esikf.updater import Updater
 from mvlivo.odometry.frames import OdometryFrame
 from mvlivo.odometry.health import Drift, Monitor
+from mvlivo.odometry.lio.calibration import is_notable
 from mvlivo.odometry.lio.degeneracy import Degeneracy, shared_degeneracy
+from mvlivo.odometry.lio.deskew import Sweep
 from mvlivo.odometry.lio.plane_map import PlaneMap
+from mvlivo.odometry.lio.registration import Registration
 from mvlivo.odometry.lio.updater import LidarUpdater
 from mvlivo.odometry.measurement_queue import Batch
 from mvlivo.odometry.vio.colour_map import ColourMap
@@ -42,10 +45,11 @@ class Estimator:
         for lidar in self.lidars:
             self.belief = self.belief.with_block(lidar.name, lidar.given_state())
         self.monitor, self.drift = Monitor(self.updaters, journal), Drift()
-        self.degeneracy = Degeneracy()
+        self.degeneracy, self._lift = Degeneracy(), lift.Lift()
         self.restarts = -1  # until the first start
         self._config, self._imu, self._colour_map, self._journal = config, imu, colour_map, journal
         self._frame: OdometryFrame | None = None  # of the last pose, until it is taken
+        self._follows_imu = True  # since the last frame
 
     def step(self, batch: Batch) -> Estimate:
         """Propagate to each measurement, let its sensor's updater update, and go on to the pose."""
@@ -54,10 +58,20 @@ class Estimator:
         for measurement in batch.measurements:
             self._update(measurement, measurement.stamp_ns)
         if self.belief.stamp_ns < batch.stamp_ns:
-            self.belief = self._prior(batch.stamp_ns).belief
-        self._collect_scans()
+            self.belief = self.prior(self.belief, batch.stamp_ns).belief
+        scans = [each for lidar in self.lidars for each in lidar.take_registered()]
+        self.degeneracy = shared_degeneracy([each.degeneracy for each in scans])
+        self._make_frame(scans)
+        self._follow_lift([each.scan.dense for each in scans])
         self.drift.add(before, self.belief, self.degeneracy)
-        return self.monitor.judge(self.estimate(self.belief), bool(self._frame))
+        return self.monitor.judge(self.estimate(self.belief), self.belief, bool(scans))
+
+    def prior(self, belief: Belief, stamp_ns: int) -> Prior:
+        with self._journal.stage("propagate"):
+            prior = propagate(belief, self._imu, stamp_ns, self._config.imu)
+            return prior._replace(
+                belief=lift.with_cabin_moved(prior.belief, prior.motion.times[-1])
+            )
 
     def step_image(self, image: Image) -> None:
         """The filter stays at the last pose; the IMU reaches from there to the exposure."""
@@ -92,6 +106,8 @@ class Estimator:
                 sensitivity[layout.IMU] = 0
                 belief = replace(belief, held=old.held._replace(sensitivity=sensitivity))
             self.drift = Drift(self.drift.total + startup.restart_covariance())
+        if lift.CABIN in belief.state.blocks:
+            belief = belief.without_block(lift.CABIN)
         self.belief, self.restarts = belief, self.restarts + 1
         self.monitor.reset()
         for updater in self.updaters.values():
@@ -99,6 +115,7 @@ class Estimator:
 
     def estimate(self, belief: Belief) -> Estimate:
         """The filter's belief, or one propagated from it, in the terms that users read."""
+        belief = lift.in_world(belief)
         state, P = belief.state, belief.covariance[layout.IMU, layout.IMU]
         R_imu_world, unmeasured = state.R_world_imu.T, self._imu.unmeasured_axes(belief.stamp_ns)
         gyro, period = self._imu.gyro_at(belief.stamp_ns)
@@ -108,47 +125,71 @@ class Estimator:
         twist_by_state[3:, layout.GYRO_BIAS] = -np.eye(3)
         twist_by_state[3:, layout.UNMEASURED_RATE] = np.diag(unmeasured)
         gyro_noise = np.diag(np.repeat([0, self._config.imu.gyro_noise**2 / period], 3))
+        pose_covariance = P[layout.POSE, layout.POSE] + self.drift.total
+        pose_covariance[-1, -1] += self._lift.height_variance
         return Estimate(
             belief.stamp_ns,
             state.T_world_imu,
             R_imu_world @ state.velocity,
             gyro - state.gyro_bias + unmeasured * state.unmeasured_rate,
-            np.roll(P[layout.POSE, layout.POSE] + self.drift.total, 3, axis=(0, 1)),
+            np.roll(pose_covariance, 3, axis=(0, 1)),
             twist_by_state @ P @ twist_by_state.T + gyro_noise,
             self.degeneracy.directions(),
             lost=False,
         )
 
     def _update(self, measurement: Any, stamp_ns: int) -> None:
-        if not self.monitor.runaway:
-            prior = self._prior(max(stamp_ns, self.belief.stamp_ns))
-            self.belief = self.updaters[sensor_of(measurement)].update(prior, measurement)
-
-    def _prior(self, stamp_ns: int) -> Prior:
-        with self._journal.stage("propagate"):
-            return propagate(self.belief, self._imu, stamp_ns, self._config.imu)
-
-    def _collect_scans(self) -> None:
-        """Gather the scans that fitted, in the frame of the pose."""
-        found = [each for lidar in self.lidars for each in lidar.take_registered()]
-        self.degeneracy, state = (
-            shared_degeneracy([each.degeneracy for each in found]),
-            self.belief.state,
+        if self.monitor.runaway:
+            return
+        prior, name = (
+            self.prior(self.belief, max(stamp_ns, self.belief.stamp_ns)),
+            sensor_of(measurement),
         )
+        self.belief = self.updaters[name].update(prior, measurement)
+        if isinstance(measurement, Scan):
+            old, new = (belief.state.blocks[name] for belief in (prior.belief, self.belief))
+            if is_notable(new.minus(old)):
+                self._break_with_past()
+
+    def _follow_lift(self, sweeps: list[Sweep]) -> None:
+        if self._config.mode != "lo":
+            has_ridden = lift.has_ridden(self.belief)
+            self.belief = self._lift.follow(self.belief, sweeps)
+            if has_ridden:  # the cabin is no part of the map
+                self._frame, self._follows_imu = None, False
+            if has_ridden and not lift.has_ridden(self.belief):
+                self._break_with_past()
+
+    def _break_with_past(self) -> None:
+        """The pose has changed by more than the IMU's motion."""
+        self._follows_imu = False
+        self.camera.drop_tracks()
+
+    def _make_frame(self, scans: list[Registration]) -> None:
+        """Gather the scans that fitted, in the frame of the pose."""
+        self._frame, state = None, self.belief.state
+        if not scans:
+            return
         sweeps = [
             each.scan.dense
             if each.belief.state is state
             else each.scan.dense.moved(
                 se3.inverse(state.T_world_imu) @ each.belief.state.T_world_imu
             )._replace(velocity=state.velocity)
-            for each in found
+            for each in scans
         ]
-        self._frame = None
-        if found:
-            number, share = self._colour_map.scans - 1, max(each.matched_share for each in found)
-            self._frame = OdometryFrame(
-                number, self.restarts, self.belief, sweeps, self.degeneracy, share, None
-            )
+        number, share = self._colour_map.scans - 1, max(each.matched_share for each in scans)
+        self._frame = OdometryFrame(
+            number,
+            self.restarts,
+            self.belief,
+            sweeps,
+            self.degeneracy,
+            share,
+            None,
+            self._follows_imu,
+        )
+        self._follows_imu = True
 
     def _skip_pause(self, stamp_ns: int) -> None:
         """Only a silence of the clock itself makes so long a step."""

@@ -45,7 +45,9 @@ def search_velocity(scans: list[Scan], imu: ImuBuffer, state: State, config: Con
             for start in range(0, len(velocities), _VELOCITIES_AT_ONCE):
                 some = slice(start, start + _VELOCITIES_AT_ONCE)
                 moved = points + interval * velocities[some, None]
-                found, _ = before.surfaces(moved.reshape(-1, 3), step * interval / 4, belief.state.position)
+                found, _ = before.surfaces(
+                    moved.reshape(-1, 3), step * interval / 4, belief.state.position
+                )
                 alike = np.abs(np.einsum("vpi,pi->vp", found.reshape(moved.shape), normals)) > 0.9
                 support[some] += np.tensordot(alike, ballots, 1)
         before = planes
@@ -76,7 +78,9 @@ def _voters(scan: Scan, imu: ImuBuffer, belief: Belief, config: Config) -> _Vote
     marks = np.cumsum(leverage) * tuning.VOTERS / (leverage.sum() + 1e-9)
     chosen = chosen[np.diff(np.floor(marks), prepend=-1) > 0]
     votes = _share_of_its_place(points[chosen])
-    return _Voters(planes, points[chosen], normals[chosen], votes * len(votes) / (votes.sum() + 1e-9))
+    return _Voters(
+        planes, points[chosen], normals[chosen], votes * len(votes) / (votes.sum() + 1e-9)
+    )
 
 
 def _share_of_its_place(points: np.ndarray) -> np.ndarray:

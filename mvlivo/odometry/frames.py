@@ -20,6 +20,9 @@ class OdometryFrame(NamedTuple):
     degeneracy: Degeneracy  # what none of them constrains
     matched_share: float
     image: CameraFrame | None
+    follows_imu: (
+        bool  # the IMU leads here from the frame before: no ride or new calibration between
+    )
 
     @property
     def dense(self) -> Sweep:

@@ -1,5 +1,6 @@
 """Whether to believe the filter, and what to report while it cannot be believed."""
 
+from collections import deque
 from collections.abc import Mapping
 
 import numpy as np
@@ -26,6 +27,7 @@ class Monitor:
         self.lost = ""  # why the pose cannot be trusted
         self._credible: Estimate | None = None  # the last one before a runaway
         self._at_last_scan: Estimate | None = None
+        self._sigmas: deque[tuple[int, float]] = deque()  # of the position, by stamp
 
     @property
     def fault(self) -> str:
@@ -38,28 +40,50 @@ class Monitor:
             return self.runaway
         return next((health.fault for health in lidars if health.disagrees), "")
 
-    def judge(self, estimate: Estimate, has_scan: bool) -> Estimate:
+    def judge(self, estimate: Estimate, belief: Belief, has_scan: bool) -> Estimate:
         self.runaway = self.runaway or self._runaway(estimate)
         if has_scan:
             self._at_last_scan = estimate
         if not self.runaway or self._credible is None:
             self._credible = _steadied(estimate, self._credible)
-        healths = {name: updater.health for name, updater in self._updaters.items()}
-        self.lost = self.runaway
-        if not any(
-            _is_aiding(health.accepted_ns, estimate.stamp_ns) and not health.disagrees
-            for health in healths.values()
-        ):
-            causes = [
-                f"the {name} is set aside" for name, health in healths.items() if health.fault
-            ]
-            self.lost = self.lost or " and ".join(causes) or "no scan and no usable image comes"
+        growth = self._sigma_growth(belief)
+        was_lost, self.lost = self.lost, self.runaway or self._unaided(estimate.stamp_ns) or growth
+        if self.lost and not was_lost:
+            self._journal.warn(
+                "lost",
+                f"The pose is lost at {estimate.stamp_ns / 1e9:.3f} s: {self.lost}. Do not trust "
+                "it until `lost` clears; the path keeps the error that it gathers until then.",
+            )
         return self.reported(estimate)
 
     def reported(self, estimate: Estimate) -> Estimate:
         if self.runaway and self._credible is not None:
             return _coasted(self._credible, estimate.stamp_ns)
         return estimate._replace(lost=bool(self.lost))
+
+    def _unaided(self, now_ns: int) -> str:
+        healths = {name: updater.health for name, updater in self._updaters.items()}
+        if any(_is_aiding(h.accepted_ns, now_ns) and not h.disagrees for h in healths.values()):
+            return ""
+        causes = [
+            f"the {name} is set aside, as {h.fault}" for name, h in healths.items() if h.fault
+        ]
+        return ", and ".join(causes) or "no scan and no usable image comes, so only the IMU is left"
+
+    def _sigma_growth(self, belief: Belief) -> str:
+        """Sensors that fit may still leave a direction to the IMU, as on a bare field."""
+        variances, directions = np.linalg.eigh(belief.covariance[POSITION, POSITION])
+        sigma = abs(variances[-1]) ** 0.5
+        self._sigmas.append((belief.stamp_ns, sigma))
+        while belief.stamp_ns - self._sigmas[0][0] > tuning.LOST_SPAN_S * 1e9:
+            self._sigmas.popleft()
+        if sigma - self._sigmas[0][1] < tuning.LOST_SIGMA_M:
+            return ""
+        x, y, z = directions[:, -1]
+        return (
+            f"no surface and no image shows the motion along ({x:.1f}, {y:.1f}, {z:.1f}), as on "
+            f"open ground or in a bare tunnel, and the position is uncertain by {sigma:.1f} m"
+        )
 
     def _runaway(self, estimate: Estimate) -> str:
         speed = np.linalg.norm(estimate.velocity)

@@ -4,7 +4,9 @@ import numpy as np
 
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.camera import scaled_intrinsics
-from mvlivo.measurements import CameraCalibration, Trajectory
+from mvlivo.measurements import CameraCalibration, LidarCalibration, Trajectory
+from mvlivo.odometry.esikf.held_states import likely_errors
+from mvlivo.odometry.lio import calibration as mounting
 from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.odometry.vio import calibration
 
@@ -30,7 +32,7 @@ def camera_calibration(sequencer: Sequencer) -> CameraCalibration | None:
         calibration.camera_state(belief.state),
         sequencer.estimator.camera.images.factor,
     )
-    sigmas = np.sqrt(np.abs(belief.covariance.diagonal()))[belief.state.columns(calibration.CAMERA)]
+    sigmas = calibration.standard_deviations(belief)
     return CameraCalibration(
         camera.T_imu_camera,
         scaled_intrinsics(camera.K, factor),
@@ -40,3 +42,45 @@ def camera_calibration(sequencer: Sequencer) -> CameraCalibration | None:
         sigmas[calibration.INTRINSICS] * factor,
         float(sigmas[calibration.TIME_OFFSET]),
     )
+
+
+def lidar_calibrations(sequencer: Sequencer) -> dict[str, LidarCalibration]:
+    """By the LiDARs' names. Without an IMU there is nothing to calibrate them against."""
+    if sequencer.config.mode == "lo":
+        return {}
+    belief, found = sequencer.estimator.belief, {}
+    for name, config in sequencer.config.lidars.items():
+        lidar, sigmas = (
+            belief.state.blocks[name],
+            likely_errors(belief)[1][belief.state.columns(name)],
+        )
+        found[name] = LidarCalibration(
+            lidar.T_imu_lidar,
+            config.time_offset_s + lidar.delay,
+            lidar.elevation,
+            sigmas[mounting.MOUNT_ROTATION],
+            sigmas[mounting.MOUNT_POSITION],
+            float(sigmas[mounting.DELAY]),
+            float(sigmas[mounting.ELEVATION]),
+        )
+    return found
+
+
+def calibration_document(sequencer: Sequencer) -> dict[str, object]:
+    """What calibration.json holds. It is empty if no image was used and no mounting corrected."""
+    belief, document = sequencer.estimator.belief, dict[str, object]()
+    if (camera := camera_calibration(sequencer)) is not None:
+        document = camera._asdict() | {
+            "readout_time": calibration.camera_state(belief.state).readout_time,
+            "readout_time_deviation": calibration.standard_deviations(belief)[
+                calibration.READOUT_TIME
+            ],
+        }
+    if document or any(
+        mounting.is_notable(belief.state.blocks[lidar.name].minus(lidar.given_state()))
+        for lidar in sequencer.estimator.lidars
+    ):
+        document["lidars"] = {
+            name: each._asdict() for name, each in lidar_calibrations(sequencer).items()
+        }
+    return document

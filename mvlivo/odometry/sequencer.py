@@ -7,8 +7,7 @@ import numpy as np
 from mvlivo.config.schema import Config
 from mvlivo.journal import Journal
 from mvlivo.measurements import Estimate, Image, ImuSample, Mask, Measurement, Scan
-from mvlivo.odometry import startup, tuning
-from mvlivo.odometry.esikf.propagation import propagate
+from mvlivo.odometry import lift, startup, tuning
 from mvlivo.odometry.esikf.state import Belief
 from mvlivo.odometry.estimator import Estimator
 from mvlivo.odometry.frames import OdometryFrame
@@ -69,7 +68,8 @@ class Sequencer:
             self._use_image(self.estimator.belief.stamp_ns + 10**9)
         elif self._window:
             estimates += self._start()
-        self.estimator.camera.finish(self.estimator.belief)
+        for updater in self.estimator.updaters.values():
+            updater.finish(self.estimator.belief)
         self._hand_on()
         return estimates
 
@@ -94,7 +94,7 @@ class Sequencer:
             return None
         imu, belief = self.queue.imu, self._predicted or self.estimator.belief
         stamp_ns = max(imu.stamps_ns[-1], belief.stamp_ns)
-        self._predicted = propagate(belief, imu, stamp_ns, self.config.imu).belief
+        self._predicted = self.estimator.prior(belief, stamp_ns).belief
         return self.estimator.monitor.reported(self.estimator.estimate(self._predicted))
 
     def _advance(self, ended: bool) -> list[Estimate]:
@@ -187,4 +187,6 @@ class Sequencer:
         self._last_image_ns = estimator.belief.stamp_ns
         if not estimator.monitor.runaway:
             estimator.step_image(image)
-            self.poses[estimator.belief.stamp_ns] = estimator.belief.state.T_world_imu
+            self.poses[estimator.belief.stamp_ns] = lift.in_world(
+                estimator.belief
+            ).state.T_world_imu

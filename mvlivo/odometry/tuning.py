@@ -59,9 +59,26 @@ PLAUSIBLE_SCORE_SHARE = 0.85
 # Of rotation (rad) and position (m) where a restart joins the old path.
 RESTART_SIGMAS = 0.1, 0.5
 
+# --- Lifts
+# The rig may be in a cabin when less than this share of the returns lies farther than this,
+BEYOND_CABIN_SHARE, CABIN_SIZE_M = 0.01, 3.5
+# and it moves more slowly than this, in m/s.
+CABIN_ENTRY_SPEED = 0.3
+# The walk of a cabin's speed in m/s/sqrt(s), and the rig's vertical speed within it in m/s.
+CABIN_SPEED_WALK, IN_CABIN_SPEED = 1.0, 0.3
+# A cabin stands if its speed has stayed near zero, within this span in m/s, for this long.
+CABIN_STEADY_SPEED, CABIN_STOP_S = 0.04, 3.0
+# The standard deviation of its speed then, in m/s.
+CABIN_REST_SPEED = 0.003
+# A smaller change of height between two stops is the IMU's drift.
+SHORTEST_RIDE_M = 0.1
+
 # --- Health
 # The pose is lost when no sensor has corrected it for this long.
 UNAIDED_S = 0.35
+# It is also lost while its standard deviation against the map grows by this much in this time.
+# The error in that time may then pass half a metre.
+LOST_SIGMA_M, LOST_SPAN_S = 0.2, 10.0
 # The filter has run away beyond this speed or its standard deviation, in m/s, or when the IMU
 # alone has changed the velocity by more than this step (m/s) and this much a second (m/s^2).
 TOP_SPEED, WORST_VELOCITY_SIGMA, PLAUSIBLE_SPEED_CHANGE = 100.0, 5.0, (3.0, 10.0)

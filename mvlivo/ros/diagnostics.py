@@ -64,11 +64,12 @@ class Diagnostics:
 
     def _status(self, dropping: bool) -> tuple[bytes, str]:
         worker, latest = self._worker, self._worker.latest
-        subscriptions = worker.subscriptions
+        subscriptions, pipeline = worker.subscriptions, worker.pipeline
+        cause = pipeline.sequencer.estimator.monitor.lost if pipeline else ""
         if problems := subscriptions.problems:
             heard = [one for one in subscriptions.sensors if not subscriptions.is_silent(one)]
             grave = any(one.essential and not one.is_dispensable(heard) for one in problems)
-            level = DiagnosticStatus.ERROR if grave else DiagnosticStatus.WARN
+            level = DiagnosticStatus.ERROR if grave or cause else DiagnosticStatus.WARN
             return level, " ".join(problems.values())
         if latest is None:
             return (
@@ -76,10 +77,7 @@ class Diagnostics:
                 "Starting up" if worker.pipeline else f"Waiting: {worker.preparation.lacking}",
             )
         if latest.lost:
-            return (
-                DiagnosticStatus.ERROR,
-                "Lost: the scans do not fit the map, and the pose only coasts",
-            )
+            return DiagnosticStatus.ERROR, f"Lost: {cause or 'the pose only coasts'}"
         if worker.pipeline and (backend := worker.pipeline.backend) and backend.status.lost:
             return DiagnosticStatus.ERROR, backend.status.text
         if dropping:

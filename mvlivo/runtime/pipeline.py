@@ -136,6 +136,7 @@ class Pipeline:
         assert folder is not None
         self.flush()
         calibration = results.camera_calibration(self.sequencer)
+        refined = results.calibration_document(self.sequencer)
         uncorrected = self._odometry_result()
         logged_scans = list(self._rays.scans)
         spans, overlay_frame = list(self._history.spans), self._history.overlay_frame
@@ -145,8 +146,8 @@ class Pipeline:
             if len(result.trajectory.stamps_ns):
                 with self.journal.stage("save"):
                     folder.write_text("trajectory.tum", tum_text(result.trajectory))
-                    if calibration is not None:
-                        folder.write_json("calibration.json", calibration._asdict())
+                    if refined:
+                        folder.write_json("calibration.json", refined)
                     with whole_file(folder.path / "map.ply") as file:
                         write_ply(file, result.pieces)
                 result, removed = self._cleaned(result, logged_scans, folder)

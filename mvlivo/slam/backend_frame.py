@@ -50,6 +50,7 @@ class BackendFrameBuilder:
             axes = np.kron(np.eye(2), state.R_world_imu)
             degenerate = axes.T @ (np.eye(6) - odometry.degeneracy.projector()) @ axes
             motion = preintegrate(self._imu, self._last[1], belief, self._noise)
+            motion = motion._replace(whitener=motion.whitener * odometry.follows_imu)
         self._last = odometry.segment, belief.stamp_ns
         # Evenly, and not by a stride, which could keep hitting the same few beams.
         dense = odometry.dense

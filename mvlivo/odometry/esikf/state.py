@@ -120,6 +120,25 @@ class Belief:
         )
         return Belief(self.stamp_ns, state, np.pad(self.covariance, (0, more)), held)
 
+    def without_block(self, sensor: str) -> "Belief":
+        """With a sensor's states marginalised out."""
+        order = np.delete(np.arange(len(self.covariance)), self.state.columns(sensor))
+        blocks = {name: block for name, block in self.state.blocks.items() if name != sensor}
+        return replace(self.rearranged(order), state=replace(self.state, blocks=blocks))
+
+    def rearranged(self, order: np.ndarray) -> "Belief":
+        """With only these states of the error, in this order. The caller sets the mean."""
+        if (held := self.held) is not None:
+            places = np.empty(len(self.covariance), int)
+            places[order] = np.arange(len(order))
+            held = held._replace(columns=places[held.columns], sensitivity=held.sensitivity[order])
+        return replace(self, covariance=self.covariance.take(order, 0).take(order, 1), held=held)
+
+    def transformed(self, state: State, F: np.ndarray) -> "Belief":
+        """At a new state, whose error is F times the old one's."""
+        held = self.held and self.held._replace(sensitivity=F @ self.held.sensitivity)
+        return Belief(self.stamp_ns, state, F @ self.covariance @ F.T, held)
+
     def with_noise(self, columns: slice, covariance: np.ndarray) -> "Belief":
         widened = self.covariance.copy()
         widened[columns, columns] += covariance

@@ -69,3 +69,10 @@ def iterated_update(
     state = prior.state.plus(cross_covariance @ pull)
     belief = Belief(prior.stamp_ns, state, (covariance + covariance.T) / 2, held)
     return Posterior(belief, error, float(pull @ error))
+
+
+def linear_update(prior: Belief, by_state: np.ndarray, residual: float, sigma: float) -> Belief:
+    """Given one number that is linear in the state. The residual is predicted less measured."""
+    observed = Observed.linear(prior, by_state[None], np.zeros(1))
+    equations = NormalEquations(np.full((1, 1), sigma**-2), np.full(1, residual * sigma**-2))
+    return iterated_update(prior, observed, lambda *_: equations, 1).belief

@@ -42,3 +42,6 @@ class Updater(Protocol):
 
     def restart(self) -> None:
         """Forget what rests on the old poses. The sensor's block of the state is kept."""
+
+    def finish(self, belief: Belief) -> None:
+        """Warn about a calibration that has ended far from the given one."""

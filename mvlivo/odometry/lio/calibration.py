@@ -41,10 +41,11 @@ class Calibrator:
     """Holds a LiDAR's calibration as it is given, and corrects what the data contradict."""
 
     def __init__(self, lidar: str, plane_map: PlaneMap) -> None:
-        self.corrections = 0
         self._lidar, self._map = lidar, plane_map
         self._corrected = np.zeros(sum(_SIZES), bool)
-        self._origin_by_values = np.zeros((3, sum(_SIZES)))  # how the map's first pose rests on them
+        self._origin_by_values = np.zeros(
+            (3, sum(_SIZES))
+        )  # how the map's first pose rests on them
         self._first_velocity = np.zeros(3)  # until the velocity has really changed
 
     def hold(self, belief: Belief, rate: np.ndarray | None, has_imu: bool) -> Belief:
@@ -75,22 +76,24 @@ class Calibrator:
         errors, sigmas = (values[columns] for values in held_states.likely_errors(belief))
         wrong = is_contradicted(errors, sigmas)
         # At a steady velocity, another clock would only shift the whole path along itself.
-        speed, change = (np.linalg.norm(self._first_velocity - v) for v in (0, belief.state.velocity))
+        speed, change = (
+            np.linalg.norm(self._first_velocity - v) for v in (0, belief.state.velocity)
+        )
         if change > speed / 2:
             self._first_velocity = np.zeros(3)
         shift = np.linalg.norm(self._first_velocity) * abs(errors[DELAY])
         wrong[DELAY] &= shift < tuning.LARGEST_MAP_SHIFT_M
         self._corrected |= wrong
         if self._corrected[:ELEVATION].any():  # one wrong value makes the others suspect
-            shown = sigmas < tuning.SUSPECT_SHOWN_SHARE * np.repeat(tuning.CALIBRATION_SIGMAS, _SIZES)
+            shown = sigmas < tuning.SUSPECT_SHOWN_SHARE * np.repeat(
+                tuning.CALIBRATION_SIGMAS, _SIZES
+            )
             self._corrected[:DELAY] |= shown[:DELAY]
         is_stale = np.abs(errors) > np.maximum(
             tuning.REFINEMENT_SIGMAS * sigmas, tuning.REFINEMENT_SHARE * _least_corrections()
         )
         errors = errors * self._corrected
-        if (wrong | self._corrected & is_stale)[:ELEVATION].any():
-            self.corrections += 1
-        else:
+        if not (wrong | self._corrected & is_stale)[:ELEVATION].any():
             errors[:ELEVATION] = 0
         # The map bends to hide most of the beams' error, so their elevation follows every hint.
         return self._correct(belief, columns, errors) if errors.any() else belief
@@ -115,6 +118,25 @@ def is_contradicted(errors: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
     shown = sigmas < tuning.SHOWN_SHARE * np.repeat(tuning.CALIBRATION_SIGMAS, _SIZES)
     least = np.maximum(_least_corrections(), tuning.CORRECTION_SIGMAS * sigmas)
     return shown & (np.abs(errors) > least)
+
+
+def is_notable(change: np.ndarray) -> bool:
+    """Whether a correction moves the IMU's pose against the map by more than its noise."""
+    return bool((np.abs(change) > _least_corrections())[:ELEVATION].any())
+
+
+def far_from_given(change: np.ndarray) -> list[str]:
+    """In words, the parts of a change of the calibration that a user should know of."""
+    sizes = [
+        np.linalg.norm(change[part]) for part in (MOUNT_ROTATION, MOUNT_POSITION, DELAY, ELEVATION)
+    ]
+    texts = (
+        f"its rotation by {np.degrees(sizes[0]):.1f} deg",
+        f"its position by {100 * sizes[1]:.0f} cm",
+        f"its time offset by {1e3 * change[DELAY]:+.0f} ms",
+        f"its beams' elevation by {np.degrees(change[ELEVATION]):+.2f} deg",
+    )
+    return np.compress(np.greater(sizes, tuning.FAR_FROM_GIVEN), texts).tolist()
 
 
 def _least_corrections() -> np.ndarray:

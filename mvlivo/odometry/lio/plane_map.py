@@ -33,13 +33,19 @@ class PlaneMap:
         return np.stack([find_all(self.pools.table, row) for row in keys])
 
     def insert(
-        self, points: np.ndarray, covariances: np.ndarray, origin: np.ndarray | None = None, by_elevation: np.ndarray | None = None
+        self,
+        points: np.ndarray,
+        covariances: np.ndarray,
+        origin: np.ndarray | None = None,
+        by_elevation: np.ndarray | None = None,
     ) -> None:
         """Add world points, refit the voxels that they fall in, and merge those that converge."""
         nodes_a_point = 2 * tuning.GRIDS  # at worst, a voxel and a merged plane in each grid
         stride = 4 * nodes_a_point * len(points) // self._budget + 1
         by_elevation = np.zeros_like(points) if by_elevation is None else by_elevation
-        points, covariances, by_elevation = (np.ascontiguousarray(a[::stride]) for a in (points, covariances, by_elevation))
+        points, covariances, by_elevation = (
+            np.ascontiguousarray(a[::stride]) for a in (points, covariances, by_elevation)
+        )
         if self.count + nodes_a_point * len(points) > self._budget:
             self._evict()
         self._scans += 1
@@ -50,7 +56,15 @@ class PlaneMap:
             keys = cell_keys(points, *grid)[chosen]
             indices, self.count = claim_all(self.pools.table, keys, self.count)
             touched = gather(
-                self.pools, keys, indices, chosen, points, covariances, by_elevation, self._scans, grid.number
+                self.pools,
+                keys,
+                indices,
+                chosen,
+                points,
+                covariances,
+                by_elevation,
+                self._scans,
+                grid.number,
             )
             self.count = review(self.pools, touched, grid, seen_from, self.count)
 
@@ -63,7 +77,9 @@ class PlaneMap:
         """
         noise = np.empty((len(points), 3, 3))
         noise[:] = tolerance**2 * np.eye(3)
-        exact = PosePrior(_NOWHERE if origin is None else origin, np.zeros(len(points)), np.zeros((0, 6, 6)))
+        exact = PosePrior(
+            _NOWHERE if origin is None else origin, np.zeros(len(points)), np.zeros((0, 6, 6))
+        )
         indices = match(self.pools, self.locate(points), points, noise, exact).planes
         planes = self.pools.planes
         normals = planes["normal"][indices] * (indices != ABSENT)[:, None]
@@ -72,7 +88,9 @@ class PlaneMap:
     def shift(self, translation: np.ndarray, elevation: float) -> None:
         """Move the planes a little, and as if their beams had been higher. The voxels stay."""
         sums, planes = self.pools.sums[: self.count], self.pools.planes[: self.count]
-        shifts = translation + elevation * sums["by_elevation"] / np.maximum(sums["count"], 1)[:, None]
+        shifts = (
+            translation + elevation * sums["by_elevation"] / np.maximum(sums["count"], 1)[:, None]
+        )
         sums["mean"] += shifts
         planes["centre"] += shifts
 

@@ -78,7 +78,11 @@ def match(
 
 @kernel
 def accumulate(
-    planes: np.ndarray, matches: Matches, points: np.ndarray, by_elevation: np.ndarray, pose: PosePrior
+    planes: np.ndarray,
+    matches: Matches,
+    points: np.ndarray,
+    by_elevation: np.ndarray,
+    pose: PosePrior,
 ) -> tuple[np.ndarray, np.ndarray]:
     """H' W H and H' W r for the distances of Eq. 14 of Wang et al.
 

@@ -15,7 +15,15 @@ from mvlivo.odometry.esikf.update import NormalEquations, Observed, iterated_upd
 from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.calibration import ELEVATION
 from mvlivo.odometry.lio.degeneracy import Degeneracy, find_degeneracy
-from mvlivo.odometry.lio.deskew import Sweep, by_elevation, deskew, poses_along, sampled, thin, world_points
+from mvlivo.odometry.lio.deskew import (
+    Sweep,
+    by_elevation,
+    deskew,
+    poses_along,
+    sampled,
+    thin,
+    world_points,
+)
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.point_noise import pose_covariances, sensor_covariances
 from mvlivo.odometry.lio.point_to_plane import PosePrior, accumulate, agreement, match
@@ -89,7 +97,9 @@ class ScanMatcher:
     def register(self, prior: Prior, scan: Deskewed) -> Registration:
         sweep, knots, state = scan.sparse, scan.knots, prior.belief.state
         observed, count, pools = _observed(prior, scan), len(knots.times), self.map.pools
-        covariances = np.einsum("kakb->kab", observed.covariance[:-1, :-1].reshape(count, 6, count, 6))
+        covariances = np.einsum(
+            "kakb->kab", observed.covariance[:-1, :-1].reshape(count, 6, count, 6)
+        )
         pose = PosePrior(state.position, sweep.times / knots.times[1], covariances.copy())
         matched_at, origin = world_points(sweep, state), _origin(state, scan)
         noise, rises = self._sensor_noise(state, scan, matched_at), _rises(state, scan)

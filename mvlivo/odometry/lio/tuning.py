@@ -74,7 +74,9 @@ LARGEST_MAP_SHIFT_M = 0.05
 # How fast wrong beams may have bent the map under a vehicle, in rad/s.
 BENT_MAP_RATE_SIGMA = 0.01
 # The values walk by this in the root of a second, or the first linearisation would never fade.
-CALIBRATION_WALKS = 1e-4, 2e-4, 5e-5, 2e-5
+CALIBRATION_WALKS = 1e-4, 2e-4, 5e-5, 2.5e-4
+# A value that ends this far from the given one gets a warning.
+FAR_FROM_GIVEN = 0.01, 0.04, 0.008, 0.01
 
 # --- Plane map
 # Voxels and merged planes: about 220 MB.

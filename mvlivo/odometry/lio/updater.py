@@ -35,7 +35,7 @@ class LidarUpdater:
         self.matcher = ScanMatcher(config, plane_map, imu)
         self.calibrator = calibration.Calibrator(name, plane_map)
         self._registered: list[Registration] = []  # the scans that fitted, until they are taken
-        self._point_sink, self._stage = point_sink, journal.stage
+        self._point_sink, self._journal, self._stage = point_sink, journal, journal.stage
         self._usual_agreement = 0.0
 
     def given_state(self) -> calibration.LidarState:
@@ -45,6 +45,15 @@ class LidarUpdater:
     def restart(self) -> None:
         self.health.reset()
         self._usual_agreement = 0.0
+
+    def finish(self, belief: Belief) -> None:
+        change = belief.state.blocks[self.name].minus(self.given_state())
+        if far := calibration.far_from_given(change):
+            self._journal.notice(
+                f"{self.name}_calibration",
+                f"The {self.name}'s calibration ended far from the given one: {', '.join(far)}. "
+                "Calibrate it again, or copy the values of calibration.json into the settings.",
+            )
 
     def update(self, prior: Prior, scan: Scan) -> Belief:
         with self._stage("deskew"):

@@ -49,7 +49,9 @@ def depth_above(buffer: DepthBuffer, lens: Lens, K: np.ndarray, point: Vector, u
     But whatever stands on the plane and hides the point also hides the air above it.
     """
     cell_angle = lens.width / (buffer.cells.shape[1] * K[0])
-    u, v = project(lens, K, add(point, scale(up, tuning.OCCLUDER_REACH_M + 1.5 * cell_angle * point[2])))
+    u, v = project(
+        lens, K, add(point, scale(up, tuning.OCCLUDER_REACH_M + 1.5 * cell_angle * point[2]))
+    )
     if not (0 <= u < lens.width - 1 and 0 <= v < lens.height - 1):
         return 0.0
     occluder = buffer.cells[cell_at(buffer.cells, lens, u, v)]
@@ -73,7 +75,9 @@ def _nearest(visible: VisiblePoints, lens: Lens, focal_length: float) -> np.ndar
         if depths[i] < least[cell]:
             cells[cell], least[cell] = i, depths[i]
     for _ in range(2):
-        cells, least = _grown_and_transposed(cells, least, tuning.OCCLUDER_REACH_M * focal_length * shrink)
+        cells, least = _grown_and_transposed(
+            cells, least, tuning.OCCLUDER_REACH_M * focal_length * shrink
+        )
     return cells
 
 

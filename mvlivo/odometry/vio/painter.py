@@ -101,7 +101,9 @@ def _search(
         first = _RUN * (runs - 1 - int((draws * _GOLDEN_SHARE % 1) ** 2 * runs))
         for i in range(first, min(first + _RUN, len(points))):
             x, y, z = carry(T_camera_world, _position(points[i]))
-            ahead = (abs(x) < slopes[0] * z) & (abs(y) < slopes[1] * z) & (z < tuning.SEARCH_DEPTH_M)
+            ahead = (
+                (abs(x) < slopes[0] * z) & (abs(y) < slopes[1] * z) & (z < tuning.SEARCH_DEPTH_M)
+            )
             poor = points[i].precision * _variance(z) < tuning.POOR_COLOUR_SHARE
             found[count] = i
             count += ahead & (poor | ((i + draws) % tuning.OCCLUDER_STRIDE == 0))
@@ -128,7 +130,9 @@ def _weights(scene: _Scene, visible: VisiblePoints, lens: Lens, are_scanned: boo
         on_plane = cosine != 0 and abs(height) < tuning.ON_PLANE_M
         if are_scanned:  # the LiDAR has just seen it, so only something near can be in the way
             clear = on_plane or height * cosine > 0
-            clear |= gap < tuning.SAME_OBJECT_M + tuning.OCCLUDING_PARALLAX * depths[i] * occluder_depth
+            clear |= (
+                gap < tuning.SAME_OBJECT_M + tuning.OCCLUDING_PARALLAX * depths[i] * occluder_depth
+            )
         else:  # it must be part of the occluder itself, and not of its far side
             to_lidar = row(sides, index)
             side = cosine * dot(normal, to_lidar) if on_plane else dot(to_camera, to_lidar)
@@ -154,7 +158,9 @@ def _fuse(
     for i, weight in enumerate(weights):
         if weight > 0:
             point, colour = points[indices[i]], colour_at(rgb, pixels[i, 0], pixels[i, 1])
-            point.precision = point.precision / (1 + point.precision * tuning.COLOUR_WALK**2) + weight
+            point.precision = (
+                point.precision / (1 + point.precision * tuning.COLOUR_WALK**2) + weight
+            )
             for channel in range(3):
                 misfit = gain * colour[channel] - point.colour[channel]
                 point.colour[channel] += weight / point.precision * misfit

@@ -101,9 +101,6 @@ CALIBRATION_WALKS = 3e-5, 1e-4, 3e-5, 3e-5, 3e-5
 FOCAL_CORRELATION = 0.999
 # A value that ends this far from the given one, and three standard deviations, gets a warning.
 FAR_FROM_GIVEN = 0.01, 0.04, 0.01, 0.01
-# A correction of a LiDAR's rotation or position by more than this moves the keyframes against
-# the map's planes, and ends the tracks on them.
-OUTDATING_RAD, OUTDATING_M = 0.003, 0.01
 
 # --- Colour
 # Colours are divided by the exposure to this power. It is short of 1, so that the map's

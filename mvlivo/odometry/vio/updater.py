@@ -97,7 +97,9 @@ class VisualUpdater:
             turn = partial(self._turn, belief.state, stamp_ns)
             mask = self.masks.for_image(stamp_ns, self.images.working_camera, turn)
         with self._stage("track"):
-            if (viewed := with_view(belief, self._imu, self._config.imu, stamp_ns, len(rgb))) is None:
+            if (
+                viewed := with_view(belief, self._imu, self._config.imu, stamp_ns, len(rgb))
+            ) is None:
                 return belief
             (belief, shutter), pyramid = viewed, build_pyramid(rgb)
             frame = Frame(stamp_ns, rgb, pyramid, self._meter.rate(pyramid), mask)
@@ -112,7 +114,9 @@ class VisualUpdater:
         with self._stage("refill"):
             tracker = self._tracker
             old = tracker.tracks
-            tracker.tracks = self._keyframes.refill(old, frame, shutter, camera, visible, view_state)
+            tracker.tracks = self._keyframes.refill(
+                old, frame, shutter, camera, visible, view_state
+            )
             belief = without_unused(belief, tracker.tracks)
         self.last_frame = CameraFrame(frame, tracker.lens, camera.K, pose, motion, tracker.tracks)
         return belief
@@ -180,7 +184,6 @@ class VisualUpdater:
         if not fit.is_credible and calibrator.is_trusted:
             fit = fit_tracks(calibrator.widened(prior), *evidence)
             calibrator.is_trusted = not fit.is_credible
-        self.debug = fit
         if not fit.is_credible:
             self._refusals += 1
             if self._refusals >= tuning.REFUSALS_TO_SET_ASIDE:

@@ -112,7 +112,11 @@ def _row_views(
     middle: np.ndarray, times: np.ndarray, rates: np.ndarray, rows: np.ndarray, readout_time: float
 ) -> np.ndarray:
     """Rotation follows the gyro, for a jolt is shorter than a readout. Velocity is steady."""
-    views, R, half = np.empty(len(rows), middle.dtype), middle[0].R_world_imu, tuning.RATE_SPAN_S / 2
+    views, R, half = (
+        np.empty(len(rows), middle.dtype),
+        middle[0].R_world_imu,
+        tuning.RATE_SPAN_S / 2,
+    )
     for i in range(len(rows)):
         views[i] = middle[0]
         view, time = views[i], min(max(rows[i] * readout_time, times[0] + half), times[-1] - half)

@@ -42,7 +42,7 @@ def extended(belief: Belief, values: np.ndarray, by_state: np.ndarray, noise: np
     )
     belief = replace(belief, covariance=covariance, held=held)
     if end < size:  # another sensor's block came after the window
-        belief = _rearranged(belief, np.r_[:end, size : len(covariance), end:size])
+        belief = belief.rearranged(np.r_[:end, size : len(covariance), end:size])
     return with_values(belief, np.concatenate([window_values(belief.state), values]))
 
 
@@ -50,12 +50,4 @@ def reduced(belief: Belief, kept: np.ndarray) -> Belief:
     """With the window's states marginalised out, but for those that the mask keeps."""
     stay = np.ones(len(belief.covariance), bool)
     stay[belief.state.columns(WINDOW)] = kept
-    return with_values(_rearranged(belief, np.flatnonzero(stay)), window_values(belief.state)[kept])
-
-
-def _rearranged(belief: Belief, order: np.ndarray) -> Belief:
-    if (held := belief.held) is not None:
-        places = np.empty(len(belief.covariance), int)
-        places[order] = np.arange(len(order))
-        held = held._replace(columns=places[held.columns], sensitivity=held.sensitivity[order])
-    return replace(belief, covariance=belief.covariance.take(order, 0).take(order, 1), held=held)
+    return with_values(belief.rearranged(np.flatnonzero(stay)), window_values(belief.state)[kept])

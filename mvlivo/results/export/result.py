@@ -59,20 +59,24 @@ class Result:
 
     @cached_property
     def config(self) -> Config:
-        """The run's settings, with the camera as the run refined it."""
-        return load_config(self._file("config.yaml"), self._refined_camera())
+        """The run's settings, with the sensors as the run refined them."""
+        return load_config(self._file("config.yaml"), self._refined())
 
-    def _refined_camera(self) -> dict[str, object]:
+    def _refined(self) -> dict[str, object]:
         path = self.folder / "calibration.json"
         if not path.exists():
             return {}
         try:
             document = json.loads(read_text(path, _LARGEST_JSON_BYTES, InputError))
             check_version(document["format_version"], str(path))
-            return {key: document[name] for key, name in _REFINED.items()}
+            lidars = dict(document.get("lidars", {}))
+            values = {f"{name}.T_imu_lidar": lidar["T_imu_lidar"] for name, lidar in lidars.items()}
+            if "K" in document or not lidars:
+                values |= {key: document[name] for key, name in _REFINED.items()}
+            return values
         except (ValueError, LookupError, TypeError) as error:
             raise InputError(
-                f"{path} is damaged ({error!r}). Remove it to use the camera of config.yaml."
+                f"{path} is damaged ({error!r}). Remove it to use the values of config.yaml."
             ) from None
 
     def _file(self, name: str) -> Path:

@@ -17,7 +17,9 @@ def scan_on_image(frame: OdometryFrame) -> Image.Image:
     assert image is not None
     points = world_points(frame.dense, state)
     T_camera_world, lens = se3.inverse(image.T_world_camera), image.lens
-    visible = in_image(points.astype(np.float32), np.arange(len(points)), T_camera_world, image.K, lens)
+    visible = in_image(
+        points.astype(np.float32), np.arange(len(points)), T_camera_world, image.K, lens
+    )
     _, pixels, depths = skewed(visible, image.readout_motion, image.K, lens)
     stride = len(depths) * _PIXELS_A_POINT // (lens.width * lens.height) + 1
     dimmed = image.frame.rgb - image.frame.rgb // 3  # so that the points stand out
