@@ -45,7 +45,7 @@ METHODS = {
     "add_image": "stamp_ns pixels",
     "add_mask": "stamp_ns pixels",
     **dict.fromkeys(("finish", "predict", "trajectory", "coloured_map"), ""),
-    **dict.fromkeys(("calibration", "warnings"), ""),
+    **dict.fromkeys(("calibration", "lidar_calibrations", "warnings"), ""),
 }
 ESTIMATE = (
     "stamp_ns T_world_imu velocity angular_velocity pose_covariance twist_covariance "

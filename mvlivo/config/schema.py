@@ -130,7 +130,7 @@ class MapConfig:
     voxel_size_m: float = _setting(
         0.5,
         Number(0.05, 10),
-        "Edge of the plane map's voxels. Others are 2 and 4 times it, and half of it near the LiDAR.",
+        "Edge of the plane map's voxels. Others are 2 and 4 times it, or half near the LiDAR.",
     )
     point_spacing_m: float = _setting(
         0.1, Number(0.01, 5), "The coloured map keeps one point in each cube of this edge."

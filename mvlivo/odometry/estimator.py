@@ -10,16 +10,16 @@ from mvlivo.geometry import se3, so3
 from mvlivo.journal import Journal
 from mvlivo.measurements import Estimate, Image, Scan, sensor_of
 from mvlivo.odometry import lift, startup, tuning
+from mvlivo.odometry.drift import Drift, carried
 from mvlivo.odometry.esikf import state as layout
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import Prior, propagate
 from mvlivo.odometry.esikf.state import Belief, State
 from mvlivo.odometry.esikf.updater import Updater
 from mvlivo.odometry.frames import OdometryFrame
-from mvlivo.odometry.health import Drift, Monitor
+from mvlivo.odometry.health import Monitor
 from mvlivo.odometry.lio.calibration import is_notable
 from mvlivo.odometry.lio.degeneracy import Degeneracy, shared_degeneracy
-from mvlivo.odometry.lio.deskew import Sweep
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.registration import Registration
 from mvlivo.odometry.lio.updater import LidarUpdater
@@ -43,7 +43,7 @@ class Estimator:
 
         self.belief = Belief(0, State(), np.zeros((layout.IMU_DIMENSION,) * 2))
         for lidar in self.lidars:
-            self.belief = self.belief.with_block(lidar.name, lidar.given_state())
+            self.belief = self.belief.with_block(lidar.name, lidar.given)
         self.monitor, self.drift = Monitor(self.updaters, journal), Drift()
         self.degeneracy, self._lift = Degeneracy(), lift.Lift()
         self.restarts = -1  # until the first start
@@ -62,7 +62,7 @@ class Estimator:
         scans = [each for lidar in self.lidars for each in lidar.take_registered()]
         self.degeneracy = shared_degeneracy([each.degeneracy for each in scans])
         self._make_frame(scans)
-        self._follow_lift([each.scan.dense for each in scans])
+        self._follow_lift(bool(scans))
         self.drift.add(before, self.belief, self.degeneracy)
         return self.monitor.judge(self.estimate(self.belief), self.belief, bool(scans))
 
@@ -125,7 +125,12 @@ class Estimator:
         twist_by_state[3:, layout.GYRO_BIAS] = -np.eye(3)
         twist_by_state[3:, layout.UNMEASURED_RATE] = np.diag(unmeasured)
         gyro_noise = np.diag(np.repeat([0, self._config.imu.gyro_noise**2 / period], 3))
+        first_pose = sum(
+            lidar.calibrator.first_pose_covariance(belief, lidar.correction(belief))
+            for lidar in self.lidars
+        )
         pose_covariance = P[layout.POSE, layout.POSE] + self.drift.total
+        pose_covariance += carried(first_pose, state.position)
         pose_covariance[-1, -1] += self._lift.height_variance
         return Estimate(
             belief.stamp_ns,
@@ -141,20 +146,20 @@ class Estimator:
     def _update(self, measurement: Any, stamp_ns: int) -> None:
         if self.monitor.runaway:
             return
-        prior, name = (
-            self.prior(self.belief, max(stamp_ns, self.belief.stamp_ns)),
-            sensor_of(measurement),
-        )
-        self.belief = self.updaters[name].update(prior, measurement)
-        if isinstance(measurement, Scan):
-            old, new = (belief.state.blocks[name] for belief in (prior.belief, self.belief))
-            if is_notable(new.minus(old)):
-                self._break_with_past()
+        prior = self.prior(self.belief, max(stamp_ns, self.belief.stamp_ns))
+        if not isinstance(measurement, Scan):
+            self.belief = self.updaters[sensor_of(measurement)].update(prior, measurement)
+            return
+        scan = self._lift.within_cabin(prior.belief, measurement)
+        self.belief = self.updaters[scan.lidar].update(prior, scan)
+        old, new = (belief.state.blocks[scan.lidar] for belief in (prior.belief, self.belief))
+        if new is not old and is_notable(new.minus(old)):
+            self._break_with_past()
 
-    def _follow_lift(self, sweeps: list[Sweep]) -> None:
+    def _follow_lift(self, has_scan: bool) -> None:
         if self._config.mode != "lo":
             has_ridden = lift.has_ridden(self.belief)
-            self.belief = self._lift.follow(self.belief, sweeps)
+            self.belief = self._lift.follow(self.belief, has_scan)
             if has_ridden:  # the cabin is no part of the map
                 self._frame, self._follows_imu = None, False
             if has_ridden and not lift.has_ridden(self.belief):

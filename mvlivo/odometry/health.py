@@ -9,9 +9,8 @@ from mvlivo.geometry import se3, so3
 from mvlivo.journal import Journal
 from mvlivo.measurements import Estimate
 from mvlivo.odometry import tuning
-from mvlivo.odometry.esikf.state import POSE, POSITION, ROTATION, Belief
+from mvlivo.odometry.esikf.state import POSITION, Belief
 from mvlivo.odometry.esikf.updater import Updater
-from mvlivo.odometry.lio.degeneracy import Degeneracy
 from mvlivo.odometry.lio.updater import LidarUpdater
 
 
@@ -41,13 +40,17 @@ class Monitor:
         return next((health.fault for health in lidars if health.disagrees), "")
 
     def judge(self, estimate: Estimate, belief: Belief, has_scan: bool) -> Estimate:
-        self.runaway = self.runaway or self._runaway(estimate)
         if has_scan:
             self._at_last_scan = estimate
+        self.runaway = self.runaway or self._runaway(estimate)
         if not self.runaway or self._credible is None:
             self._credible = _steadied(estimate, self._credible)
+        misfit = next((u.health.misfit for u in self._updaters.values() if u.health.misfit), "")
         growth = self._sigma_growth(belief)
-        was_lost, self.lost = self.lost, self.runaway or self._unaided(estimate.stamp_ns) or growth
+        was_lost, self.lost = (
+            self.lost,
+            self.runaway or self._unaided(estimate.stamp_ns) or misfit or growth,
+        )
         if self.lost and not was_lost:
             self._journal.warn(
                 "lost",
@@ -94,37 +97,6 @@ class Monitor:
             change = np.linalg.norm(_world_velocity(estimate) - _world_velocity(last))
             plausible &= change < step + rate * (estimate.stamp_ns - last.stamp_ns) * 1e-9
         return "" if plausible else f"the speed is {speed:.1f} +- {sigma:.1f} m/s"
-
-
-class Drift:
-    """The error that the map inherits from the poses that built it.
-
-    The filter takes the map for true, so its own covariance holds only against the map nearby.
-    """
-
-    def __init__(self, covariance: np.ndarray | None = None) -> None:
-        self._walk = np.zeros((6, 6)) if covariance is None else covariance
-        self._visual_travel = np.zeros(6)  # along directions that no LiDAR constrained
-
-    @property
-    def total(self) -> np.ndarray:
-        """The covariance of rotation and position."""
-        scale_error = tuning.VISUAL_SCALE_ERROR * self._visual_travel
-        return self._walk + np.outer(scale_error, scale_error)
-
-    def add(self, before: Belief, after: Belief, degeneracy: Degeneracy) -> None:
-        travel = after.state.position - before.state.position
-        turn = so3.log(after.state.R_world_imu @ before.state.R_world_imu.T)
-        lever = np.eye(6)
-        lever[POSITION, ROTATION] = -so3.hat(travel)
-        seen = degeneracy.projector()
-        share = (
-            np.linalg.norm(travel) / tuning.DRIFT_LENGTH_M
-            + np.linalg.norm(turn) / tuning.DRIFT_ANGLE
-        )
-        inherited = min(share, 1.0) * seen @ after.covariance[POSE, POSE] @ seen
-        self._walk = lever @ self._walk @ lever.T + inherited
-        self._visual_travel[POSITION] += travel - seen[POSITION, POSITION] @ travel
 
 
 def _is_aiding(accepted_ns: int | None, now_ns: int) -> bool:

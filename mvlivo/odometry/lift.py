@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mvlivo.measurements import Scan
 from mvlivo.odometry import tuning
-from mvlivo.odometry.esikf.state import POSITION, VELOCITY, Belief, Block
+from mvlivo.odometry.esikf.state import ACCEL_BIAS, GRAVITY, POSITION, VELOCITY, Belief, Block
 from mvlivo.odometry.esikf.update import linear_update
-from mvlivo.odometry.lio.deskew import Sweep
 
 CABIN = "cabin"
 
@@ -26,46 +26,76 @@ class Cabin(Block):
 
 class Lift:
     def __init__(self) -> None:
-        self._heights: deque[tuple[float, float]] = deque()  # by time, since the last stop
-        self._stop_height = 0.0
         self.height_variance = 0.0  # that all the rides up to their last stops have left
+        self._heights: deque[tuple[float, ...]] = deque()  # the time, the cabin's and the rig's
+        self._stop_height = 0.0
+        self._is_closed = False
+        self._closed: dict[str, bool] = {}  # for each LiDAR, since the last pose
 
-    def follow(self, belief: Belief, sweeps: list[Sweep]) -> Belief:
-        """Enter, ride or leave the cabin, given the scans that have just fitted."""
-        is_enclosed = _is_enclosed(sweeps)
-        is_slow = np.linalg.norm(belief.state.velocity) < tuning.CABIN_ENTRY_SPEED
+    def within_cabin(self, belief: Belief, scan: Scan) -> Scan:
+        """After a ride, what lies beyond the door is not where the filter's pose would put it."""
+        self._closed[scan.lidar] = _is_enclosed(scan.points[::7])
+        if not has_ridden(belief):
+            return scan
+        near = np.linalg.norm(scan.points, axis=1) < tuning.CABIN_SIZE_M
+        return (
+            scan._replace(points=scan.points[near], times=scan.times[near]) if near.any() else scan
+        )
+
+    def follow(self, belief: Belief, has_scan: bool) -> Belief:
+        """Enter, ride or leave the cabin, once a pose's scans have been used."""
+        if self._closed and all(self._closed.values()) != self._is_closed:
+            self._is_closed = not self._is_closed
+            self._heights.clear()
+        self._closed.clear()
+        up, velocity = _up(belief), belief.state.velocity
+        is_slow = np.linalg.norm(velocity - up @ velocity * up) < tuning.CABIN_ENTRY_SPEED
         if CABIN not in belief.state.blocks:
-            if is_enclosed and is_slow:
-                self._heights.clear()
-                self._stop_height = 0.0
-                return belief.with_block(CABIN, Cabin())
-            return belief
-        cabin, seconds = belief.state.blocks[CABIN], belief.stamp_ns * 1e-9
-        if sweeps and not (is_enclosed and (is_slow or has_ridden(belief))):
-            return _left(self._stopped(belief, cabin.speed, tuning.CABIN_REST_SPEED))
+            if not (has_scan and self._is_closed and is_slow):
+                return belief
+            if _acceleration_sigma(belief) > tuning.CABIN_ENTRY_SIGMA:
+                return belief
+            self._heights.clear()
+            self._stop_height, belief = 0.0, belief.with_block(CABIN, Cabin())
+        if not (self._is_closed and is_slow or has_ridden(belief)):
+            return _left(belief)
 
         # Where nothing shows the rig's height in the cabin, this gives the motion to the cabin.
-        up = _up(belief)
-        by_state = _row(belief, VELOCITY, up)
-        belief = linear_update(belief, by_state, up @ belief.state.velocity, tuning.IN_CABIN_SPEED)
-        self._heights.append((seconds, belief.state.blocks[CABIN].height))
-        if seconds - self._heights[0][0] > tuning.CABIN_STOP_S:
-            times, heights = np.array(self._heights).T
-            lag = len(times) // 3 + 1
-            speeds = (heights[lag:] - heights[:-lag]) / (times[lag:] - times[:-lag])
-            self._heights.popleft()
-            if np.ptp(speeds) < tuning.CABIN_STEADY_SPEED:
-                sigma = tuning.CABIN_REST_SPEED + np.ptp(speeds) / 2
-                return self._stopped(belief, np.median(speeds), sigma)
+        belief = linear_update(
+            belief, _row(belief, VELOCITY, up), up @ velocity, tuning.IN_CABIN_SPEED
+        )
+        height = belief.state.blocks[CABIN].height
+        self._heights.append((belief.stamp_ns * 1e-9, height, height + up @ belief.state.position))
+        span = self._heights[-1][0] - self._heights[0][0]
+        if not self._is_closed and (span > tuning.OPEN_CABIN_STOP_S or not is_slow):
+            return _left(self._stopped(belief, steady=np.inf))
+        if span > tuning.CABIN_STOP_S:
+            return self._stopped(belief, tuning.CABIN_STEADY_SPEED)
         return belief
 
-    def _stopped(self, belief: Belief, speed: float, sigma: float) -> Belief:
-        """The belief given that the cabin stands, unless it is too fast for that."""
-        height, rate = (belief.state.columns(CABIN).start + k for k in (0, 1))
-        if abs(speed) > 3 * belief.covariance[rate, rate] ** 0.5 + tuning.CABIN_STEADY_SPEED:
+    def _stopped(self, belief: Belief, steady: float) -> Belief:
+        """The belief given that the cabin stands, if its recent speeds allow that.
+
+        Their median is then the error of the vertical velocity that the IMU has integrated. The
+        last speed would not do, for the next ride may just have begun.
+        """
+        times, *both = np.array(self._heights).T
+        self._heights.popleft()
+        if (lag := len(times) // 2) < 2:
+            return belief
+        # A hand makes the rig's height unsteady, and a LiDAR that sees no floor the cabin's.
+        speeds = min(
+            ((heights[lag:] - heights[:-lag]) / (times[lag:] - times[:-lag]) for heights in both),
+            key=np.std,
+        )
+        height = belief.state.columns(CABIN).start
+        by_state = _row(belief, VELOCITY, _up(belief)) + _row(belief, height + 1, 1.0)
+        drift, reach = np.median(speeds), 3 * (by_state @ belief.covariance @ by_state) ** 0.5
+        steady += 3 * _acceleration_sigma(belief) * (times[lag] - times[0])
+        if np.ptp(speeds) > steady or abs(drift) > reach + tuning.CABIN_STEADY_SPEED:
             return belief
         self._heights.clear()
-        belief = linear_update(belief, _row(belief, rate, 1.0), speed, sigma)
+        belief = linear_update(belief, by_state, drift, tuning.CABIN_REST_SPEED + np.std(speeds))
         rise = belief.state.blocks[CABIN].height - self._stop_height
         if abs(rise) > tuning.SHORTEST_RIDE_M:
             self._stop_height, rise = self._stop_height + rise, 0.0
@@ -111,12 +141,16 @@ def _left(belief: Belief) -> Belief:
     return belief.transformed(state, F).without_block(CABIN)
 
 
-def _is_enclosed(sweeps: list[Sweep]) -> bool:
-    far = [
-        np.linalg.norm(sweep.points[::16] - sweep.origin, axis=1) > tuning.CABIN_SIZE_M
-        for sweep in sweeps
-    ]
-    return bool(far) and np.concatenate(far).mean() < tuning.BEYOND_CABIN_SHARE
+def _is_enclosed(points: np.ndarray) -> bool:
+    is_far = np.einsum("ij,ij->i", points, points) > tuning.CABIN_SIZE_M**2
+    return bool(is_far.mean() < tuning.BEYOND_CABIN_SHARE)
+
+
+def _acceleration_sigma(belief: Belief) -> float:
+    """Of the vertical acceleration that the IMU gives."""
+    up = _up(belief)
+    by_state = _row(belief, GRAVITY, up) - _row(belief, ACCEL_BIAS, up @ belief.state.R_world_imu)
+    return float(by_state @ belief.covariance @ by_state) ** 0.5
 
 
 def _up(belief: Belief) -> np.ndarray:

@@ -77,8 +77,7 @@ def calibration_document(sequencer: Sequencer) -> dict[str, object]:
             ],
         }
     if document or any(
-        mounting.is_notable(belief.state.blocks[lidar.name].minus(lidar.given_state()))
-        for lidar in sequencer.estimator.lidars
+        mounting.is_notable(lidar.correction(belief)) for lidar in sequencer.estimator.lidars
     ):
         document["lidars"] = {
             name: each._asdict() for name, each in lidar_calibrations(sequencer).items()

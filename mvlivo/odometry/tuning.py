@@ -64,10 +64,14 @@ RESTART_SIGMAS = 0.1, 0.5
 BEYOND_CABIN_SHARE, CABIN_SIZE_M = 0.01, 3.5
 # and it moves more slowly than this, in m/s.
 CABIN_ENTRY_SPEED = 0.3
+# The IMU's vertical acceleration must be known this well, in m/s^2, or its drift would be a ride.
+CABIN_ENTRY_SIGMA = 0.01
 # The walk of a cabin's speed in m/s/sqrt(s), and the rig's vertical speed within it in m/s.
-CABIN_SPEED_WALK, IN_CABIN_SPEED = 1.0, 0.3
+CABIN_SPEED_WALK, IN_CABIN_SPEED = 0.5, 0.2
 # A cabin stands if its speed has stayed near zero, within this span in m/s, for this long.
-CABIN_STEADY_SPEED, CABIN_STOP_S = 0.04, 3.0
+CABIN_STEADY_SPEED, CABIN_STOP_S = 0.03, 3.0
+# It also stands once its door is open. This long is then taken to measure the IMU's drift.
+OPEN_CABIN_STOP_S = 1.0
 # The standard deviation of its speed then, in m/s.
 CABIN_REST_SPEED = 0.003
 # A smaller change of height between two stops is the IMU's drift.

@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 
 from mvlivo.geometry import se3
 from mvlivo.measurements import Image, ImuSample, Measurement, Scan
-from mvlivo.sim.motion import Walk
-from mvlivo.sim.world import cast, courtyard, near
+from mvlivo.sim.motion import LiftRide, Walk
+from mvlivo.sim.world import cabin, cast, courtyard, near
 
 EPOCH_NS = 1_800_000_000 * 10**9
 SCAN_PERIOD = 0.1
@@ -53,7 +53,8 @@ class Rig:
     lidar_reach: float = 40.0
     imu_rate: float = 200.0
     camera_rate: float = 12.0  # not locked to the LiDAR
-    camera_delay: float = 0.0  # exposure time minus the stamp
+    camera_delay: float = 0.0  # exposure time minus the stamp, for the middle row
+    readout_time: float = 0.0  # of a rolling shutter, from the top row to the bottom
     size: tuple[int, int] = (320, 240)
     K: tuple[float, ...] = (210.0, 208.0, 162.0, 117.0)
     model: str = "plumb_bob"
@@ -158,16 +159,34 @@ class Simulation:
         poses = self._poses(start + SCAN_PERIOD * turns, lidar.T_carrier_lidar)
         true_rays = (rays + self._rng.normal(0, 5e-4, rays.shape)) @ poses[:, :3, :3].swapaxes(1, 2)
         true_rays /= np.linalg.norm(true_rays, axis=2, keepdims=True)
-        origins = np.repeat(poses[:, :3, 3], rig.rings, axis=0)
-        ranges = cast(
-            near(self.boxes, origins[0], rig.lidar_reach), origins, true_rays.reshape(-1, 3), 1.0
-        )[0]
+        ranges = self._cast(start + SCAN_PERIOD * turns, poses, true_rays, rig.lidar_reach, 1.0)[0]
         ranges = np.where(
             ranges < rig.lidar_reach, ranges + self._rng.normal(0, 0.015, len(ranges)), 0
         )
         points = (rays.reshape(-1, 3) * ranges[:, None]).astype(np.float32)
         times = np.repeat(SCAN_PERIOD * turns, rig.rings)
         return Scan(_stamp(start - lidar.clock_offset), points, times, name)
+
+    def _cast(
+        self,
+        times: np.ndarray,
+        poses: np.ndarray,
+        rays: np.ndarray,
+        reach: float,
+        pixel_angle: float,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The ranges and colours of (times, N, 3) rays, each line from its own pose."""
+        origins, walk = np.repeat(poses[:, :3, 3], rays.shape[1], axis=0), self.walk
+        flat = rays.reshape(-1, 3)
+        ranges, colours = cast(near(self.boxes, origins[0], reach), origins, flat, pixel_angle)
+        if isinstance(walk, LiftRide):
+            sides = cabin(walk.poses(np.zeros(1))[1][0])
+            is_closed = walk.closed[0] <= times[0] < walk.closed[1]
+            origins[:, 2] -= np.repeat(walk.cabin_heights(times), rays.shape[1])
+            within, paint = cast(sides if is_closed else sides[:-1], origins, flat, pixel_angle)
+            nearer = within < ranges
+            ranges[nearer], colours[nearer] = within[nearer], paint[nearer]
+        return ranges, colours
 
     def _pixel_rays(self) -> np.ndarray:
         (width, height), (fx, fy, cx, cy) = self.rig.size, self.rig.K
@@ -179,14 +198,13 @@ class Simulation:
         return rays / np.linalg.norm(rays, axis=1, keepdims=True)
 
     def _image(self, time: float, pixel_rays: np.ndarray) -> Image:
-        (pose,) = self._poses(np.array([time + self.rig.camera_delay]), self.rig.T_carrier_camera)
-        rays = pixel_rays @ pose[:3, :3].T
-        light = cast(
-            near(self.boxes, pose[:3, 3], _SIGHT_M),
-            pose[None, :3, 3].copy(),
-            rays,
-            1 / self.rig.K[0],
-        )[1]
+        width, height = self.rig.size
+        times = (
+            time + self.rig.camera_delay + self.rig.readout_time * np.linspace(-0.5, 0.5, height)
+        )
+        poses = self._poses(times, self.rig.T_carrier_camera)
+        rays = pixel_rays.reshape(height, width, 3) @ poses[:, :3, :3].swapaxes(1, 2)
+        light = self._cast(times, poses, rays, _SIGHT_M, 1 / self.rig.K[0])[1]
         exposure = 0.85 + 0.12 * np.sin(0.9 * time)
         image = cv2.GaussianBlur(exposure * light.reshape(*self.rig.size[::-1], 3), (0, 0), 0.6)
         image += 1.5 * self._rng.standard_normal(image.shape, np.float32)

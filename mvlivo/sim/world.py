@@ -48,6 +48,34 @@ def street(rng: np.random.Generator) -> np.ndarray:
     return np.array(boxes, BOX)
 
 
+def meadow(rng: np.random.Generator) -> np.ndarray:
+    """Bare ground, with a few sheds behind x = 0."""
+    boxes = [make_box((0, 0, -1), (900, 900, 1), 0.0, _TINTS[3])]
+    for spot in ((-4, 3, 0), (-6, -1, 0), (-3, -4, 0)):
+        boxes.append(make_box(spot, rng.uniform(2, 3, 3), rng.uniform(0, 3), _TINTS[0]))
+    return np.array(boxes, BOX)
+
+
+def thicket(rng: np.random.Generator) -> np.ndarray:
+    """Thin trunks and small leaves. The ground is the only plane."""
+    boxes = [make_box((0, 0, -1), (80, 80, 1), 0.0, _TINTS[3])]
+    for angle, radius in rng.uniform((0, 7), (math.tau, 14), (40, 2)):
+        spot = radius * np.array([math.cos(angle), math.sin(angle), 0])
+        boxes.append(make_box(spot, (0.15, 0.15, 6), rng.uniform(0, 3), _TINTS[0]))
+        for leaf in spot + rng.normal((0, 0, 3), 0.4, (12, 3)):
+            boxes.append(make_box(leaf, (0.15, 0.15, 0.1), rng.uniform(0, 3), _TINTS[3]))
+    return np.array(boxes, BOX)
+
+
+def cabin(centre: np.ndarray) -> np.ndarray:
+    """The six sides of a lift's cabin, which stands on the ground. The last is its door."""
+    sides = [((0, 0, -1), (4, 4, 1)), ((0, 0, 2.6), (4, 4, 1))]
+    sides += [((x, 0, 0), (1, 4, 3)) for x in (-2, 2)] + [((0, y, 0), (4, 1, 3)) for y in (-2, 2)]
+    return np.array(
+        [make_box(centre * (1, 1, 0) + base, size, 0.0, _TINTS[4]) for base, size in sides], BOX
+    )
+
+
 def near(boxes: np.ndarray, position: np.ndarray, reach: float) -> np.ndarray:
     gaps = np.linalg.norm(boxes["centre"] - position, axis=1) - np.linalg.norm(
         boxes["half"], axis=1

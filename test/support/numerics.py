@@ -9,7 +9,7 @@ from mvlivo.odometry.lio.calibration import LidarState
 from mvlivo.odometry.vio.calibration import CameraState
 
 SEEDS = range(4)
-DIMENSION = 39  # of `random_state`
+DIMENSION = 41  # of `random_state`
 
 
 def finite_differences(function, size, step=1e-6):
@@ -36,6 +36,7 @@ def random_state(rng):
                 rng.normal(0, 0.5, 3),
                 rng.normal(0, 0.01),
                 np.array([400.0, 410, 320, 240]),
+                rng.normal(0, 0.02),
             ),
         },
     )

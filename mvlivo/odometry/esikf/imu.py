@@ -11,9 +11,9 @@ from mvlivo.jit import kernel
 from mvlivo.odometry.esikf import tuning
 from mvlivo.odometry.esikf.clipping import MEASURED
 from mvlivo.odometry.esikf.state import State
+from mvlivo.odometry.esikf.vibration import noise_floor, scatter
 
 _MOST_STEPS_A_GAP = 1000
-_FEWEST_FOR_SCATTER = 4
 
 
 class Preintegral(NamedTuple):
@@ -26,7 +26,7 @@ class Preintegral(NamedTuple):
     rates: np.ndarray  # (M, 3) angular velocity less the bias
     sample_gaps: np.ndarray  # (M - 1,) seconds between the real samples around each step
     unmeasured: np.ndarray  # (M - 1, 6): 1 where a step lies beyond an axis's range, or else 0
-    scatter: np.ndarray  # (6,) the readings' roughness, as a noise density
+    noise: np.ndarray  # (6,) the noise densities that the readings themselves show
     rate_walk: float  # of the unmeasured rate, rad/s/sqrt(s)
 
 
@@ -36,7 +36,9 @@ class ImuBuffer:
     def __init__(self, rate_walk: float = 0.0) -> None:
         self.rate_walk = rate_walk
         self.stamps_ns: list[int] = []
-        self._readings: list[Sequence[float]] = []
+        self._readings: list[Sequence[float]] = []  # each with its unmeasured axes
+        self._floors: list[np.ndarray] = []  # the noise floor up to each
+        self._floor_ns = 0  # when it was last measured
 
     def append(
         self, stamp_ns: int, reading: Sequence[float], unmeasured: Sequence[float] = MEASURED
@@ -46,13 +48,19 @@ class ImuBuffer:
         If time has jumped back, the samples from the abandoned future are forgotten.
         """
         while self.stamps_ns and self.stamps_ns[-1] >= stamp_ns:
-            del self.stamps_ns[-1], self._readings[-1]
+            del self.stamps_ns[-1], self._readings[-1], self._floors[-1]
         self.stamps_ns.append(stamp_ns)
         self._readings.append((*reading, *unmeasured))
+        if self._floors and 0 < stamp_ns - self._floor_ns < tuning.SPECTRUM_S * 1e9 / 3:
+            self._floors.append(self._floors[-1])
+        else:
+            first = bisect_left(self.stamps_ns, stamp_ns - round(tuning.SPECTRUM_S * 1e9))
+            span, self._floor_ns = (stamp_ns - self.stamps_ns[first]) * 1e-9, stamp_ns
+            self._floors.append(noise_floor(np.array(self._readings[first:])[:, :6], span))
 
     def forget_before(self, stamp_ns: int) -> None:
         count = max(bisect_right(self.stamps_ns, stamp_ns) - 1, 0)
-        del self.stamps_ns[:count], self._readings[:count]
+        del self.stamps_ns[:count], self._readings[:count], self._floors[:count]
 
     def gyro_at(self, stamp_ns: int) -> tuple[Sequence[float], float]:
         """The gyro's first reading from `stamp_ns` on, and the seconds since the one before it."""
@@ -85,21 +93,9 @@ class ImuBuffer:
         knots *= direction
         motion = _integrate(knots, values, state.gyro_bias, state.accel_bias, state.unmeasured_rate)
         unmeasured = (values[1:, 6:] + values[:-1, 6:]) / 2
-        scatter = _scatter(readings, times[-1] - times[0])
-        return Preintegral(knots, *motion, gaps, unmeasured, scatter, self.rate_walk)
-
-
-@kernel
-def _scatter(readings: np.ndarray, span: float) -> np.ndarray:
-    """The density of the white noise that would give the readings their second differences."""
-    densities, count = np.zeros(6), len(readings) - 2
-    if count >= _FEWEST_FOR_SCATTER:
-        for axis in range(6):
-            for k in range(count):
-                bend = readings[k, axis] - 2 * readings[k + 1, axis] + readings[k + 2, axis]
-                densities[axis] += bend**2
-            densities[axis] = (densities[axis] / (6 * count) * span / (count + 1)) ** 0.5
-    return densities
+        jolts = tuning.JOLT_SHARE * scatter(readings, times[-1] - times[0])
+        noise = np.maximum(jolts, self._floors[min(last, len(self._floors)) - 1])
+        return Preintegral(knots, *motion, gaps, unmeasured, noise, self.rate_walk)
 
 
 @kernel

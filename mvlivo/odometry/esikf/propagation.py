@@ -113,7 +113,7 @@ def noise_sigmas(motion: Preintegral, noise: ImuConfig) -> np.ndarray:
     floor = np.repeat([noise.gyro_noise, noise.accel_noise], 3)
     unsampled = np.repeat([tuning.UNSAMPLED_GYRO, tuning.UNSAMPLED_ACCEL], 3)
     densities = np.empty((len(steps), 9))
-    densities[:, :6] = np.maximum(floor, tuning.VIBRATION_SHARE * motion.scatter) ** 2
+    densities[:, :6] = np.maximum(floor, motion.noise) ** 2
     densities[:, :6] += unsampled**2 * gaps**3
     densities[:, 3:6] += tuning.CLIPPED_ACCEL_SIGMA**2 * gaps * motion.unmeasured[:, 3:]
     densities[:, 6:] = motion.rate_walk**2 * motion.unmeasured[:, :3]

@@ -17,6 +17,7 @@ class Health:
     def reset(self) -> None:
         self.fault = ""  # why the last measurement was not used
         self.disagrees = False  # it contradicted the estimate, and did not merely tell nothing
+        self.misfit = ""  # why the pose is wrong although the sensor's measurements are used
         self.accepted_ns: int | None = None
 
     def accept(self, stamp_ns: int) -> None:

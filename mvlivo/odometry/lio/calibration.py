@@ -43,9 +43,7 @@ class Calibrator:
     def __init__(self, lidar: str, plane_map: PlaneMap) -> None:
         self._lidar, self._map = lidar, plane_map
         self._corrected = np.zeros(sum(_SIZES), bool)
-        self._origin_by_values = np.zeros(
-            (3, sum(_SIZES))
-        )  # how the map's first pose rests on them
+        self._first_pose_by_values = np.zeros((6, sum(_SIZES)))
         self._first_velocity = np.zeros(3)  # until the velocity has really changed
 
     def hold(self, belief: Belief, rate: np.ndarray | None, has_imu: bool) -> Belief:
@@ -61,7 +59,7 @@ class Calibrator:
             twist = np.concatenate([R @ rate, state.velocity])
             sensitivity[POSE] = -state.blocks[self._lidar].pose_jacobians(R[None], twist)[0]
             sensitivity[GRAVITY] = -so3.hat(state.gravity) @ sensitivity[ROTATION]
-            self._origin_by_values = sensitivity[POSITION]
+            self._first_pose_by_values = sensitivity[POSE]
         if not has_imu:  # nothing is there to be mounted on, or to be late against
             sigmas[:ELEVATION] = 1e-9
         return held_states.hold(belief, state.columns(self._lidar), sigmas, sensitivity)
@@ -98,6 +96,14 @@ class Calibrator:
         # The map bends to hide most of the beams' error, so their elevation follows every hint.
         return self._correct(belief, columns, errors) if errors.any() else belief
 
+    def first_pose_covariance(self, belief: Belief, change: np.ndarray) -> np.ndarray:
+        """A mounting that has proved wrong had put the IMU wrong in the map at the start."""
+        if not self._corrected[:ELEVATION].any():
+            return np.zeros((6, 6))
+        sigmas = held_states.likely_errors(belief)[1][belief.state.columns(self._lidar)]
+        errors = np.outer(change, change) + np.diag(sigmas**2 + _least_corrections() ** 2 / 4)
+        return self._first_pose_by_values @ errors @ self._first_pose_by_values.T
+
     def _correct(self, belief: Belief, columns: slice, errors: np.ndarray) -> Belief:
         belief = held_states.corrected(belief, columns, errors)
         is_bent = abs(errors[ELEVATION]) > _least_corrections()[ELEVATION]
@@ -107,7 +113,7 @@ class Calibrator:
         elif not errors[:ELEVATION].any():
             return belief
         # The map gives way, so that the path goes on without a step and still starts at zero.
-        origin = self._origin_by_values @ errors
+        origin = self._first_pose_by_values[POSITION] @ errors
         origin *= np.linalg.norm(origin) < 2 * tuning.LARGEST_MAP_SHIFT_M
         self._map.shift(-origin, errors[ELEVATION])
         return replace(belief, state=replace(belief.state, position=belief.state.position - origin))

@@ -13,6 +13,7 @@ from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.jit import kernel
 from mvlivo.odometry.esikf.state import POSITION, ROTATION
 from mvlivo.odometry.lio import tuning
+from mvlivo.odometry.lio.voxels import THICK, Pools
 
 
 class Degeneracy(NamedTuple):
@@ -56,14 +57,14 @@ def shared_degeneracy(degeneracies: list[Degeneracy]) -> Degeneracy:
 
 def find_degeneracy(
     information: np.ndarray,
-    planes: np.ndarray,
+    pools: Pools,
     matched: np.ndarray,
     arms: np.ndarray,
     last: Degeneracy,
 ) -> Degeneracy:
     def weak(block: slice, before: np.ndarray) -> np.ndarray:
         directions = np.linalg.eigh(information[block, block])[1].T.copy()
-        now = directions[: _count_weak(planes, matched, arms, directions, block is ROTATION)]
+        now = directions[: _count_weak(pools, matched, arms, directions, block is ROTATION)]
         # A direction that wobbled from scan to scan would let the filter triangulate it.
         return (
             before
@@ -76,7 +77,7 @@ def find_degeneracy(
 
 @kernel
 def _count_weak(
-    planes: np.ndarray, matched: np.ndarray, arms: np.ndarray, directions: np.ndarray, turning: bool
+    pools: Pools, matched: np.ndarray, arms: np.ndarray, directions: np.ndarray, turning: bool
 ) -> int:
     """How many of the directions, weakest first, lack support."""
     for weak in range(3):
@@ -84,14 +85,17 @@ def _count_weak(
         for i in range(len(arms)):
             if matched[i] == ABSENT:
                 continue
-            plane = planes[matched[i]]
+            plane = pools.planes[matched[i]]
             motion = cross(direction, row(arms, i)) if turning else direction
             facing2 = dot(plane.normal, motion) ** 2
             noise2 = dot(plane.tilt_u, motion) ** 2 + dot(plane.tilt_v, motion) ** 2
             if facing2 > max(
                 tuning.LEAST_FACING**2 * dot(motion, motion), tuning.FACING_SIGMAS**2 * noise2
             ):
-                support += facing2 / dot(motion, motion)
+                is_thick = pools.voxels[matched[i]].status == THICK
+                support += (
+                    facing2 / dot(motion, motion) * (tuning.THICK_SUPPORT if is_thick else 1.0)
+                )
                 if support >= tuning.LEAST_SUPPORT:
                     return weak
     return 3

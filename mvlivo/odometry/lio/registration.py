@@ -122,7 +122,7 @@ class ScanMatcher:
             if moved or iteration == 0:
                 whole = information[:-1, :-1].reshape(count, 6, count, 6).sum((0, 2))
                 degeneracy = find_degeneracy(
-                    whole, pools.planes, matches.planes, points - pose.pivot, self._degeneracy
+                    whole, pools, matches.planes, points - pose.pivot, self._degeneracy
                 )
             if len(degeneracy.rotations) + len(degeneracy.translations):
                 keep = np.eye(len(gradient))
@@ -182,7 +182,7 @@ class ScanMatcher:
 
 
 def _observed(prior: Prior, scan: Deskewed) -> Observed:
-    """The errors of the knots' poses, with the IMU's noise during the scan, and of the elevation."""
+    """The errors of the knots' poses, with the IMU's noise in the scan, and of the elevation."""
     belief, knots = prior.belief, scan.knots
     state, count = belief.state, len(knots.times)
     by_state: np.ndarray = np.zeros((count, 6, len(belief.covariance)))

@@ -44,6 +44,8 @@ MAX_ITERATIONS = 15
 LEAST_FACING, FACING_SIGMAS = 0.25, 4.0
 # A direction is constrained by this many points' worth of such planes.
 LEAST_SUPPORT = 4.0
+# A point on a thick surface counts this much, for the rim of what has been seen looks like one.
+THICK_SUPPORT = 0.25
 # The distance between two projectors within which they are the same: about 4 degrees.
 SAME_DIRECTION = 0.1
 
@@ -54,6 +56,13 @@ LEAST_SHARE_OF_USUAL = 0.3
 AGREEMENT_MEMORY = 0.1
 # A direction with fewer points on known surfaces than this tells little about agreement.
 FEWEST_OVERLAPPING = 20.0
+# From a pose that is uncertain by a voxel's edge, fewer points would fit at a wrong place too.
+FEWEST_TO_REGAIN = 200
+# The pose is lost if most of this many scans move the state by more than this squared Mahalanobis
+# length. A rig that is calibrated well has about 1.
+INNOVATION_SCANS, WORST_INNOVATION = 15, 150.0
+# It is also lost once the mounting has been corrected by this many rad.
+WORST_MOUNTING = 0.17
 # A LiDAR is covered if a smaller share of its points is beyond the body, or on the map.
 LEAST_UNCOVERED_SHARE = 0.1
 

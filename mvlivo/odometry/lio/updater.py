@@ -1,5 +1,6 @@
 """What a LiDAR's scans do to the filter and to the maps."""
 
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -10,7 +11,7 @@ from mvlivo.journal import Journal
 from mvlivo.measurements import Scan
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import Prior
-from mvlivo.odometry.esikf.state import Belief
+from mvlivo.odometry.esikf.state import POSITION, Belief
 from mvlivo.odometry.esikf.updater import Health
 from mvlivo.odometry.lio import calibration, tuning
 from mvlivo.odometry.lio.deskew import world_points
@@ -37,18 +38,21 @@ class LidarUpdater:
         self._registered: list[Registration] = []  # the scans that fitted, until they are taken
         self._point_sink, self._journal, self._stage = point_sink, journal, journal.stage
         self._usual_agreement = 0.0
-
-    def given_state(self) -> calibration.LidarState:
-        T_imu_lidar = se3.from_values(self.config.T_imu_lidar)
-        return calibration.LidarState(T_imu_lidar[:3, :3].copy(), T_imu_lidar[:3, 3].copy())
+        self._innovations: deque[float] = deque(maxlen=tuning.INNOVATION_SCANS)
+        T_imu_lidar = se3.from_values(config.T_imu_lidar)
+        self.given = calibration.LidarState(T_imu_lidar[:3, :3].copy(), T_imu_lidar[:3, 3].copy())
 
     def restart(self) -> None:
         self.health.reset()
         self._usual_agreement = 0.0
+        self._innovations.clear()
+
+    def correction(self, belief: Belief) -> np.ndarray:
+        """Of the calibration, since it was given."""
+        return belief.state.blocks[self.name].minus(self.given)
 
     def finish(self, belief: Belief) -> None:
-        change = belief.state.blocks[self.name].minus(self.given_state())
-        if far := calibration.far_from_given(change):
+        if far := calibration.far_from_given(self.correction(belief)):
             self._journal.notice(
                 f"{self.name}_calibration",
                 f"The {self.name}'s calibration ended far from the given one: {', '.join(far)}. "
@@ -60,10 +64,11 @@ class LidarUpdater:
             deskewed = self.matcher.deskew(scan, prior.belief)
         with self._stage("lidar_update"):
             found = self.matcher.register(prior, deskewed)
-            self._judge(found, scan.stamp_ns)
+            self._judge(found, prior.belief)
         if self.health.fault:
             return prior.belief
         self._registered.append(found)
+        self.health.misfit = self._misfit(found)
         with self._stage("plane_map"):
             self.matcher.extend_map(found.belief, found.scan)
         with self._stage("point_map"):
@@ -80,11 +85,27 @@ class LidarUpdater:
         least = 2 * tuning.LEAST_SHARE_OF_USUAL * self._usual_agreement
         return (found.agreement or 0) > least and found.matched_share > tuning.LEAST_UNCOVERED_SHARE
 
-    def _judge(self, found: Registration, stamp_ns: int) -> None:
-        health, usual = self.health, self._usual_agreement
+    def _misfit(self, found: Registration) -> str:
+        """Scans may fit the map well, and still move otherwise than the IMU."""
+        self._innovations.append(found.innovation)
+        angle = np.linalg.norm(self.correction(found.belief)[calibration.MOUNT_ROTATION])
+        contradictions = sum(each > tuning.WORST_INNOVATION for each in self._innovations)
+        if angle > tuning.WORST_MOUNTING:
+            cause = f"mounting is about {np.degrees(angle):.0f} deg off, which tilts the map"
+        elif contradictions > tuning.INNOVATION_SCANS / 2:
+            cause = "motion is not the IMU's, so its mounting or its clock may be far off"
+        else:
+            return ""
+        return f"the {self.name}'s {cause} (try `mvlivo check`)"
+
+    def _judge(self, found: Registration, prior: Belief) -> None:
+        health, usual, stamp_ns = self.health, self._usual_agreement, prior.stamp_ns
+        is_unsure = prior.covariance[POSITION, POSITION].trace() > self.matcher.map.voxel_size**2
         uncovered = max(self.matcher.beyond_body(found.scan.sparse).mean(), found.matched_share)
         if uncovered < tuning.LEAST_UNCOVERED_SHARE:
             health.set_aside(stamp_ns, "all its returns are near, as if it were covered")
+        elif is_unsure and len(found.scan.sparse.points) < tuning.FEWEST_TO_REGAIN:
+            health.set_aside(stamp_ns, "its returns are too few to find their place in the map")
         elif found.agreement is None:  # a new place says nothing about the pose, either way
             if not health.disagrees:
                 health.accept(stamp_ns)

@@ -20,7 +20,9 @@ class Keyframes:
     """Tracks start together, so that few poses need to be kept in the state."""
 
     def __init__(self, lens: Lens, colour_map: ColourMap, surfaces: SurfaceLookup) -> None:
-        self._lens, self._map, self._seeder = lens, colour_map, Seeder(lens, surfaces)
+        self._lens, self._map = lens, colour_map
+        # The finer grid serves where only a part of the image has any texture.
+        self._seeders = [Seeder(lens, surfaces, k * tuning.GRID_CELLS) for k in (1, 4)]
         self._count = self._images = 0  # the tracks after the last keyframe, and the images since
 
     def refill(
@@ -32,7 +34,7 @@ class Keyframes:
         visible: VisiblePoints,
         view_state: int,
     ) -> np.ndarray:
-        """The tracks, with new ones if a keyframe is due. `view_state` is its place in the window."""
+        """The tracks, with new ones if a keyframe is due. Its states start at `view_state`."""
         self._images += 1
         is_due = len(old) <= tuning.KEYFRAME_SHARE * self._count
         is_due |= self._images >= tuning.IMAGES_A_KEYFRAME
@@ -56,14 +58,18 @@ class Keyframes:
         camera: CameraState,
         visible: VisiblePoints,
     ) -> np.ndarray:
-        T_world_camera, seeder, K = shutter.T_world_camera(camera), self._seeder, camera.K
-        taken = old["pixel"]
-        new = seeder.on_planes(frame, T_world_camera[:3, 3], taken, visible, self._map.points)
-        if len(old) + len(new) < tuning.ENOUGH_TRACKS:
-            known = np.append(ranges(old)[old["depth_source"] != UNKNOWN], ranges(new))
-            usual = float(np.median(known)) if len(known) else tuning.GUESSED_RANGE_M
-            taken = np.vstack([taken, new["pixel"]])
-            new = joined(new, seeder.off_planes(frame, T_world_camera, K, taken, visible, usual))
+        T_world_camera, K = shutter.T_world_camera(camera), camera.K
+        origin, points = T_world_camera[:3, 3], self._map.points
+        new = self._seeders[0].on_planes(frame, origin, old["pixel"], visible, points)
+        for seeder in self._seeders:
+            if (wanted := tuning.ENOUGH_TRACKS - len(old) - len(new)) > 0:
+                known = np.concatenate(
+                    [ranges(t)[t["depth_source"] != UNKNOWN] for t in (old, new)]
+                )
+                usual = float(np.median(known)) if len(known) else tuning.GUESSED_RANGE_M
+                taken = np.vstack([old["pixel"], new["pixel"]])
+                more = seeder.off_planes(frame, T_world_camera, K, taken, visible, usual)
+                new = joined(new, more[:wanted])
         new["first_view"] = shutter.views(new["pixel"], camera.readout_time)
         ideal = project_points(new["point"], shutter.middle, camera, self._lens).pixels
         new["ray"] = unproject(self._lens, K, ideal)

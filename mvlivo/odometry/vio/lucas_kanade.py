@@ -10,6 +10,7 @@ import cv2
 import numpy as np
 
 from mvlivo.jit import kernel
+from mvlivo.odometry.vio import tuning
 from mvlivo.odometry.vio.sampling import grey_at
 
 LEVELS = 3
@@ -51,7 +52,7 @@ def cut_patches(pyramid: Pyramid, pixels: np.ndarray) -> np.ndarray:
 
 @kernel
 def corner_strengths(image: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-    """The root-mean-square gradient in the weaker direction, around each pixel."""
+    """The root-mean-square gradient in the weaker direction, around each pixel. 0 on an edge."""
     strengths, radius = np.zeros(len(pixels)), WINDOW_RADIUS - 1
     for i in range(len(pixels)):
         column, line = int(pixels[i, 0]), int(pixels[i, 1])
@@ -62,7 +63,8 @@ def corner_strengths(image: np.ndarray, pixels: np.ndarray) -> np.ndarray:
                 dy = float(image[y + 1, x]) - float(image[y - 1, x])
                 xx, xy, yy = xx + dx * dx, xy + dx * dy, yy + dy * dy
         least = (xx + yy) / 2 - math.sqrt((xx - yy) ** 2 / 4 + xy * xy)
-        strengths[i] = math.sqrt(max(least, 0.0)) / (2 * (2 * radius + 1))
+        if least > tuning.LEAST_CORNER_SHARE * (xx + yy):
+            strengths[i] = math.sqrt(least) / (2 * (2 * radius + 1))
     return strengths
 
 

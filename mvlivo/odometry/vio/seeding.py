@@ -18,9 +18,9 @@ SurfaceLookup = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Seeder:
-    def __init__(self, lens: Lens, surfaces: SurfaceLookup) -> None:
+    def __init__(self, lens: Lens, surfaces: SurfaceLookup, cells: int) -> None:
         self._lens, self._surfaces = lens, surfaces
-        self._cell_size = (lens.width * lens.height / tuning.GRID_CELLS) ** 0.5
+        self._cell_size = (lens.width * lens.height / cells) ** 0.5
         self._columns = int(lens.width / self._cell_size) + 1
         self._cell_count = self._columns * (int(lens.height / self._cell_size) + 1)
         step = self._cell_size / 3
@@ -90,12 +90,12 @@ class Seeder:
         return _within_quota(self._cells(pixels), quota)
 
     def _best_corners(self, frame: Frame, pixels: np.ndarray, eligible: np.ndarray) -> np.ndarray:
-        """The index of the strongest eligible corner in each cell, where it is strong enough."""
+        """The index of each cell's strongest eligible corner, if any is strong. Best first."""
         indices = np.flatnonzero(eligible & frame.unmasked(pixels))
         strengths = corner_strengths(frame.pyramid[0], pixels[indices])
         order = np.argsort(-strengths, kind="stable")
         ranked = indices[order[strengths[order] > tuning.LEAST_CORNER_STRENGTH]]
-        return ranked[np.unique(self._cells(pixels[ranked]), return_index=True)[1]]
+        return ranked[np.sort(np.unique(self._cells(pixels[ranked]), return_index=True)[1])]
 
 
 def _new_tracks(frame: Frame, origin: np.ndarray, pixels: np.ndarray) -> np.ndarray:

@@ -22,8 +22,11 @@ READOUT_REACH_S, RATE_SPAN_S = 0.025, 0.01
 # --- Seeding
 # A keyframe starts at most one track in each of this many cells, the best of so many tries.
 GRID_CELLS, TRIES_A_CELL = 120, 12
-# A corner's gradient in its weaker direction, in grey levels a pixel. Noise alone has half this.
-LEAST_CORNER_STRENGTH = 2.0
+# A corner's gradient in its weaker direction, in grey levels a pixel. Noise alone has about 1.
+LEAST_CORNER_STRENGTH = 1.4
+# With a smaller share of the squared gradient in that direction, it is an edge. Its pixels' steps
+# would pass for a corner, and slide along it.
+LEAST_CORNER_SHARE = 0.08
 # A patch from an image of lower quality would spoil every later match.
 LEAST_QUALITY_TO_SEED = 0.1
 # The cosine between a track's ray and its plane's normal. Below it, depth is too uncertain.
@@ -41,7 +44,7 @@ MOST_KEYFRAMES, MOST_DEPTHS = 6, 40
 # Fewer tracks can neither check one another nor carry the filter.
 FEWEST_TRACKS = 8
 # A window that correlates less with its reference patch shows something else.
-LEAST_CORRELATION = 0.85
+LEAST_CORRELATION = 0.7
 # A reference patch is renewed when the view stretches it by the first factor, and is useless
 # beyond the second.
 RENEWAL_STRETCH, MOST_STRETCH = 1.3, 1.6
@@ -100,7 +103,7 @@ CALIBRATION_WALKS = 3e-5, 1e-4, 3e-5, 3e-5, 3e-5
 # A focal length errs, but pixels stay square: the correlation of fx and fy.
 FOCAL_CORRELATION = 0.999
 # A value that ends this far from the given one, and three standard deviations, gets a warning.
-FAR_FROM_GIVEN = 0.01, 0.04, 0.01, 0.01
+FAR_FROM_GIVEN = 0.015, 0.05, 0.008, 0.015
 
 # --- Colour
 # Colours are divided by the exposure to this power. It is short of 1, so that the map's

@@ -9,11 +9,11 @@ from mvlivo.geometry import se3, so3
 from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.odometry.lio import plane
 from mvlivo.odometry.lio.degeneracy import Degeneracy, find_degeneracy
-from mvlivo.odometry.lio.deskew import deskew
+from mvlivo.odometry.lio.deskew import by_elevation, deskew
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.point_noise import pose_covariances, sensor_covariances
 from mvlivo.odometry.lio.point_to_plane import Matches, PosePrior, accumulate, match
-from mvlivo.odometry.lio.voxels import CONVERGED, NO_PLANE
+from mvlivo.odometry.lio.voxels import CONVERGED, PLANAR
 
 NOISE = 0.015
 FAR = np.array([3000.0, -4000.0, 120.0])  # 5 km from the origin
@@ -26,7 +26,7 @@ def isotropic(count, deviation=NOISE):
 def fitted(points, covariance):
     sums, result = np.zeros(1, plane.SUMS)[0], np.zeros(1, plane.PLANE)[0]
     for point in points:
-        plane.add_point(sums, tuple(point), covariance)
+        plane.add_point(sums, tuple(point), covariance, (0.0, 0.0, 0.0))
     plane.fit(sums, result)
     return result
 
@@ -63,7 +63,7 @@ def test_sensor_covariance_matches_monte_carlo():
     rng, origin, ray = np.random.default_rng(0), np.array([1.0, 2, 3]), np.array([0.6, 0, 0.8])
     rays = Rotation.from_rotvec(rng.normal(0, 0.002, (40_000, 3))).apply(ray)
     samples = origin + rays * rng.normal(25, 0.02, (len(rays), 1))
-    (covariance,) = sensor_covariances((origin + 25 * ray)[None], origin, 0.02, 0.002)
+    (covariance,) = sensor_covariances((origin + 25 * ray)[None], origin, np.full(1, 0.02), 0.002)
     assert np.allclose(np.cov(samples.T), covariance, atol=5e-5)
 
 
@@ -148,7 +148,7 @@ def test_merging_does_not_flatten_rolling_ground():
 def test_one_scan_line_is_no_plane_however_many_points_it_has():
     rng = np.random.default_rng(0)
     plane_map = mapped(surface(rng, lambda x, y: 0, 2000, ((0, 1), (8, 1.001))) for _ in range(20))
-    assert (plane_map.pools.voxels["status"][: plane_map.count] == NO_PLANE).all()
+    assert (plane_map.pools.voxels["status"][: plane_map.count] < PLANAR).all()
 
 
 def test_a_converged_voxel_takes_no_more_points():
@@ -204,16 +204,23 @@ def test_point_to_plane_jacobian(seed):
     planes["normal"] = [random_rotation(rng)[0] for _ in planes]
     planes["centre"] = pivot + arms + rng.normal(0, 0.05, (30, 3))
 
-    def heights(error):
-        poses = np.array([se3.pose(so3.exp(e[:3]), pivot + e[3:]) for e in error.reshape(4, 6)])
-        return ((deskew(arms, times, knots, poses) - planes["centre"]) * planes["normal"]).sum(1)
+    rises, planes["by_elevation"] = rng.normal(0, 10, (30, 3)), rng.normal(0, 10, 30)
 
-    H, variances = finite_differences(heights, 24), rng.uniform(0.5, 2, 30)
+    def heights(error):
+        poses = np.array(
+            [se3.pose(so3.exp(e[:3]), pivot + e[3:]) for e in error[:-1].reshape(4, 6)]
+        )
+        points = deskew(arms, times, knots, poses) + error[-1] * rises
+        return ((points - planes["centre"]) * planes["normal"]).sum(1) - error[-1] * planes[
+            "by_elevation"
+        ]
+
+    H, variances = finite_differences(heights, 25), rng.uniform(0.5, 2, 30)
     matches = Matches(np.arange(30), variances, np.full(30, np.inf), np.arange(30))
     pose = PosePrior(pivot, times / knots[1], np.zeros((4, 6, 6)))
-    information, gradient = accumulate(planes, matches, pivot + arms, pose)
+    information, gradient = accumulate(planes, matches, pivot + arms, rises, pose)
     assert np.allclose(information, H.T / variances @ H, atol=1e-5)
-    assert np.allclose(gradient, H.T / variances @ heights(np.zeros(24)), atol=1e-6)
+    assert np.allclose(gradient, H.T / variances @ heights(np.zeros(25)), atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -229,7 +236,34 @@ def test_degeneracy_is_found_by_direction(faces, rotations, translations):
     plane_map, points = mapped(scan() for _ in range(3)), scan()
     matches, planes = matched(plane_map, points), plane_map.pools.planes
     rigid = PosePrior(np.zeros(3), np.zeros(len(points)), np.zeros((2, 6, 6)))
-    information = accumulate(planes, matches, points, rigid)[0][:6, :6]
-    found = find_degeneracy(information, planes, matches.planes, points, Degeneracy())
+    information = accumulate(planes, matches, points, 0 * points, rigid)[0][:6, :6]
+    found = find_degeneracy(information, plane_map.pools, matches.planes, points, Degeneracy())
     for rows, axes in ((found.rotations, rotations), (found.translations, translations)):
         assert np.allclose(rows.T @ rows, np.eye(3)[axes].T @ np.eye(3)[axes], atol=0.02)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_rise_of_the_beams_keeps_the_range_and_the_azimuth(seed):
+    rays, step = np.random.default_rng(seed).normal(0, 10, (20, 3)), 1e-6
+
+    def spherical(points):
+        x, y, z = points.T
+        return np.array(
+            [np.linalg.norm(points, axis=1), np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]
+        )
+
+    risen = rays + step * by_elevation(rays, (0.0, 0.0, 1.0))
+    assert np.allclose((spherical(risen) - spherical(rays)).T / step, (0, 0, 1), atol=1e-4)
+
+
+def test_a_post_is_matched_from_the_front_though_it_is_no_plane():
+    rng = np.random.default_rng(0)
+
+    def post(count):
+        angles, heights = rng.uniform(-1.4, 1.4, count), rng.uniform(0, 4, count)
+        return np.column_stack([8 - 0.15 * np.cos(angles), 0.15 * np.sin(angles), heights])
+
+    plane_map = mapped(post(40) for _ in range(4))
+    found = matched(plane_map, post(200)).planes
+    assert (found != ABSENT).mean() > 0.9
+    assert np.abs(plane_map.pools.planes["normal"][found[found != ABSENT], 0]).min() > 0.5

@@ -39,7 +39,7 @@ def test_bansac_finds_what_ransac_finds_in_fewer_iterations(kind, outlier_share)
     for seed in range(10):
         rng = np.random.default_rng(seed)
         problem, good = scene(kind, rng, outlier_share)
-        for found, iterations in (bansac(problem, rng, LIMIT), plain_ransac(problem, rng)):
+        for found, iterations in (bansac(problem, rng, LIMIT)[:2], plain_ransac(problem, rng)):
             scores.append((found[good].mean(), good[found].mean(), iterations))
     (recall, precision, iterations), (plain_recall, _, plain_iterations) = np.reshape(
         scores, (-1, 2, 3)

@@ -10,7 +10,7 @@ from mvlivo.geometry.camera import make_lens
 from mvlivo.odometry import results
 from mvlivo.odometry.vio.colour_map import ColourMap
 from mvlivo.odometry.vio.frame import Frame
-from mvlivo.odometry.vio.tracker import Tracker
+from mvlivo.odometry.vio.painter import Painter
 from mvlivo.sim.simulation import Simulation
 from mvlivo.sim.world import BOX, courtyard
 
@@ -31,7 +31,7 @@ class Studio:
 
     def __init__(self, *planes):
         self.map, self._planes = ColourMap(0.1, print), planes
-        self.camera = Tracker(LENS, self.map, self._surfaces)
+        self.painter = Painter(LENS, self.map, self._surfaces)
 
     def _surfaces(self, points):
         normals = np.zeros((len(points), 3))
@@ -46,7 +46,7 @@ class Studio:
         rgb = np.broadcast_to(np.asarray(rgb, np.uint8), (480, 640, 3)).copy()
         T_world_camera = se3.pose(so3.exp(np.array([0, yaw, 0])), position)
         for _ in range(times):
-            self.camera.colour(Frame(0, rgb, (), quality, None, 0.0), T_world_camera, K)
+            self.painter.paint(Frame(0, rgb, (), quality), T_world_camera, K, np.zeros((2, 3)))
 
     def colours(self, points):
         return self.map.at(points.astype(np.float32))["colour"]

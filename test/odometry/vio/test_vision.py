@@ -5,54 +5,69 @@ import numpy as np
 import pytest
 from numerics import DIMENSION, SEEDS, finite_differences, random_imu, random_rotation, random_state
 
+from mvlivo import Config
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.camera import make_lens
 from mvlivo.maps.store import MapStore
 from mvlivo.measurements import MAP_POINT
-from mvlivo.odometry.esikf.propagation import transition
-from mvlivo.odometry.esikf.state import State
-from mvlivo.odometry.vio import residuals
+from mvlivo.odometry.esikf.propagation import advance
+from mvlivo.odometry.esikf.state import Belief, State
+from mvlivo.odometry.vio import depth, residuals
 from mvlivo.odometry.vio.calibration import CameraState, camera_state
 from mvlivo.odometry.vio.colour_map import ColourMap, exposure
-from mvlivo.odometry.vio.depth import check_depths
 from mvlivo.odometry.vio.frame import QualityMeter
-from mvlivo.odometry.vio.lucas_kanade import build_pyramid, cut_patches, track_patches
-from mvlivo.odometry.vio.projection import VIEW, project_points, view_after
-from mvlivo.odometry.vio.tracks import FROM_LIDAR, TRACK, TRIANGULATED, UNKNOWN, predict
+from mvlivo.odometry.vio.lucas_kanade import (
+    build_pyramid,
+    corner_strengths,
+    cut_patches,
+    track_patches,
+)
+from mvlivo.odometry.vio.projection import project_points
+from mvlivo.odometry.vio.tracks import TRACK, TRIANGULATED, UNKNOWN, predict
+from mvlivo.odometry.vio.views import VIEW, with_view
+from mvlivo.odometry.vio.window import NO_STATE, extended, window_values
 
 LENS = make_lens("plumb_bob", [-0.2, 0.05, 0.002, -0.001], 640, 480)
 K = np.array([400.0, 410, 320, 240])
 
 
 class Scene:
-    """Tracks that began 0.1 s before the filter's instant, seen again 0.04 s after it."""
+    """Tracks that began 0.1 s before the filter's instant, seen again 0.04 s after it.
+
+    The window holds their keyframe, the first track's depth, and the new view.
+    """
 
     def __init__(self, seed):
-        self.rng = rng = np.random.default_rng(seed)
-        self.state, imu = random_state(rng), random_imu(rng)
-        self.motion = imu.integrate(self.state, 500_000_000, 540_000_000)
-        first = view_after(
-            self.state,
-            imu.integrate(self.state, 500_000_000, 400_000_000),
-            camera_state(self.state).time_offset - 0.004,
-        )
+        rng = np.random.default_rng(seed)
+        self.imu, state = random_imu(rng), random_state(rng)
+        camera, belief = camera_state(state), Belief(500_000_000, state, np.eye(DIMENSION))
+        belief, first = with_view(belief, self.imu, Config().imu, 400_000_000, 480)
+        T_world_camera = first.T_world_camera(camera)
         self.tracks = tracks = np.zeros(12, TRACK)
-        T_world_camera = self.state.T_world_imu @ camera_state(self.state).T_imu_camera
         tracks["point"] = se3.apply(T_world_camera, rng.uniform([-2, -2, 7], [2, 2, 12], (12, 3)))
-        normals = T_world_camera[:3, 2] + rng.normal(0, 0.3, (12, 3))
+        rays = tracks["point"] - T_world_camera[:3, 3]
+        normals = np.vstack([rays[0], T_world_camera[:3, 2] + rng.normal(0, 0.3, (11, 3))])
         tracks["normal"] = normals / np.linalg.norm(normals, axis=1, keepdims=True)
-        tracks["first_view"], tracks["plane_noise"] = first, 0.02
-        tracks["first_pixel"] = project_points(tracks["point"], first, self.state, LENS).pixels
+        tracks["first_origin"], tracks["plane_noise"] = T_world_camera[:3, 3], 0.02
+        tracks["first_view"] = first.views(rng.uniform(0, 479, (12, 2)), camera.readout_time)
+        tracks["first_pixel"] = project_points(
+            tracks["point"], tracks["first_view"], camera, LENS
+        ).pixels
+        tracks["depth_state"][1:], tracks["depth_state"][0] = NO_STATE, 6
+        tracks["depth_source"][0] = TRIANGULATED
+        inverse_range = 1 / np.linalg.norm(rays[:1], axis=1)
+        belief = extended(belief, inverse_range, np.zeros((1, DIMENSION + 6)), np.eye(1))
+        belief, self.shutter = with_view(belief, self.imu, Config().imu, 540_000_000, 480)
+        self.state, self.rows = belief.state, rng.uniform(0, 479, (12, 2))
 
     def predict(self, error=None, tracks=None):
         state = self.state if error is None else self.state.plus(error)
-        view = view_after(state, self.motion, camera_state(self.state).time_offset)
-        return predict(self.tracks if tracks is None else tracks, view, state, LENS)
-
-    def jacobians(self):
-        return residuals.state_jacobians(
-            self.predict(), transition(self.state, self.motion)[0], self.state
-        )
+        tracks = (self.tracks if tracks is None else tracks).copy()
+        if error is not None:
+            depth.follow_state(tracks, state)
+        shutter = self.shutter.corrected(window_values(state)[-6:])
+        views = shutter.views(self.rows, camera_state(self.state).readout_time)
+        return predict(tracks, views, state, LENS)
 
 
 def texture(seed=0):
@@ -67,41 +82,54 @@ def test_projection_jacobians(seed):
     points, view, state = scene.tracks["point"], scene.tracks["first_view"][:1], scene.state
 
     def pixels(d):
-        moved, error = view.copy(), np.zeros(DIMENSION)
+        moved, error = view.copy(), np.zeros(state.dimension)
         # The rates turn with the view, for they are measured in its frame.
         moved["R_world_imu"] = so3.exp(d[:3]) @ view["R_world_imu"]
         moved["angular_velocity"] = view["angular_velocity"] @ so3.exp(d[:3]).T
         moved["position"] += d[3:6]
-        error[state.columns("camera")] = d[6:17]
-        return project_points(points + d[17:], moved, state.plus(error), LENS).pixels
+        error[state.columns("camera")] = d[6:18]
+        return project_points(points + d[18:], moved, camera_state(state.plus(error)), LENS).pixels
 
-    projection, numeric = project_points(points, view, state, LENS), finite_differences(pixels, 20)
+    projection = project_points(points, view, camera_state(state), LENS)
+    numeric = finite_differences(pixels, 21)
     assert np.allclose(projection.by_pose, numeric[..., :6], atol=1e-4)
-    assert np.allclose(projection.by_calibration, numeric[..., 6:17], atol=1e-4)
-    assert np.allclose(projection.by_point, numeric[..., 17:], atol=1e-4)
+    assert np.allclose(projection.by_calibration, numeric[..., 6:18], atol=1e-4)
+    assert np.allclose(projection.by_point, numeric[..., 18:], atol=1e-4)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_reprojection_jacobian_over_the_whole_state(seed):
     scene = Scene(seed)
-    numeric = finite_differences(
-        lambda d: residuals.reprojection_residuals(scene.predict(d), scene.tracks).values, DIMENSION
-    )
-    assert np.allclose(scene.jacobians(), numeric, atol=1e-4)
+    numeric = finite_differences(lambda d: scene.predict(d).pixels, scene.state.dimension)
+    columns = residuals.observed_columns(scene.state)
+    jacobians = residuals.pixel_jacobians(scene.predict(), scene.tracks, scene.state)
+    assert np.allclose(jacobians, numeric[..., columns], atol=1e-4)
+    assert not np.delete(numeric, columns, axis=2).any()
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_colour_jacobian_over_the_whole_state(seed):
-    scene, (y, x) = Scene(seed), np.mgrid[:480, :640]
-    rgb, points = np.dstack([0.3 * x, 0.2 * y + 0.1 * x, x * y / 2000]), np.ones(12, MAP_POINT)
+def test_each_rows_view_is_the_imus_pose_at_its_exposure(seed):
+    scene = Scene(seed)
+    state, camera = scene.state, camera_state(scene.state)
+    for view in scene.shutter.views(scene.rows, 0.03):
+        seconds = 0.54 + camera.time_offset + 0.03 * view["row"]
+        truth = advance(state, scene.imu.integrate(state, 500_000_000, round(seconds * 1e9)))
+        assert np.allclose(view["R_world_imu"], truth.R_world_imu, atol=1e-4)
+        assert np.allclose(view["position"], truth.position, atol=3e-3)
 
-    def colours(error=None):
-        return residuals.colour_residuals(scene.predict(error), scene.tracks, rgb, points, 1.2)
 
-    numeric = finite_differences(lambda d: colours(d).values, DIMENSION)
-    inside = ((scene.predict().pixels > 1) & (scene.predict().pixels < (638, 478))).all(1)
-    assert inside.sum() > 5
-    assert np.allclose((colours().by_pixel @ scene.jacobians())[inside], numeric[inside], atol=1e-4)
+@pytest.mark.parametrize("seed", SEEDS)
+def test_colour_residuals_equal_the_weighted_channels(seed):
+    rng = np.random.default_rng(seed)
+    misfit, gradient, variance = rng.normal(0, 10, 3), rng.normal(0, 5, (3, 2)), 200.0
+    root = np.linalg.cholesky(np.cov(rng.normal(size=(2, 6))))
+    found = residuals.colour_residuals(
+        misfit[None], gradient[None], np.full(1, variance), root[None]
+    )
+    H, own = gradient @ np.linalg.inv(root), variance * (np.eye(3) + 1)
+    weight = np.linalg.inv(own + H @ H.T) / (1 + misfit @ np.linalg.solve(own, misfit))
+    assert np.allclose(found.information[0], H.T @ weight @ H)
+    assert np.allclose(found.gradient[0], H.T @ weight @ misfit)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -121,17 +149,27 @@ def test_warp_and_plane_offset_jacobians(seed):
 
 def test_normal_equations_equal_the_stacked_residuals():
     rng = np.random.default_rng(0)
-    jacobians, roots = rng.normal(size=(9, 2, DIMENSION)), rng.normal(size=(9, 3, 3))
-    kind = residuals.Residuals(
-        rng.normal(size=(9, 3)), rng.normal(size=(9, 3, 2)), roots @ roots.swapaxes(1, 2)
+    jacobians, values, weights = rng.normal(size=(9, 2, 20)), rng.normal(size=(9, 2)), rng.random(9)
+    by_pixel, misfits = rng.normal(size=(9, 3, 2)), rng.normal(size=(9, 3, 1))
+    colour = residuals.ColourResiduals(
+        by_pixel.swapaxes(1, 2) @ by_pixel, (by_pixel.swapaxes(1, 2) @ misfits)[..., 0]
     )
-    information, gradient = np.zeros((DIMENSION, DIMENSION)), np.zeros(DIMENSION)
-    for J, r, by_pixel, covariance in zip(jacobians, *kind, strict=True):
-        H, weight = by_pixel @ J, np.linalg.inv(covariance)
-        weight /= 1 + r @ weight @ r
-        information, gradient = information + H.T @ weight @ H, gradient + H.T @ weight @ r
-    found = residuals.normal_equations(jacobians, kind)
-    assert np.allclose(found.information, information) and np.allclose(found.gradient, gradient)
+    lifts = np.hstack([weights[:, None, None] ** 0.5 * np.eye(2), by_pixel])
+    H = (lifts @ jacobians).reshape(-1, 20)
+    r = (lifts @ values[..., None] + np.pad(misfits, ((0, 0), (2, 0), (0, 0)))).ravel()
+    found = residuals.normal_equations(jacobians, values, weights, colour)
+    assert np.allclose(found.information, H.T @ H) and np.allclose(found.gradient, H.T @ r)
+
+
+def test_the_steps_of_a_slanted_edge_are_no_corners():
+    y, x = np.mgrid[:100, :100]
+    edge, corner = (
+        cv2.GaussianBlur(np.uint8(60 + 90 * part), (0, 0), 0.6)
+        for part in (y > 30 + x // 3, (x > 50) & (y > 50))
+    )
+    along = np.column_stack([np.arange(10.0, 90), 30 + np.arange(10, 90) / 3])
+    assert not corner_strengths(edge, along).any()
+    assert corner_strengths(corner, np.array([[51.0, 51]]))[0] > 5
 
 
 def test_lucas_kanade_follows_a_warp_through_a_change_of_exposure():
@@ -157,23 +195,25 @@ def test_lucas_kanade_follows_a_warp_through_a_change_of_exposure():
     ).mean() < 0.1
 
 
-def test_parallax_triangulates_unknown_depths_and_exposes_wrong_ones():
-    state, truth = (
-        State(blocks={"camera": CameraState(np.eye(3), np.zeros(3), 0.0, K)}),
-        np.array([[1.0, 0.5, 4], [-3, 1, 25], [0.5, -1, 5], [0.5, -1, 5]]),
-    )
-    views = [np.array([(np.eye(3), (x, 0, 0), 0, 0, 0)], VIEW) for x in np.arange(0, 2.1, 0.15)]
-    tracks, rays = np.zeros(4, TRACK), truth / np.linalg.norm(truth, axis=1, keepdims=True)
-    tracks["first_view"], tracks["normal"], tracks["plane_noise"] = views[0], rays, 0.02
-    tracks["first_pixel"] = project_points(truth, views[0], state, LENS).pixels
-    tracks["depth_source"] = UNKNOWN, UNKNOWN, FROM_LIDAR, FROM_LIDAR
-    tracks["point"] = 10 * rays[0], 10 * rays[1], truth[2], 1.1 * truth[3]
+def test_parallax_triangulates_unknown_depths_once_it_is_large_enough():
+    camera = CameraState(np.eye(3), np.zeros(3), 0.0, K)
+    belief = Belief(0, State(), np.zeros((21, 21))).with_block("camera", camera)
+    belief = extended(belief, np.zeros(12), np.zeros((12, 33)), np.zeros((12, 12)))
+    truth = np.array([[1.0, 0.5, 4], [-3, 1, 25], [40, -80, 900]])
+    views = [np.array([(np.eye(3), (x, 0, 0), 0, 0, 0, 0)], VIEW) for x in np.arange(0, 2.1, 0.15)]
+    tracks, rays = np.zeros(3, TRACK), truth / np.linalg.norm(truth, axis=1, keepdims=True)
+    tracks["first_view"], tracks["normal"], tracks["point"] = views[0], rays, 10 * rays
+    tracks["first_pixel"] = project_points(truth, views[0], camera, LENS).pixels
+    tracks["depth_source"], tracks["depth_state"] = UNKNOWN, NO_STATE
     for view in views[1:]:
-        tracks["pixel"] = project_points(truth, view, state, LENS).pixels
-        credible = check_depths(tracks, predict(tracks, view, state, LENS))
-    assert list(tracks["depth_source"][:2]) == [TRIANGULATED] * 2
+        tracks["pixel"] = project_points(truth, view, camera, LENS).pixels
+        depth.follow_parallax(tracks, predict(tracks, view, belief.state, LENS))
+        belief = depth.triangulate(belief, tracks, predict(tracks, view, belief.state, LENS), 0.5)
+    assert list(tracks["depth_source"]) == [TRIANGULATED, TRIANGULATED, UNKNOWN]
     assert np.allclose(tracks["point"][:2], truth[:2], rtol=0.01)
-    assert list(credible) == [True, True, True, False]
+    inverse_ranges = window_values(belief.state)[tracks["depth_state"][:2]]
+    assert np.allclose(inverse_ranges * np.linalg.norm(truth[:2], axis=1), 1, atol=0.01)
+    assert (belief.covariance.diagonal()[-2:] ** 0.5 / inverse_ranges > 0).all()
 
 
 def test_blurred_and_dark_images_are_rated_down():

@@ -1,0 +1,207 @@
+"""Flawed sensors and hard places: the estimate holds, or it says that it cannot."""
+
+import json
+
+import numpy as np
+import pytest
+from runs import Walked, run_events, seconds, without_scans
+
+from mvlivo.geometry import se3, so3
+from mvlivo.measurements import Image, ImuSample, Scan
+from mvlivo.odometry import results
+from mvlivo.results.export.result import Result
+from mvlivo.results.folder import ResultFolder
+from mvlivo.sim.flaws import Flaws
+from mvlivo.sim.motion import LiftRide, Walk
+from mvlivo.sim.simulation import Rig, Simulation
+from mvlivo.sim.world import meadow, thicket
+
+NO_CAMERA = Rig(camera_rate=0.01)
+LIVELY = Walk(sway_deg=(10, 10, 20))
+
+
+def lio(walked, events=None, **settings):
+    return run_events(walked, events, mode="lio", **settings)
+
+
+def flawed(walked, **flaws):
+    return list(Flaws(**flaws).applied(walked.events))
+
+
+def errors(walked, outcome):
+    """Of each position, with the first poses laid on each other."""
+    truth = walked.simulation.true_poses(outcome.stamps_ns)
+    return (outcome.poses - outcome.poses[0] @ se3.inverse(truth[0]) @ truth)[:, :3, 3]
+
+
+def lost_span(outcome):
+    lost = [seconds(estimate) for estimate in outcome.estimates if estimate.lost]
+    return lost[0], lost[-1]
+
+
+def assert_never_silently_wrong(walked, outcome):
+    lengths = np.linalg.norm(errors(walked, outcome), axis=1)
+    first = np.flatnonzero(lengths > 0.5)[0]
+    assert any(estimate.lost for estimate in outcome.estimates[: first + 20])
+
+
+@pytest.fixture(scope="module")
+def lively():
+    return Walked.record(Simulation(2, Rig(readout_time=0.03), LIVELY), 10.0)
+
+
+@pytest.fixture(scope="module")
+def open_ground():
+    gait = Walk(speed=3.0, radius=None)
+    return Walked.record(Simulation(3, Rig(lidar_reach=10), gait, meadow), 12.0)
+
+
+@pytest.mark.parametrize(
+    ("flaws", "warning"),
+    [
+        ({"burst_s": 0.016}, "IMU_jitter"),
+        ({"scan_jitter_s": 0.004}, "lidar_jitter"),
+        ({"hum": 2.5}, None),
+        ({"has_body": True}, None),
+    ],
+    ids=str,
+)
+def test_a_flaw_costs_millimetres(short_walk, flaws, warning):
+    outcome = lio(short_walk, flawed(short_walk, **flaws))
+    assert outcome.ate < 0.005 and not any(estimate.lost for estimate in outcome.estimates)
+    assert outcome.journal.text(warning) if warning else outcome.journal.warnings == []
+
+
+def test_a_turn_beyond_the_range_of_the_imu_is_bridged():
+    walked = Walked.record(Simulation(1, NO_CAMERA, Walk(spin=(3.0, 4.0))), 6.0)
+    outcome = lio(walked, flawed(walked, gyro_range=np.radians(400), accel_range=19.6))
+    assert outcome.ate < 0.02 and outcome.sequencer.restarts == 0
+    assert outcome.journal.text("gyro_clipped") and outcome.journal.text("accelerometer_clipped")
+
+
+def test_a_wrong_mounting_and_clock_are_found_told_and_stored(lively, tmp_path):
+    truth = lively.rig.settings()["lidar.T_imu_lidar"]
+    given = truth @ se3.pose(so3.exp(np.radians([2.0, -1.5, 1.5])), (0.04, -0.03, 0.03))
+    outcome = lio(lively, flawed(lively, scan_delay_s=0.03), lidar__T_imu_lidar=given)
+    assert outcome.ate < 0.035 and "its rotation by" in outcome.journal.text("lidar_calibration")
+    outcome.pipeline.write_to(ResultFolder(tmp_path))
+    folder = outcome.pipeline.snapshot()()
+    stored = json.loads((folder / "calibration.json").read_text())["lidars"]["lidar"]
+    left = se3.inverse(truth) @ stored["T_imu_lidar"]
+    assert np.degrees(np.linalg.norm(so3.log(left[:3, :3]))) < 0.3
+    assert np.linalg.norm(left[:3, 3]) < 0.03 and abs(stored["time_offset"] - 0.03) < 0.002
+    assert np.allclose(Result(folder).config.lidar.T_imu_lidar, np.ravel(stored["T_imu_lidar"]))
+
+
+def test_a_rolling_shutter_is_measured_and_a_right_mounting_stays(lively):
+    outcome, without = run_events(lively), lio(lively)
+    document = results.calibration_document(outcome.sequencer)
+    assert abs(document["readout_time"] - 0.03) < 0.002 and outcome.journal.warnings == []
+    assert outcome.ate < 1.15 * without.ate + 0.0005
+    lidar = document["lidars"]["lidar"]
+    assert np.allclose(lidar["T_imu_lidar"], lively.rig.settings()["lidar.T_imu_lidar"])
+    assert lidar["time_offset"] == 0 and not results.calibration_document(without.sequencer)
+
+
+def test_beams_that_point_too_high_are_measured(lively):
+    outcome = lio(lively, flawed(lively, beam_elevation=0.005))
+    found = results.lidar_calibrations(outcome.sequencer)["lidar"]
+    assert abs(found.beam_elevation - 0.005) < 0.0015 and outcome.ate < 0.005
+
+
+def test_the_lidar_alone_holds_a_rig_in_a_hand(lively):
+    assert run_events(lively, mode="lo").ate < 0.03
+
+
+def test_trunks_and_leaves_hold_the_pose_without_planes():
+    outcome = lio(Walked.record(Simulation(1, NO_CAMERA, world=thicket), 6.0))
+    assert outcome.ate < 0.007 and not len(outcome.estimates[-1].weak_directions)
+
+
+@pytest.mark.parametrize(("rise", "mode"), [(3.0, "livo"), (3.0, "lio"), (0.0, "lio")])
+def test_a_lift_carries_the_pose_and_a_closed_room_does_not(rise, mode):
+    rig = Rig() if mode == "livo" else NO_CAMERA
+    walked = Walked.record(Simulation(1, rig, LiftRide(rise=rise)), 14.0)
+    outcome = run_events(walked, mode=mode)
+    heights = errors(walked, outcome)[:, 2]
+    assert np.abs(heights).max() < (0.25 if rise else 0.01) and abs(heights[-1]) < 0.05
+    assert outcome.sequencer.restarts == 0
+    best = results.trajectory(outcome.sequencer).T_world_imu
+    assert np.abs(best[:, 2, 3] - outcome.poses[:, 2, 3]).max() < 0.15
+
+
+@pytest.mark.parametrize("span", [1.5, 3.0])
+def test_a_covered_lidar_costs_no_more_than_dropping_its_scans(walk, span):
+    def covered(arrival, item):
+        if not (isinstance(item, Scan) and 4 <= arrival < 4 + span):
+            return item
+        ranges = np.linalg.norm(item.points, axis=1, keepdims=True)
+        return item._replace(points=0.6 * item.points / (ranges + 1e-9))
+
+    events = walk.until(9)
+    outcome = run_events(walk, [(t, covered(t, item)) for t, item in events])
+    dropped = run_events(walk, without_scans(events, "lidar", 4, 4 + span))
+    assert outcome.sequencer.restarts == 0 and outcome.ate < 1.1 * dropped.ate + 0.0005 < 0.005
+    assert len(outcome.estimates) == len(dropped.estimates) == 89
+    assert "covered" in outcome.journal.text("lidar_set_aside")
+    assert not any(estimate.lost for estimate in outcome.estimates)  # the camera holds it
+
+
+def test_a_wild_stamp_costs_one_sample_and_a_stray_point_time_nothing(short_walk):
+    def spoiled(item):
+        if isinstance(item, ImuSample) and 3 < seconds(item) < 3.005:
+            return item._replace(stamp_ns=item.stamp_ns + 900_000_000)
+        if isinstance(item, Scan) and 3.95 < seconds(item) < 4.05:
+            return item._replace(times=np.where(np.arange(len(item.times)) == 240, 0.9, item.times))
+        return item
+
+    outcome = lio(short_walk, [(t, spoiled(item)) for t, item in short_walk.events])
+    assert outcome.journal.dropped == {"imu_out_of_order": 1} and outcome.ate < 0.002
+    assert np.array_equal(outcome.stamps_ns, lio(short_walk).stamps_ns)
+
+
+@pytest.mark.parametrize("mode", ["lio", "lo"])
+def test_a_pause_of_the_recording_is_no_motion(short_walk, mode):
+    def resumed(arrival, item):
+        return item._replace(stamp_ns=item.stamp_ns + 95 * 10**9 * (seconds(item) >= 4))
+
+    events = [(t + 95 * (seconds(item) >= 4), resumed(t, item)) for t, item in short_walk.events]
+    paused = run_events(short_walk, sorted(events, key=lambda event: event[0]), mode=mode)
+    whole = run_events(short_walk, mode=mode)
+    assert np.abs(paused.poses[-1] - whole.poses[-1]).max() < 0.02 and paused.journal.text("pause")
+    assert len(paused.poses) < len(whole.poses) + 5
+
+
+def test_the_camera_holds_the_pose_on_open_ground_and_without_it_the_pose_is_lost(open_ground):
+    outcome = run_events(open_ground)
+    assert outcome.ate < 0.05 and outcome.journal.warnings == []
+    without = lio(open_ground)
+    assert without.estimates[-1].lost and "open ground" in without.journal.text("lost")
+    last = errors(open_ground, without)[-1]
+    assert last @ np.linalg.solve(without.estimates[-1].pose_covariance[:3, :3], last) < 15
+
+
+def test_tracks_without_depth_from_the_lidar_carry_the_pose(walk):
+    outcome = run_events(walk, without_scans(walk.until(14), "lidar", 4, 99))
+    assert outcome.ate < 0.03 and len(outcome.estimates) >= 135
+
+
+def test_a_blackout_of_all_but_the_imu_is_told_at_once_and_ends(walk):
+    events = [
+        (t, item) for t, item in walk.until(14) if isinstance(item, ImuSample) or not 4 < t < 11
+    ]
+    outcome = run_events(walk, events)
+    first, last = lost_span(outcome)
+    assert 4 < first < 4.5 and 10.8 < last < 11.5 and "only the IMU" in outcome.journal.text("lost")
+    assert np.linalg.norm(errors(walk, outcome)[-1]) < 0.02
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_a_mounting_that_is_far_off_is_told(lively, axis):
+    given = lively.rig.settings()["lidar.T_imu_lidar"] @ se3.pose(
+        so3.exp(np.radians(30) * np.eye(3)[axis]), (0, 0, 0)
+    )
+    events = [event for event in lively.events if not isinstance(event[1], Image)]
+    outcome = lio(lively, events, lidar__T_imu_lidar=given)
+    assert_never_silently_wrong(lively, outcome)
+    assert any("mounting" in text for text in outcome.journal.warnings)
