@@ -86,7 +86,7 @@ class _FittedClock(Clock):
 
     def restamp(self, messages: list[Any], ended: bool = False) -> list[Any]:
         if (first := self._first) is None:
-            return [self._next(message) for message in messages]
+            return [each for message in messages for each in self._next(message)]
         first += messages
         if first and (
             ended or abs(first[-1].stamp_ns - first[0].stamp_ns) > tuning.FIRST_FIT_S * _NS
@@ -98,7 +98,7 @@ class _FittedClock(Clock):
     def _start(self, messages: list[Any]) -> list[Any]:
         raise NotImplementedError
 
-    def _next(self, message: Any) -> Any:
+    def _next(self, message: Any) -> list[Any]:
         raise NotImplementedError
 
     def _note_jitter(self, seconds: float) -> None:
@@ -129,7 +129,7 @@ class ImuClock(_FittedClock):
             for k, message in enumerate(messages, 1 - len(messages))
         ]
 
-    def _next(self, message: Any) -> Any:
+    def _next(self, message: Any) -> list[Any]:
         stamp_ns = raw_ns = message.stamp_ns
         if self._period_ns:
             stamp_ns = min(self._last_ns + self._step_ns, raw_ns)
@@ -144,7 +144,7 @@ class ImuClock(_FittedClock):
             # The error is spread over the coming samples, since a step would be read as motion.
             error_ns, self._since_fit = self._fit() - stamp_ns, 0
             self._step_ns += round(np.clip(error_ns / _SAMPLES_A_FIT, -0.1 * self._period_ns, None))
-        return message if stamp_ns == raw_ns else message._replace(stamp_ns=stamp_ns)
+        return [message if stamp_ns == raw_ns else message._replace(stamp_ns=stamp_ns)]
 
     def _fit(self) -> int:
         """The true time of the newest sample."""
@@ -199,9 +199,13 @@ class ScanClock(_FittedClock):
             counts = np.cumsum(np.maximum(np.round(np.diff(times, prepend=0) / period), 1)) - 1
         self._history.extend(zip(counts.tolist(), times, map(_span, messages), strict=True))
         line = self._line()
-        return [self._fitted(scan, int(counts[k]), line) for k, scan in enumerate(messages)]
+        return [
+            each
+            for k, scan in enumerate(messages)
+            for each in self._fitted(scan, int(counts[k]), line)
+        ]
 
-    def _next(self, scan: Any) -> Any:
+    def _next(self, scan: Any) -> list[Any]:
         time, line, count = self._seconds(scan), self._line(), self._history[-1][0] + 1
         if line is not None:
             miss, last_miss, self._last_miss = time - line.at(count), self._last_miss, None
@@ -217,21 +221,22 @@ class ScanClock(_FittedClock):
         self._history.append((count, time, _span(scan)))
         return self._fitted(scan, count, line if len(self._history) > 1 else None)
 
-    def _fitted(self, scan: Any, count: int, line: _Line | None) -> Any:
+    def _fitted(self, scan: Any, count: int, line: _Line | None) -> list[Any]:
         if line is None:
-            return scan
+            return [scan]
         miss = self._seconds(scan) - line.at(count)
         if line.jitter:
             self._note_jitter(line.jitter)
-        elif abs(miss) < line.tolerance:
-            return scan
-        else:
-            self._journal.warn(
-                f"{self._sensor}_stamp",
-                f"The {self._sensor}'s stamp {scan.stamp_ns / 1e9:.3f} s is {1e3 * miss:+.0f} ms "
-                "off the beat of the others, and was put back on it.",
-            )
-        return scan._replace(stamp_ns=scan.stamp_ns - round(miss * _NS))
+            return [scan._replace(stamp_ns=scan.stamp_ns - round(miss * _NS))]
+        if abs(miss) < line.tolerance:
+            return [scan]
+        # The hitch that spoils a stamp often loses a scan too, so the right beat is unknown.
+        self._journal.drop(
+            "scan_off_beat",
+            f"Dropped the {self._sensor}'s scan at {scan.stamp_ns / 1e9:.3f} s: its stamp is "
+            f"{1e3 * miss:+.0f} ms off the even beat of the others.",
+        )
+        return []
 
     def _line(self) -> _Line | None:
         if len(self._history) < 6:

@@ -24,11 +24,14 @@ from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.registration import Registration
 from mvlivo.odometry.lio.updater import LidarUpdater
 from mvlivo.odometry.measurement_queue import Batch
+from mvlivo.odometry.modes import MotionModel
 from mvlivo.odometry.vio.colour_map import ColourMap
 from mvlivo.odometry.vio.updater import VisualUpdater
 
 
 class Estimator:
+    _last_prior: Prior  # that led to the belief
+
     def __init__(
         self, config: Config, imu: ImuBuffer, colour_map: ColourMap, journal: Journal
     ) -> None:
@@ -46,6 +49,7 @@ class Estimator:
             self.belief = self.belief.with_block(lidar.name, lidar.given)
         self.monitor, self.drift = Monitor(self.updaters, journal), Drift()
         self.degeneracy, self._lift = Degeneracy(), lift.Lift()
+        self._motion_model = MotionModel(imu)
         self.restarts = -1  # until the first start
         self._config, self._imu, self._colour_map, self._journal = config, imu, colour_map, journal
         self._frame: OdometryFrame | None = None  # of the last pose, until it is taken
@@ -56,13 +60,17 @@ class Estimator:
         self._skip_pause(batch.stamp_ns)
         before = self.belief
         for measurement in batch.measurements:
-            self._update(measurement, measurement.stamp_ns)
+            self._update(measurement)
         if self.belief.stamp_ns < batch.stamp_ns:
-            self.belief = self.prior(self.belief, batch.stamp_ns).belief
+            self._last_prior = self.prior(self.belief, batch.stamp_ns)
+            self.belief = self._last_prior.belief
         scans = [each for lidar in self.lidars for each in lidar.take_registered()]
         self.degeneracy = shared_degeneracy([each.degeneracy for each in scans])
         self._make_frame(scans)
-        self._follow_lift(bool(scans))
+        if self._config.mode == "lo":
+            self._motion_model.follow(before, self.belief)
+        else:
+            self._follow_lift(bool(scans))
         self.drift.add(before, self.belief, self.degeneracy)
         return self.monitor.judge(self.estimate(self.belief), self.belief, bool(scans))
 
@@ -76,7 +84,8 @@ class Estimator:
     def step_image(self, image: Image) -> None:
         """The filter stays at the last pose; the IMU reaches from there to the exposure."""
         earlier = self.camera.last_frame
-        self._update(image, self.belief.stamp_ns)
+        self.camera.is_needed = len(self.degeneracy.directions()) > 0
+        self.belief = self.camera.update(self._last_prior._replace(belief=self.belief), image)
         if self._frame is not None and self.camera.last_frame is not earlier:
             self._frame = self._frame._replace(belief=self.belief, image=self.camera.last_frame)
 
@@ -143,10 +152,11 @@ class Estimator:
             lost=False,
         )
 
-    def _update(self, measurement: Any, stamp_ns: int) -> None:
+    def _update(self, measurement: Any) -> None:
         if self.monitor.runaway:
             return
-        prior = self.prior(self.belief, max(stamp_ns, self.belief.stamp_ns))
+        stamp_ns = max(measurement.stamp_ns, self.belief.stamp_ns)
+        prior = self._last_prior = self.prior(self.belief, stamp_ns)
         if not isinstance(measurement, Scan):
             self.belief = self.updaters[sensor_of(measurement)].update(prior, measurement)
             return
@@ -157,12 +167,11 @@ class Estimator:
             self._break_with_past()
 
     def _follow_lift(self, has_scan: bool) -> None:
-        if self._config.mode != "lo":
-            has_ridden = lift.has_ridden(self.belief)
-            self.belief = self._lift.follow(self.belief, has_scan)
-            if has_ridden:  # the cabin is no part of the map
-                self._frame, self._follows_imu = None, False
-            if has_ridden and not lift.has_ridden(self.belief):
+        has_ridden = lift.has_ridden(self.belief)
+        self.belief = self._lift.follow(self.belief, has_scan)
+        if has_ridden:  # the cabin is no part of the map
+            self._frame, self._follows_imu = None, False
+            if not lift.has_ridden(self.belief):
                 self._break_with_past()
 
     def _break_with_past(self) -> None:

@@ -49,7 +49,9 @@ class _Stream:
 class MeasurementQueue:
     def __init__(self, config: Config, journal: Journal) -> None:
         self._config, self._journal, self._inertial = config, journal, config.mode != "lo"
-        walk = imu_tuning.CLIPPED_RATE_WALK if self._inertial else imu_tuning.LIDAR_ONLY_RATE_WALK
+        walk = (
+            imu_tuning.CLIPPED_RATE_WALK if self._inertial else imu_tuning.LIDAR_ONLY_RATE_WALKS[1]
+        )
         self.imu = ImuBuffer(walk)
         self.lead_ns = 0  # how far past a pose the IMU must have come
         self._clipping = ClipDetector(journal)

@@ -15,7 +15,7 @@ SCAN_FIT_STAMPS = 60
 # Less jitter than this may be the motor's own, or the length of a packet.
 LEAST_SCAN_JITTER_S = 1e-3
 # A scan's stamp is wild beyond this many standard deviations, and this share of the period.
-WILD_SIGMAS, WILD_SHARE = 4.0, 0.1
+WILD_SIGMAS, WILD_SHARE = 4.0, 0.05
 
 # --- The queue
 # How much later than usual a scan may come before the poses go on without it.

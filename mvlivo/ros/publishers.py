@@ -115,7 +115,7 @@ class Publishers:
         return conversions.coloured_cloud(self._header(), cloud) if len(cloud.points) else None
 
     def _tracks(self, pipeline: Pipeline) -> Image | None:
-        if (image := pipeline.sequencer.estimator.camera.last_frame) is None:
+        if (image := pipeline.sequencer.estimator.camera.last_tracked) is None:
             return None
         tracks = image.tracks
         picture = track_overlay(image.frame.rgb, tracks["pixel"], tracks["depth_source"])

@@ -19,8 +19,10 @@ def real_ate(drive, trajectory):
         / 1e9
     )
     latitude, longitude = np.radians(oxts[:, :2].T)
-    radius = 6378137.0 * np.cos(latitude[0])
-    truth = radius * longitude, radius * np.arcsinh(np.tan(latitude)), oxts[:, 2]
+    # WGS 84's two radii of curvature. KITTI's own sphere makes the way east 0.19 % too short.
+    flattened = 1 - 6.69438e-3 * np.sin(latitude[0]) ** 2
+    east, north = 6378137.0 / flattened**0.5, 6378137.0 * (1 - 6.69438e-3) / flattened**1.5
+    truth = east * np.cos(latitude[0]) * longitude, north * latitude, oxts[:, 2]
     table = np.loadtxt(trajectory)
     table = table[table[:, 0] <= times[-1]]
     return ate(
@@ -31,7 +33,7 @@ def real_ate(drive, trajectory):
 @needs_kitti
 @pytest.mark.parametrize(
     ("number", "mode", "limit"),
-    [(1, "livo", 0.07), (9, "livo", 0.1), (1, "lo", 0.2), (9, "lo", 0.19)],
+    [(1, "livo", 0.04), (9, "livo", 0.1), (1, "lo", 0.2), (9, "lo", 0.19)],
 )
 def test_the_real_drives(tmp_path, number, mode, limit):
     drive = KITTI_DAY / f"2011_09_26_drive_{number:04d}_sync"

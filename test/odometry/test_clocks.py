@@ -70,12 +70,9 @@ def test_jitter_of_scans_is_averaged_out(seed):
     assert np.std((found - truth)[60:]) < 1.6 * MS
 
 
-def test_a_scan_that_is_stamped_early_is_put_back_and_a_lasting_step_is_followed():
-    journal, truth = (
-        Journal(quiet=True),
-        100 * MS * np.arange(100) + 40 * MS * (np.arange(100) >= 70),
-    )
-    stamps = truth - 87 * MS * (np.arange(100) == 30)
-    found = restamped(ScanClock("lidar", journal), scans(stamps))
-    assert list(np.flatnonzero(np.abs(found - truth) > 1000)) == [70]
-    assert "-87 ms" in journal.text("lidar_stamp")
+def test_a_scan_that_is_stamped_early_or_a_lasting_step_costs_one_scan():
+    journal, count = Journal(quiet=True), np.arange(100)
+    truth = 100 * MS * count + 40 * MS * (count >= 70)
+    found = restamped(ScanClock("lidar", journal), scans(truth - 87 * MS * (count == 30)))
+    assert np.array_equal(found, np.delete(truth, [30, 70]))
+    assert "-87 ms" in journal.text("scan_off_beat")

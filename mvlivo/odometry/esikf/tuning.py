@@ -19,9 +19,11 @@ REPEATS_TO_WARN = 5
 LEAST_GYRO_RANGE, LEAST_ACCEL_RANGE = 2.1, 19.0  # rad/s and m/s^2
 # By how much the force may exceed a clipped reading, as a standard deviation in m/s^2.
 CLIPPED_ACCEL_SIGMA = 10.0
-# The random walk of a rate of turn that no gyro measures, in rad/s/sqrt(s). A gyro clips only
-# in violent motion; without an IMU, the motion is that of a vehicle or a hand.
-CLIPPED_RATE_WALK, LIDAR_ONLY_RATE_WALK = 10.0, 0.7
+# The random walk of a rate of turn that a gyro clips, in rad/s/sqrt(s). That motion is violent.
+CLIPPED_RATE_WALK = 10.0
+# The same without an IMU: from a vehicle's to a hand's. It is this many times the last change of
+# the rate, and fades by this factor with each scan.
+LIDAR_ONLY_RATE_WALKS, RATE_WALK_MARGIN, RATE_WALK_FADE = (0.1, 2.0), 1.5, 0.9
 # Without an IMU, the noise densities of the constant-velocity model: how much the attitude
 # shakes about a steady turn, in rad/sqrt(s), and the velocity walks, in m/s/sqrt(s).
 LIDAR_ONLY_GYRO_NOISE, LIDAR_ONLY_ACCEL_NOISE = 0.01, 1.0

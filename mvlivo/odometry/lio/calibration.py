@@ -91,18 +91,21 @@ class Calibrator:
             tuning.REFINEMENT_SIGMAS * sigmas, tuning.REFINEMENT_SHARE * _least_corrections()
         )
         errors = errors * self._corrected
+        elevation, most = belief.state.blocks[self._lidar].elevation, tuning.LARGEST_ELEVATION
+        errors[ELEVATION] = min(max(errors[ELEVATION], -most - elevation), most - elevation)
         if not (wrong | self._corrected & is_stale)[:ELEVATION].any():
             errors[:ELEVATION] = 0
         # The map bends to hide most of the beams' error, so their elevation follows every hint.
         return self._correct(belief, columns, errors) if errors.any() else belief
 
     def first_pose_covariance(self, belief: Belief, change: np.ndarray) -> np.ndarray:
-        """A mounting that has proved wrong had put the IMU wrong in the map at the start."""
+        """A wrong mounting had put the first pose wrong in the map, and wrong beams bent it."""
+        bent = np.diag([1, 1, 0, 0, 0, 0]) * (tuning.BENDING_A_BEAM_ERROR * change[ELEVATION]) ** 2
         if not self._corrected[:ELEVATION].any():
-            return np.zeros((6, 6))
+            return bent
         sigmas = held_states.likely_errors(belief)[1][belief.state.columns(self._lidar)]
         errors = np.outer(change, change) + np.diag(sigmas**2 + _least_corrections() ** 2 / 4)
-        return self._first_pose_by_values @ errors @ self._first_pose_by_values.T
+        return bent + self._first_pose_by_values @ errors @ self._first_pose_by_values.T
 
     def _correct(self, belief: Belief, columns: slice, errors: np.ndarray) -> Belief:
         belief = held_states.corrected(belief, columns, errors)

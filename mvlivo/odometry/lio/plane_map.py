@@ -16,7 +16,7 @@ _NOWHERE = np.full(3, np.nan)  # an origin that no plane faces or passes
 class PlaneMap:
     def __init__(self, voxel_size: float, budget: int = tuning.MAP_BUDGET) -> None:
         self.voxel_size, self.grids = voxel_size, staggered_grids(voxel_size)
-        self.count = self._scans = 0
+        self.count = self.scans = 0
         self._budget = budget
         # Pages of zeros cost nothing until they are written.
         arrays = (np.zeros(budget, dtype) for dtype in (VOXEL, LINKS, SUMS, PLANE))
@@ -48,7 +48,7 @@ class PlaneMap:
         )
         if self.count + nodes_a_point * len(points) > self._budget:
             self._evict()
-        self._scans += 1
+        self.scans += 1
         near, seen_from = self._near(points, origin), tuple(_NOWHERE if origin is None else origin)
         members = [np.arange(len(points))] * (tuning.GRIDS - 1)
         members += [np.flatnonzero(~near), np.flatnonzero(near)]
@@ -63,7 +63,7 @@ class PlaneMap:
                 points,
                 covariances,
                 by_elevation,
-                self._scans,
+                self.scans,
                 grid.number,
             )
             self.count = review(self.pools, touched, grid, seen_from, self.count)

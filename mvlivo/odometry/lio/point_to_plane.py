@@ -14,7 +14,7 @@ from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD
 from mvlivo.jit import kernel, prefetch
 from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.plane import distance
-from mvlivo.odometry.lio.voxels import PLANAR, THICK, Pools
+from mvlivo.odometry.lio.voxels import PLANAR, THICK, Pools, is_stale
 
 
 class PosePrior(NamedTuple):
@@ -27,7 +27,7 @@ class Matches(NamedTuple):
     planes: np.ndarray  # (N,) index into the map's pools, or ABSENT
     variances: np.ndarray  # (N,) of the distance, from the point and the plane
     spreads: np.ndarray  # (N,) the same, plus the pose's share
-    nearby: np.ndarray  # (N,) a plane of one of the point's voxels, matched or not, or ABSENT
+    nearby: np.ndarray  # (N,) one of the point's voxels that has a plane, or ABSENT
 
 
 @kernel
@@ -59,7 +59,7 @@ def match(
             variance += dot(normal, transform(sensor_noise[i], normal))
             variance += plane.thickness2 + tuning.LEAST_SIGMA_M**2
             if voxels[voxel].status >= PLANAR:
-                found.nearby[i] = links[voxel].root
+                found.nearby[i] = voxel
             elif _faces(normal, subtract(row(points, i), pose.pivot)):
                 variance *= tuning.THICK_VARIANCE_FACTOR
             else:
@@ -89,49 +89,45 @@ def accumulate(
     They are over the knots' poses, and last the beams' elevation, which has moved the map too.
     """
     knots = len(pose.covariances)
-    # For each span between two knots: the sums for the one, the other, and both together.
-    sums, gradient = np.zeros((knots - 1, 3, 6, 6)), np.zeros(6 * knots + 1)
-    with_elevation = np.zeros(6 * knots + 1)
+    # For each span between two knots: the products of (Jacobian, rise, distance), times the 0th,
+    # 1st and 2nd power of the point's place in the span. Rows of 8 fill vector registers.
+    moments, terms = np.zeros((knots - 1, 3, 8, 8)), np.empty(8)
     for i in range(len(points)):
         if matches.planes[i] == ABSENT:
             continue
         plane = planes[matches.planes[i]]
         normal = scale(plane.normal, 1.0)
         height = dot(normal, subtract(row(points, i), plane.centre))
-        outlying = height**2 / (tuning.CAUCHY_SIGMAS**2 * matches.spreads[i])
-        weight = 1 / (matches.variances[i] * (1 + outlying))
-        h = _jacobian(row(points, i), pose.pivot, normal)
+        # The pose's share is in the weight, so that points whose plane is surest lead the way.
+        weight = 1 / (matches.spreads[i] + (height / tuning.CAUCHY_SIGMAS) ** 2)
+        terms[0], terms[1], terms[2] = cross(subtract(row(points, i), pose.pivot), normal)
+        terms[3], terms[4], terms[5] = normal
+        terms[6], terms[7] = dot(normal, row(by_elevation, i)) - plane.by_elevation, height
         k = min(int(pose.places[i]), knots - 2)
-        second = pose.places[i] - k
-        first = 1 - second
-        rise = dot(normal, row(by_elevation, i)) - plane.by_elevation
-        gradient[-1] += weight * rise * height
-        with_elevation[-1] += weight * rise * rise
-        for a in range(6):
-            gradient[6 * k + a] += first * weight * h[a] * height
-            gradient[6 * k + 6 + a] += second * weight * h[a] * height
-            with_elevation[6 * k + a] += first * weight * h[a] * rise
-            with_elevation[6 * k + 6 + a] += second * weight * h[a] * rise
-            for b in range(a + 1):
-                product = weight * h[a] * h[b]
-                sums[k, 0, a, b] += first * first * product
-                sums[k, 1, a, b] += second * second * product
-                sums[k, 2, a, b] += first * second * product
-    return _assembled(sums, with_elevation), gradient
+        for power in range(3):
+            for a in range(7):
+                factor = weight * terms[a]
+                for b in range(8):
+                    moments[k, power, a, b] += factor * terms[b]
+            weight *= pose.places[i] - k
+    return _assembled(moments)
 
 
 @kernel
-def agreement(planes: np.ndarray, matches: Matches, points: np.ndarray) -> np.ndarray:
+def agreement(pools: Pools, matches: Matches, points: np.ndarray, scan: int) -> np.ndarray:
     """Sums of n n' for the points on their planes, with no allowance for the pose, and for those
-    that are near a plane and miss it."""
+    that are near a plane and miss it. To miss a plane that was last seen long ago is drift."""
+    _, voxels, links, _, planes = pools
     sums = np.zeros((2, 3, 3))
     for i in range(len(points)):
         if matches.nearby[i] == ABSENT:
             continue
         matched = matches.planes[i] != ABSENT
-        plane = planes[matches.planes[i] if matched else matches.nearby[i]]
+        plane = planes[matches.planes[i] if matched else links[matches.nearby[i]].root]
         height, _ = distance(plane, row(points, i))
         fits = matched and height**2 < tuning.GATE_SIGMAS**2 * matches.variances[i]
+        if not fits and is_stale(voxels[matches.nearby[i]], scan):
+            continue
         for a in range(3):
             for b in range(3):
                 sums[0 if fits else 1, a, b] += plane.normal[a] * plane.normal[b]
@@ -159,15 +155,25 @@ def _quadratic(P: np.ndarray, h: tuple[float, ...]) -> float:
 
 
 @kernel
-def _assembled(sums: np.ndarray, last_row: np.ndarray) -> np.ndarray:
-    information = np.zeros((len(last_row), len(last_row)))
-    for i, value in enumerate(last_row):
-        information[i, -1] = information[-1, i] = value
-    for k in range(len(sums)):
+def _assembled(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A point at the place s in a span depends on its first knot by 1 - s, and on the next by s."""
+    size = 6 * len(moments) + 7
+    information, gradient = np.zeros((size, size)), np.zeros(size)
+    for k in range(len(moments)):
         for a in range(6):
+            i = 6 * k + a
             for b in range(6):
-                low, high, i, j = min(a, b), max(a, b), 6 * k + a, 6 * k + b
-                information[i, j] += sums[k, 0, high, low]
-                information[i + 6, j + 6] += sums[k, 1, high, low]
-                information[i + 6, j] = information[i, j + 6] = sums[k, 2, high, low]
-    return information
+                j, plain, once = 6 * k + b, moments[k, 0, a, b], moments[k, 1, a, b]
+                twice = moments[k, 2, a, b]
+                information[i, j] += plain - 2 * once + twice
+                information[i + 6, j + 6] += twice
+                information[i + 6, j] = information[i, j + 6] = once - twice
+            information[i, -1] += moments[k, 0, a, 6] - moments[k, 1, a, 6]
+            information[i + 6, -1] += moments[k, 1, a, 6]
+            gradient[i] += moments[k, 0, a, 7] - moments[k, 1, a, 7]
+            gradient[i + 6] += moments[k, 1, a, 7]
+        information[-1, -1] += moments[k, 0, 6, 6]
+        gradient[-1] += moments[k, 0, 6, 7]
+    for i in range(size):
+        information[-1, i] = information[i, -1]
+    return information, gradient

@@ -7,6 +7,7 @@ import numpy as np
 
 from mvlivo.config.schema import LidarConfig
 from mvlivo.geometry import se3, so3
+from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.measurements import Scan
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import Prior, advance
@@ -26,7 +27,7 @@ from mvlivo.odometry.lio.deskew import (
 )
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.point_noise import pose_covariances, sensor_covariances
-from mvlivo.odometry.lio.point_to_plane import PosePrior, accumulate, agreement, match
+from mvlivo.odometry.lio.point_to_plane import Matches, PosePrior, accumulate, agreement, match
 
 
 class Knots(NamedTuple):
@@ -114,7 +115,7 @@ class ScanMatcher:
             moved = (
                 np.linalg.norm(points[::50] - matched_at[::50], axis=1).mean() > tuning.REMATCH_M
             )
-            if moved:
+            if moved or (iteration and _is_loose(matches)):
                 faded = pose._replace(covariances=covariances * tuning.POSE_FADE**iteration)
                 matched_at = points
                 matches = match(pools, self.map.locate(points, origin), points, noise, faded)
@@ -144,7 +145,7 @@ class ScanMatcher:
         scan = scan._replace(
             dense=corrected(scan.dense, scan.dense.times), sparse=corrected(sweep, sweep.times)
         )
-        on, off = agreement(pools.planes, matches, world_points(scan.sparse, belief.state))
+        on, off = agreement(pools, matches, world_points(scan.sparse, belief.state), self.map.scans)
         share = on.trace() / len(sweep.points)
         return Registration(belief, scan, degeneracy, share, _worst_share(on, off), innovation)
 
@@ -205,6 +206,14 @@ def _observed(prior: Prior, scan: Deskewed) -> Observed:
     covariance = by_state @ cross_covariance + (by_state[:, IMU] @ shared).T + by_noise @ by_noise.T
     tolerance = np.resize(np.repeat([tuning.SETTLED_RAD, tuning.SETTLED_M], 3), len(by_state))
     return Observed(by_state, covariance, cross_covariance, tolerance)
+
+
+def _is_loose(matches: Matches) -> bool:
+    """Whether the pose's uncertainty still outweighs the points' own."""
+    found = matches.planes[::10] != ABSENT
+    return bool(
+        (matches.spreads[::10][found] > 2 * matches.variances[::10][found]).sum() > found.sum() / 4
+    )
 
 
 def _origin(state: State, scan: Deskewed) -> np.ndarray:

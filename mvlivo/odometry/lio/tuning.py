@@ -80,12 +80,17 @@ SHOWN_SHARE, SUSPECT_SHOWN_SHARE = 0.1, 0.3
 REFINEMENT_SIGMAS, REFINEMENT_SHARE = 1.5, 0.2
 # Until the velocity has changed, the clock is not corrected if that shifts the map by more.
 LARGEST_MAP_SHIFT_M = 0.05
+# No LiDAR's beams are all off by more, in rad. What asks for more is another flaw, such as an
+# offset between two blocks of lasers, and following it would bend the map the other way.
+LARGEST_ELEVATION = 0.006
 # How fast wrong beams may have bent the map under a vehicle, in rad/s.
 BENT_MAP_RATE_SIGMA = 0.01
+# Until their error was found, they have tilted it by about this many times as much.
+BENDING_A_BEAM_ERROR = 1.5
 # The values walk by this in the root of a second, or the first linearisation would never fade.
 CALIBRATION_WALKS = 1e-4, 2e-4, 5e-5, 2.5e-4
 # A value that ends this far from the given one gets a warning.
-FAR_FROM_GIVEN = 0.01, 0.04, 0.008, 0.01
+FAR_FROM_GIVEN = 0.01, 0.04, 0.008, 0.0055
 
 # --- Plane map
 # Voxels and merged planes: about 220 MB.
@@ -112,6 +117,8 @@ INDEPENDENT_POINTS = 1000
 POINTS_TO_CONVERGE, CONVERGED_LIFT_M = 50, 0.01
 # A converged voxel starts over when this many more points miss it than fit it: it has changed.
 MISSES_TO_REBUILD = 50
+# Fewer do if no point has fallen in it for this many scans.
+MISSES_TO_REBUILD_STALE, STALE_SCANS = 3, 300
 # A voxel this full and still without a plane may hold something that has left.
 POINTS_TO_RETRY = 400
 # Planes merge below the 95 % point of chi-square with three degrees of freedom. They part above

@@ -87,7 +87,8 @@ class LidarUpdater:
 
     def _misfit(self, found: Registration) -> str:
         """Scans may fit the map well, and still move otherwise than the IMU."""
-        self._innovations.append(found.innovation)
+        if found.belief.state.gravity.any():  # there is an IMU
+            self._innovations.append(found.innovation)
         angle = np.linalg.norm(self.correction(found.belief)[calibration.MOUNT_ROTATION])
         contradictions = sum(each > tuning.WORST_INNOVATION for each in self._innovations)
         if angle > tuning.WORST_MOUNTING:

@@ -87,6 +87,10 @@ def gather(
             voxel.key, voxel.status, voxel.grid = keys[i], NO_PLANE, grid
             voxel.points_to_fit = tuning.POINTS_TO_FIT
             make_root(links, index)
+        elif is_stale(voxel, scan):  # the pose may have drifted, so a few misses end its plane
+            voxel.misses = tuning.MISSES_TO_REBUILD - tuning.MISSES_TO_REBUILD_STALE
+            if voxel.status != CONVERGED:
+                _start_over(voxel, sums[index])
         if voxel.status == CONVERGED:
             height, variance = distance(planes[index], row(points, chosen[i]))
             on_plane = height**2 < 9 * (variance + planes[index].noise2 + planes[index].thickness2)
@@ -130,9 +134,19 @@ def review(pools: Pools, touched: np.ndarray, grid: Grid, origin: Vector, count:
             if voxel.status == CONVERGED:
                 count = _merge_around(pools, index, grid, count)
         if start_over:
-            voxel.status, voxel.misses, voxel.points_to_fit = NO_PLANE, 0, tuning.POINTS_TO_FIT
-            clear(sums[index])
+            _start_over(voxel, sums[index])
     return count
+
+
+@kernel
+def is_stale(voxel: Record, scan: int) -> bool:
+    return scan - voxel.last_scan > tuning.STALE_SCANS
+
+
+@kernel
+def _start_over(voxel: Record, sums: Record) -> None:
+    voxel.status, voxel.misses, voxel.points_to_fit = NO_PLANE, 0, tuning.POINTS_TO_FIT
+    clear(sums)
 
 
 @kernel

@@ -41,6 +41,8 @@ KEYFRAME_SHARE, IMAGES_A_KEYFRAME = 0.85, 5
 MOST_KEYFRAMES, MOST_DEPTHS = 6, 40
 
 # --- Tracking
+# While the LiDARs constrain all motion, one in this many images is tracked. All colour the map.
+IMAGES_AN_UPDATE = 2
 # Fewer tracks can neither check one another nor carry the filter.
 FEWEST_TRACKS = 8
 # A window that correlates less with its reference patch shows something else.

@@ -28,6 +28,7 @@ from mvlivo.odometry.vio.seeding import SurfaceLookup
 from mvlivo.odometry.vio.tracker import Tracker
 from mvlivo.odometry.vio.tracks import FROM_LIDAR, Prediction
 from mvlivo.odometry.vio.views import Shutter, with_view
+from mvlivo.odometry.vio.visible_points import VisiblePoints
 from mvlivo.odometry.vio.window import window_values, with_values
 
 
@@ -39,7 +40,7 @@ class CameraFrame(NamedTuple):
     K: np.ndarray
     T_world_camera: np.ndarray  # at the middle row
     readout_motion: np.ndarray  # its rotation and translation from the top row to the bottom
-    tracks: np.ndarray  # TRACK records
+    tracks: np.ndarray  # TRACK records; none if the image only coloured the map
 
 
 class VisualUpdater:
@@ -61,7 +62,9 @@ class VisualUpdater:
         self.images = ImageIntake(config.camera, journal)
         self.masks = MaskIntake(config.camera, journal)
         self.images_used = 0
+        self.is_needed = True  # the LiDARs leave some motion to the camera
         self.last_frame: CameraFrame | None = None
+        self.last_tracked: CameraFrame | None = None
         self._config, self._colour_map, self._surfaces = config, colour_map, surfaces
         self._imu, self._journal, self._stage = imu, journal, journal.stage
         self._meter = QualityMeter()
@@ -97,29 +100,40 @@ class VisualUpdater:
             turn = partial(self._turn, belief.state, stamp_ns)
             mask = self.masks.for_image(stamp_ns, self.images.working_camera, turn)
         with self._stage("track"):
-            if (
-                viewed := with_view(belief, self._imu, self._config.imu, stamp_ns, len(rgb))
-            ) is None:
+            viewed = with_view(belief, self._imu, self._config.imu, stamp_ns, len(rgb))
+            if viewed is None:
                 return belief
-            (belief, shutter), pyramid = viewed, build_pyramid(rgb)
+            pyramid, shutter = build_pyramid(rgb), viewed[1]
             frame = Frame(stamp_ns, rgb, pyramid, self._meter.rate(pyramid), mask)
-            prediction = self._tracker.track(frame, shutter, belief.state)
+        if not self.is_needed and (self.images_used - 1) % tuning.IMAGES_AN_UPDATE:
+            self._paint(frame, shutter, belief.state)
+            return belief
+
+        belief, tracker = viewed[0], self._tracker
         view_state = len(window_values(belief.state)) - 6
+        with self._stage("track"):
+            prediction = tracker.track(frame, shutter, belief.state)
         with self._stage("camera_update"):
             belief, shutter = self._correct(belief, frame, shutter, prediction)
-        with self._stage("colour"):
-            camera = camera_state(belief.state)
-            pose, motion = shutter.T_world_camera(camera), shutter.readout_motion(camera)
-            visible = self._painter.paint(frame, pose, camera.K, motion)
+        painted, visible = self._paint(frame, shutter, belief.state)
         with self._stage("refill"):
-            tracker = self._tracker
-            old = tracker.tracks
             tracker.tracks = self._keyframes.refill(
-                old, frame, shutter, camera, visible, view_state
+                tracker.tracks, frame, shutter, camera_state(belief.state), visible, view_state
             )
             belief = without_unused(belief, tracker.tracks)
-        self.last_frame = CameraFrame(frame, tracker.lens, camera.K, pose, motion, tracker.tracks)
+        self.last_frame = self.last_tracked = painted._replace(tracks=tracker.tracks)
         return belief
+
+    def _paint(
+        self, frame: Frame, shutter: Shutter, state: State
+    ) -> tuple[CameraFrame, VisiblePoints]:
+        with self._stage("colour"):
+            camera, tracker = camera_state(state), self._tracker
+            pose, motion = shutter.T_world_camera(camera), shutter.readout_motion(camera)
+            self.last_frame = CameraFrame(
+                frame, tracker.lens, camera.K, pose, motion, tracker.tracks[:0]
+            )
+            return self.last_frame, self._painter.paint(frame, pose, camera.K, motion)
 
     def _set_up(self, rgb: np.ndarray) -> None:
         camera = self.images.working_camera

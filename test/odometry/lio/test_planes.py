@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.voxel_table import ABSENT
-from mvlivo.odometry.lio import plane
+from mvlivo.odometry.lio import plane, tuning
 from mvlivo.odometry.lio.degeneracy import Degeneracy, find_degeneracy
 from mvlivo.odometry.lio.deskew import by_elevation, deskew
 from mvlivo.odometry.lio.plane_map import PlaneMap
@@ -216,7 +216,8 @@ def test_point_to_plane_jacobian(seed):
         ]
 
     H, variances = finite_differences(heights, 25), rng.uniform(0.5, 2, 30)
-    matches = Matches(np.arange(30), variances, np.full(30, np.inf), np.arange(30))
+    matches = Matches(np.arange(30), 0 * variances, variances.copy(), np.arange(30))
+    variances += (heights(np.zeros(25)) / tuning.CAUCHY_SIGMAS) ** 2
     pose = PosePrior(pivot, times / knots[1], np.zeros((4, 6, 6)))
     information, gradient = accumulate(planes, matches, pivot + arms, rises, pose)
     assert np.allclose(information, H.T / variances @ H, atol=1e-5)
