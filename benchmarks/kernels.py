@@ -20,7 +20,9 @@ def main() -> None:
     print(f"{'kernel':44} {'packed':>7} {'scalar':>7} {'increfs':>8}")
     for name, module in sorted(sys.modules.items()):
         for kernel in (
-            vars(module).values() if re.match(r"mvlivo\.(lio|vio)|.*voxel_table", name) else ()
+            vars(module).values()
+            if re.match(r"mvlivo\.odometry\.(lio|vio)|.*voxel_table", name)
+            else ()
         ):
             if (
                 isinstance(kernel, Dispatcher)
@@ -33,7 +35,7 @@ def main() -> None:
                 increfs = len(re.findall(r"lock\s+inc|NRT_incref", body))
                 if packed + scalar > 8:
                     print(
-                        f"{name[7:] + '.' + kernel.__name__:44} {packed:7} {scalar:7} {increfs:8}"
+                        f"{name.rpartition('.')[2] + '.' + kernel.__name__:44} {packed:7} {scalar:7} {increfs:8}"
                     )
 
 

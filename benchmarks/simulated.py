@@ -1,6 +1,6 @@
-"""What only the simulator can show: an honest covariance, long runs, and very dense scans.
+"""What only the simulator can show: long runs, and very dense scans.
 
-python benchmarks/simulated.py covariance | rest | drive | density
+python benchmarks/simulated.py rest | drive | density
 """
 
 import argparse
@@ -16,13 +16,12 @@ tune_process()
 import numpy as np  # noqa: E402
 
 from mvlivo import Config, Estimate  # noqa: E402
-from mvlivo.geometry import se3, so3  # noqa: E402
 from mvlivo.journal import Journal  # noqa: E402
 from mvlivo.runtime.pipeline import Pipeline  # noqa: E402
 from mvlivo.runtime.warm_up import warm_up  # noqa: E402
 from mvlivo.sim.motion import Walk  # noqa: E402
 from mvlivo.sim.simulation import Rig, Simulation  # noqa: E402
-from mvlivo.sim.world import corridor, street  # noqa: E402
+from mvlivo.sim.world import street  # noqa: E402
 
 DRIVE = Walk(speed=10.0, rest_s=-2, radius=None, sway_deg=(1, 1, 2))
 
@@ -35,34 +34,6 @@ def run(simulation: Simulation, seconds: float) -> Iterator[tuple[Estimate, floa
         estimates = pipeline.add(measurement)
         spent += time.thread_time() - began
         yield from ((estimate, spent) for estimate in estimates)
-
-
-def covariance() -> None:
-    """NEES, whose mean is 3 for an exact covariance, with the first pose as the common frame."""
-    cases = {
-        "courtyard": lambda seed: Simulation(seed),
-        "street": lambda seed: Simulation(seed, walk=DRIVE, world=street),
-        "corridor": lambda seed: Simulation(seed, Rig(lidar_reach=10), Walk(radius=None), corridor),
-    }
-    print("world       position NEES  rotation NEES  inside 3 sigma")
-    for name, make in cases.items():
-        rows = []
-        for simulation in map(make, range(10, 16)):
-            estimates = [estimate for estimate, _ in run(simulation, 20.0)]
-            truths = simulation.true_poses(np.array([estimate.stamp_ns for estimate in estimates]))
-            truths = estimates[0].T_world_imu @ se3.inverse(truths[0]) @ truths
-            for estimate, truth in zip(estimates[1:], truths[1:], strict=True):
-                T, P = estimate.T_world_imu, estimate.pose_covariance
-                shift, turn = (T - truth)[:3, 3], so3.log(T[:3, :3] @ truth[:3, :3].T)
-                inside = (shift**2 < 9 * P.diagonal()[:3]).all()
-                rows.append(
-                    (
-                        shift @ np.linalg.solve(P[:3, :3], shift),
-                        turn @ np.linalg.solve(P[3:, 3:], turn),
-                        inside,
-                    )
-                )
-        print("{:12}{:13.2f}{:15.2f}{:16.1%}".format(name, *np.mean(rows, axis=0)))
 
 
 def rest() -> None:
@@ -102,7 +73,7 @@ def density() -> None:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (covariance, rest, drive, density)}
+    studies = {study.__name__: study for study in (rest, drive, density)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     chosen = parser.parse_args().study

@@ -72,7 +72,7 @@ class Estimator:
         else:
             self._follow_lift(bool(scans))
         self.drift.add(before, self.belief, self.degeneracy)
-        return self.monitor.judge(self.estimate(self.belief), self.belief, bool(scans))
+        return self.monitor.judge(self.estimate(self.belief), self.belief, scans)
 
     def prior(self, belief: Belief, stamp_ns: int) -> Prior:
         with self._journal.stage("propagate"):

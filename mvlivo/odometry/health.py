@@ -11,6 +11,8 @@ from mvlivo.measurements import Estimate
 from mvlivo.odometry import tuning
 from mvlivo.odometry.esikf.state import POSITION, Belief
 from mvlivo.odometry.esikf.updater import Updater
+from mvlivo.odometry.lio.registration import Registration
+from mvlivo.odometry.lio.tuning import WORST_INNOVATION
 from mvlivo.odometry.lio.updater import LidarUpdater
 
 
@@ -39,10 +41,12 @@ class Monitor:
             return self.runaway
         return next((health.fault for health in lidars if health.disagrees), "")
 
-    def judge(self, estimate: Estimate, belief: Belief, has_scan: bool) -> Estimate:
-        if has_scan:
+    def judge(self, estimate: Estimate, belief: Belief, scans: list[Registration]) -> Estimate:
+        if any(scan.innovation < WORST_INNOVATION for scan in scans):  # it confirms the IMU
             self._at_last_scan = estimate
         self.runaway = self.runaway or self._runaway(estimate)
+        if scans:
+            self._at_last_scan = estimate
         if not self.runaway or self._credible is None:
             self._credible = _steadied(estimate, self._credible)
         misfit = next((u.health.misfit for u in self._updaters.values() if u.health.misfit), "")
@@ -53,7 +57,7 @@ class Monitor:
         )
         if self.lost and not was_lost:
             self._journal.warn(
-                "lost",
+                "pose_lost",
                 f"The pose is lost at {estimate.stamp_ns / 1e9:.3f} s: {self.lost}. Do not trust "
                 "it until `lost` clears; the path keeps the error that it gathers until then.",
             )

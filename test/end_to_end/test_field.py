@@ -176,7 +176,7 @@ def test_the_camera_holds_the_pose_on_open_ground_and_without_it_the_pose_is_los
     outcome = run_events(open_ground)
     assert outcome.ate < 0.05 and outcome.journal.warnings == []
     without = lio(open_ground)
-    assert without.estimates[-1].lost and "open ground" in without.journal.text("lost")
+    assert without.estimates[-1].lost and "open ground" in without.journal.text("pose_lost")
     last = errors(open_ground, without)[-1]
     assert last @ np.linalg.solve(without.estimates[-1].pose_covariance[:3, :3], last) < 15
 
@@ -192,7 +192,11 @@ def test_a_blackout_of_all_but_the_imu_is_told_at_once_and_ends(walk):
     ]
     outcome = run_events(walk, events)
     first, last = lost_span(outcome)
-    assert 4 < first < 4.5 and 10.8 < last < 11.5 and "only the IMU" in outcome.journal.text("lost")
+    assert (
+        4 < first < 4.5
+        and 10.8 < last < 11.5
+        and "only the IMU" in outcome.journal.text("pose_lost")
+    )
     assert np.linalg.norm(errors(walk, outcome)[-1]) < 0.02
 
 

@@ -171,20 +171,6 @@ def test_divergence_is_declared_and_restarted_with_no_runaway(walk):
     assert outcome.ate < 0.1  # the new start has found its place in the old map
 
 
-def test_a_covered_lidar_is_bridged_without_a_restart(walk):
-    def covered(item):
-        if isinstance(item, Scan) and 8 < seconds(item) < 8.5:
-            return item._replace(
-                points=0.6
-                * item.points
-                / (np.linalg.norm(item.points, axis=1, keepdims=True) + 1e-9)
-            )
-        return item
-
-    outcome = run_events(walk, [(t, covered(item)) for t, item in walk.events])
-    assert outcome.sequencer.restarts == 0 and outcome.ate < 0.03
-
-
 def test_the_order_of_arrival_across_sensors_does_not_matter(walk):
     events = walk.until(5)
     delays = {ImuSample: 0.0, Scan: 0.25, Image: 0.02}

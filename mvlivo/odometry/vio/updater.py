@@ -40,7 +40,10 @@ class CameraFrame(NamedTuple):
     K: np.ndarray
     T_world_camera: np.ndarray  # at the middle row
     readout_motion: np.ndarray  # its rotation and translation from the top row to the bottom
-    tracks: np.ndarray  # TRACK records; none if the image only coloured the map
+    tracks: np.ndarray  # TRACK records
+    is_tracked: bool = (
+        False  # or else it only coloured the map, and the tracks are the last image's
+    )
 
 
 class VisualUpdater:
@@ -105,7 +108,8 @@ class VisualUpdater:
                 return belief
             pyramid, shutter = build_pyramid(rgb), viewed[1]
             frame = Frame(stamp_ns, rgb, pyramid, self._meter.rate(pyramid), mask)
-        if not self.is_needed and (self.images_used - 1) % tuning.IMAGES_AN_UPDATE:
+        if not self.is_needed and self.last_tracked and self.images_used % tuning.IMAGES_AN_UPDATE:
+            self._tracker.keep(frame.unmasked(self._tracker.tracks["pixel"]))
             self._paint(frame, shutter, belief.state)
             return belief
 
@@ -121,7 +125,9 @@ class VisualUpdater:
                 tracker.tracks, frame, shutter, camera_state(belief.state), visible, view_state
             )
             belief = without_unused(belief, tracker.tracks)
-        self.last_frame = self.last_tracked = painted._replace(tracks=tracker.tracks)
+        self.last_frame = self.last_tracked = painted._replace(
+            tracks=tracker.tracks, is_tracked=True
+        )
         return belief
 
     def _paint(
@@ -131,7 +137,7 @@ class VisualUpdater:
             camera, tracker = camera_state(state), self._tracker
             pose, motion = shutter.T_world_camera(camera), shutter.readout_motion(camera)
             self.last_frame = CameraFrame(
-                frame, tracker.lens, camera.K, pose, motion, tracker.tracks[:0]
+                frame, tracker.lens, camera.K, pose, motion, tracker.tracks
             )
             return self.last_frame, self._painter.paint(frame, pose, camera.K, motion)
 
