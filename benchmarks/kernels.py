@@ -34,9 +34,8 @@ def main() -> None:
                 packed, scalar = (len(re.findall(pattern, body)) for pattern in patterns)
                 increfs = len(re.findall(r"lock\s+inc|NRT_incref", body))
                 if packed + scalar > 8:
-                    print(
-                        f"{name.rpartition('.')[2] + '.' + kernel.__name__:44} {packed:7} {scalar:7} {increfs:8}"
-                    )
+                    title = f"{name.rpartition('.')[2]}.{kernel.__name__}"
+                    print(f"{title:44} {packed:7} {scalar:7} {increfs:8}")
 
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ class Estimator:
         for lidar in self.lidars:
             self.belief = self.belief.with_block(lidar.name, lidar.given)
         self.monitor, self.drift = Monitor(self.updaters, journal), Drift()
-        self.degeneracy, self._lift = Degeneracy(), lift.Lift()
+        self.degeneracy, self._lift = Degeneracy(), lift.Lift(imu)
         self._motion_model = MotionModel(imu)
         self.restarts = -1  # until the first start
         self._config, self._imu, self._colour_map, self._journal = config, imu, colour_map, journal
@@ -71,7 +71,7 @@ class Estimator:
             self._motion_model.follow(before, self.belief)
         else:
             self._follow_lift(bool(scans))
-        self.drift.add(before, self.belief, self.degeneracy)
+        self.drift.add(before, self.belief, self.degeneracy, scans)
         return self.monitor.judge(self.estimate(self.belief), self.belief, scans)
 
     def prior(self, belief: Belief, stamp_ns: int) -> Prior:
@@ -134,12 +134,10 @@ class Estimator:
         twist_by_state[3:, layout.GYRO_BIAS] = -np.eye(3)
         twist_by_state[3:, layout.UNMEASURED_RATE] = np.diag(unmeasured)
         gyro_noise = np.diag(np.repeat([0, self._config.imu.gyro_noise**2 / period], 3))
-        first_pose = sum(
-            lidar.calibrator.first_pose_covariance(belief, lidar.correction(belief))
-            for lidar in self.lidars
-        )
         pose_covariance = P[layout.POSE, layout.POSE] + self.drift.total
-        pose_covariance += carried(first_pose, state.position)
+        for lidar in self.lidars:
+            first_pose = lidar.calibrator.first_pose_covariance(belief, lidar.correction(belief))
+            pose_covariance += carried(first_pose, state.position)
         pose_covariance[-1, -1] += self._lift.height_variance
         return Estimate(
             belief.stamp_ns,
@@ -169,6 +167,8 @@ class Estimator:
     def _follow_lift(self, has_scan: bool) -> None:
         has_ridden = lift.has_ridden(self.belief)
         self.belief = self._lift.follow(self.belief, has_scan)
+        for lidar in self.lidars:  # a correction would be read as the cabin's motion
+            lidar.may_calibrate = lift.CABIN not in self.belief.state.blocks
         if has_ridden:  # the cabin is no part of the map
             self._frame, self._follows_imu = None, False
             if not lift.has_ridden(self.belief):

@@ -12,8 +12,10 @@ import numpy as np
 
 from mvlivo.measurements import Scan
 from mvlivo.odometry import tuning
+from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.state import ACCEL_BIAS, GRAVITY, POSITION, VELOCITY, Belief, Block
 from mvlivo.odometry.esikf.update import linear_update
+from mvlivo.odometry.lio.deskew import poses_along
 
 CABIN = "cabin"
 
@@ -25,9 +27,10 @@ class Cabin(Block):
 
 
 class Lift:
-    def __init__(self) -> None:
+    def __init__(self, imu: ImuBuffer) -> None:
+        self._imu = imu
         self.height_variance = 0.0  # that all the rides up to their last stops have left
-        self._heights: deque[tuple[float, ...]] = deque()  # the time, the cabin's and the rig's
+        self._heights: deque[tuple[int, float]] = deque()  # the rig's in the cabin, by stamp
         self._stop_height = 0.0
         self._is_closed = False
         self._closed: dict[str, bool] = {}  # for each LiDAR, since the last pose
@@ -64,9 +67,8 @@ class Lift:
         belief = linear_update(
             belief, _row(belief, VELOCITY, up), up @ velocity, tuning.IN_CABIN_SPEED
         )
-        height = belief.state.blocks[CABIN].height
-        self._heights.append((belief.stamp_ns * 1e-9, height, height + up @ belief.state.position))
-        span = self._heights[-1][0] - self._heights[0][0]
+        self._heights.append((belief.stamp_ns, up @ belief.state.position))
+        span = (belief.stamp_ns - self._heights[0][0]) * 1e-9
         if not self._is_closed and (span > tuning.OPEN_CABIN_STOP_S or not is_slow):
             return _left(self._stopped(belief, steady=np.inf))
         if span > tuning.CABIN_STOP_S:
@@ -79,19 +81,23 @@ class Lift:
         Their median is then the error of the vertical velocity that the IMU has integrated. The
         last speed would not do, for the next ride may just have begun.
         """
-        times, *both = np.array(self._heights).T
+        stamps_ns, in_cabin = zip(*self._heights, strict=True)
         self._heights.popleft()
-        if (lag := len(times) // 2) < 2:
+        if (lag := len(stamps_ns) // 2) < 2:
             return belief
-        # A hand makes the rig's height unsteady, and a LiDAR that sees no floor the cabin's.
-        speeds = min(
-            ((heights[lag:] - heights[:-lag]) / (times[lag:] - times[:-lag]) for heights in both),
-            key=np.std,
+        # Integrated back from now, since updates have moved the state meanwhile.
+        state, times = _left(belief).state, (np.array(stamps_ns) - belief.stamp_ns) * 1e-9
+        backwards = self._imu.integrate(state, belief.stamp_ns, stamps_ns[0])
+        rig = np.interp(
+            -times, -backwards.times, poses_along(state, backwards)[:, :3, 3] @ _up(belief)
         )
+        # A hand makes the rig's height unsteady, and a LiDAR that sees no floor the cabin's.
+        spans = times[lag:] - times[:-lag]
+        speeds = min(((h[lag:] - h[:-lag]) / spans for h in (rig, rig - in_cabin)), key=np.std)
         height = belief.state.columns(CABIN).start
         by_state = _row(belief, VELOCITY, _up(belief)) + _row(belief, height + 1, 1.0)
         drift, reach = np.median(speeds), 3 * (by_state @ belief.covariance @ by_state) ** 0.5
-        steady += 3 * _acceleration_sigma(belief) * (times[lag] - times[0])
+        steady += 3 * _acceleration_sigma(belief) * spans[0]
         if np.ptp(speeds) > steady or abs(drift) > reach + tuning.CABIN_STEADY_SPEED:
             return belief
         self._heights.clear()

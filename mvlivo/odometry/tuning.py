@@ -89,7 +89,8 @@ TOP_SPEED, WORST_VELOCITY_SIGMA, PLAUSIBLE_SPEED_CHANGE = 100.0, 5.0, (3.0, 10.0
 # The pose then goes on at its last credible velocity for this long, and gets uncertain by this
 # many m/s and rad/s.
 LONGEST_COAST_S, COAST_SIGMAS = 2.0, (3.0, 1.0)
-# The map takes on the pose's whole error once in this much travel, or this much turning.
-DRIFT_LENGTH_M, DRIFT_ANGLE = 1.0, 0.2
+# The map takes on the pose's whole error once in this many of the returns' mean ranges of travel,
+# or in this many rad of turning. It takes on more where a scan's innovation exceeds the third.
+DRIFT_RANGES, DRIFT_ANGLE, DRIFT_INNOVATION = 2.0, 10.0, 2.5
 # The scale error of travel that only the camera measures.
 VISUAL_SCALE_ERROR = 0.002

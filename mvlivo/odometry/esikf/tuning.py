@@ -27,3 +27,7 @@ LIDAR_ONLY_RATE_WALKS, RATE_WALK_MARGIN, RATE_WALK_FADE = (0.1, 2.0), 1.5, 0.9
 # Without an IMU, the noise densities of the constant-velocity model: how much the attitude
 # shakes about a steady turn, in rad/sqrt(s), and the velocity walks, in m/s/sqrt(s).
 LIDAR_ONLY_GYRO_NOISE, LIDAR_ONLY_ACCEL_NOISE = 0.01, 1.0
+
+# An update that moves the state by more than this squared Mahalanobis length, for no reason that
+# a calibration could give, counts that much less as evidence about the calibration.
+USUAL_INNOVATION = 6.0

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvlivo.odometry.esikf import tuning
 from mvlivo.odometry.esikf.state import Belief, Held
 
 
@@ -60,11 +61,14 @@ def iterated_update(
     covariance = prior.covariance - gain @ cross_covariance.T
     if (held := prior.held) is not None:
         seen = by_state @ held.sensitivity
+        # What no calibration can explain shows errors that the model lacks, and discounts this.
+        left = pull - weight @ seen @ np.linalg.solve(held.information, held.evidence)
+        share = 1 / max(left @ S @ left / tuning.USUAL_INNOVATION, 1.0)
         held = Held(
             held.columns,
             held.sensitivity - gain @ seen,
-            held.information + seen.T @ weight @ seen,
-            held.evidence + seen.T @ pull,
+            held.information + share * seen.T @ weight @ seen,
+            held.evidence + share * seen.T @ pull,
         )
     state = prior.state.plus(cross_covariance @ pull)
     belief = Belief(prior.stamp_ns, state, (covariance + covariance.T) / 2, held)

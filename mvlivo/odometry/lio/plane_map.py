@@ -1,5 +1,7 @@
 """Hashed voxels of several sizes, each with a probabilistic plane, within a fixed budget."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mvlivo.geometry.voxel_table import ABSENT, cell_keys, claim_all, find_all, new_table
@@ -8,7 +10,7 @@ from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.merging import LINKS, join, make_root
 from mvlivo.odometry.lio.plane import PLANE, SUMS, fit
 from mvlivo.odometry.lio.point_to_plane import PosePrior, match
-from mvlivo.odometry.lio.voxels import UNUSED, VOXEL, Pools, gather, review, staggered_grids
+from mvlivo.odometry.lio.voxels import UNUSED, VOXEL, Grid, Pools, gather, review, staggered_grids
 
 _NOWHERE = np.full(3, np.nan)  # an origin that no plane faces or passes
 
@@ -25,11 +27,11 @@ class PlaneMap:
     def locate(self, points: np.ndarray, origin: np.ndarray | None = None) -> np.ndarray:
         """(grids, N): each world point's voxel in each of its grids, or ABSENT.
 
-        Points near the LiDAR's `origin` have the finest grid in place of the coarsest.
+        Points near the LiDAR's `origin` have finer grids in place of the coarser ones.
         """
-        keys = [cell_keys(points, *grid) for grid in self.grids[:-1]]
-        if (near := self._near(points, origin)).any():
-            keys[-1] = np.where(near, cell_keys(points, *self.grids[-1]), keys[-1])
+        keys = np.empty((tuning.GRIDS, len(points)), np.int64)
+        for place, grid, chosen in self._members(points, origin):
+            keys[place, chosen] = cell_keys(points.take(chosen, 0), *grid)
         return np.stack([find_all(self.pools.table, row) for row in keys])
 
     def insert(
@@ -49,11 +51,9 @@ class PlaneMap:
         if self.count + nodes_a_point * len(points) > self._budget:
             self._evict()
         self.scans += 1
-        near, seen_from = self._near(points, origin), tuple(_NOWHERE if origin is None else origin)
-        members = [np.arange(len(points))] * (tuning.GRIDS - 1)
-        members += [np.flatnonzero(~near), np.flatnonzero(near)]
-        for grid, chosen in zip(self.grids, members, strict=True):
-            keys = cell_keys(points, *grid)[chosen]
+        seen_from = tuple(_NOWHERE if origin is None else origin)
+        for _, grid, chosen in self._members(points, origin):
+            keys = cell_keys(points.take(chosen, 0), *grid)
             indices, self.count = claim_all(self.pools.table, keys, self.count)
             touched = gather(
                 self.pools,
@@ -100,11 +100,20 @@ class PlaneMap:
             pool[: self.count].view(np.uint8)[:] = 0
         self.count = 0
 
-    def _near(self, points: np.ndarray, origin: np.ndarray | None) -> np.ndarray:
-        if origin is None:
-            return np.zeros(len(points), bool)
-        rays = points - origin
-        return np.einsum("ij,ij->i", rays, rays) < (tuning.NEAR_RANGE * self.voxel_size) ** 2
+    def _members(
+        self, points: np.ndarray, origin: np.ndarray | None
+    ) -> Iterator[tuple[int, Grid, np.ndarray]]:
+        """Each grid, with its place among a point's grids and the points that it serves."""
+        rays = points - (_NOWHERE if origin is None else origin)
+        ranges2, everyone = np.einsum("ij,ij->i", rays, rays), np.arange(len(points))
+        for place, grid in enumerate(self.grids[: tuning.GRIDS]):
+            finer = self.grids[-place]  # the coarsest gives way first
+            is_near = ranges2 < (tuning.FINE_GRID_REACH * finer.edge) ** 2
+            if place and is_near.any():
+                yield place, finer, everyone[is_near]
+                yield place, grid, everyone[~is_near]
+            else:
+                yield place, grid, everyone
 
     def _evict(self) -> None:
         """Keep the voxels that were seen last, and merge anew those that were merged."""

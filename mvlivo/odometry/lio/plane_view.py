@@ -17,9 +17,8 @@ def plane_patches(plane_map: PlaneMap, centre: np.ndarray) -> ColouredCloud:
     voxels = voxels[: plane_map.count]
     # The faster the rig moves, the coarser the grid in which voxels get to converge and merge.
     merged = voxels["grid"][links["root"][: plane_map.count] != np.arange(plane_map.count)]
-    areas = np.bincount(merged, minlength=len(plane_map.grids)) * 3 ** np.arange(
-        len(plane_map.grids)
-    )
+    edges = np.array([grid.edge for grid in plane_map.grids])
+    areas = np.bincount(merged, minlength=len(edges)) * edges**1.6  # with a bias to the finer
     grid = plane_map.grids[np.argmax(areas)]
     shown = np.flatnonzero((voxels["status"] >= PLANAR) & (voxels["grid"] == grid.number))
     offsets = planes["centre"][shown] - centre

@@ -59,8 +59,8 @@ FEWEST_OVERLAPPING = 20.0
 # From a pose that is uncertain by a voxel's edge, fewer points would fit at a wrong place too.
 FEWEST_TO_REGAIN = 200
 # The pose is lost if most of this many scans move the state by more than this squared Mahalanobis
-# length. A rig that is calibrated well has about 1.
-INNOVATION_SCANS, WORST_INNOVATION = 15, 150.0
+# length. A simulated rig has about 2, and a real LiDAR's distortions can give 300.
+INNOVATION_SCANS, WORST_INNOVATION = 15, 500.0
 # It is also lost once the mounting has been corrected by this many rad.
 WORST_MOUNTING = 0.17
 # A LiDAR is covered if a smaller share of its points is beyond the body, or on the map.
@@ -99,8 +99,8 @@ MAP_BUDGET = 600_000
 GRIDS = 3
 # A voxel is first fitted at this many points, and again whenever they have grown by this share.
 POINTS_TO_FIT, GROWTH_TO_REFIT = 6, 0.25
-# Within this many voxel edges of the LiDAR, its points are dense enough for a finer grid.
-NEAR_RANGE = 10.0
+# Within this many of its own edges from the LiDAR, points are dense enough for a finer grid.
+FINE_GRID_REACH = 20.0
 # What a plane may have beyond its points' noise, as a standard deviation in its voxel's edge.
 # With more, a flight of stairs would pass for a ramp.
 ROUGHNESS = 0.02

@@ -35,6 +35,7 @@ class LidarUpdater:
         self.name, self.config, self.health = name, config, Health(name, journal)
         self.matcher = ScanMatcher(config, plane_map, imu)
         self.calibrator = calibration.Calibrator(name, plane_map)
+        self.may_calibrate = True
         self._registered: list[Registration] = []  # the scans that fitted, until they are taken
         self._point_sink, self._journal, self._stage = point_sink, journal, journal.stage
         self._usual_agreement = 0.0
@@ -74,6 +75,8 @@ class LidarUpdater:
         with self._stage("point_map"):
             state, dense = found.belief.state, found.scan.dense
             self._point_sink(world_points(dense, state), se3.apply(state.T_world_imu, dense.origin))
+        if not self.may_calibrate:
+            return found.belief
         return self.calibrator.refine(found.belief, -deskewed.knots.times[-1])
 
     def take_registered(self) -> list[Registration]:

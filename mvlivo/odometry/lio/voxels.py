@@ -51,12 +51,13 @@ class Grid(NamedTuple):
 
 
 def staggered_grids(edge: float) -> list[Grid]:
-    """Grids of this edge and ever twice that, and last a finer one for points near the LiDAR.
+    """Grids of this edge and ever twice that, and then ever finer ones for points near the LiDAR.
 
     No two share a face, so a surface that one grid slices is whole in the others.
     """
     grids = [Grid(edge * 2**k, edge * (0.29 + 0.37 * k), k) for k in range(tuning.GRIDS)]
-    return [*grids, Grid(edge / 2, edge * 0.11, len(grids))]
+    finer = range(1, tuning.GRIDS)
+    return grids + [Grid(edge / 2**k, edge * 0.11 / k, tuning.GRIDS + k - 1) for k in finer]
 
 
 @kernel

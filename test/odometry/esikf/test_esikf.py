@@ -4,7 +4,7 @@ from numerics import DIMENSION, SEEDS, finite_differences, random_imu, random_st
 
 from mvlivo import Config
 from mvlivo.measurements import ImuSample
-from mvlivo.odometry.esikf import held_states
+from mvlivo.odometry.esikf import held_states, tuning
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import advance, propagate, transition
 from mvlivo.odometry.esikf.state import IMU, Belief, State
@@ -128,7 +128,8 @@ def test_update_equals_the_kalman_filter_on_a_linear_problem(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_held_states_stay_and_once_corrected_equal_the_full_filter(seed):
+def test_held_states_stay_and_once_corrected_equal_the_full_filter(seed, monkeypatch):
+    monkeypatch.setattr(tuning, "USUAL_INNOVATION", np.inf)  # every update counts in full
     state, root, H, z = linear_problem(seed)
     columns, sigmas = slice(24, 28), np.array([0.3, 0.2, 0.1, 0.5])
     root[columns] = 0
