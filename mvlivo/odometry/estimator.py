@@ -72,6 +72,11 @@ class Estimator:
         else:
             self._follow_lift(bool(scans))
         self.drift.add(before, self.belief, self.degeneracy, scans)
+        if (
+            self.drift.total[layout.POSITION, layout.POSITION].trace()
+            > tuning.FORGETTING_DRIFT_M**2
+        ):
+            self.plane_map.forget_stale()
         return self.monitor.judge(self.estimate(self.belief), self.belief, scans)
 
     def prior(self, belief: Belief, stamp_ns: int) -> Prior:

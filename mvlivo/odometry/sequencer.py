@@ -64,10 +64,10 @@ class Sequencer:
         """Use all that still waits."""
         self.queue.end()
         estimates = self._advance(ended=True)
+        if self._window and not self.running:
+            estimates += self._start()
         if self.running:
             self._use_image(self.estimator.belief.stamp_ns + 10**9)
-        elif self._window:
-            estimates += self._start()
         for updater in self.estimator.updaters.values():
             updater.finish(self.estimator.belief)
         self._hand_on()

@@ -92,5 +92,7 @@ LONGEST_COAST_S, COAST_SIGMAS = 2.0, (3.0, 1.0)
 # The map takes on the pose's whole error once in this many of the returns' mean ranges of travel,
 # or in this many rad of turning. It takes on more where a scan's innovation exceeds the third.
 DRIFT_RANGES, DRIFT_ANGLE, DRIFT_INNOVATION = 2.0, 10.0, 2.5
+# Beyond this drift, as a standard deviation, planes that were last seen long ago are forgotten.
+FORGETTING_DRIFT_M = 0.25
 # The scale error of travel that only the camera measures.
 VISUAL_SCALE_ERROR = 0.002

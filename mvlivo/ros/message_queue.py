@@ -19,10 +19,11 @@ class Arrival(NamedTuple):
     time: float  # monotonic
     raw: RawMessage
     sensor: Sensor | None  # None for /tf_static and CameraInfo
+    number: int = 0  # among its sensor's messages
 
 
 class MessageQueue:
-    """When the estimator falls behind, images go first, and then the oldest scans."""
+    """When the estimator falls behind, images go first, and then the scans are thinned."""
 
     def __init__(self, on_shed: Callable[[Sensor], None]) -> None:
         self.received: Counter[Sensor | None] = Counter()
@@ -41,7 +42,8 @@ class MessageQueue:
     def put(self, raw: RawMessage, sensor: Sensor | None) -> None:
         with self._changed:
             self.received[sensor] += 1
-            self._queues[sensor or raw.topic].append(Arrival(time.monotonic(), raw, sensor))
+            arrival = Arrival(time.monotonic(), raw, sensor, self.received[sensor])
+            self._queues[sensor or raw.topic].append(arrival)
             slack = _START_UP_SLACK if self.starting else 1
             if self.scans_waiting > slack * _SCANS_TO_SHED_IMAGES:
                 self._shed(CAMERA, 0)
@@ -59,6 +61,12 @@ class MessageQueue:
             ).popleft()
 
     def _shed(self, key: Sensor | str, limit: int) -> None:
-        while len(self._queues[key]) > limit:
-            if sensor := self._queues[key].popleft().sensor:
+        while len(queue := self._queues[key]) > limit:
+            index = 0
+            if isinstance(key, LidarInput):  # the IMU bridges short gaps far better than a long one
+                index = min(
+                    range(1, limit), key=lambda k: queue[k + 1].number - queue[k - 1].number
+                )
+            if sensor := queue[index].sensor:
                 self._on_shed(sensor)
+            del queue[index]

@@ -16,7 +16,6 @@ from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.vio.bansac import bansac
 from mvlivo.odometry.vio.colour_map import ColourMap
 from mvlivo.odometry.vio.consensus import essential_problem, pnp_problem
-from mvlivo.odometry.vio.views import VIEW, correct_view
 from mvlivo.results.picture import prepare_drawing
 from mvlivo.runtime.pipeline import Pipeline
 from mvlivo.sim.simulation import Rig, Simulation
@@ -31,7 +30,7 @@ def warm_up() -> None:
 
 def _run_every_kernel() -> None:
     """Run two simulated scans, and then what only a longer run would come to."""
-    rig = Rig(columns=900, size=(160, 120), K=(105, 105, 80, 60))
+    rig = Rig(columns=900, camera_rate=10)
     pipeline = Pipeline(Config().updated(rig.settings()), Journal(quiet=True), None)
     for _, measurement in Simulation(rig=rig).measurements(0.2):
         pipeline.add(measurement)
@@ -47,7 +46,6 @@ def _run_every_kernel() -> None:
     flat = spots[:, :2] / spots[:, 2:]
     for problem in (essential_problem(flat, flat**2, 0.01), pnp_problem(spots, flat, 0.01)):
         bansac(problem, np.random.default_rng(0), 3)
-    correct_view(np.zeros(1, VIEW)[0], np.zeros(6))
     store = MapStore(0.1)
     colour_map = ColourMap(0.1, store.spill, budget=40)
     with contextlib.suppress(OutputError):  # with no temporary folder, this part compiles later

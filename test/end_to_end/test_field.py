@@ -205,7 +205,7 @@ def test_a_mounting_that_is_far_off_is_told(lively, axis):
     given = lively.rig.settings()["lidar.T_imu_lidar"] @ se3.pose(
         so3.exp(np.radians(30) * np.eye(3)[axis]), (0, 0, 0)
     )
-    events = [event for event in lively.events if not isinstance(event[1], Image)]
+    events = [event for event in lively.until(6) if not isinstance(event[1], Image)]
     outcome = lio(lively, events, lidar__T_imu_lidar=given)
     assert_never_silently_wrong(lively, outcome)
     assert any("mounting" in text for text in outcome.journal.warnings)

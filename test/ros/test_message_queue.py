@@ -1,5 +1,7 @@
 """What the node's queue sheds under load."""
 
+from itertools import pairwise
+
 from bags import sensor_of
 
 from mvlivo.inputs.messages import RawMessage
@@ -11,7 +13,7 @@ def put(queue, raw):
     queue.put(raw, sensor_of(raw))
 
 
-def test_the_queue_sheds_images_first_and_then_the_oldest_scans():
+def test_the_queue_sheds_images_first_and_then_thins_the_scans():
     shed, names = [], ["PointCloud2", "Image", *["Imu"] * 20]
     queue = MessageQueue(shed.append)
     for k in range(100):
@@ -19,7 +21,9 @@ def test_the_queue_sheds_images_first_and_then_the_oldest_scans():
             put(queue, RawMessage("", f"sensor_msgs/msg/{name}", bytes([k]), False))
     assert shed.index(LIDAR) >= 30 and set(shed) == {LIDAR, CAMERA}
     left = [arrival.raw for arrival in iter(lambda: queue.take(0), None)]
-    assert [raw.data[0] for raw in left if sensor_of(raw) == LIDAR] == list(range(70, 100))
+    scans = [raw.data[0] for raw in left if sensor_of(raw) == LIDAR]
+    assert len(scans) == 30 and (scans[0], scans[-1]) == (0, 99)
+    assert {later - earlier for earlier, later in pairwise(scans)} <= {1, 2, 3, 4}
     assert sum(sensor_of(raw) == IMU for raw in left) == 2000
 
 

@@ -30,4 +30,4 @@ LIDAR_ONLY_GYRO_NOISE, LIDAR_ONLY_ACCEL_NOISE = 0.01, 1.0
 
 # An update that moves the state by more than this squared Mahalanobis length, for no reason that
 # a calibration could give, counts that much less as evidence about the calibration.
-USUAL_INNOVATION = 6.0
+USUAL_INNOVATION = 12.0

@@ -18,7 +18,7 @@ _NOWHERE = np.full(3, np.nan)  # an origin that no plane faces or passes
 class PlaneMap:
     def __init__(self, voxel_size: float, budget: int = tuning.MAP_BUDGET) -> None:
         self.voxel_size, self.grids = voxel_size, staggered_grids(voxel_size)
-        self.count = self.scans = 0
+        self.count = self.scans = self._forgot_at = 0
         self._budget = budget
         # Pages of zeros cost nothing until they are written.
         arrays = (np.zeros(budget, dtype) for dtype in (VOXEL, LINKS, SUMS, PLANE))
@@ -49,7 +49,7 @@ class PlaneMap:
             np.ascontiguousarray(a[::stride]) for a in (points, covariances, by_elevation)
         )
         if self.count + nodes_a_point * len(points) > self._budget:
-            self._evict()
+            self._evict(self._budget // 2)
         self.scans += 1
         seen_from = tuple(_NOWHERE if origin is None else origin)
         for _, grid, chosen in self._members(points, origin):
@@ -94,6 +94,14 @@ class PlaneMap:
         sums["mean"] += shifts
         planes["centre"] += shifts
 
+    def forget_stale(self) -> None:
+        """For when the pose has drifted so far that old planes would lead it astray."""
+        if self.scans - self._forgot_at >= tuning.STALE_SCANS // 3:
+            ages = self.scans - self.pools.voxels["last_scan"][: self.count]
+            self._forgot_at = self.scans
+            if self.scans > tuning.STALE_SCANS:
+                self._evict(np.count_nonzero(ages <= tuning.STALE_SCANS))
+
     def clear(self) -> None:
         self.pools.table[:] = 0
         for pool in self.pools[1:]:
@@ -115,12 +123,12 @@ class PlaneMap:
             else:
                 yield place, grid, everyone
 
-    def _evict(self) -> None:
+    def _evict(self, most: int) -> None:
         """Keep the voxels that were seen last, and merge anew those that were merged."""
         table, voxels, links, sums, planes = self.pools
         in_use = np.flatnonzero(voxels["status"][: self.count] != UNUSED)
         by_age = in_use[np.argsort(-voxels["last_scan"][in_use], kind="stable")]
-        kept = np.sort(by_age[: self._budget // 2])
+        kept = np.sort(by_age[:most])
         _, groups, sizes = np.unique(links["root"][kept], return_inverse=True, return_counts=True)
         shared = sizes > 1
         roots = np.where(shared, len(kept) + np.cumsum(shared) - 1, ABSENT)[groups]

@@ -63,6 +63,8 @@ FEWEST_TO_REGAIN = 200
 INNOVATION_SCANS, WORST_INNOVATION = 15, 500.0
 # It is also lost once the mounting has been corrected by this many rad.
 WORST_MOUNTING = 0.17
+# When scans misfit, the warning blames a mounting whose likely error is greater, in rad.
+SUSPECT_MOUNTING = 0.07
 # A LiDAR is covered if a smaller share of its points is beyond the body, or on the map.
 LEAST_UNCOVERED_SHARE = 0.1
 
@@ -82,7 +84,7 @@ REFINEMENT_SIGMAS, REFINEMENT_SHARE = 1.5, 0.2
 LARGEST_MAP_SHIFT_M = 0.05
 # No LiDAR's beams are all off by more, in rad. What asks for more is another flaw, such as an
 # offset between two blocks of lasers, and following it would bend the map the other way.
-LARGEST_ELEVATION = 0.006
+LARGEST_ELEVATION = 0.005
 # How fast wrong beams may have bent the map under a vehicle, in rad/s.
 BENT_MAP_RATE_SIGMA = 0.01
 # Until their error was found, they have tilted it by about this many times as much.
@@ -90,7 +92,7 @@ BENDING_A_BEAM_ERROR = 1.5
 # The values walk by this in the root of a second, or the first linearisation would never fade.
 CALIBRATION_WALKS = 1e-4, 2e-4, 5e-5, 2.5e-4
 # A value that ends this far from the given one gets a warning.
-FAR_FROM_GIVEN = 0.01, 0.04, 0.008, 0.0055
+FAR_FROM_GIVEN = 0.01, 0.04, 0.008, 0.0045
 
 # --- Plane map
 # Voxels and merged planes: about 220 MB.

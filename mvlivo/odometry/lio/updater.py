@@ -9,6 +9,7 @@ from mvlivo.config.schema import LidarConfig
 from mvlivo.geometry import se3
 from mvlivo.journal import Journal
 from mvlivo.measurements import Scan
+from mvlivo.odometry.esikf.held_states import likely_errors
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import Prior
 from mvlivo.odometry.esikf.state import POSITION, Belief
@@ -119,4 +120,7 @@ class LidarUpdater:
             health.accept(stamp_ns)
         else:
             fault = f"{found.agreement:.0%} of its points fit the map, and {usual:.0%} did"
+            errors = likely_errors(found.belief)[0][prior.state.columns(self.name)]
+            if np.linalg.norm(errors[calibration.MOUNT_ROTATION]) > tuning.SUSPECT_MOUNTING:
+                fault += "; its mounting seems far off (try `mvlivo check`)"
             health.set_aside(stamp_ns, fault, disagrees=True)

@@ -32,7 +32,7 @@ LEAST_QUALITY_TO_SEED = 0.1
 # The cosine between a track's ray and its plane's normal. Below it, depth is too uncertain.
 LEAST_FACING = 0.1
 # How far a patch may lie off its plane, as a standard deviation.
-PLANE_SIGMA_M = 0.01
+PLANE_SIGMA_M = 0.005
 # Below this many tracks, they also start where the LiDAR gives no plane.
 ENOUGH_TRACKS = 80
 # A keyframe is due when this share of the tracks is left, or after this many images.
@@ -73,7 +73,7 @@ COLOUR_SIGMA = 15.0
 # first figure, and each image has the second as its share in the usual spread.
 LEAST_SPREAD, SPREAD_MEMORY = 0.3, 0.2
 # A track meets nearly the same error again in about this many images, which count as one.
-CORRELATED_IMAGES = 15.0
+CORRELATED_IMAGES = 7.0
 # In spreads: from the first on, a residual's weight falls, and beyond the second its track ends.
 CAUCHY_SPREADS, OUTLIER_SPREADS = 2.5, 5.0
 # A track also ends when its colour is this many grey levels off its map point's.
