@@ -38,6 +38,7 @@ class _Stream:
     def __init__(self, gate: StampGate, clock: Clock) -> None:
         self.gate, self.clock = gate, clock
         self.newest_ns: int | None = None
+        self.end_ns = 0  # of the last scan, on its own clock
         self.latencies: deque[int] = deque([0], maxlen=50)  # by the IMU's clock
         self.ends: deque[tuple[float, float]] = deque(maxlen=10)  # scans' spans and last times
 
@@ -243,6 +244,12 @@ class MeasurementQueue:
     def _at_its_end(self, stream: _Stream, scan: Scan) -> Scan:
         """Stamped at its last return, or where that would be had it not been looking at the sky."""
         first, end = float(scan.times.min()), float(scan.times.max())
+        # Some drivers repeat a part of each revolution in the next, and that part would show rest.
+        repeated = (stream.end_ns - scan.stamp_ns) / _NS - first
+        stream.end_ns = scan.stamp_ns + round(end * _NS)
+        if tuning.OVERLAPS[0] * (end - first) < repeated < tuning.OVERLAPS[1] * (end - first):
+            new = scan.times > (first := first + repeated)
+            scan = scan._replace(points=scan.points[new], times=scan.times[new])
         stream.ends.append((end - first, end))
         full_span, full_end = max(stream.ends)
         if end - first < 0.9 * full_span and end < full_end < first + 1.1 * full_span:

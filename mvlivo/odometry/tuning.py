@@ -20,6 +20,8 @@ WILD_SIGMAS, WILD_SHARE = 4.0, 0.05
 # --- The queue
 # How much later than usual a scan may come before the poses go on without it.
 PATIENCE_S = 0.2
+# A scan that overlaps the last one by between these shares of its span loses that part.
+OVERLAPS = 0.2, 0.8
 # A scan that the filter has passed by more than this is dropped: the IMU reaches no farther.
 LATEST_SCAN_S = 1.0
 # How far past its ends the IMU's stream may be held.

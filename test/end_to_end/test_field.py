@@ -209,3 +209,18 @@ def test_a_mounting_that_is_far_off_is_told(lively, axis):
     outcome = lio(lively, events, lidar__T_imu_lidar=given)
     assert_never_silently_wrong(lively, outcome)
     assert any("mounting" in text for text in outcome.journal.warnings)
+
+
+def test_points_that_a_scan_repeats_from_the_last_one_are_used_once(short_walk):
+    events, last = [], None
+    for arrival, item in short_walk.events:
+        if isinstance(item, Scan):
+            earlier, last = last, item
+            if earlier is not None:
+                tail = earlier.times > 0.05
+                points = np.vstack([earlier.points[tail], item.points])
+                item = item._replace(
+                    points=points, times=np.r_[earlier.times[tail] - 0.1, item.times]
+                )
+        events.append((arrival, item))
+    assert np.allclose(lio(short_walk, events).poses, lio(short_walk).poses, atol=1e-6)
