@@ -100,7 +100,7 @@ class PlaneMap:
             ages = self.scans - self.pools.voxels["last_scan"][: self.count]
             self._forgot_at = self.scans
             if self.scans > tuning.STALE_SCANS:
-                self._evict(np.count_nonzero(ages <= tuning.STALE_SCANS))
+                self._evict(int(np.count_nonzero(ages <= tuning.STALE_SCANS)))
 
     def clear(self) -> None:
         self.pools.table[:] = 0
