@@ -15,7 +15,9 @@ SLAM = [
     "small_gicp>=1.0",
 ]
 VIZ = ["open3d>=0.20"]
-LAS = ["laspy[lazrs]>=2.7"]
+VIEW = ["rerun-sdk>=0.24"]
+LAS = ["laspy[lazrs]>=2.7", "pyproj>=3.3"]
+BATCH = ["distributed>=2024.8"]
 DETECTOR = ["timm>=1.0", "torch>=2.4", "torchvision", "transformers>=5"]
 OUTSIDE_READERS = ["evo", "playwright", "plyfile", "pycolmap"]
 TEST_TOOLS = ["mypy", "pytest", "pytest-xdist>=3.8", "ruff", "types-PyYAML"]
@@ -47,6 +49,7 @@ setup(
     ],
     install_requires=[
         "matplotlib>=3.6",
+        "mcap>=1.1",
         "numba>=0.59",
         "numpy>=1.26",
         "opencv-python-headless>=4.8",
@@ -56,13 +59,16 @@ setup(
         "rosbags>=0.11",
         "scipy>=1.11",
         "typer>=0.12",
+        "zstandard>=0.19",
     ],
     extras_require={
         "slam": SLAM,
         "viz": VIZ,
+        "view": VIEW,
         "las": LAS,
+        "batch": BATCH,
         "detector": DETECTOR,
-        "test": [*SLAM, *VIZ, *LAS, *OUTSIDE_READERS, *TEST_TOOLS],
+        "test": [*SLAM, *VIZ, *VIEW, *LAS, *BATCH, *OUTSIDE_READERS, *TEST_TOOLS],
     },
     entry_points={
         "console_scripts": [

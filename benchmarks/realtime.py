@@ -26,9 +26,10 @@ from sensor_msgs.msg import Image, PointCloud2
 from tf2_msgs.msg import TFMessage
 
 from mvlivo import load_config
+from mvlivo.inputs.imu import IMU
+from mvlivo.inputs.lidar import LIDAR
 from mvlivo.inputs.messages import RawMessage, deserialise, stamp_ns
 from mvlivo.inputs.opening import open_bags
-from mvlivo.inputs.sensors import IMU, LIDAR
 from mvlivo.inputs.trajectories import PoseSeries, read_poses
 from mvlivo.ros.player import Player
 from mvlivo.ros.transport import make_room_for_large_messages

@@ -1,16 +1,18 @@
-"""Starts the node, and optionally RViz and a bag."""
+"""Starts the node, and optionally RViz and a bag. Any setting is an argument, such as mode:=lio."""
 
+import difflib
 from pathlib import Path
 
-from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
+from launch.actions import DeclareLaunchArgument, LogInfo, OpaqueFunction, Shutdown
 from launch.events.process import ProcessExited
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
-from launch import LaunchContext, LaunchDescription
+from launch import Action, LaunchContext, LaunchDescription
 
 ARGUMENTS = {
     "config": ("", "A preset's name or a YAML file"),
+    "mode": ("", "livo, lio or lo; by default, as the config says"),
     "bag": ("", "A ROS 1 or ROS 2 bag to replay once the node is ready"),
     "output": ("", "A result folder, which is finished when the node stops"),
     "slam": ("", "Whether to adjust bundles and close loops; by default, as the config says"),
@@ -31,13 +33,13 @@ def generate_launch_description() -> LaunchDescription:
     return LaunchDescription([*declarations, OpaqueFunction(function=nodes)])
 
 
-def nodes(context: LaunchContext) -> list[Node]:
+def nodes(context: LaunchContext) -> list[Action]:
     given = {name: context.launch_configurations[name] for name in ARGUMENTS}
     clock = {
         "use_sim_time": is_true("use_sim_time", given["use_sim_time"] or str(bool(given["bag"])))
     }
     common = {"namespace": given["namespace"], "output": "screen"}
-    config = texts({"config": given["config"]})
+    config = texts({"config": given["config"], "set": assignments(context)})
     paths = texts(
         {
             "ros.output": given["output"],
@@ -74,7 +76,28 @@ def nodes(context: LaunchContext) -> list[Node]:
                 package="rviz2", executable="rviz2", arguments=layout, parameters=[clock], **common
             )
         )
-    return started
+    return [*unknown_arguments(context), *started]
+
+
+def assignments(context: LaunchContext) -> str:
+    """The node checks them, and names one that is misspelt."""
+    values = context.launch_configurations
+    names = [name for name in values if "." in name] + ["mode"] * bool(values["mode"])
+    return "\n".join(f"{name}={values[name]}" for name in names)
+
+
+def unknown_arguments(context: LaunchContext) -> list[Action]:
+    """Only a warning, since they may be meant for a launch file that includes this one."""
+    names = (argument.partition(":=")[0] for argument in context.argv if ":=" in argument)
+    return [
+        LogInfo(
+            msg=f"Warning: {name} is no argument or setting of mvlivo, which ignores it. The "
+            f"nearest argument is {difflib.get_close_matches(name, ARGUMENTS, 1, 0)[0]}; a setting "
+            "has its section in front, like ros.base_frame."
+        )
+        for name in names
+        if name not in ARGUMENTS and "." not in name
+    ]
 
 
 def texts(values: dict[str, str]) -> dict[str, ParameterValue]:

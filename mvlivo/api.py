@@ -1,6 +1,5 @@
 """The library's front door."""
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from mvlivo.config.schema import FURTHER_LIDARS, Config
@@ -14,6 +13,7 @@ from mvlivo.measurements import (
     ColouredCloud,
     Estimate,
     LidarCalibration,
+    MapCloud,
     Trajectory,
 )
 from mvlivo.odometry import results
@@ -24,7 +24,7 @@ class Odometry:
     """LiDAR-inertial-visual odometry. Feed each sensor's data in its own order of time.
 
     Each `add_` method returns the estimates that its data completed, one for each scan. A scan
-    waits until the IMU has passed its end, and those of the first second wait for the start-up.
+    waits until the IMU has passed its end, and the first ones wait for the start-up.
     """
 
     def __init__(self, config: Config) -> None:
@@ -43,6 +43,8 @@ class Odometry:
                 f"There is no sensor {sensor!r} in this configuration. Name one of "
                 f"{', '.join(self._sensors)}."
             )
+        if sensor == "wheel" and not self._sequencer.config.wheel.T_imu_base:
+            raise InputError("The wheels' place on the rig is unknown. Set wheel.T_imu_base.")
         measurement = self._sensors[sensor].from_values(int(stamp_ns), *values)
         for mask in self._masking.detected(measurement):
             self._sequencer.add(mask)
@@ -53,7 +55,11 @@ class Odometry:
         return self.add("imu", stamp_ns, gyro, accel)
 
     def add_scan(
-        self, stamp_ns: int, points: ArrayLike, times: ArrayLike, lidar: str = "lidar"
+        self,
+        stamp_ns: int,
+        points: ArrayLike,
+        times: ArrayLike,
+        lidar: str = "lidar",
     ) -> list[Estimate]:
         """(N, 3) points in the LiDAR frame, and each one's time in seconds after the stamp.
 
@@ -75,6 +81,12 @@ class Odometry:
         """(H, W) of any size, non-zero on what to ignore in the image of that stamp."""
         return self.add("mask", stamp_ns, pixels)
 
+    def add_wheel(
+        self, stamp_ns: int, velocity: ArrayLike, angular_velocity: ArrayLike
+    ) -> list[Estimate]:
+        """The wheels' twist in m/s and rad/s, in the frame of `wheel.T_imu_base`."""
+        return self.add("wheel", stamp_ns, velocity, angular_velocity)
+
     def finish(self) -> list[Estimate]:
         """Use all data that still waits. Call it when the input has ended."""
         return self._sequencer.finish()
@@ -92,7 +104,7 @@ class Odometry:
         pieces = self._store.pieces(
             self._sequencer.colour_map.points, results.levelling(self._sequencer)
         )
-        return ColouredCloud(*map(np.concatenate, zip(*pieces, strict=True)))
+        return ColouredCloud(*MapCloud.joined(pieces)[:2])
 
     def calibration(self) -> CameraCalibration | None:
         """The refined camera, or None until an image has been used."""

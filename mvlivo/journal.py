@@ -20,30 +20,30 @@ class Journal:
         self._quiet = quiet
         self.dropped: Counter[str] = Counter()
         self.stage_seconds: defaultdict[str, float] = defaultdict(float)
-        self._warnings: dict[str, str] = {}
+        self.texts: dict[str, str] = {}  # the first warning of each kind
         self._counts: Counter[str] = Counter()
 
     @property
     def warnings(self) -> list[str]:
         return [
             text if self._counts[kind] == 1 else f"{text} ({self._counts[kind]} times)"
-            for kind, text in list(self._warnings.items())
+            for kind, text in list(self.texts.items())
         ]
 
     def text(self, kind: str) -> str:
-        return self._warnings.get(kind, "")
+        return self.texts.get(kind, "")
 
     def warn(self, kind: str, text: str) -> None:
         """Count a warning. Only the first of each kind is kept and logged."""
         self._counts[kind] += 1
-        if kind not in self._warnings:
-            self._warnings[kind] = text
+        if kind not in self.texts:
+            self.texts[kind] = text
             if not self._quiet:
                 log.warning("%s", printable(text))
 
     def notice(self, kind: str, text: str) -> None:
         """Warn about a lasting condition, which there is no point in counting."""
-        if kind not in self._warnings:
+        if kind not in self.texts:
             self.warn(kind, text)
 
     def drop(self, cause: str, text: str) -> None:

@@ -1,6 +1,6 @@
 """What goes into the estimator and what comes out. Stamps are integer nanoseconds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ MAP_POINT = np.dtype(
         ("colour", "f4", 3),  # RGB at unit exposure
         ("precision", "f4"),  # 1 / variance of each channel; 0 until an image sees the point
         ("step", "u4"),  # the number of the step that placed it, with whose pose it moves
+        ("intensity", "f4"),
     ]
 )
 
@@ -33,6 +34,13 @@ class Scan(NamedTuple):
     points: np.ndarray  # (N, 3) in the LiDAR frame, m
     times: np.ndarray  # (N,) seconds after the stamp, of either sign
     lidar: str = "lidar"  # its section of the configuration
+    intensities: np.ndarray = np.zeros(0, np.float32)  # (N,) as the driver gives them, or none
+
+    def taken(self, indices: np.ndarray) -> "Scan":
+        """With only these points."""
+        intensities = self.intensities.take(indices) if len(self.intensities) else self.intensities
+        points, times = self.points.take(indices, 0), self.times.take(indices)
+        return Scan(self.stamp_ns, points, times, self.lidar, intensities)
 
 
 class Image(NamedTuple):
@@ -48,8 +56,27 @@ class Mask(NamedTuple):
     source: Literal["mask_topic", "mask_file", "detector"]
 
 
-Measurement = ImuSample | Scan | Image | Mask
-_SENSORS: dict[type, str] = {ImuSample: "imu", Image: "camera", Mask: "camera"}
+class WheelSample(NamedTuple):
+    stamp_ns: int
+    velocity: np.ndarray  # m/s, in the base frame
+    angular_velocity: np.ndarray  # rad/s
+    variances: np.ndarray = np.zeros(3)  # of the velocity; 0 where the message gives none
+
+
+class GnssFix(NamedTuple):
+    stamp_ns: int
+    place: np.ndarray  # latitude and longitude in degrees, and ellipsoid height; NaN if unknown
+    sigmas: np.ndarray  # m, to east, north and up; 0 where the message gives none
+
+
+Measurement = ImuSample | Scan | Image | Mask | WheelSample | GnssFix
+_SENSORS: dict[type, str] = {
+    ImuSample: "imu",
+    Image: "camera",
+    Mask: "camera",
+    WheelSample: "wheel",
+    GnssFix: "gnss",
+}
 
 
 def sensor_of(measurement: Measurement) -> str:
@@ -82,6 +109,22 @@ class Trajectory(NamedTuple):
 class ColouredCloud(NamedTuple):
     points: np.ndarray  # (N, 3) float32
     colours: np.ndarray  # (N, 3) uint8 RGB; black where no image saw the point
+
+
+class MapCloud(NamedTuple):
+    """Points of a map, with all that is known of them."""
+
+    points: np.ndarray
+    colours: np.ndarray
+    intensities: np.ndarray  # (N,) float32; 0 where the LiDAR gave none
+
+    @classmethod
+    def joined(cls, pieces: Iterable["MapCloud"]) -> "MapCloud":
+        nothing = cls(np.zeros((0, 3), np.float32), np.zeros((0, 3), np.uint8), np.zeros(0, "f4"))
+        return cls(*map(np.concatenate, zip(nothing, *pieces, strict=True)))
+
+    def taken(self, which: np.ndarray | slice) -> "MapCloud":
+        return MapCloud(*(np.ascontiguousarray(column[which]) for column in self))
 
 
 class CameraCalibration(NamedTuple):

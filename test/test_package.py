@@ -16,6 +16,7 @@ LAYERS = [
     ["results"],
     ["maps"],
     ["api", "runtime", "tools"],
+    ["batch"],
     ["cli", "ros"],
 ]
 RANKS = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}

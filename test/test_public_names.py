@@ -12,11 +12,15 @@ from mvlivo.config.schema import settings
 CONFIGURING = "--config -c --set -s --output -o"
 FLAGS = {
     "demo": "--output -o",
-    "run": f"{CONFIGURING} --mode --start --duration --slam --atlas --localize --clean",
+    "run": f"{CONFIGURING} --mode --start --duration --slam --atlas --localize --clean "
+    "--view --view-file",
+    "batch": f"{CONFIGURING} --mode --start --duration --slam --atlas --localize --clean "
+    "--truth --scheduler",
+    "calibrate": f"{CONFIGURING} --mode --start --duration",
     "check": f"{CONFIGURING} --mode --start --duration",
     "eval": f"{CONFIGURING} --delta",
-    "view": "",
-    "export": "--output -o --frame --resolution --image-step",
+    "view": "--dense",
+    "export": "--output -o --frame --resolution --image-step --dense --heights --floor",
     "import": f"{CONFIGURING} --camera",
 }
 SETTINGS = {
@@ -24,14 +28,18 @@ SETTINGS = {
     "lidar.": "topic T_imu_lidar time_field time_unit time_origin time_offset_s scan_period_s "
     "drop_tagged min_range_m max_range_m range_noise_m bearing_noise_deg optional "
     "refine_calibration",
-    "imu.": "topic accel_unit gyro_unit gyro_noise accel_noise gyro_bias_walk accel_bias_walk",
+    "imu.": "topic accel_unit gyro_unit gyro_noise accel_noise gyro_bias_walk accel_bias_walk "
+    "accel_axes",
     "camera.": "topic T_imu_camera K model distortion size downscale time_offset_s "
-    "refine_calibration mask_topic mask_file detector",
+    "refine_calibration mask_topic mask_file detector readout_time_s",
+    "wheel.": "topic T_imu_base",
+    "gnss.": "topic antenna_m time_offset_s",
+    "grid.": "publish resolution_m min_height_m max_height_m floor_m",
     "map.": "voxel_size_m point_spacing_m clean",
     "slam.": "enabled atlas localize initial_pose",
     "replay.": "start_s duration_s",
-    "eval.": "lever_arm_m max_gap_s drop_repeats",
-    "ros.": "output map_frame odom_frame base_frame publish_tf reliability",
+    "eval.": "lever_arm_m max_gap_s drop_repeats ecef_lever_arm_m prism_lever_arm_m",
+    "ros.": "output map_frame odom_frame base_frame publish_tf publish_map_tf reliability",
 }
 PRESETS = (
     "fast_livo2_avia hilti_2022 kitti livox_avia livox_mid360 m2dgr ntu_viral ouster r3live "
@@ -43,6 +51,7 @@ METHODS = {
     "add_imu": "stamp_ns gyro accel",
     "add_scan": "stamp_ns points times lidar",
     "add_image": "stamp_ns pixels",
+    "add_wheel": "stamp_ns velocity angular_velocity",
     "add_mask": "stamp_ns pixels",
     **dict.fromkeys(("finish", "predict", "trajectory", "coloured_map"), ""),
     **dict.fromkeys(("calibration", "lidar_calibrations", "warnings"), ""),

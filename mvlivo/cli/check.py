@@ -14,6 +14,7 @@ from mvlivo.journal import Journal
 from mvlivo.results.folder import whole_file
 from mvlivo.runtime.warm_up import warm_up
 from mvlivo.tools.inspection import inspect
+from mvlivo.tools.point_time_trial import with_tested_point_times
 
 _TUNING = ("noise", "walk", "range", "refine", "drop", "downscale", "optional")
 _GRAVE = ("clock", "unusable")  # warnings of a run, by which it loses a whole sensor
@@ -24,13 +25,15 @@ def check_inputs(paths: Sequence[Path], config: Config, overlay: Path) -> None:
     with open_recording(paths, config, journal) as recording:
         _section("Contents", recording.contents)
         warm_up()
+        recording = with_tested_point_times(recording, config, journal)
         inspection = inspect(recording, journal)
     _section(f"Streams, over {recording.seconds:.1f} s", inspection.streams)
     _section("A run would use", _rig(recording.config))
-    faults = list(recording.faults)
-    for lidar, gyro in inspection.gyro.items():
-        say(f"Gyro against {'LiDAR' if lidar == 'lidar' else lidar}: {gyro.remark}.")
-        faults += (fault for fault in gyro.faults if fault not in faults)
+    faults = [*recording.faults, *(t for outcome, t in inspection.findings if outcome == "fault")]
+    untested = [text for outcome, text in inspection.findings if outcome == "not made"]
+    for outcome, text in inspection.findings:
+        if outcome != "fault":
+            say(f"{outcome.capitalize()}: {text}", "" if outcome == "passed" else "yellow")
     sensors = sensors_in_use(recording.config)
     for sensor in sensors:
         if not sensor.essential:
@@ -47,18 +50,23 @@ def check_inputs(paths: Sequence[Path], config: Config, overlay: Path) -> None:
         with whole_file(overlay) as file:
             Image.fromarray(inspection.overlay).save(file, "png")
         say(f"The overlay is {overlay}; the points' edges should meet the image's.")
-    for warning in journal.warnings:
+    for warning in journal.texts.values():
         if warning not in faults:
             say(f"Warning: {warning}", "yellow")
-    for fault in faults:
+    for fault in (faults := list(dict.fromkeys(faults))):
         say(f"Fault: {fault}", "red")
     if faults:
         raise InputError(
             f"Found {len(faults)} fault{'s' * (len(faults) > 1)}; each is listed with its remedy."
         )
-    if untested := [lidar for lidar, gyro in inspection.gyro.items() if not gyro.conclusive]:
-        which = "the LiDAR" if len(inspection.gyro) == 1 else " and ".join(untested)
-        say(f"No fault found, but {which}'s mounting and clock could not be tested.", "yellow")
+    if untested:
+        say(
+            f"Nothing stops a run, but {len(untested)} of the tests could not be made. Give "
+            "--start a stretch in which the rig turns about all its axes.",
+            "yellow",
+        )
+    elif journal.warnings:
+        say("Nothing stops a run, but read the warnings.", "yellow")
     else:
         say("No fault found.", "green")
 

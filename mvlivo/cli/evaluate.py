@@ -9,23 +9,22 @@ from mvlivo.cli.terminal import say
 from mvlivo.config.schema import EvalConfig
 from mvlivo.inputs.trajectories import read_poses
 from mvlivo.results.folder import whole_file
-from mvlivo.tools.evaluation import Evaluation, evaluate, rms
-
-_EARTH_RADIUS_M = 6.37e6
+from mvlivo.tools.evaluation import Evaluation, evaluate, lever_arm, read_truth, rms
 
 
 def evaluate_files(
     trajectory: Path, truth: Path, protocol: EvalConfig, delta: float, plot: Path | None
 ) -> None:
     trajectory = trajectory / "trajectory.tum" if trajectory.is_dir() else trajectory
-    result = evaluate(read_poses(trajectory), read_poses(truth), protocol, delta)
+    reference = read_truth(truth)
+    result = evaluate(read_poses(trajectory), reference, protocol, delta)
     errors = result.errors
     say(
         f"Paired {len(errors)} poses over {result.coverage:.0%} of the ground truth; "
         "aligned by SE(3)."
     )
-    if protocol.lever_arm_m:
-        say(f"The lever arm {list(protocol.lever_arm_m)} m is applied.")
+    if arm := lever_arm(reference, protocol):
+        say(f"The lever arm {list(arm)} m is applied.")
     say(
         f"ATE {rms(errors):.6f} m RMSE; mean {errors.mean():.6f}, median {np.median(errors):.6f}, "
         f"max {errors.max():.6f}",
@@ -41,14 +40,13 @@ def evaluate_files(
         say(f"RPE {rms(result.relative_errors):.6f} m RMSE over {delta:g} s, {attitude}", "bold")
     plot = plot or trajectory.with_name(f"{trajectory.stem}_error.png")
     with whole_file(plot) as file:
-        _figure(result).savefig(file, format="png")
+        _figure(result, reference.is_ecef).savefig(file, format="png")
     say(f"The plot is {plot}")
 
 
-def _figure(result: Evaluation) -> Figure:
+def _figure(result: Evaluation, is_ecef: bool) -> Figure:
     start = result.truth[0]
     axes, names = np.eye(3)[:2], ("x", "y")
-    is_ecef = abs(np.linalg.norm(start) / _EARTH_RADIUS_M - 1) < 0.005
     if is_ecef:  # its x and y are not level
         east = np.cross([0, 0, 1], start)
         axes, names = np.array([east, np.cross(start, east)]), ("east", "north")

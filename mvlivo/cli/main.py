@@ -46,6 +46,15 @@ Duration = Annotated[float | None, typer.Option(help="Seconds of the recording t
 ResultDir = Annotated[
     Path, typer.Argument(metavar="RESULT_DIR", help="A folder that `mvlivo run` wrote.")
 ]
+Slam = Annotated[bool, typer.Option("--slam", help="Adjust bundles and close loops.")]
+AtlasDir = Annotated[
+    str, typer.Option(metavar="DIR", help="Join this atlas, and add the run to it.")
+]
+PriorMap = Annotated[
+    str, typer.Option(metavar="ATLAS|CLOUD", help="Report poses in this map's frame.")
+]
+Clean = Annotated[bool, typer.Option("--clean", help="Take moving objects out of the map.")]
+Dense = Annotated[bool, typer.Option("--dense", help="Take dense.ply in place of map.ply.")]
 
 
 class Format(Enum):
@@ -56,6 +65,9 @@ class Format(Enum):
     TUM = "tum"
     KITTI = "kitti"
     COLMAP = "colmap"
+    DENSE = "dense"
+    NAV2 = "nav2"
+    GEOJSON = "geojson"
 
 
 @app.callback(invoke_without_command=True)
@@ -85,30 +97,56 @@ def run(
     mode: Mode = None,
     start: Start = None,
     duration: Duration = None,
-    slam: Annotated[bool, typer.Option("--slam", help="Adjust bundles and close loops.")] = False,
-    atlas: Annotated[
-        str, typer.Option(metavar="DIR", help="Join this atlas, and add the run to it.")
-    ] = "",
-    localize: Annotated[
-        str, typer.Option(metavar="ATLAS|CLOUD", help="Report poses in this map's frame.")
-    ] = "",
-    clean: Annotated[
-        bool, typer.Option("--clean", help="Take moving objects out of the map.")
-    ] = False,
+    slam: Slam = False,
+    atlas: AtlasDir = "",
+    localize: PriorMap = "",
+    clean: Clean = False,
+    view: Annotated[bool, typer.Option("--view", help="Watch the run in Rerun.")] = False,
+    view_file: Annotated[
+        Path | None, typer.Option(metavar="FILE.rrd", help="Save that view; it needs no screen.")
+    ] = None,
 ) -> None:
     """Estimate a recording's trajectory and coloured map."""
-    flags = {
-        "slam.enabled": slam,
-        "slam.atlas": atlas,
-        "slam.localize": localize,
-        "map.clean": clean,
-    }
-    loaded = _config(config, assignments, mode, start, duration).updated(
-        {key: value for key, value in flags.items() if value}
+    loaded = _with_flags(
+        _config(config, assignments, mode, start, duration), slam, atlas, localize, clean
     )
     from mvlivo.cli.run import run_inputs
 
-    run_inputs(inputs, loaded, output or Path("results") / inputs[0].absolute().stem)
+    run_inputs(
+        inputs, loaded, output or Path("results") / inputs[0].absolute().stem, view, view_file
+    )
+
+
+@app.command()
+def batch(
+    inputs: Annotated[
+        list[Path], typer.Argument(metavar="INPUT...", help="Recordings, or folders of them.")
+    ],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The folder for all results.")],
+    config: ConfigSource = None,
+    assignments: Assignments = None,
+    truth: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Ground truth, by the recordings' names.")
+    ] = None,
+    scheduler: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="A Dask scheduler whose workers share the files.")
+    ] = "",
+    mode: Mode = None,
+    start: Start = None,
+    duration: Duration = None,
+    slam: Slam = False,
+    atlas: AtlasDir = "",
+    localize: PriorMap = "",
+    clean: Clean = False,
+) -> None:
+    """Run many recordings side by side, and make one table of them."""
+    loaded = _with_flags(
+        _config(config, assignments, mode, start, duration), slam, atlas, localize, clean
+    )
+    from mvlivo.cli.batch import run_batch
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the table is written
+    run_batch(inputs, loaded, truth, scheduler, output)
 
 
 @app.command()
@@ -130,12 +168,29 @@ def check(
     check_inputs(inputs, loaded, _png(output))
 
 
+@app.command()
+def calibrate(
+    inputs: Inputs,
+    config: ConfigSource = None,
+    assignments: Assignments = None,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The file to write.")] = Path(
+        "rig.yaml"
+    ),
+    mode: Mode = None,
+    start: Start = None,
+    duration: Duration = 40.0,
+) -> None:
+    """Find the sensors' mountings and clocks from half a minute of turning the rig about."""
+    loaded = _config(config, assignments, mode, start, duration)
+    from mvlivo.cli.calibrate import calibrate_inputs
+
+    calibrate_inputs(inputs, loaded, output)
+
+
 @app.command("eval")
 def evaluate(
     trajectory: Annotated[Path, typer.Argument(help="A TUM file, or a result folder.")],
-    ground_truth: Annotated[
-        Path, typer.Argument(help="A TUM file, or M2DGR's or NTU VIRAL's own.")
-    ],
+    ground_truth: Annotated[Path, typer.Argument(help="A TUM or CSV file, or a KITTI drive.")],
     config: ConfigSource = None,
     assignments: Assignments = None,
     output: Annotated[
@@ -154,12 +209,12 @@ def evaluate(
 
 
 @app.command()
-def view(folder: ResultDir) -> None:
+def view(folder: ResultDir, dense: Dense = False) -> None:
     """Open a result's map and path in a window."""
     from mvlivo.results.export.result import Result
     from mvlivo.results.export.viewer import show
 
-    show(Result(folder))
+    show(Result(folder, dense))
 
 
 @app.command()
@@ -170,14 +225,15 @@ def export(
         typer.Argument(
             metavar="FORMAT",
             case_sensitive=False,
-            help="The map as pcd, las, laz or mesh; poses as tum or kitti; or colmap.",
+            help="The map as pcd, las, laz or mesh; poses as tum, kitti or geojson; colmap; "
+            "the dense map; or a grid for nav2.",
         ),
     ],
     inputs: Annotated[
         list[Path] | None,
         typer.Argument(
             metavar="[INPUT...]",
-            help="The recording: for colmap's images, and for frames from /tf_static.",
+            help="The recording: for dense, colmap and nav2, and for frames from /tf_static.",
         ),
     ] = None,
     output: Annotated[
@@ -189,25 +245,35 @@ def export(
         typer.Option(help="Whose poses: imu, lidar, camera, base, or a frame of /tf_static."),
     ] = None,
     resolution: Annotated[
-        float | None, typer.Option(help="Size of the mesh's triangles in m; by default, to suit.")
+        float | None, typer.Option(help="Of the mesh, the dense map or the grid, in m.")
     ] = None,
     image_step: Annotated[
         float | None,
         typer.Option(min=0, help="Metres between colmap's images, 0.2 by default; 0 takes all."),
+    ] = None,
+    dense: Dense = False,
+    heights: Annotated[
+        tuple[float, float] | None,
+        typer.Option(
+            metavar="LOW HIGH", help="Between these metres above the ground, nav2's obstacles."
+        ),
+    ] = None,
+    floor: Annotated[
+        float | None, typer.Option(help="For nav2: the path's height on the floor to map.")
     ] = None,
 ) -> None:
     """Write a result's map, mesh, poses or posed images for other programs."""
     from mvlivo.cli.export import Options, export_result
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the draft is removed
-    options = Options(inputs or [], frame, resolution, image_step)
+    options = Options(inputs or [], frame, resolution, image_step, dense, heights, floor)
     export_result(folder, form.value, options, output)
 
 
 @app.command("import")
 def import_calibration(
     files: Annotated[
-        list[Path], typer.Argument(help="Kalibr, camera_info, FAST-LIVO2 or FAST-LIO files.")
+        list[Path], typer.Argument(help="Files of Kalibr, camera_info, FAST-LIVO2 and others.")
     ],
     config: ConfigSource = None,
     assignments: Assignments = None,
@@ -236,6 +302,16 @@ def _config(
     return load_config(
         source, overrides | {key: value for key, value in flags.items() if value is not None}
     )
+
+
+def _with_flags(config: "Config", slam: bool, atlas: str, localize: str, clean: bool) -> "Config":
+    flags = {
+        "slam.enabled": slam,
+        "slam.atlas": atlas,
+        "slam.localize": localize,
+        "map.clean": clean,
+    }
+    return config.updated({key: value for key, value in flags.items() if value})
 
 
 def _png(path: Path) -> Path:

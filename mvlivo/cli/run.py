@@ -1,12 +1,12 @@
 """`mvlivo run`."""
 
 import contextlib
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import typer
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from mvlivo.cli import terminal
 from mvlivo.config.schema import Config
@@ -16,10 +16,13 @@ from mvlivo.inputs.read_ahead import read_ahead
 from mvlivo.inputs.recording import Recording
 from mvlivo.inputs.sensors import sensors_in_use
 from mvlivo.journal import Journal
+from mvlivo.odometry.sequencer import PoseListener
 from mvlivo.process import stop_on_signals
 from mvlivo.results.folder import ResultFolder
+from mvlivo.results.live_view import live_view
 from mvlivo.runtime.pipeline import Pipeline, open_backend
 from mvlivo.runtime.warm_up import warm_up
+from mvlivo.tools.point_time_trial import with_tested_point_times
 
 if TYPE_CHECKING:
     from mvlivo.runtime.backend_process import BackendProcess
@@ -27,16 +30,23 @@ if TYPE_CHECKING:
 _INTERRUPTED = 130
 
 
-def run_inputs(paths: Sequence[Path], config: Config, output: Path) -> None:
+def run_inputs(
+    paths: Sequence[Path], config: Config, output: Path, view: bool = False, rrd: Path | None = None
+) -> None:
     journal = Journal()
     with open_recording(paths, config, journal) as recording:
         if recording.faults:
             raise InputError("\n".join(recording.faults))
+        warm_up()
+        recording = with_tested_point_times(recording, config, journal)
         config = recording.config
         sensors = (f"{one.name} {one.topic(config)}".strip() for one in sensors_in_use(config))
         terminal.say(f"Mode {config.mode}, with {', '.join(sensors)}")
-        with open_backend(config, live=False) as backend:
-            run_recording(recording, journal, ResultFolder(output), backend)
+        with open_backend(config, live=False) as backend, live_view(view, rrd) as listeners:
+            folder = ResultFolder(output)
+            run_recording(recording, journal, folder, backend, listeners)
+    command = shlex.join(map(str, ("mvlivo", "export", folder.path, "dense", *paths)))
+    terminal.say(f"For a map of every return, in the images' full detail: {command}")
 
 
 def run_recording(
@@ -44,10 +54,12 @@ def run_recording(
     journal: Journal,
     folder: ResultFolder,
     backend: "BackendProcess | None" = None,
+    listeners: Sequence[PoseListener] = (),
 ) -> Pipeline:
     """Whatever ends the run, what was computed up to then is saved."""
     warm_up()
     pipeline = Pipeline(recording.config, journal, folder, backend)
+    pipeline.sequencer.pose_listeners += listeners
     try:
         finished = _replay(recording, pipeline)
     except Exception as error:
@@ -83,23 +95,12 @@ def run_recording(
 def _replay(recording: Recording, pipeline: Pipeline) -> bool:
     """Whether it reached the end."""
     stop = stop_on_signals()
-    columns = (
-        TextColumn("{task.description}"),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeRemainingColumn(),
-    )
     stream = read_ahead(recording.read(), recording.config, pipeline.journal)
-    with (
-        Progress(*columns, console=terminal.errors, refresh_per_second=4) as progress,
-        contextlib.closing(stream),
-    ):
-        task = progress.add_task("Starting", total=recording.seconds)
+    with terminal.progress_bar() as progress, contextlib.closing(stream):
         for seconds, measurement in stream:
             if pipeline.add(measurement):
                 pipeline.flush()
-                progress.update(task, completed=seconds, description=f"{pipeline.scans} scans")
+                progress(f"{pipeline.scans} scans", seconds / recording.seconds)
             if stop.is_set():
                 return False
-        progress.update(task, completed=recording.seconds, description="Saving")
     return True

@@ -1,6 +1,8 @@
 """Printing. Topics, frames and paths come from users, so none of it is markup or control codes."""
 
 import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from rich.console import Console
 from rich.text import Text
@@ -17,6 +19,19 @@ def say(text: str, style: str = "") -> None:
 
 def complain(text: str, style: str) -> None:
     errors.print(Text(printable(text), style), soft_wrap=True)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, float], None]]:
+    """A function that shows what is being done, and which share of it is."""
+    from rich import progress
+
+    title, time_left = progress.TextColumn("{task.description}"), progress.TimeRemainingColumn()
+    columns = title, progress.BarColumn(), progress.TaskProgressColumn(), time_left
+    with progress.Progress(*columns, console=errors, refresh_per_second=4) as bar:
+        task = bar.add_task("Starting", total=1.0)
+        yield lambda text, share: bar.update(task, completed=min(share, 0.999), description=text)
+        bar.update(task, completed=1.0)
 
 
 def show_log() -> None:

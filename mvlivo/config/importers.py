@@ -13,6 +13,7 @@ from mvlivo.errors import ConfigError
 from mvlivo.geometry import se3
 
 _Values = dict[str, Any]
+_ON_LIDAR = "T_lidar_camera"  # no setting: it waits until the LiDAR's mounting is known
 _MODELS = {
     "radtan": "plumb_bob",
     "none": "plumb_bob",
@@ -25,7 +26,7 @@ _MODELS = {
 
 def import_files(paths: Sequence[Path], base: Config, camera: str) -> tuple[Config, list[str]]:
     """`base` with what the files hold, later ones winning, and each file's kind."""
-    config, kinds = base, []
+    config, kinds, on_lidar = base, [], None
     for path in paths:
         source = node_parameters(read_yaml(path), path)
         kind, read = _recognise(source, path, camera)
@@ -37,14 +38,35 @@ def import_files(paths: Sequence[Path], base: Config, camera: str) -> tuple[Conf
             raise ConfigError(
                 f"{path} looks like {kind}, but a value is malformed: {error}."
             ) from None
+        if "camera.T_imu_camera" in values or _ON_LIDAR in values:
+            on_lidar = (path, values.pop(_ON_LIDAR)) if _ON_LIDAR in values else None
         config = config.updated({key: value for key, value in values.items() if value is not None})
         kinds.append(kind)
+    if on_lidar is not None:
+        if not config.lidar.T_imu_lidar:
+            raise ConfigError(
+                f"{on_lidar[0]} places the camera on the LiDAR, but lidar.T_imu_lidar is unknown. "
+                "Add a file or a preset (-c) that holds it."
+            )
+        T_imu_camera = se3.from_values(config.lidar.T_imu_lidar) @ on_lidar[1]
+        config = config.updated({"camera.T_imu_camera": T_imu_camera})
     return config, kinds
 
 
 def lens_model(name: object) -> str:
     """mvlivo's name for a lens model that goes by several."""
     return _MODELS.get(str(name).lower(), str(name))
+
+
+def windowed(
+    K: Any, size: Any, roi: Sequence[float], binning: Sequence[int]
+) -> tuple[np.ndarray, tuple[int, int]]:
+    """K and the size of an image that is cut to `roi` (x, y, width, height) and then binned."""
+    factors = np.maximum(binning, 1)
+    corner, size = (roi[:2], roi[2:]) if roi[2] and roi[3] else ((0, 0), size)
+    centre = (np.subtract(K[2:], corner) + 0.5) / factors - 0.5
+    width, height = (np.array(size, int) // factors).tolist()
+    return np.concatenate([np.divide(K[:2], factors), centre]), (width, height)
 
 
 def _recognise(
@@ -67,13 +89,15 @@ def _recognise(
         ("camera_matrix.data", "a camera_info file", _camera_info_file),
         ("distortion_model", "a CameraInfo message", _camera_info_message),
         ("extrin_calib.extrinsic_R", "a FAST-LIVO2 rig file", _fast_livo2_rig),
+        ("Rcl", "a FAST-Calib result", _fast_calib),
         ("cam_fx", "a FAST-LIVO2 camera file", _fast_livo2_camera),
-        ("mapping.extrinsic_R", "a FAST-LIO file", _fast_lio),
+        ("mapping.extrinsic_R", "a FAST-LIO or Point-LIO file", _fast_lio),
     ):
         if marker in source:
             return kind, read
     raise ConfigError(
-        f"{path} is no file of Kalibr, camera_info, FAST-LIVO2 or FAST-LIO. Check the path."
+        f"{path} is no file of Kalibr, OpenVINS, camera_info, FAST-LIVO2, FAST-Calib, FAST-LIO or "
+        "Point-LIO. Check the path."
     )
 
 
@@ -99,7 +123,7 @@ def _camera(K: Any, model: object, distortion: Any, size: Any) -> _Values:
 
 
 def _kalibr_camera(camera: _Values) -> _Values:
-    if camera["camera_model"] != "pinhole":
+    if str(camera["camera_model"]).lower() != "pinhole":
         raise ValueError(f"camera_model is {camera['camera_model']}, but only pinhole is read")
     values = _camera(
         camera["intrinsics"],
@@ -107,10 +131,9 @@ def _kalibr_camera(camera: _Values) -> _Values:
         camera["distortion_coeffs"],
         camera["resolution"],
     )
-    if "T_cam_imu" in camera:
-        values["camera.T_imu_camera"] = se3.inverse(
-            np.array(camera["T_cam_imu"], float).reshape(4, 4)
-        )
+    for key, convert in (("T_cam_imu", se3.inverse), ("T_imu_cam", np.array)):  # OpenVINS's
+        if (rows := camera.get(key, camera.get(f"{key}.data"))) is not None:
+            values["camera.T_imu_camera"] = convert(np.array(rows, float).reshape(4, 4))
     return values | {
         "camera.topic": camera.get("rostopic"),
         "camera.time_offset_s": camera.get("timeshift_cam_imu"),
@@ -133,16 +156,26 @@ def _kalibr_imu(imu: _Values) -> _Values:
 
 def _camera_info_file(info: _Values) -> _Values:
     K = [info["camera_matrix.data"][k] for k in (0, 4, 2, 5)]
-    size = info["image_width"], info["image_height"]
-    return _camera(
-        K, info.get("distortion_model", "plumb_bob"), info["distortion_coefficients.data"], size
-    )
+    size, distortion = (info["image_width"], info["image_height"]), "distortion_coefficients.data"
+    usual = "rational_polynomial" if len(info[distortion]) > 5 else "plumb_bob"
+    model = info.get("distortion_model", "equidistant" if info.get("fisheye_model") else usual)
+    return _camera(K, model, info[distortion], size)
 
 
 def _camera_info_message(message: _Values) -> _Values:
     info = {key.lower(): value for key, value in message.items()}
-    K = [info["k"][k] for k in (0, 4, 2, 5)]
-    return _camera(K, info["distortion_model"], info["d"], (info["width"], info["height"]))
+    K, size = windowed(
+        [float(info["k"][k]) for k in (0, 4, 2, 5)],
+        (info["width"], info["height"]),
+        [info.get(f"roi.{name}", 0) for name in ("x_offset", "y_offset", "width", "height")],
+        [info.get(f"binning_{axis}", 0) for axis in "xy"],
+    )
+    return _camera(K, info["distortion_model"], info["d"], size)
+
+
+def _fast_calib(result: _Values) -> _Values:
+    camera = _fast_livo2_camera(result) if "cam_fx" in result else {}
+    return camera | {_ON_LIDAR: se3.inverse(_pose(result["Rcl"], result["Pcl"]))}
 
 
 def _fast_livo2_camera(camera: _Values) -> _Values:
@@ -171,13 +204,15 @@ def _fast_livo2_rig(rig: _Values) -> _Values:
     return _lidar_and_imu(rig, T_imu_lidar, lidar + imu) | {
         "camera.topic": rig.get("common.img_topic"),
         "camera.T_imu_camera": T_imu_lidar @ se3.inverse(T_camera_lidar),
-        "camera.time_offset_s": image + imu,
+        "camera.time_offset_s": image + imu + float(rig.get("time_offset.exposure_time_init", 0)),
     }
 
 
 def _fast_lio(rig: _Values) -> _Values:
     T_imu_lidar = _pose(rig["mapping.extrinsic_R"], rig["mapping.extrinsic_T"])
-    return _lidar_and_imu(rig, T_imu_lidar, float(rig.get("common.time_offset_lidar_to_imu", 0)))
+    names = "time_offset_lidar_to_imu", "time_diff_lidar_to_imu", "time_lag_imu_to_lidar"
+    offset = sum(float(rig.get(f"common.{name}", 0)) for name in names)  # all taken off the IMU's
+    return _lidar_and_imu(rig, T_imu_lidar, offset)
 
 
 def _lidar_and_imu(rig: _Values, T_imu_lidar: np.ndarray, time_offset: float) -> _Values:

@@ -1,5 +1,6 @@
 """What a setting's value may be. `parse` returns it in canonical form or raises ValueError."""
 
+import functools
 import math
 import os
 from dataclasses import dataclass
@@ -44,6 +45,27 @@ class Choice:
         if not isinstance(raw, str) or raw.strip().lower() not in self.options:
             raise ValueError(f"it must be one of {', '.join(self.options)}")
         return raw.strip().lower()
+
+
+class Axes:
+    def parse(self, raw: Any) -> str:
+        words = str(raw).lower().replace(",", " ").replace("+", "").split()
+        if sorted(word.removeprefix("-") for word in words) != ["x", "y", "z"]:
+            raise ValueError("it must name x, y and z once each, like '-y x z'")
+        return " ".join(words)
+
+
+@functools.cache
+def axes_matrix(text: str) -> np.ndarray:
+    """Its rows pick the axes that `text` names."""
+    rows = [
+        np.eye(3)["xyz".index(word[-1])] * (-1 if word[0] == "-" else 1) for word in text.split()
+    ]
+    return np.array(rows)
+
+
+def axes_text(matrix: np.ndarray) -> str:
+    return " ".join("-" * int(row.sum() < 0) + "xyz"[np.argmax(abs(row))] for row in matrix)
 
 
 @dataclass(frozen=True)

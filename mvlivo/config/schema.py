@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any
 
-from mvlivo.config.rules import Choice, FilePath, Flag, Number, Numbers, Pose, Rule, Text
+from mvlivo.config.rules import Axes, Choice, FilePath, Flag, Number, Numbers, Pose, Rule, Text
 from mvlivo.errors import ConfigError
 
 Floats = tuple[float, ...]
@@ -68,6 +68,11 @@ class ImuConfig:
     accel_unit: str = _setting(
         "auto", Choice("auto", "m/s^2", "g"), "Unit of the acceleration in Imu messages."
     )
+    accel_axes: str = _setting(
+        "x y z",
+        Axes(),
+        "Which of the acceleration's values lie along the gyro's x, y and z, such as `-x -y -z`.",
+    )
     gyro_unit: str = _setting(
         "rad/s", Choice("rad/s", "deg/s"), "Unit of the angular velocity in them."
     )
@@ -107,6 +112,9 @@ class CameraConfig:
         0.0, Number(0, 32), "Shrink images by this whole factor. If 0, to at most 0.6 megapixels."
     )
     time_offset_s: float = _setting(0.0, Number(), "Exposure time minus the image's stamp.")
+    readout_time_s: float = _setting(
+        0.0, Number(-0.2, 0.2), "Of a rolling shutter: from the top row's exposure to the last's."
+    )
     refine_calibration: bool = _setting(
         True,
         Flag(),
@@ -126,6 +134,26 @@ class CameraConfig:
 
 
 @dataclass(frozen=True)
+class WheelConfig:
+    topic: str = _setting("", Text(), "The wheels' Odometry or stamped twist. It is never guessed.")
+    T_imu_base: Floats = _setting(
+        (),
+        Pose(),
+        "Row-major 4x4 with p_imu = T p_base, for the frame of the wheels' twist (x forward). "
+        "Taken from /tf_static if unset.",
+    )
+
+
+@dataclass(frozen=True)
+class GnssConfig:
+    topic: str = _setting("", Text(), "NavSatFix topic. It is never guessed, and turns SLAM on.")
+    antenna_m: Floats = _setting(
+        (), Numbers((3,)), "The antenna's place in the IMU frame. Taken from /tf_static if unset."
+    )
+    time_offset_s: float = _setting(0.0, Number(), "Added to every fix's stamp.")
+
+
+@dataclass(frozen=True)
 class MapConfig:
     voxel_size_m: float = _setting(
         0.5,
@@ -137,6 +165,19 @@ class MapConfig:
     )
     clean: bool = _setting(
         False, Flag(), "Save the points that other scans saw through apart from the map."
+    )
+
+
+@dataclass(frozen=True)
+class GridConfig:
+    publish: bool = _setting(False, Flag(), "Have the node publish an occupancy grid on `~/grid`.")
+    resolution_m: float = _setting(0.05, Number(0.01, 5), "Edge of that grid's cells.")
+    min_height_m: float = _setting(
+        0.15, Number(0, 10), "What stands lower above the local ground is no obstacle."
+    )
+    max_height_m: float = _setting(1.5, Number(0, 100), "Nor is what lies higher.")
+    floor_m: Floats = _setting(
+        (), Numbers((1,)), "In a run over several floors, the path's height on the one to map."
     )
 
 
@@ -174,6 +215,14 @@ class EvalConfig:
         Numbers((3,)),
         "For `mvlivo eval`: the point that the ground truth follows, in the IMU frame.",
     )
+    ecef_lever_arm_m: Floats = _setting(
+        (),
+        Numbers((3,)),
+        "If that is unset: the same for a truth in ECEF, as from a GNSS receiver.",
+    )
+    prism_lever_arm_m: Floats = _setting(
+        (), Numbers((3,)), "And for one without attitudes, as from a total station."
+    )
     max_gap_s: float = _setting(
         0.5, Number(0, 3600), "Poses are not interpolated over longer gaps."
     )
@@ -192,9 +241,16 @@ class RosConfig:
     base_frame: str = _setting(
         "",
         Text(),
-        "The frame whose pose is published; /tf_static must link it. The IMU's if empty.",
+        "The frame whose pose is published, and at which odom starts. The IMU's if empty.",
     )
-    publish_tf: bool = _setting(True, Flag(), "Turn off where another node owns odom -> base.")
+    publish_tf: bool = _setting(
+        True, Flag(), "Turn off where another node owns odom -> base; then no TF is sent."
+    )
+    publish_map_tf: bool = _setting(
+        False,
+        Flag(),
+        "Without `publish_tf`: still send map -> odom, fitted to the other node's odom.",
+    )
     reliability: str = _setting(
         "auto",
         Choice("auto", "reliable", "best_effort"),
@@ -217,7 +273,10 @@ class Config:
     lidar4: LidarConfig = field(default_factory=LidarConfig)
     imu: ImuConfig = field(default_factory=ImuConfig)
     camera: CameraConfig = field(default_factory=CameraConfig)
+    wheel: WheelConfig = field(default_factory=WheelConfig)
+    gnss: GnssConfig = field(default_factory=GnssConfig)
     map: MapConfig = field(default_factory=MapConfig)
+    grid: GridConfig = field(default_factory=GridConfig)
     slam: SlamConfig = field(default_factory=SlamConfig)
     replay: ReplayConfig = field(default_factory=ReplayConfig)
     eval: EvalConfig = field(default_factory=EvalConfig)

@@ -8,7 +8,7 @@ import yaml
 
 from mvlivo.errors import ConfigError, MvlivoError
 
-MAX_YAML_BYTES = 256_000
+MAX_YAML_BYTES, MAX_YAML_DEPTH = 256_000, 50
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -48,7 +48,7 @@ def read_yaml(path: Path) -> dict[Any, Any]:
 def parse_yaml(text: str, origin: str) -> Any:
     try:
         return next(yaml.load_all("\n".join(map(_untabbed, text.split("\n"))), _Loader), None)
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
+    except (yaml.YAMLError, ValueError) as error:
         cause = " ".join(str(error).replace('in "<unicode string>", ', "at ").split())
         raise ConfigError(f"{origin} is not valid YAML: {cause}") from None
 
@@ -59,13 +59,23 @@ def _untabbed(line: str) -> str:
     return line[: len(line) - len(content)] + content.replace("\t", " ") if content else ""
 
 
+_MAPPING = "tag:yaml.org,2002:map"
+
+
 class _Loader(yaml.SafeLoader):
     """Like ROS 2, refuses aliases, with which a small file can swell without bound."""
+
+    _depth = 0
 
     def compose_node(self, parent: Any, index: Any) -> Any:
         if self.check_event(yaml.AliasEvent):
             raise ValueError(f"line {self.line + 1} uses an alias (*name); write the value out.")
-        return super().compose_node(parent, index)
+        if self._depth == MAX_YAML_DEPTH:
+            raise ValueError(f"line {self.line + 1} nests deeper than {MAX_YAML_DEPTH}, the limit.")
+        self._depth += 1
+        node = super().compose_node(parent, index)
+        self._depth -= 1
+        return node
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         seen = set()
@@ -76,3 +86,6 @@ class _Loader(yaml.SafeLoader):
                 )
             seen.add(str(key.value))
         return super().construct_mapping(node, deep)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.yaml_constructors[_MAPPING])

@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mvlivo.geometry import so3
+
 _IDENTITY = np.eye(4)
 
 
@@ -25,3 +27,8 @@ def from_values(values: ArrayLike) -> np.ndarray:
     T = np.reshape(values, (4, 4))
     left, _, right = np.linalg.svd(T[:3, :3])
     return pose(left @ right, T[:3, 3])
+
+
+def levelled(T: np.ndarray) -> np.ndarray:
+    """At the same place, with the same heading and no tilt."""
+    return pose(so3.exp(np.array([0, 0, np.arctan2(T[1, 0], T[0, 0])])), T[:3, 3])

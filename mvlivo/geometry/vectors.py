@@ -18,6 +18,11 @@ def row(array: np.ndarray, i: int) -> Vector:
 
 
 @kernel
+def vector(values: np.ndarray) -> Vector:
+    return np.float64(values[0]), np.float64(values[1]), np.float64(values[2])
+
+
+@kernel
 def store(target: np.ndarray, a: Vector) -> None:
     target[0], target[1], target[2] = a
 

@@ -41,6 +41,18 @@ def cell_key(point: Vector, size: float, shift: float, grid: int) -> int:
 
 
 @kernel
+def grid_of(key: int) -> int:
+    return (key >> 3 * _AXIS_BITS) - 1
+
+
+def cell_centres(keys: np.ndarray, size: float, shift: float) -> np.ndarray:
+    """The middles of the cells that have these keys, nearest to the origin."""
+    half = 1 << _AXIS_BITS - 1
+    cells = ((keys[:, None] >> _AXIS_BITS * np.array([2, 1, 0])) + half & _AXIS_MASK) - half
+    return (cells + 0.5) * size - shift
+
+
+@kernel
 def find(table: np.ndarray, key: int) -> int:
     slot = _probe(table, key)
     return table[slot, 1] if table[slot, 0] == key else ABSENT

@@ -10,15 +10,19 @@ from mvlivo.config.schema import Config
 from mvlivo.errors import InputError
 from mvlivo.inputs import topics
 from mvlivo.inputs.bag_files import BagFiles
+from mvlivo.inputs.camera import CAMERA, MASK
 from mvlivo.inputs.decoder import Decoder
 from mvlivo.inputs.first_messages import FirstMessages
+from mvlivo.inputs.imu import IMU
+from mvlivo.inputs.lidar import silent_lidars
 from mvlivo.inputs.messages import CAMERA_INFO, RawMessage
 from mvlivo.inputs.recording import Recording, Stream, replay_window, without_camera
 from mvlivo.inputs.sensor import Sensor
-from mvlivo.inputs.sensors import CAMERA, IMU, MASK, sensors_in_use, silent_lidars
+from mvlivo.inputs.sensors import sensors_in_use
 from mvlivo.journal import Journal
 
 _MESSAGES_TO_TRY = 100  # of each topic, before it counts as unusable
+TF_MESSAGES = 1000  # over which a link on /tf must not change
 _SAME_CLOCK_S = 2.0  # how much two sensors' delays may differ
 _SAME_RECORDING_S = 3600.0  # how much their first stamps may
 _LATEST_MASK_NS = 2 * 10**9  # how long after its image a mask may have been recorded
@@ -28,6 +32,8 @@ _Messages = Iterator[tuple[int, RawMessage]]
 
 def bag_recording(bags: BagFiles, config: Config, journal: Journal) -> Recording:
     config, chosen, faults = choose_topics(bags, config, journal)
+    for text in bags.damages:
+        journal.notice(text, text)
     start_ns, stop_ns = replay_window(bags.start_ns, bags.end_ns, config.replay)
     first, delays = _first_messages(bags, chosen, journal)
     config, lacking = first.complete(config, sensors_in_use(config))
@@ -129,9 +135,10 @@ def _first_messages(
             seen += [time_ns - sample.stamp_ns for sample in samples[len(seen) :]]
             if first.has_enough(sensor):
                 delays[sensor] = float(np.median(seen)) / 1e9
-                break
+                if len(samples) >= sensor.samples_kept:
+                    break
     for topic in topics.calibration_topics(bags.types):
-        for _, raw in islice(bags.messages([topic]), _MESSAGES_TO_TRY):
+        for _, raw in islice(bags.messages([topic]), TF_MESSAGES):
             first.observe(raw)
             if raw.type_name == CAMERA_INFO:
                 break
@@ -158,5 +165,5 @@ def _clock_fault(
         f"The clocks are far apart: the {sensor.name} starts at {own:.3f} s and the "
         f"{'IMU' if reference == IMU else reference.name} at {other:.3f} s. Synchronise the "
         f"sensors, or set {sensor.name}.time_offset_s to about {gap:.2f} and refine it with "
-        "`mvlivo check`."
+        "`mvlivo calibrate`."
     )

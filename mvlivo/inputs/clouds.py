@@ -33,9 +33,11 @@ _LIVOX_FIELDS = {
     "x": ("f4", 4),
     "y": ("f4", 8),
     "z": ("f4", 12),
+    "reflectivity": ("u1", 16),
     "tag": ("u1", 17),
     "line": ("u1", 18),
 }
+_INTENSITY_FIELDS = ("intensity", "reflectivity", "signal", "i")
 _LIVOX_POINT_BYTES = 19  # CDR pads all but the last to 20
 
 
@@ -62,6 +64,12 @@ class Cloud(NamedTuple):
             for k, axis in enumerate("xyz"):
                 points[..., k] = self.columns[axis]
         return points.reshape(-1, 3)
+
+    def intensities(self) -> np.ndarray:
+        """Empty if the cloud has none."""
+        name = next((name for name in _INTENSITY_FIELDS if name in self.columns), None)
+        with np.errstate(all="ignore"):
+            return self.columns[name].astype(np.float32).ravel() if name else np.zeros(0, "f4")
 
 
 def read_cloud(raw: RawMessage) -> Cloud:

@@ -2,14 +2,19 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from mvlivo.config.schema import FURTHER_LIDARS, Config, LidarConfig
 from mvlivo.errors import InputError
+from mvlivo.geometry import se3
 from mvlivo.inputs.first_messages import FirstMessages
-from mvlivo.inputs.messages import RawMessage
+from mvlivo.inputs.lidar import LidarInput, silent_lidars
+from mvlivo.inputs.messages import RawMessage, read_header
 from mvlivo.inputs.sensor import Sensor
-from mvlivo.inputs.sensors import LidarInput, silent_lidars
 from mvlivo.journal import Journal
 from mvlivo.measurements import Measurement, Scan
+
+_RENAMED_NS = 10**9  # after this silence of a frame, another is the same sensor's new name
 
 
 def decode(sensor: Sensor, raw: RawMessage, config: Config, journal: Journal) -> Measurement | None:
@@ -30,6 +35,7 @@ class Decoder:
 
     def __init__(self, completed: Config, first: FirstMessages, live: bool) -> None:
         self._given, self._first, self._journal = completed, first, first.journal
+        self._frames: dict[Sensor, tuple[str, int]] = {}  # and when each was last heard
         silent = [lidar.name for lidar in silent_lidars(completed, first)]
         self.sections = _sections(completed, silent, live)
         self.config = with_lidars(completed, self.sections)
@@ -43,10 +49,34 @@ class Decoder:
     def decode(self, sensor: Sensor, raw: RawMessage) -> Measurement | None:
         if isinstance(sensor, LidarInput) and not self._admits(sensor):
             return None
+        if not sensor.can_decode(self._given):
+            return None
         measurement = decode(sensor, raw, self._given, self._journal)
+        if measurement is not None and sensor.essential:
+            measurement = self._in_own_frame(sensor, measurement, read_header(raw).frame)
         if isinstance(measurement, Scan):
             return measurement._replace(lidar=self.sections[sensor.name])
         return measurement
+
+    def add_camera(self, config: Config) -> None:
+        self._given = replace(self._given, mode=config.mode, camera=config.camera)
+
+    def _in_own_frame(self, sensor: Sensor, item: Measurement, frame: str) -> Measurement | None:
+        """Frames that take turns on one topic are those of two sensors."""
+        own, heard_ns = self._frames.get(sensor) or (self._first.frame(sensor), item.stamp_ns)
+        if frame == own or abs(item.stamp_ns - heard_ns) > _RENAMED_NS:
+            self._frames[sensor] = frame, item.stamp_ns
+            return item
+        self._frames[sensor] = own, heard_ns
+        if isinstance(item, Scan) and (T := self._first.tree.transform(own, frame)) is not None:
+            moved = np.where(item.points.any(1, keepdims=True), se3.apply(T, item.points), 0)
+            return item._replace(points=moved.astype(np.float32))
+        self._journal.drop(
+            f"{sensor.name}_other_frame",
+            f"There are two sensors on the {sensor.name}'s topic. Those messages in the frame "
+            f"{frame!r} are dropped, and those in {own!r} used. Give each a topic of its own.",
+        )
+        return None
 
     def _admits(self, lidar: LidarInput) -> bool:
         """A LiDAR that comes late joins as soon as its clouds have shown their time convention."""

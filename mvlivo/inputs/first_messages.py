@@ -26,11 +26,15 @@ class FirstMessages:
         """Take a sensor's message, or one of calibration."""
         try:
             if raw.type_name == TF_MESSAGE:
-                self.tree.add(deserialise(raw))
+                self.tree.add(deserialise(raw), raw.topic.endswith("tf_static"))
             elif raw.type_name == CAMERA_INFO:
                 self.camera_infos[raw.topic] = deserialise(raw)
-            elif sensor is not None and not self.has_enough(sensor):
-                self.samples[sensor].append(sensor.sample(raw))
+            elif sensor is not None and (sensor.samples_kept or not self.has_enough(sensor)):
+                samples, sample = self.samples[sensor], sensor.sample(raw)
+                if samples and sample.frame != samples[0].frame:  # another sensor on its topic
+                    sample = sample._replace(frame=samples[0].frame)
+                samples.append(sample)
+                del samples[: -max(sensor.samples_kept, sensor.samples_wanted)]
         except InputError as error:
             self._refusals[sensor] = f" The last message was refused. {error}"
 
@@ -70,9 +74,12 @@ class FirstMessages:
         target_name = "IMU" if target.kind == "imu" else target.name
         T = self.tree.transform(target_frame, frame)
         if T is None:
+            is_found = source.kind in ("lidar", "camera")
             raise InputError(
                 f"/tf_static does not link the {target_name}'s frame {target_frame!r} to the "
                 f"{source.name}'s frame {frame!r}. Set {key}, or use a preset that holds it."
+                + " `mvlivo calibrate` finds it from half a minute of turning the rig."
+                * is_found
             )
         twins = (other for other in list(self.samples) if other.kind == source.kind)
         for other in (target, *twins):

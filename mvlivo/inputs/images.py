@@ -26,15 +26,28 @@ _LAYOUTS = {
     "bgra": (4, cv2.COLOR_BGRA2RGB),
     **{f"bayer_{pattern}": (1, conversion) for pattern, conversion in _BAYER.items()},
 }
-# Bytes for each channel, channels, and the conversion to RGB if one is needed.
+# A channel's type, the channels, and the conversion to RGB if one is needed.
 _ENCODINGS = {
     **{
-        f"{name}{8 * size}": (size, *layout) for name, layout in _LAYOUTS.items() for size in (1, 2)
+        f"{name}{8 * size}": (f"u{size}", *layout)
+        for name, layout in _LAYOUTS.items()
+        for size in (1, 2)
     },
-    **dict.fromkeys(("yuv422", "uyvy"), (1, 2, cv2.COLOR_YUV2RGB_UYVY)),
-    **dict.fromkeys(("yuv422_yuy2", "yuyv"), (1, 2, cv2.COLOR_YUV2RGB_YUY2)),
-    "8UC1": (1, *_LAYOUTS["mono"]),
-    "8UC3": (1, *_LAYOUTS["bgr"]),
+    **dict.fromkeys(("yuv422", "uyvy"), ("u1", 2, cv2.COLOR_YUV2RGB_UYVY)),
+    **dict.fromkeys(("yuv422_yuy2", "yuyv"), ("u1", 2, cv2.COLOR_YUV2RGB_YUY2)),
+}
+# OpenCV's types, such as 8UC3, have its order of channels.
+KINDS = {"8U": "u1", "8S": "i1", "16U": "u2", "16S": "i2", "32S": "i4", "32F": "f4", "64F": "f8"}
+_ENCODINGS |= {
+    f"{name}C{_LAYOUTS[order][0]}": (kind, *_LAYOUTS[order])
+    for name, kind in KINDS.items()
+    for order in ("mono", "bgr", "bgra")
+}
+# A plane of brightness, and then one of colour.
+_PLANAR = {
+    "nv12": cv2.COLOR_YUV2RGB_NV12,
+    "nv21": cv2.COLOR_YUV2RGB_NV21,
+    "nv24": cv2.COLOR_YUV2RGB_NV12,
 }
 
 
@@ -46,12 +59,16 @@ def pixels_of(message: Any) -> np.ndarray:
 
 
 def decode_image(image: Any) -> np.ndarray:
-    if image.encoding not in _ENCODINGS:
+    name = image.encoding if image.encoding in _ENCODINGS else image.encoding.lower()
+    if name in _PLANAR:
+        return _converted(_planes(image, is_full=name == "nv24"), _PLANAR[name])
+    if name not in _ENCODINGS:
         raise InputError(
-            f"Its encoding is {image.encoding!r}; publish one of {', '.join(_ENCODINGS)}."
+            f"Its encoding is {image.encoding!r}; publish a colour or grey one of sensor_msgs, "
+            "such as rgb8 or mono8."
         )
-    size, channels, conversion = _ENCODINGS[image.encoding]
-    pixels = _eight_bit(channels_of(image, f"u{size}", channels))
+    kind, channels, conversion = _ENCODINGS[name]
+    pixels = _eight_bit(channels_of(image, kind, channels))
     return _converted(pixels[..., 0] if channels == 1 else pixels, conversion)
 
 
@@ -105,10 +122,31 @@ def check_size(width: int, height: int) -> None:
         )
 
 
+def _planes(image: Any, is_full: bool) -> np.ndarray:
+    """The rows of brightness, and under them half as many of colour, as OpenCV takes them."""
+    check_size(width := image.width, height := image.height)
+    rows = 3 * height if is_full else 3 * height // 2
+    # Drivers disagree on the step: one row of a plane, or of both together.
+    step = image.step if width <= image.step and rows * image.step <= len(image.data) else width
+    if not 0 < rows * step <= len(image.data) or width % 2 or height % 2:
+        raise InputError(
+            f"Its {len(image.data)} bytes do not hold {width}x{height} {image.encoding} pixels."
+        )
+    planes = image.data[: rows * step].reshape(rows, step)
+    if not is_full:
+        return planes[:, :width]
+    colour = planes[height:].reshape(height, step, 2)[::2, :width:2].reshape(-1, width)
+    return np.vstack([planes[:height, :width], colour])
+
+
 def _eight_bit(pixels: np.ndarray) -> np.ndarray:
     """Sixteen bits often hold only 10 or 12, so keep the highest 8 that are in use."""
-    if pixels.itemsize == 1:
+    if pixels.dtype == np.uint8:
         return pixels
+    if pixels.dtype.kind == "f":  # from 0 to 1, or as whole numbers would be
+        pixels = np.nan_to_num(pixels, posinf=0, neginf=0)
+        pixels = np.minimum(pixels * (255 if pixels.max() <= 1 else 1), 1e9).astype(np.int32)
+    pixels = np.maximum(pixels, 0)
     return (pixels >> max(int(pixels.max()).bit_length() - 8, 0)).astype(np.uint8)
 
 

@@ -1,19 +1,21 @@
 """A recording from a KITTI raw drive (a `_sync` folder, with the calibration beside it)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from mvlivo.config.schema import Config, settings
 from mvlivo.config.text import read_text
 from mvlivo.errors import InputError
-from mvlivo.geometry import se3
+from mvlivo.geometry import earth, se3
 from mvlivo.inputs.images import decompress
 from mvlivo.inputs.point_times import kitti_times
 from mvlivo.inputs.recording import Recording, Stream, replay_window, without_camera
+from mvlivo.inputs.trajectories import PoseSeries
 from mvlivo.journal import Journal
 from mvlivo.measurements import MAX_SCAN_POINTS, Image, ImuSample, Measurement, Scan
 
@@ -21,7 +23,7 @@ _Value = TypeVar("_Value")
 _Event = tuple[int, Callable[[], Measurement]]
 _CAMERAS = ("02", "03", "00", "01")  # the colour pair first
 _LARGEST_TEXT_BYTES = 10**8
-# OXTS also holds the ground truth. Only these columns, in the vehicle's axes, are read.
+# OXTS also holds the ground truth. A run reads only these columns, in the vehicle's axes.
 _GYRO_THEN_ACCEL = (17, 18, 19, 11, 12, 13)
 
 
@@ -76,18 +78,28 @@ def kitti_recording(drive: Path, config: Config, journal: Journal) -> Recording:
     return Recording(config, (stop_ns - start_ns) / 1e9, read, [], contents)
 
 
+def kitti_truth(drive: Path) -> PoseSeries:
+    """OXTS's poses, in east, north and up at the first."""
+    stamps_ns, paths = zip(*_stamped_files(drive / "oxts", "*.txt"), strict=True)
+    rows = np.array([_oxts(path, range(6)) for path in paths])
+    attitudes = Rotation.from_euler("xyz", rows[:, 3:]).as_quat()
+    return PoseSeries(np.array(stamps_ns) / 1e9, earth.to_enu(rows[:, :3], rows[0, :3]), attitudes)
+
+
+def _oxts(path: Path, columns: Sequence[int]) -> np.ndarray:
+    return _read(path, lambda: np.array(_text(path).split())[list(columns)].astype(float))
+
+
 def _scan(stamp_ns: int, path: Path, period: float) -> Scan:
     values = _read(path, lambda: np.fromfile(path, "<f4", 4 * MAX_SCAN_POINTS + 1))
     if len(values) % 4:
         raise InputError(f"{path} is cut off, or holds more than {MAX_SCAN_POINTS} points.")
     points = values.reshape(-1, 4)[:, :3]
-    return Scan(stamp_ns, points, kitti_times(points, period))
+    return Scan(stamp_ns, points, kitti_times(points, period), intensities=values[3::4])
 
 
 def _imu(stamp_ns: int, path: Path) -> ImuSample:
-    values = _read(
-        path, lambda: np.array(_text(path).split())[list(_GYRO_THEN_ACCEL)].astype(float)
-    )
+    values = _oxts(path, _GYRO_THEN_ACCEL)
     return ImuSample(stamp_ns, values[:3], values[3:])
 
 

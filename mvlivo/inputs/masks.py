@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image as Pillow
 
 from mvlivo.errors import ConfigError, InputError
-from mvlivo.inputs.images import channels_of, check_size
+from mvlivo.inputs.images import KINDS, channels_of, check_size
 from mvlivo.journal import Journal
 from mvlivo.measurements import Mask
 
@@ -22,7 +22,6 @@ _NAMED = {
     for name, channels in {"mono": 1, "rgb": 3, "bgr": 3, "rgba": 4, "bgra": 4}.items()
     for bits in (8, 16)
 }
-_KINDS = {"8U": "u1", "8S": "i1", "16U": "u2", "16S": "i2", "32S": "i4", "32F": "f4", "64F": "f8"}
 
 
 def mask_of(message: Any) -> np.ndarray:
@@ -30,12 +29,12 @@ def mask_of(message: Any) -> np.ndarray:
     if hasattr(message, "format"):
         return _unpacked(io.BytesIO(message.data.data))
     parts = re.fullmatch(r"(\w+)C([134])", _NAMED.get(message.encoding, message.encoding))
-    if parts is None or parts[1] not in _KINDS:
+    if parts is None or parts[1] not in KINDS:
         raise InputError(
             f"Its encoding is {message.encoding!r}; publish mono8, or another such as mono16, rgb8 "
             "or 32SC1."
         )
-    return _marked(channels_of(message, _KINDS[parts[1]], int(parts[2])))
+    return _marked(channels_of(message, KINDS[parts[1]], int(parts[2])))
 
 
 def read_mask_file(path: str, journal: Journal) -> Mask:

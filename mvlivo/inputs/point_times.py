@@ -21,7 +21,16 @@ _TIME_FIELDS = (
 )
 _UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _LONGEST_SCAN_S = 2.0
+# A scan lasts no more than this many of its periods, or than this long. That tells a unit.
+_SPANS_A_PERIOD, _SHORT_SCAN_S = 20, 0.3
+_NEAR_STAMP_S = 0.25  # a sector of a scan may lie this far from the whole scan's stamp
 REBUILT = ("azimuth", "order", "kitti")
+GUESSES = {
+    "order": "They are rebuilt from the points' order",
+    "kitti": "They are rebuilt from azimuth, by KITTI's convention",
+    "azimuth": "They are rebuilt from azimuth",
+    "none": "Each scan seems to be taken in an instant, so it is not deskewed",
+}
 
 
 def returns(points: np.ndarray) -> np.ndarray:
@@ -41,11 +50,12 @@ def detect(
         found["scan_period_s"] = lidar.scan_period_s or round(min(period, _LONGEST_SCAN_S), 6)
     elif field != "none":
         low, high = _range(_column(cloud, field, section)[real])
-        fitting = (name for name, unit in _UNITS.items() if (high - low) * unit <= _LONGEST_SCAN_S)
+        longest = min(max(_SPANS_A_PERIOD * period, _SHORT_SCAN_S), _LONGEST_SCAN_S)
+        fitting = (name for name, unit in _UNITS.items() if (high - low) * unit <= longest)
         found["time_unit"] = unit = (
             next(fitting, "ns") if lidar.time_unit == "auto" else lidar.time_unit
         )
-        if abs(low) > 1.5 * (high - low):
+        if abs(low) > 1.5 * (high - low) and abs(low) * _UNITS[unit] > _NEAR_STAMP_S:
             gap = low * _UNITS[unit] - cloud.stamp_ns * 1e-9
             origin = "epoch" if abs(gap) < _LONGEST_SCAN_S else "start"
             if origin == "start" and lidar.time_origin == "auto":
@@ -97,25 +107,20 @@ def _find_field(cloud: Cloud, real: np.ndarray, section: str, journal: Journal) 
         if name in cloud.columns and np.ptp(_range(_column(cloud, name, section)[real])) > 0:
             return name
     azimuths = _azimuths(cloud.points()[real])
-    all_around = np.count_nonzero(np.histogram(azimuths, 12, (-math.pi, math.pi))[0]) >= 7
-    flat = len(cloud.columns["x"]) == 1
+    all_around = np.count_nonzero(np.histogram(azimuths, 24, (-math.pi, math.pi))[0]) > 13
+    revolutions, flat = _revolutions(azimuths), len(cloud.columns["x"]) == 1
     if "line" in cloud.columns:  # a Livox sends its points as it measures them
-        field, outcome = "order", "They are rebuilt from the points' order"
-    elif (
-        flat and _revolutions(azimuths) > 30 and abs(azimuths[0]) < 1
-    ):  # its rings run anticlockwise
-        field, outcome = "kitti", "They are rebuilt from azimuth, by KITTI's convention"
-    elif all_around and (_revolutions(azimuths) < 0 or flat):
-        field, outcome = (
-            "azimuth",
-            "They are rebuilt from azimuth, with the stamp at the scan's start",
-        )
+        field = "order"
+    elif flat and revolutions > 30 and abs(azimuths[0]) < 1:  # its rings run anticlockwise
+        field = "kitti"
+    elif all_around and revolutions < 0.5:
+        field = "azimuth"
     else:  # simulators such as Gazebo take a scan in an instant, and list it anticlockwise
-        field, outcome = "none", "It is no spinning sensor's cloud, so scans are not deskewed"
+        field = "none"
     journal.notice(
         f"{section}_no_point_times",
-        f"The cloud's fields {', '.join(cloud.columns)} give no point times. {outcome}. To choose "
-        f"otherwise, set {section}.time_field and {section}.time_origin.",
+        f"The cloud's fields {', '.join(cloud.columns)} give no point times. {GUESSES[field]}. "
+        f"To choose otherwise, set {section}.time_field and {section}.time_origin.",
     )
     return field
 
@@ -159,5 +164,11 @@ def _column(cloud: Cloud, field: str, section: str) -> np.ndarray:
 
 
 def _range(values: np.ndarray) -> tuple[float, float]:
+    """Less the strays, which lie far from the bulk."""
     sane = values[np.abs(values) < 1e20]
-    return (float(sane.min()), float(sane.max())) if len(sane) else (0.0, 0.0)
+    if not len(sane):
+        return 0.0, 0.0
+    some = np.sort(sane[:: len(sane) // 200 + 1])
+    low, high = some[len(some) // 20], some[-1 - len(some) // 20]
+    sane = sane[(sane >= 2 * low - high) & (sane <= 2 * high - low)]
+    return float(sane.min()), float(sane.max())

@@ -11,12 +11,21 @@ from mvlivo.measurements import Measurement
 Stream = Iterator[tuple[float, Measurement]]  # each with the seconds replayed so far
 
 
+Opener = Callable[[Config, Journal], "Recording"]
+
+
 class Recording(NamedTuple):
     config: Config
     seconds: float
     read: Callable[[], Stream]  # starts over with each call
     faults: list[str]  # what stops a run
     contents: dict[str, str]  # each topic or folder, and what it holds
+    opener: Opener | None = None  # of the same files
+
+    def reopened(self, config: Config, journal: Journal) -> "Recording":
+        """The same input under other settings."""
+        assert self.opener is not None
+        return self.opener(config, journal)
 
 
 def replay_window(first_ns: int, last_ns: int, replay: ReplayConfig) -> tuple[int, int]:

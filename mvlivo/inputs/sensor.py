@@ -1,4 +1,4 @@
-"""What a type of sensor declares about its input. `sensors.py` holds the declarations."""
+"""What a type of sensor declares about its input. `sensors.py` lists the types."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
@@ -41,6 +41,7 @@ class Sensor:
     essential: ClassVar[bool] = False  # the node reports an error if all of the type are silent
     without_it: ClassVar[str] = ""  # how to run if there is none
     samples_wanted: ClassVar[int] = 1  # good messages, before its settings are detected
+    samples_kept: ClassVar[int] = 0  # if more help, so many of the latest before the start count
     qos_depth: ClassVar[int] = 1000
     queue_limit: ClassVar[int] = 10_000  # messages held in memory; the oldest go beyond it
 

@@ -1,11 +1,14 @@
 """Which of the topics on offer carry the sensors. `types` maps each topic to its type's name."""
 
+import re
 from collections.abc import Collection, Mapping
 
 from mvlivo.config.schema import Config
 from mvlivo.errors import InputError
 from mvlivo.inputs.messages import CAMERA_INFO, TF_MESSAGE
 from mvlivo.inputs.sensor import Sensor
+
+_PACKETS = re.compile("Packet|VelodyneScan|PandarScan|UdpFrame")
 
 
 def absolute(topic: str, namespace: str) -> str:
@@ -28,6 +31,11 @@ def choose_topic(sensor: Sensor, config: Config, types: Mapping[str, str]) -> st
             if topic.lstrip("/") == name:
                 return topic
     remedy = f"Set it to {' or '.join(found)}" if found else "There is no other either"
+    if not found and sensor.kind == "lidar" and (packets := packet_topics(types)):
+        raise InputError(
+            f"There is no cloud, only the LiDAR's raw packets on {', '.join(packets)}. Have its "
+            "driver turn them into PointCloud2, as in its replay mode, and record that."
+        )
     if wanted:
         raise InputError(
             f"{key} is {wanted!r}, but there is no such {sensor.kind} topic. {remedy}."
@@ -52,7 +60,11 @@ def static_tf_topics(types: Mapping[str, str]) -> list[str]:
 
 
 def calibration_topics(types: Mapping[str, str]) -> list[str]:
-    return static_tf_topics(types) + _of_types([CAMERA_INFO], types)
+    return _of_types([TF_MESSAGE, CAMERA_INFO], types)
+
+
+def packet_topics(types: Mapping[str, str]) -> list[str]:
+    return sorted(topic for topic, name in types.items() if _PACKETS.search(name))
 
 
 def name_forms(topic: str) -> tuple[str, ...]:

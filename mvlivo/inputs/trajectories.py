@@ -1,7 +1,9 @@
-"""Trajectories and ground truth as text: TUM, M2DGR's forms and NTU VIRAL's CSV."""
+"""Trajectories and ground truth as text: TUM, and the CSV files of datasets and programs."""
 
 import re
+from itertools import chain, islice
 from pathlib import Path
+from statistics import mode
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +12,16 @@ from mvlivo.config.text import read_text
 from mvlivo.errors import InputError
 
 MAX_BYTES = 500_000_000
-# The columns of time, x, y, z, qx, qy, qz, qw, by the number of columns. Ten are NTU VIRAL's:
-# the time of recording, a sequence number, the stamp, and the pose.
-_LAYOUTS = {4: [0, 1, 2, 3], 8: list(range(8)), 10: list(range(2, 10))}
+_EARTH_RADIUS_M = 6.37e6
+# The columns of time, its nanoseconds or -1, x, y, z, qx, qy, qz, qw, by the number of columns.
+_LAYOUTS = {
+    4: [0, -1, 1, 2, 3],
+    8: [0, -1, *range(1, 8)],
+    10: [2, -1, *range(3, 10)],  # NTU VIRAL's: the time of recording and a number come first
+    17: [0, -1, 1, 2, 3, 5, 6, 7, 4],  # EuRoC's
+}
+_COUNTING = ["1", "2", "3"]
+_UNIT = re.compile(r"\s*(\[.*?\]|\(.*?\))")
 _NUMBER = re.compile(r"[-+]?(\d|\.\d|nan|inf)", re.IGNORECASE)
 
 
@@ -20,6 +29,10 @@ class PoseSeries(NamedTuple):
     times: np.ndarray  # (N,) s, rising
     positions: np.ndarray  # (N, 3)
     quaternions_xyzw: np.ndarray | None  # None if the file holds positions alone
+
+    @property
+    def is_ecef(self) -> bool:
+        return bool(abs(np.linalg.norm(self.positions[0]) / _EARTH_RADIUS_M - 1) < 0.005)
 
 
 def read_poses(path: Path) -> PoseSeries:
@@ -42,54 +55,70 @@ def read_poses(path: Path) -> PoseSeries:
 
 def _table(path: Path) -> np.ndarray:
     """Rows of t, x, y, z and perhaps qx, qy, qz, qw."""
-    rows: list[list[float]] = []
-    columns: list[int] = []
-    width = 0
+    rows: dict[int, list[str]] = {}  # by the line's number
+    headers = []
     for number, line in enumerate(read_text(path, MAX_BYTES, InputError).split("\n"), 1):
         cells = _cells(line.partition("#")[0])
-        numbers = sum(bool(_NUMBER.match(cell)) for cell in cells)
-        if numbers < max(len(cells) / 2, 2) or cells[0].startswith(
-            ("%", "//")
-        ):  # a header or a title
-            if not rows and (named := _named_columns(names := _cells(line.lstrip("#%/ ")))):
-                columns, width = named, len(names)
-            continue
-        if not rows and len(cells) != width:
-            columns, width = _LAYOUTS.get(len(cells), []), len(cells)
-        if not columns:
-            raise InputError(
-                f"{path} has {width} columns. It needs `t x y z qx qy qz qw`, `t x y z`, "
-                "or a header "
-                "with those names, and points for decimals."
-            )
-        if len(cells) != width:
+        numbers = sum(bool(_NUMBER.match(cell)) or not cell for cell in cells)
+        is_row = numbers >= max(len(cells) / 2, 2) and any(map(_NUMBER.match, cells))
+        if is_row and not cells[0].startswith(("%", "//")):
+            rows[number] = cells
+        elif not rows:  # a header or a title
+            headers.append(_cells(_UNIT.sub("", line.lstrip("#%/ "))))
+    if not rows:
+        raise InputError(f"{path} holds no poses. Each line must be like `t x y z qx qy qz qw`.")
+    width = mode(map(_filled, rows.values()))
+    named = (_named_columns(names) for names in headers[::-1] if _filled(names) == width)
+    if not (columns := next(filter(None, named), None) or _usual_columns(width, rows)):
+        raise InputError(
+            f"{path} has {width} columns. It needs `t x y z qx qy qz qw`, `t x y z`, or a header "
+            "with those names, and points for decimals."
+        )
+    table = []
+    for number, cells in rows.items():
+        if not _filled(cells) <= width <= len(cells):
             raise InputError(
                 f"Line {number} of {path} has {len(cells)} values, not {width}. Mend or remove it."
             )
-        try:
-            rows.append([float(cells[column]) for column in columns])
+        try:  # an empty cell is how many programs write NaN
+            time, fraction, *pose = (float(cells[k] or "nan") if k >= 0 else 0.0 for k in columns)
         except ValueError as error:
             raise InputError(f"Line {number} of {path}: {error}. Mend or remove it.") from None
-    if not rows:
-        raise InputError(f"{path} holds no poses. Each line must be like `t x y z qx qy qz qw`.")
-    return np.array(rows)
+        table.append([time + fraction * 1e-9, *pose])
+    return np.array(table)
+
+
+def _filled(cells: list[str]) -> int:
+    """How many there are up to the last that is not empty."""
+    return next((len(cells) - k for k, cell in enumerate(reversed(cells)) if cell), 0)
+
+
+def _usual_columns(width: int, rows: dict[int, list[str]]) -> list[int]:
+    """Without a header. One more column in front is a row's number, or the whole seconds."""
+    if width not in (5, 9):
+        return _LAYOUTS.get(width, [])
+    (first, _), *_ = leading = [cells[:2] for cells in islice(rows.values(), 3)]
+    if first in ("0", "1") and [each[0] for each in leading[1:]] == _COUNTING[int(first) :][:2]:
+        return [1, -1, *range(2, width)]
+    return list(range(width)) if all(cell.isdecimal() for cell in chain(*leading)) else []
 
 
 def _named_columns(names: list[str]) -> list[int]:
     def column(pattern: str) -> int:
         return next((k for k, name in enumerate(names) if re.fullmatch(pattern, name.lower())), -1)
 
-    stamp = column(r".*stamp")  # NTU VIRAL also has a `time`, which is that of recording
-    place = [stamp if stamp >= 0 else column(r"t|time")]
-    place += [column(rf"([tp]_?|.*position\.)?{axis}") for axis in "xyz"]
-    attitude = [column(rf"(q_?|.*orientation\.){axis}") for axis in "xyzw"]
-    return [] if -1 in place else place + attitude * (-1 not in attitude)
+    # NTU VIRAL has a stamp, and also a `time`, which is that of recording.
+    time = next((k for k in map(column, (r".*stamp", r"(.*[._])?secs?", r"t|time")) if k >= 0), -1)
+    place = [column(rf"([tp]_?|p_\w+_|.*position\.)?{axis}") for axis in "xyz"]
+    attitude = [column(rf"(q_?|q_\w+_|.*orientation\.){axis}") for axis in "xyzw"]
+    fraction = column(r"(.*[._])?n(ano)?secs?") if "sec" in names[time].lower() else -1
+    return (
+        [] if -1 in (time, *place) else [time, fraction, *place] + attitude * (-1 not in attitude)
+    )
 
 
 def _cells(line: str) -> list[str]:
-    line = line.replace('"', " ").replace("|", " ")
-    if (
-        re.search(r"\d[;\s]+[-+\d]", line) and "." not in line
-    ):  # commas that do not separate are decimal
+    line = line.replace('"', "").replace("|", " ").strip()
+    if re.search(r"\d[;\s]+[-+\d]", line) and "." not in line:  # such commas are decimal
         line = line.replace(",", ".")
-    return line.replace(",", " ").replace(";", " ").split()
+    return re.split(r"\s*[,;]\s*|\s+", line)

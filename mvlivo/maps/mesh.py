@@ -20,7 +20,7 @@ from mvlivo.geometry.voxel_table import cell_key, cell_keys, claim_all, find, ne
 from mvlivo.jit import kernel
 from mvlivo.maps import tuning
 from mvlivo.maps.normals import outward_normals
-from mvlivo.measurements import ColouredCloud
+from mvlivo.measurements import ColouredCloud, MapCloud
 from mvlivo.results.export.ply import Mesh
 from mvlivo.results.export.result import Result
 
@@ -31,26 +31,26 @@ _UNSEEN = (128, 128, 128)
 def build_mesh(result: Result, resolution_m: float | None) -> tuple[Mesh, float]:
     """Also the resolution that it has."""
     open3d = load_open3d("A mesh")
-    spacing = result.config.map.point_spacing_m
+    spacing, cloud = result.spacing, result.thinned_cloud(tuning.MESH_MAX_POINTS)
     if resolution_m is not None and not spacing <= resolution_m < math.inf:
         raise ConfigError(
             f"--resolution is {resolution_m:g}, but must be at least {spacing:g}, the spacing of "
-            "the map's points. For a finer mesh, run with a smaller map.point_spacing_m."
+            "the map's points. For a finer mesh, export the dense map, and add --dense."
         )
     cell = resolution_m or 1.5 * spacing
-    points = _centroids(result.cloud.points, cell)
+    points = _centroids(cloud.points, cell)
     while resolution_m is None and len(points) > tuning.MESH_MAX_CELLS:
         cell *= 1.05 * math.sqrt(len(points) / tuning.MESH_MAX_CELLS)
-        points = _centroids(result.cloud.points, cell)
+        points = _centroids(cloud.points, cell)
     if len(points) >= tuning.MESH_MIN_PIECE_VERTICES:
         normals = outward_normals(open3d, points, result.path)
         vertices, triangles = _without_crumbs(*_zero_level(open3d, points / cell, normals))
         if len(triangles):
             vertices *= cell
-            colours = _colours_at(vertices, result.cloud, tuning.MESH_REACH_CELLS * cell)
+            colours = _colours_at(vertices, cloud, tuning.MESH_REACH_CELLS * cell)
             return Mesh(ColouredCloud(vertices, colours), triangles), cell
     raise InputError(
-        f"The map's {len(result.cloud.points)} points make no surface at a resolution of "
+        f"The map's {len(cloud.points)} points make no surface at a resolution of "
         f"{cell:g} m. Try another --resolution."
     )
 
@@ -126,7 +126,7 @@ def _without_crumbs(vertices: np.ndarray, triangles: np.ndarray) -> tuple[np.nda
     return vertices[kept], new_index[triangles[kept[triangles[:, 0]]]]
 
 
-def _colours_at(vertices: np.ndarray, cloud: ColouredCloud, reach: float) -> np.ndarray:
+def _colours_at(vertices: np.ndarray, cloud: MapCloud, reach: float) -> np.ndarray:
     """Those of the nearest points that an image saw."""
     seen = cloud.colours.any(1)
     nearest = KDTree(cloud.points[seen]).query(vertices, distance_upper_bound=reach, workers=-1)[1]

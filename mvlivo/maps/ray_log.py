@@ -3,6 +3,7 @@
 import errno
 import os
 import tempfile
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -68,10 +69,13 @@ class RayLog:
         self.scans: list[LoggedScan] = []
         self._journal = journal
         self._given_up = False
+        self._visits: Counter[tuple[float, ...]] = Counter()
 
     def add(self, frame: OdometryFrame) -> None:
-        if self._given_up:
+        place = tuple((frame.belief.state.position // tuning.LOGGED_PLACE_M).tolist())
+        if self._given_up or self._visits[place] >= tuning.SCANS_A_PLACE:
             return
+        self._visits[place] += 1
         try:
             file = self.scans[-1].file if self.scans else _RayFile(self.folder)
             places = [file.append(_chosen_rays(frame, sweep)) for sweep in frame.sweeps]

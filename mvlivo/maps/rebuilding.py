@@ -21,7 +21,7 @@ def corrected(chunks: Iterator[np.ndarray], corrections: Corrections) -> Iterato
 def in_keyframe_frames(chunks: Iterator[np.ndarray], mapped: MappingResult) -> Iterator[np.ndarray]:
     """The odometry's points as an atlas keeps them."""
     corrections, graph = mapped.corrections, mapped.graph
-    nodes = len(graph.nodes) - len(mapped.keyframes) + corrections.anchors
+    nodes = corrections.anchors
     T_keyframe_odom = np.linalg.inv(graph.poses[nodes]) @ corrections.T_map_odom
     for points in chunks:
         rows = corrections.rows_of_frames(points["step"])
@@ -30,11 +30,11 @@ def in_keyframe_frames(chunks: Iterator[np.ndarray], mapped: MappingResult) -> I
         yield local
 
 
-def stored(atlas: Atlas, graph: Graph) -> Iterator[np.ndarray]:
-    """The points of those earlier runs that share a frame with the graph's last node."""
+def stored(atlas: Atlas, graph: Graph, which: int) -> Iterator[np.ndarray]:
+    """The earlier runs' points in one of the graph's maps."""
     maps, poses = graph.maps(), graph.poses.copy()
     for points in atlas.points():
-        points = points[maps[points["step"]] == maps[-1]]
+        points = points[maps[points["step"]] == which]
         yield _moved(points, poses, points["step"].astype(np.int64))
 
 

@@ -10,11 +10,13 @@ import numpy as np
 from mvlivo.geometry.vectors import carry, store
 from mvlivo.geometry.voxel_table import cell_keys, claim_all, new_table
 from mvlivo.jit import kernel
-from mvlivo.measurements import MAP_POINT, ColouredCloud
+from mvlivo.measurements import MAP_POINT, MapCloud
 from mvlivo.results.folder import unnamed_file, writing
 
 _ROW = f"V{MAP_POINT.itemsize}"  # NumPy copies plain bytes far faster than records
 _TILE_CELLS = 256
+_BETTER_COLOUR = 4.0  # times the precision
+_FARTHEST_COLOUR_M = 0.2  # the edge of the largest cell within which points share a colour
 _OVERVIEW_POINTS = _CHUNK_POINTS = 1_000_000
 
 
@@ -26,53 +28,50 @@ class MapStore:
         self._spacing = spacing
         self._file: int | None = None
         self._count = 0
-        self._runs: list[tuple[int, int, int]] = []  # tile, first point, number of points
+        self._runs: dict[int, list[tuple[int, int]]] = {}  # by tile: bytes, and where they start
         self._sample, self._sample_stride = np.zeros(0, _ROW), 1
 
     def spill(self, points: np.ndarray) -> None:
-        tiles = self._tiles(points)
+        """Only what the file lacks is added, so on a patrol it stops growing."""
+        added = [self._sample]
         with writing(self.folder):
             if self._file is None:
                 self._file = unnamed_file(self.folder, self)
             with open(self._file, "wb", closefd=False) as file:
                 file.seek(self._count * MAP_POINT.itemsize)  # past a write that failed halfway
-                for tile, rows in tiles:
+                for tile, rows in self._tiles(points):
+                    if tile in self._runs:
+                        rows = self._news(rows, self._read(self._runs[tile]))
+                    if not len(rows):
+                        continue
                     file.write(rows.view(np.uint8).data)
                     file.flush()
-                    self._runs.append((tile, self._count, len(rows)))
+                    run = rows.nbytes, self._count * MAP_POINT.itemsize
+                    self._runs[tile] = [*self._runs.get(tile, []), run]
+                    added.append(rows[-self._count % self._sample_stride :: self._sample_stride])
                     self._count += len(rows)
-        self._sample = np.concatenate([self._sample, points.view(_ROW)[:: self._sample_stride]])
+        self._sample = np.concatenate(added)
         while len(self._sample) > _OVERVIEW_POINTS:
             self._sample, self._sample_stride = self._sample[::2].copy(), 2 * self._sample_stride
 
-    def overview(self, live: np.ndarray, most: int, T: np.ndarray) -> ColouredCloud:
+    def overview(self, live: np.ndarray, most: int, T: np.ndarray) -> MapCloud:
         """At most `most` points, evenly from all of the map, without touching the disk."""
         stride = (self._count + len(live)) // most + 1
         spilled = self._sample[:: -(-stride // self._sample_stride)]
-        return _as_cloud(
-            np.concatenate([spilled, live.view(_ROW)[::stride]])[:most].view(MAP_POINT), T
-        )
+        return self._as_cloud(np.concatenate([spilled, live.view(_ROW)[::stride]])[:most], T)
 
-    def pieces(self, live: np.ndarray, T: np.ndarray) -> Iterator[ColouredCloud]:
+    def pieces(self, live: np.ndarray, T: np.ndarray) -> Iterator[MapCloud]:
         """All of the map as it is now, one point a cell. Another thread may do the iterating."""
-        runs, file = list(self._runs), self._file
-        if file is None:
-            return iter([_as_cloud(live, T)])
+        runs = dict(self._runs)
+        if not runs:
+            return map(self._as_cloud, [live.view(_ROW).copy()], [T])
         in_memory = dict(self._tiles(live))
 
-        def merged() -> Iterator[ColouredCloud]:
-            by_tile: dict[int, list[tuple[int, int]]] = {tile: [] for tile in in_memory}
-            for tile, first, count in runs:
-                by_tile.setdefault(tile, []).append(
-                    (count * MAP_POINT.itemsize, first * MAP_POINT.itemsize)
-                )
-            for tile, places in by_tile.items():
-                rows = in_memory.pop(tile, np.zeros(0, _ROW))
-                for place in places:
-                    rows = self._one_a_cell(
-                        np.concatenate([np.frombuffer(os.pread(file, *place), _ROW), rows])
-                    )
-                yield _as_cloud(rows.view(MAP_POINT), T)
+        def merged() -> Iterator[MapCloud]:
+            for tile in {**in_memory, **runs}:
+                parts = self._read(runs.get(tile, [])), in_memory.pop(tile, np.zeros(0, _ROW))
+                rows = np.concatenate(parts)
+                yield self._as_cloud(rows[self._best_of_each_cell(rows)], T)
 
         return merged()
 
@@ -100,14 +99,44 @@ class MapStore:
             if len(indices):
                 yield int(keys[indices[0]]), points.view(_ROW)[indices]
 
-    def _one_a_cell(self, rows: np.ndarray) -> np.ndarray:
+    def _read(self, runs: list[tuple[int, int]]) -> np.ndarray:
+        return np.frombuffer(b"".join(os.pread(self._file or 0, *run) for run in runs), _ROW)
+
+    def _news(self, rows: np.ndarray, stored: np.ndarray) -> np.ndarray:
+        """Those in empty cells, and those with a far better colour."""
+        both = np.concatenate([stored, rows])
+        both.view(MAP_POINT)["precision"][: len(stored)] *= _BETTER_COLOUR
+        best = self._best_of_each_cell(both)
+        return both[best[best >= len(stored)]]
+
+    def _best_of_each_cell(self, rows: np.ndarray) -> np.ndarray:
         points = rows.view(MAP_POINT)
-        keys = cell_keys(points["position"].copy(), self._spacing, 0.0, 0)
-        return rows[_best_coloured(points, *claim_all(new_table(len(keys)), keys, 0))]
+        return _best_coloured(points, *_cells(points["position"].copy(), self._spacing))
+
+    def _as_cloud(self, rows: np.ndarray, T: np.ndarray) -> MapCloud:
+        """A point that was placed after the camera had passed takes its neighbour's colour."""
+        points = rows.view(MAP_POINT)
+        positions, reach = points["position"].copy(), 2 * self._spacing
+        while reach < 1.3 * _FARTHEST_COLOUR_M and points["precision"].any():
+            cells, count = _cells(positions, reach)
+            _borrow_colours(points, _best_coloured(points, cells, count)[cells])
+            reach *= 2.2
+        return MapCloud(*_convert(points, T), points["intensity"].copy())
 
 
-def _as_cloud(points: np.ndarray, T: np.ndarray) -> ColouredCloud:
-    return ColouredCloud(*_convert(points, T))
+def _cells(positions: np.ndarray, size: float) -> tuple[np.ndarray, int]:
+    """The number of each one's cell, and how many cells there are."""
+    keys = cell_keys(positions, size, 0.0, 0)
+    return claim_all(new_table(len(keys)), keys, 0)
+
+
+@kernel
+def _borrow_colours(points: np.ndarray, lenders: np.ndarray) -> None:
+    for i, lender in enumerate(lenders):
+        if points[i].precision == 0:
+            points[i].precision = points[lender].precision / 2
+            for channel in range(3):
+                points[i].colour[channel] = points[lender].colour[channel]
 
 
 @kernel

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from mvlivo.geometry.vectors import Vector, add, dot, row, scale, subtract
 from mvlivo.geometry.voxel_table import (
@@ -20,6 +21,7 @@ from mvlivo.jit import kernel, prefetch
 from mvlivo.maps import tuning
 from mvlivo.maps.ray_log import Rays
 
+_BLOCK_M = 4.0
 _RAYS_AT_ONCE = 500  # so that the list of their cells stays in the cache
 
 # `lead` is the votes against, less those for.
@@ -54,6 +56,15 @@ def seen_through(points: np.ndarray, scans: Iterable[Rays]) -> np.ndarray:
     loses = np.empty(len(points), bool)
     loses[order] = (leads > 0) & np.repeat(cell_loses, sizes)
     return loses
+
+
+def within_reach(points: np.ndarray, origins: np.ndarray) -> np.ndarray:
+    """For each origin, whether its rays may have a say on any of the points."""
+    keys = cell_keys(points, _BLOCK_M, 0.0, 0)
+    landmarks, reach = points[np.unique(keys, return_index=True)[1]], tuning.RAY_REACH_M
+    return np.isfinite(
+        KDTree(landmarks).query(origins, distance_upper_bound=reach + 2 * _BLOCK_M)[0]
+    )
 
 
 @kernel

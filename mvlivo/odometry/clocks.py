@@ -4,6 +4,7 @@ Sensors sample evenly, so their true times lie on a line. Stamps that already do
 """
 
 from collections import deque
+from itertools import islice
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -73,6 +74,8 @@ class StampGate:
 class Clock:
     """Takes rising stamps as they are."""
 
+    hold_s = tuning.FIRST_FIT_S  # how much of its stream a clock that fits one may wait for
+
     def restamp(self, messages: list[Any], ended: bool = False) -> list[Any]:
         return messages
 
@@ -88,9 +91,7 @@ class _FittedClock(Clock):
         if (first := self._first) is None:
             return [each for message in messages for each in self._next(message)]
         first += messages
-        if first and (
-            ended or abs(first[-1].stamp_ns - first[0].stamp_ns) > tuning.FIRST_FIT_S * _NS
-        ):
+        if first and (ended or abs(first[-1].stamp_ns - first[0].stamp_ns) >= self.hold_s * _NS):
             self._first = None
             return self._start(first)
         return []
@@ -149,7 +150,8 @@ class ImuClock(_FittedClock):
     def _fit(self) -> int:
         """The true time of the newest sample."""
         newest_ns, self._period_ns = self._raw[-1], 0.0
-        steps = np.diff([self._raw[k] for k in range(-min(len(self._raw), 2 * _SAMPLES_A_FIT), 0)])
+        newest_first = np.fromiter(islice(reversed(self._raw), 2 * _SAMPLES_A_FIT), np.int64)
+        steps = newest_first[:-1] - newest_first[1:]
         if len(steps) < _SAMPLES_A_FIT // 2:
             return newest_ns
         # Lost samples make steps longer. Only late stamps make the following ones shorter.
@@ -242,10 +244,10 @@ class ScanClock(_FittedClock):
         if len(self._history) < 6:
             return None
         counts, times, spans = np.array(self._history).T
-        periods = np.diff(times) / np.diff(counts)
+        periods = (times[1:] - times[:-1]) / (counts[1:] - counts[:-1])
         period, span = median(periods.tolist()), median(spans.tolist())
         jitter = _MAD_TO_SIGMA * median(np.abs(periods - period).tolist()) / 2**0.5
-        if span < period / 2:
+        if not period / 2 <= span <= 1.7 * period:  # it flashes, or two LiDARs take turns
             return None
         if jitter < tuning.LEAST_SCAN_JITTER_S:
             return _Line(period, median((times - period * counts)[-5:].tolist()), 0.0)
@@ -266,4 +268,4 @@ class ScanClock(_FittedClock):
 
 
 def _span(scan: Any) -> float:
-    return float(np.ptp(scan.times))
+    return float(scan.times[-1] - scan.times[0])

@@ -1,5 +1,7 @@
 """The part of the pose's covariance that the filter does not hold."""
 
+import math
+
 import numpy as np
 
 from mvlivo.geometry import so3
@@ -47,9 +49,9 @@ def _inherited_share(travel: np.ndarray, turn: np.ndarray, scans: list[Registrat
     """The map takes on the pose's error as fast as the view is renewed."""
     if not scans:
         return 0.0
-    points = np.vstack([each.scan.dense.points[::50] for each in scans])
-    reach = tuning.DRIFT_RANGES * np.linalg.norm(points, axis=1).mean()
-    share = min(np.linalg.norm(travel) / reach + np.linalg.norm(turn) / tuning.DRIFT_ANGLE, 1.0)
+    points = np.concatenate([each.scan.dense.points[::50] for each in scans])
+    reach = tuning.DRIFT_RANGES * np.sqrt((points * points).sum(1)).sum() / len(points)
+    share = min(math.hypot(*travel) / reach + math.hypot(*turn) / tuning.DRIFT_ANGLE, 1.0)
     # Large innovations show errors that the model lacks, as a real LiDAR's distortions are.
     innovation = min(each.innovation for each in scans)
     return float(share * max(innovation / tuning.DRIFT_INNOVATION, 1.0))

@@ -1,5 +1,6 @@
 """The filter, its updaters and its maps, stepped with measurements that are already in order."""
 
+from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
@@ -27,6 +28,9 @@ from mvlivo.odometry.measurement_queue import Batch
 from mvlivo.odometry.modes import MotionModel
 from mvlivo.odometry.vio.colour_map import ColourMap
 from mvlivo.odometry.vio.updater import VisualUpdater
+from mvlivo.odometry.wheels import WheelUpdater
+
+_POSITION_FIRST = np.array([3, 4, 5, 0, 1, 2])
 
 
 class Estimator:
@@ -35,14 +39,15 @@ class Estimator:
     def __init__(
         self, config: Config, imu: ImuBuffer, colour_map: ColourMap, journal: Journal
     ) -> None:
+        self.colour_map = colour_map
         self.plane_map = planes = PlaneMap(config.map.voxel_size_m)
         self.lidars = [
             LidarUpdater(name, lidar, planes, colour_map.insert, imu, journal)
             for name, lidar in config.lidars.items()
         ]
-        self.camera = VisualUpdater(config, colour_map, planes.surfaces, imu, journal)
         self.updaters: dict[str, Updater] = {lidar.name: lidar for lidar in self.lidars}
-        self.updaters["camera"] = self.camera
+        self.wheel = WheelUpdater(config, imu, journal)
+        self.updaters["wheel"] = self.wheel
 
         self.belief = Belief(0, State(), np.zeros((layout.IMU_DIMENSION,) * 2))
         for lidar in self.lidars:
@@ -50,33 +55,51 @@ class Estimator:
         self.monitor, self.drift = Monitor(self.updaters, journal), Drift()
         self.degeneracy, self._lift = Degeneracy(), lift.Lift(imu)
         self._motion_model = MotionModel(imu)
+        self.corrects_lidars = True  # or else the evidence on their calibration is only gathered
         self.restarts = -1  # until the first start
-        self._config, self._imu, self._colour_map, self._journal = config, imu, colour_map, journal
+        self._config, self._imu, self._journal = config, imu, journal
         self._frame: OdometryFrame | None = None  # of the last pose, until it is taken
+        self._scans: list[Registration] = []  # that fitted, in the last step
         self._follows_imu = True  # since the last frame
+        self.add_camera(config)
+
+    def add_camera(self, config: Config) -> None:
+        """A camera may come after the start, as long as no image has been used."""
+        surfaces = self.plane_map.surfaces
+        self.camera = VisualUpdater(config, self.colour_map, surfaces, self._imu, self._journal)
+        self.updaters["camera"] = self.camera
 
     def step(self, batch: Batch) -> Estimate:
-        """Propagate to each measurement, let its sensor's updater update, and go on to the pose."""
+        """Propagate to each scan and update, go on to the pose, and update with the rest."""
         self._skip_pause(batch.stamp_ns)
         before = self.belief
+        samples: defaultdict[str, list[Any]] = defaultdict(list)
         for measurement in batch.measurements:
-            self._update(measurement)
+            if isinstance(measurement, Scan):
+                self._use_scan(measurement)
+            else:
+                samples[sensor_of(measurement)].append(measurement)
         if self.belief.stamp_ns < batch.stamp_ns:
             self._last_prior = self.prior(self.belief, batch.stamp_ns)
             self.belief = self._last_prior.belief
-        scans = [each for lidar in self.lidars for each in lidar.take_registered()]
+        scans = self._scans = [each for lidar in self.lidars for each in lidar.take_registered()]
         self.degeneracy = shared_degeneracy([each.degeneracy for each in scans])
+        self.wheel.is_needed = self.degeneracy.size > 0
+        for sensor, some in samples.items() if not self.monitor.runaway else ():
+            self.belief = self.updaters[sensor].update(self._prior_at_pose, some)
         self._make_frame(scans)
         if self._config.mode == "lo":
             self._motion_model.follow(before, self.belief)
         else:
             self._follow_lift(bool(scans))
         self.drift.add(before, self.belief, self.degeneracy, scans)
-        if (
-            self.drift.total[layout.POSITION, layout.POSITION].trace()
-            > tuning.FORGETTING_DRIFT_M**2
-        ):
+        drift, position = self.drift.total, (layout.POSITION, layout.POSITION)
+        if drift[position].trace() > tuning.FORGETTING_M**2:
             self.plane_map.forget_stale()
+        if self._frame is not None:
+            drift[position] += self.belief.covariance[position]
+            drift[-1, -1] += self._lift.height_variance
+            self._frame = self._frame._replace(drift=drift)
         return self.monitor.judge(self.estimate(self.belief), self.belief, scans)
 
     def prior(self, belief: Belief, stamp_ns: int) -> Prior:
@@ -89,10 +112,19 @@ class Estimator:
     def step_image(self, image: Image) -> None:
         """The filter stays at the last pose; the IMU reaches from there to the exposure."""
         earlier = self.camera.last_frame
-        self.camera.is_needed = len(self.degeneracy.directions()) > 0
-        self.belief = self.camera.update(self._last_prior._replace(belief=self.belief), image)
+        self.camera.is_needed = self.degeneracy.size > 0
+        self.belief = self.camera.update(self._prior_at_pose, image)
         if self._frame is not None and self.camera.last_frame is not earlier:
             self._frame = self._frame._replace(belief=self.belief, image=self.camera.last_frame)
+
+    def last_returns(self, T_world_imu: np.ndarray) -> np.ndarray:
+        """Rows of x, y, z and intensity: the last step's points, for this pose at its end."""
+        T = T_world_imu @ se3.inverse(self.belief.state.T_world_imu)
+        tables = [np.empty((len(each.scan.intensities), 4), np.float32) for each in self._scans]
+        for table, each in zip(tables, self._scans, strict=True):
+            table[:, :3] = se3.apply(T @ each.belief.state.T_world_imu, each.scan.dense.points)
+            table[:, 3] = each.scan.intensities
+        return np.concatenate([np.zeros((0, 4), np.float32), *tables])
 
     def take_frame(self) -> OdometryFrame | None:
         """The last pose's outcome, once; None if no scan fitted."""
@@ -138,32 +170,35 @@ class Estimator:
         twist_by_state[:3, layout.VELOCITY] = R_imu_world
         twist_by_state[3:, layout.GYRO_BIAS] = -np.eye(3)
         twist_by_state[3:, layout.UNMEASURED_RATE] = np.diag(unmeasured)
-        gyro_noise = np.diag(np.repeat([0, self._config.imu.gyro_noise**2 / period], 3))
+        twist_covariance = twist_by_state @ P @ twist_by_state.T
+        twist_covariance[3:, 3:] += self._config.imu.gyro_noise**2 / period * np.eye(3)
         pose_covariance = P[layout.POSE, layout.POSE] + self.drift.total
         for lidar in self.lidars:
-            first_pose = lidar.calibrator.first_pose_covariance(belief, lidar.correction(belief))
-            pose_covariance += carried(first_pose, state.position)
+            if lidar.calibrator.has_corrected:
+                first = lidar.calibrator.first_pose_covariance(belief, lidar.correction(belief))
+                pose_covariance += carried(first, state.position)
         pose_covariance[-1, -1] += self._lift.height_variance
         return Estimate(
             belief.stamp_ns,
             state.T_world_imu,
             R_imu_world @ state.velocity,
             gyro - state.gyro_bias + unmeasured * state.unmeasured_rate,
-            np.roll(pose_covariance, 3, axis=(0, 1)),
-            twist_by_state @ P @ twist_by_state.T + gyro_noise,
+            pose_covariance.take(_POSITION_FIRST, 0).take(_POSITION_FIRST, 1),
+            twist_covariance,
             self.degeneracy.directions(),
             lost=False,
         )
 
-    def _update(self, measurement: Any) -> None:
+    @property
+    def _prior_at_pose(self) -> Prior:
+        return self._last_prior._replace(belief=self.belief)
+
+    def _use_scan(self, scan: Scan) -> None:
         if self.monitor.runaway:
             return
-        stamp_ns = max(measurement.stamp_ns, self.belief.stamp_ns)
+        stamp_ns = max(scan.stamp_ns, self.belief.stamp_ns)
         prior = self._last_prior = self.prior(self.belief, stamp_ns)
-        if not isinstance(measurement, Scan):
-            self.belief = self.updaters[sensor_of(measurement)].update(prior, measurement)
-            return
-        scan = self._lift.within_cabin(prior.belief, measurement)
+        scan = self._lift.within_cabin(prior.belief, scan)
         self.belief = self.updaters[scan.lidar].update(prior, scan)
         old, new = (belief.state.blocks[scan.lidar] for belief in (prior.belief, self.belief))
         if new is not old and is_notable(new.minus(old)):
@@ -173,11 +208,17 @@ class Estimator:
         has_ridden = lift.has_ridden(self.belief)
         self.belief = self._lift.follow(self.belief, has_scan)
         for lidar in self.lidars:  # a correction would be read as the cabin's motion
-            lidar.may_calibrate = lift.CABIN not in self.belief.state.blocks
+            lidar.may_calibrate = (
+                self.corrects_lidars and lift.CABIN not in self.belief.state.blocks
+            )
+        if self._frame is not None and lift.CABIN in self.belief.state.blocks:
+            self._frame = self._frame._replace(follows_imu=False)
         if has_ridden:  # the cabin is no part of the map
             self._frame, self._follows_imu = None, False
             if not lift.has_ridden(self.belief):
                 self._break_with_past()
+                for lidar in self.lidars:
+                    lidar.expect_other_place()
 
     def _break_with_past(self) -> None:
         """The pose has changed by more than the IMU's motion."""
@@ -191,13 +232,13 @@ class Estimator:
             return
         sweeps = [
             each.scan.dense
-            if each.belief.state is state
+            if each.belief.stamp_ns == self.belief.stamp_ns
             else each.scan.dense.moved(
                 se3.inverse(state.T_world_imu) @ each.belief.state.T_world_imu
             )._replace(velocity=state.velocity)
             for each in scans
         ]
-        number, share = self._colour_map.scans - 1, max(each.matched_share for each in scans)
+        number, share = self.colour_map.scans - 1, max(each.matched_share for each in scans)
         self._frame = OdometryFrame(
             number,
             self.restarts,
@@ -205,6 +246,7 @@ class Estimator:
             sweeps,
             self.degeneracy,
             share,
+            min(each.innovation for each in scans),
             None,
             self._follows_imu,
         )

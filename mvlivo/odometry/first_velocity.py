@@ -1,5 +1,6 @@
 """A search for the velocity at the start. At road speeds, the filter alone cannot find the way."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +16,14 @@ from mvlivo.odometry.lio.deskew import world_points
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.registration import ScanMatcher
 
-_MAP_BUDGET = 400_000
+_MAP_BUDGET = 150_000
 _VELOCITIES_AT_ONCE = 64
 
 
 class _Voters(NamedTuple):
     """Points on the upright surfaces of one scan."""
 
+    belief: Belief
     planes: PlaneMap  # of that scan alone
     points: np.ndarray
     normals: np.ndarray
@@ -33,29 +35,36 @@ def search_velocity(scans: list[Scan], imu: ImuBuffer, state: State, config: Con
     top, step = tuning.TOP_START_SPEED, tuning.SPEED_STEP
     speeds = np.arange(-top, top + 1, step)
     velocities = np.array([(x, y, 0.0) for x in speeds for y in speeds if np.hypot(x, y) <= top])
-    support, total = np.zeros((len(velocities), 2, 2)), 0.0
-    belief, before = Belief(scans[0].stamp_ns, state, np.zeros((state.dimension,) * 2)), None
+    belief, voters = Belief(scans[0].stamp_ns, state, np.zeros((state.dimension,) * 2)), []
     for scan in scans[: tuning.SEARCH_SCANS]:
-        interval = (scan.stamp_ns - belief.stamp_ns) * 1e-9
         belief = propagate(belief, imu, scan.stamp_ns, config.imu).belief
-        planes, points, normals, votes = _voters(scan, imu, belief, config)
-        if before is not None:
-            total += votes.sum()
-            ballots = votes[:, None, None] * normals[:, :2, None] * normals[:, None, :2]
-            for start in range(0, len(velocities), _VELOCITIES_AT_ONCE):
-                some = slice(start, start + _VELOCITIES_AT_ONCE)
-                moved = points + interval * velocities[some, None]
-                found, _ = before.surfaces(
-                    moved.reshape(-1, 3), step * interval / 4, belief.state.position
-                )
-                alike = np.abs(np.einsum("vpi,pi->vp", found.reshape(moved.shape), normals)) > 0.9
-                support[some] += np.tensordot(alike, ballots, 1)
-        before = planes
-    # The determinant lets a few faces across a street count as much as the long walls along it.
-    scores = np.linalg.det(support + (3 + 0.01 * total) * np.eye(2))
+        voters.append(_voters(scan, imu, belief, config))
+    ranks = np.argsort(-_scores(velocities, voters, tuning.SHORTLIST_STRIDE), kind="stable")
+    is_slow = np.linalg.norm(velocities, axis=1) <= 2 * step
+    velocities = velocities[np.union1d(ranks[: tuning.SHORTLIST], np.flatnonzero(is_slow))]
+    scores = _scores(velocities, voters, 1)
     # Where the scene cannot tell velocities apart, as along a tunnel, take the slowest.
     plausible = velocities[scores >= tuning.PLAUSIBLE_SCORE_SHARE * scores.max()]
     return plausible[np.argmin(np.linalg.norm(plausible, axis=1))]
+
+
+def _scores(velocities: np.ndarray, voters: list[_Voters], stride: int) -> np.ndarray:
+    support, total = np.zeros((len(velocities), 2, 2)), 0.0
+    for before, now in pairwise(voters):
+        interval = (now.belief.stamp_ns - before.belief.stamp_ns) * 1e-9
+        points, normals, votes = (each[::stride] for each in (now.points, now.normals, now.votes))
+        ballots = stride * votes[:, None, None] * normals[:, :2, None] * normals[:, None, :2]
+        total += now.votes.sum()
+        for start in range(0, len(velocities), stride * _VELOCITIES_AT_ONCE):
+            some = slice(start, start + stride * _VELOCITIES_AT_ONCE)
+            moved = points + interval * velocities[some, None]
+            found, _ = before.planes.surfaces(
+                moved.reshape(-1, 3), tuning.SPEED_STEP * interval / 4, now.belief.state.position
+            )
+            alike = np.abs(np.einsum("vpi,pi->vp", found.reshape(moved.shape), normals)) > 0.9
+            support[some] += np.tensordot(alike, ballots, 1)
+    # The determinant lets a few faces across a street count as much as the long walls along it.
+    return np.linalg.det(support + (3 + 0.01 * total) * np.eye(2))
 
 
 def _voters(scan: Scan, imu: ImuBuffer, belief: Belief, config: Config) -> _Voters:
@@ -79,7 +88,7 @@ def _voters(scan: Scan, imu: ImuBuffer, belief: Belief, config: Config) -> _Vote
     chosen = chosen[np.diff(np.floor(marks), prepend=-1) > 0]
     votes = _share_of_its_place(points[chosen])
     return _Voters(
-        planes, points[chosen], normals[chosen], votes * len(votes) / (votes.sum() + 1e-9)
+        belief, planes, points[chosen], normals[chosen], votes * len(votes) / (votes.sum() + 1e-9)
     )
 
 

@@ -19,10 +19,10 @@ class OdometryFrame(NamedTuple):
     sweeps: list[Sweep]  # of all LiDARs, since the pose before
     degeneracy: Degeneracy  # what none of them constrains
     matched_share: float
+    innovation: float  # of the scan that agrees best with the IMU
     image: CameraFrame | None
-    follows_imu: (
-        bool  # the IMU leads here from the frame before: no ride or new calibration between
-    )
+    follows_imu: bool  # from the frame before, with no cabin or new calibration between
+    drift: np.ndarray = np.zeros((6, 6))  # the covariance of rotation and position since the start
 
     @property
     def dense(self) -> Sweep:

@@ -1,11 +1,13 @@
 """Whether to believe the filter, and what to report while it cannot be believed."""
 
+import math
 from collections import deque
 from collections.abc import Mapping
 
 import numpy as np
 
 from mvlivo.geometry import se3, so3
+from mvlivo.geometry.vectors import principal_axes
 from mvlivo.journal import Journal
 from mvlivo.measurements import Estimate
 from mvlivo.odometry import tuning
@@ -42,7 +44,8 @@ class Monitor:
         return next((health.fault for health in lidars if health.disagrees), "")
 
     def judge(self, estimate: Estimate, belief: Belief, scans: list[Registration]) -> Estimate:
-        if any(scan.innovation < WORST_INNOVATION for scan in scans):  # it confirms the IMU
+        fitting = (scan for scan in scans if (scan.agreement or 0) > tuning.CONFIRMING_SHARE)
+        if any(scan.innovation < WORST_INNOVATION for scan in fitting):  # it confirms the IMU
             self._at_last_scan = estimate
         self.runaway = self.runaway or self._runaway(estimate)
         if scans:
@@ -79,26 +82,25 @@ class Monitor:
 
     def _sigma_growth(self, belief: Belief) -> str:
         """Sensors that fit may still leave a direction to the IMU, as on a bare field."""
-        variances, directions = np.linalg.eigh(belief.covariance[POSITION, POSITION])
+        variances, _, _, (x, y, z) = principal_axes(belief.covariance[POSITION, POSITION].copy())
         sigma = abs(variances[-1]) ** 0.5
         self._sigmas.append((belief.stamp_ns, sigma))
         while belief.stamp_ns - self._sigmas[0][0] > tuning.LOST_SPAN_S * 1e9:
             self._sigmas.popleft()
         if sigma - self._sigmas[0][1] < tuning.LOST_SIGMA_M:
             return ""
-        x, y, z = directions[:, -1]
         return (
             f"no surface and no image shows the motion along ({x:.1f}, {y:.1f}, {z:.1f}), as on "
             f"open ground or in a bare tunnel, and the position is uncertain by {sigma:.1f} m"
         )
 
     def _runaway(self, estimate: Estimate) -> str:
-        speed = np.linalg.norm(estimate.velocity)
-        sigma = np.sqrt(np.abs(estimate.twist_covariance[:3, :3].trace()))
+        speed = math.hypot(*estimate.velocity)
+        sigma = abs(estimate.twist_covariance[:3, :3].trace()) ** 0.5
         plausible = speed < tuning.TOP_SPEED and sigma < tuning.WORST_VELOCITY_SIGMA
         if (last := self._at_last_scan) is not None:
             step, rate = tuning.PLAUSIBLE_SPEED_CHANGE
-            change = np.linalg.norm(_world_velocity(estimate) - _world_velocity(last))
+            change = math.dist(_world_velocity(estimate), _world_velocity(last))
             plausible &= change < step + rate * (estimate.stamp_ns - last.stamp_ns) * 1e-9
         return "" if plausible else f"the speed is {speed:.1f} +- {sigma:.1f} m/s"
 

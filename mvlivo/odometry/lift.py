@@ -18,6 +18,7 @@ from mvlivo.odometry.esikf.update import linear_update
 from mvlivo.odometry.lio.deskew import poses_along
 
 CABIN = "cabin"
+_SAMPLE_STRIDE = 23  # a prime, so that it meets every beam
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,11 @@ class Lift:
 
     def within_cabin(self, belief: Belief, scan: Scan) -> Scan:
         """After a ride, what lies beyond the door is not where the filter's pose would put it."""
-        self._closed[scan.lidar] = _is_enclosed(scan.points[::7])
+        self._closed[scan.lidar] = _is_enclosed(scan.points[::_SAMPLE_STRIDE])
         if not has_ridden(belief):
             return scan
         near = np.linalg.norm(scan.points, axis=1) < tuning.CABIN_SIZE_M
-        return (
-            scan._replace(points=scan.points[near], times=scan.times[near]) if near.any() else scan
-        )
+        return scan.taken(np.flatnonzero(near)) if near.any() else scan
 
     def follow(self, belief: Belief, has_scan: bool) -> Belief:
         """Enter, ride or leave the cabin, once a pose's scans have been used."""
@@ -51,6 +50,8 @@ class Lift:
             self._is_closed = not self._is_closed
             self._heights.clear()
         self._closed.clear()
+        if not (self._is_closed or CABIN in belief.state.blocks):
+            return belief
         up, velocity = _up(belief), belief.state.velocity
         is_slow = np.linalg.norm(velocity - up @ velocity * up) < tuning.CABIN_ENTRY_SPEED
         if CABIN not in belief.state.blocks:
@@ -149,7 +150,7 @@ def _left(belief: Belief) -> Belief:
 
 def _is_enclosed(points: np.ndarray) -> bool:
     is_far = np.einsum("ij,ij->i", points, points) > tuning.CABIN_SIZE_M**2
-    return bool(is_far.mean() < tuning.BEYOND_CABIN_SHARE)
+    return bool(np.count_nonzero(is_far) < tuning.BEYOND_CABIN_SHARE * len(is_far))
 
 
 def _acceleration_sigma(belief: Belief) -> float:

@@ -9,6 +9,8 @@ from bisect import bisect_left, insort
 from collections import deque
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mvlivo.config.schema import Config
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image, ImuSample, Scan, sensor_of
@@ -17,6 +19,7 @@ from mvlivo.odometry.clocks import Clock, ImuClock, ScanClock, StampGate
 from mvlivo.odometry.esikf import tuning as imu_tuning
 from mvlivo.odometry.esikf.clipping import MEASURED, ClipDetector
 from mvlivo.odometry.esikf.imu import ImuBuffer
+from mvlivo.odometry.shared_topics import ImuSorter, ScanJoiner
 from mvlivo.odometry.vio.tuning import READOUT_REACH_S
 
 _NS = 10**9
@@ -35,8 +38,10 @@ class Batch(NamedTuple):
 
 
 class _Stream:
-    def __init__(self, gate: StampGate, clock: Clock) -> None:
-        self.gate, self.clock = gate, clock
+    def __init__(
+        self, gate: StampGate, clock: Clock, sorter: ScanJoiner | ImuSorter | None = None
+    ) -> None:
+        self.gate, self.clock, self.sorter = gate, clock, sorter
         self.newest_ns: int | None = None
         self.end_ns = 0  # of the last scan, on its own clock
         self.latencies: deque[int] = deque([0], maxlen=50)  # by the IMU's clock
@@ -56,11 +61,15 @@ class MeasurementQueue:
         self.imu = ImuBuffer(walk)
         self.lead_ns = 0  # how far past a pose the IMU must have come
         self._clipping = ClipDetector(journal)
-        self._streams = {"imu": _Stream(StampGate("imu", "imu", journal), ImuClock(journal))}
+        self._streams = {
+            "imu": _Stream(StampGate("imu", "imu", journal), ImuClock(journal), ImuSorter(journal))
+        }
         for name, lidar in config.lidars.items():
             # Points that carry absolute times owe nothing to their message's stamp.
             clock = Clock() if lidar.time_origin == "epoch" else ScanClock(name, journal)
-            self._streams[name] = _Stream(StampGate(name, "scan", journal), clock)
+            self._streams[name] = _Stream(
+                StampGate(name, "scan", journal), clock, ScanJoiner(journal)
+            )
         self._lidars = list(config.lidars)
         self._waiting: list[Any] = []  # in order of time
         self._images: deque[Image] = deque()
@@ -88,11 +97,20 @@ class MeasurementQueue:
             cause = "image" if isinstance(measurement, Image) else sensor
             self._streams[sensor] = _Stream(StampGate(cause, cause, self._journal), Clock())
         stream = self._streams[sensor]
-        self._enqueue(stream, stream.gate.admit(measurement), ended=False)
+        for each in stream.sorter.add(measurement) if stream.sorter else [measurement]:
+            self._enqueue(stream, stream.gate.admit(each), ended=False)
+
+    def stop_holding(self) -> None:
+        """The clocks hand on their first messages now, and fit uneven stamps once they can."""
+        for stream in self._streams.values():
+            stream.clock.hold_s = 0.0
+            self._enqueue(stream, [], ended=False)
 
     def end(self) -> None:
         """No more is coming, so nothing is held back."""
         for stream in self._streams.values():
+            for each in stream.sorter.flush() if stream.sorter else []:
+                self._enqueue(stream, stream.gate.admit(each), ended=False)
             self._enqueue(stream, stream.gate.flush(), ended=True)
 
     def next_batch(self, running: bool, ended: bool) -> Batch | None:
@@ -141,6 +159,8 @@ class MeasurementQueue:
     def _next_pose(self, running: bool, ended: bool) -> tuple[int, str] | None:
         """Its stamp and the LiDAR that sets the beat, or None if that cannot be known yet."""
         last_ns, now_ns, later = self._pose_ns, self.imu.stamps_ns[-1], []
+        if not self._waiting and now_ns < (last_ns or 0) + tuning.PATIENCE_S * _NS:
+            return None
         for lidar in self._lidars:
             stream = self._streams[lidar]
             # When the beat passes to another LiDAR, two poses must not all but coincide.
@@ -213,7 +233,8 @@ class MeasurementQueue:
     def _append(self, measurement: Any) -> None:
         stamp_ns, stamps, sensor = measurement.stamp_ns, self.imu.stamps_ns, sensor_of(measurement)
         latest_ns = tuning.LATEST_SCAN_S * _NS
-        if not self._inertial and not (stamps and 0 <= stamps[-1] - stamp_ns < latest_ns):
+        is_passed = stamps and 0 <= stamps[-1] - stamp_ns < latest_ns
+        if not (self._inertial or is_passed) and isinstance(measurement, Scan):
             # The motion model is the clock: an IMU that measures no turn and no acceleration.
             self.imu.append(stamp_ns, MEASURED, _NO_GYRO)
             self.imu.forget_before(stamp_ns - _IMU_MEMORY_NS)
@@ -227,13 +248,13 @@ class MeasurementQueue:
             return
         own = [m for m in self._waiting if sensor_of(m) == sensor]
         surplus = [m for m in own if m.stamp_ns >= stamp_ns]  # from an abandoned future
-        for gone in surplus or own[: len(own) >= _MOST_WAITING.get(type(measurement), 10_000)]:
+        for gone in surplus or own[: len(own) >= _MOST_WAITING.get(type(measurement), 500)]:
             self._waiting = [m for m in self._waiting if m is not gone]
             self._drop_uncovered(gone)
         insort(self._waiting, measurement, key=_stamp)
 
     def _note_scan(self, stream: _Stream, scan: Scan) -> None:
-        end_ns = self._on_imu_clock(scan, float(scan.times.max()))
+        end_ns = self._on_imu_clock(scan, float(scan.times[-1]))
         if stream.newest_ns is not None:
             name = "LiDAR" if scan.lidar == "lidar" else scan.lidar
             self._note_gap(name, end_ns, stream.newest_ns, tuning.LIDAR_GAP_S)
@@ -243,13 +264,12 @@ class MeasurementQueue:
 
     def _at_its_end(self, stream: _Stream, scan: Scan) -> Scan:
         """Stamped at its last return, or where that would be had it not been looking at the sky."""
-        first, end = float(scan.times.min()), float(scan.times.max())
+        first, end = float(scan.times[0]), float(scan.times[-1])
         # Some drivers repeat a part of each revolution in the next, and that part would show rest.
         repeated = (stream.end_ns - scan.stamp_ns) / _NS - first
         stream.end_ns = scan.stamp_ns + round(end * _NS)
         if tuning.OVERLAPS[0] * (end - first) < repeated < tuning.OVERLAPS[1] * (end - first):
-            new = scan.times > (first := first + repeated)
-            scan = scan._replace(points=scan.points[new], times=scan.times[new])
+            scan = scan.taken(np.flatnonzero(scan.times > (first := first + repeated)))
         stream.ends.append((end - first, end))
         full_span, full_end = max(stream.ends)
         if end - first < 0.9 * full_span and end < full_end < first + 1.1 * full_span:
@@ -270,7 +290,7 @@ class MeasurementQueue:
                     f"Dropped a scan with {len(measurement.points)} usable points. If this goes "
                     f"on, check {lidar}.min_range_m and {lidar}.max_range_m.",
                 )
-            elif (span := measurement.times.max() - measurement.times.min()) > _LONGEST_SCAN_S:
+            elif (span := measurement.times[-1] - measurement.times[0]) > _LONGEST_SCAN_S:
                 journal.drop(
                     "scan_too_long",
                     f"Dropped a scan whose point times span {span:.3g} s. Set {lidar}.time_unit.",
@@ -318,6 +338,8 @@ class MeasurementQueue:
 
     def _drop_uncovered(self, measurement: Any) -> None:
         stamps, sensor = self.imu.stamps_ns, sensor_of(measurement)
+        if not isinstance(measurement, Scan):  # its updater tells if none is ever used
+            return
         span = f"spans {stamps[0] / _NS:.3f} to {stamps[-1] / _NS:.3f} s" if stamps else "is silent"
         self._journal.drop(
             "scan_without_imu",

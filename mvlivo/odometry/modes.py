@@ -17,9 +17,12 @@ def for_mode(config: Config) -> Config:
         needed["lidar.T_imu_lidar"] = config.lidar.T_imu_lidar or tuple(np.eye(4).ravel())
     elif config.mode == "livo":
         needed |= {"camera.T_imu_camera": config.camera.T_imu_camera, "camera.K": config.camera.K}
+    if config.wheel.topic or config.wheel.T_imu_base:
+        needed["wheel.T_imu_base"] = config.wheel.T_imu_base
     if missing := [key for key, value in needed.items() if not value]:
         raise ConfigError(
-            f"Mode {config.mode} needs {' and '.join(missing)}. Set them, or another mode."
+            f"Mode {config.mode} needs {' and '.join(missing)}. Set them, find them with `mvlivo "
+            "calibrate`, or choose another mode."
         )
     if config.mode != "lo":
         return config

@@ -1,13 +1,15 @@
 """Measurements in, estimates out: the queue, the start-up, and a restart after divergence."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
 from mvlivo.config.schema import Config
 from mvlivo.journal import Journal
-from mvlivo.measurements import Estimate, Image, ImuSample, Mask, Measurement, Scan
-from mvlivo.odometry import lift, startup, tuning
+from mvlivo.measurements import Estimate, GnssFix, Image, ImuSample, Mask, Measurement, Scan
+from mvlivo.odometry import accelerometer, lift, startup, tuning
 from mvlivo.odometry.esikf.state import Belief
 from mvlivo.odometry.estimator import Estimator
 from mvlivo.odometry.frames import OdometryFrame
@@ -17,6 +19,9 @@ from mvlivo.odometry.modes import for_mode
 from mvlivo.odometry.vio.colour_map import ColourMap
 
 _CAMERA_SILENCE_NS = 2 * 10**9
+
+
+PoseListener = Callable[[Estimate, Estimator], None]  # called as each pose is made
 
 
 class Sequencer:
@@ -29,9 +34,13 @@ class Sequencer:
         self.estimator = Estimator(self.config, self.queue.imu, self.colour_map, journal)
         self.poses: dict[int, np.ndarray] = {}  # the best T_world_imu for each estimate's stamp
         self.listeners: list[Callable[[OdometryFrame], None]] = []
+        self.pose_listeners: list[PoseListener] = []
         self._window: list[Batch] = []  # what a start-up would use
         self._predicted: Belief | None = None
         self._last_image_ns, self._image_done = 0, False
+        self._rest = startup.RestProbe(self.config, self.estimator.belief.state)
+        self.is_accelerometer_confirmed = False
+        self._accelerometer_tested_ns: int | None = None
 
     @property
     def running(self) -> bool:
@@ -50,15 +59,27 @@ class Sequencer:
         mode = self.config.mode
         if isinstance(measurement, Scan):
             with self.journal.stage("deskew"):
-                self.queue.add(usable_returns(measurement, getattr(self.config, measurement.lidar)))
+                measurement = usable_returns(measurement, getattr(self.config, measurement.lidar))
+                self.queue.add(measurement)
         elif isinstance(measurement, Mask):
             if mode == "livo":
                 self.estimator.camera.masks.add(measurement)
+        elif isinstance(measurement, GnssFix):  # the back end's
+            return []
         elif (mode == "livo" or not isinstance(measurement, Image)) and (
             mode != "lo" or not isinstance(measurement, ImuSample)
         ):
             self.queue.add(measurement)
+        if not self.running and isinstance(measurement, Scan | ImuSample):
+            with self.journal.stage("start_up"):
+                if self._rest.finds_rest(measurement):
+                    self.queue.stop_holding()
         return self._advance(ended=False)
+
+    def add_camera(self, config: Config) -> None:
+        self.config = for_mode(config)
+        self._last_image_ns = self.estimator.belief.stamp_ns
+        self.estimator.add_camera(self.config)
 
     def finish(self) -> list[Estimate]:
         """Use all that still waits."""
@@ -68,6 +89,7 @@ class Sequencer:
             estimates += self._start()
         if self.running:
             self._use_image(self.estimator.belief.stamp_ns + 10**9)
+            self._test_accelerometer()
         for updater in self.estimator.updaters.values():
             updater.finish(self.estimator.belief)
         self._hand_on()
@@ -111,6 +133,9 @@ class Sequencer:
                 self._window = []
             elif scans[2:] and scans[-1].stamp_ns - scans[0].stamp_ns >= tuning.START_UP_S * 1e9:
                 estimates += self._start()
+            elif not self.running and self._rest.belief is not None:
+                belief = replace(self._rest.belief, stamp_ns=scans[0].stamp_ns)
+                estimates += self._begin(belief, scans[0], self._take_window(belief.stamp_ns))
         return estimates
 
     def _step(self, batch: Batch) -> Estimate:
@@ -126,7 +151,32 @@ class Sequencer:
         )
         self.poses[batch.stamp_ns] = estimate.T_world_imu.copy()
         self._image_done, self._predicted = False, None
+        for listener in self.pose_listeners:
+            listener(estimate, self.estimator)
+        tested_ns = self._accelerometer_tested_ns = self._accelerometer_tested_ns or batch.stamp_ns
+        if batch.stamp_ns - tested_ns > tuning.ACCEL_TEST_EVERY_S * 1e9:
+            self._test_accelerometer()
         return estimate
+
+    def _test_accelerometer(self) -> None:
+        now_ns = self._accelerometer_tested_ns = self.estimator.belief.stamp_ns
+        is_settled = self.is_accelerometer_confirmed or self.journal.text("accelerometer")
+        if self.config.mode == "lo" or is_settled:
+            return
+        first_ns = now_ns - round(tuning.ACCEL_TEST_S * 1e9)
+        stamps_ns = sorted(
+            takewhile(lambda stamp: first_ns < stamp <= now_ns, reversed(self.poses))
+        )
+        times, (imu_times, forces) = (
+            (np.array(stamps_ns) - first_ns) * 1e-9,
+            self.queue.imu.forces_since(first_ns),
+        )
+        poses = np.array([self.poses[stamp] for stamp in stamps_ns])
+        if (found := accelerometer.accelerations(times, poses, imu_times, forces)) is not None:
+            ways = accelerometer.readings(found)
+            if (better := accelerometer.better_reading(ways)) is not None:
+                self.journal.warn("accelerometer", accelerometer.complaint(better, self.config.imu))
+            self.is_accelerometer_confirmed = not better and accelerometer.is_confirmed(ways)
 
     def _hand_on(self) -> None:
         if (frame := self.estimator.take_frame()) is not None:
@@ -141,8 +191,7 @@ class Sequencer:
             self.running,
         )
         start_ns = scans[0].stamp_ns
-        batches = [batch for batch in self._window if batch.stamp_ns >= start_ns]
-        self._window = []
+        batches = self._take_window(start_ns)
         with self.journal.stage("start_up"):
             belief, fault = startup.initial_belief(
                 scans, estimator.belief.state, self.queue.imu, self.config
@@ -159,10 +208,17 @@ class Sequencer:
                 f"The estimate diverged at {start_ns / 1e9:.3f} s ({estimator.monitor.fault}) and "
                 "was restarted. If this recurs, run `mvlivo check` on a recording.",
             )
-        estimator.start(belief, scans[0])
-        self._last_image_ns, self._image_done = start_ns, False
-        estimates = [self._step(batch) for batch in batches]
+        estimates = self._begin(belief, scans[0], batches)
         return [] if is_restart else estimates
+
+    def _take_window(self, start_ns: int) -> list[Batch]:
+        batches, self._window = [each for each in self._window if each.stamp_ns >= start_ns], []
+        return batches
+
+    def _begin(self, belief: Belief, first: Scan, batches: list[Batch]) -> list[Estimate]:
+        self.estimator.start(belief, first)
+        self._last_image_ns, self._image_done = first.stamp_ns, False
+        return [self._step(batch) for batch in batches]
 
     def _use_image(self, next_pose_ns: int) -> None:
         belief = self.estimator.belief

@@ -1,4 +1,4 @@
-"""The first belief, from the first second of data. Rest is not assumed, and is no special case."""
+"""The first belief, from the first second of data. Rest is not assumed; it only saves time."""
 
 from collections import Counter
 from dataclasses import replace
@@ -7,7 +7,8 @@ import numpy as np
 
 from mvlivo.config.schema import Config
 from mvlivo.geometry import so3
-from mvlivo.measurements import STANDARD_GRAVITY, Scan
+from mvlivo.journal import Journal
+from mvlivo.measurements import STANDARD_GRAVITY, ImuSample, Scan
 from mvlivo.odometry import tuning
 from mvlivo.odometry.esikf import state as layout
 from mvlivo.odometry.esikf.imu import ImuBuffer
@@ -16,7 +17,7 @@ from mvlivo.odometry.esikf.state import Belief, State
 from mvlivo.odometry.first_velocity import search_velocity
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.registration import Registration, ScanMatcher
-from mvlivo.odometry.measurement_queue import Batch
+from mvlivo.odometry.measurement_queue import Batch, MeasurementQueue
 
 _MAP_BUDGET = 200_000
 
@@ -53,12 +54,64 @@ def initial_belief(
             state, fault = _fit_start(beliefs, imu) if inertial else (_first_step(beliefs), "")
         if path[-1].matched_share < tuning.LEAST_START_FIT:
             fault = f"only {path[-1].matched_share:.0%} of the points fit the first scans' map"
-        # Along a direction that the LiDAR cannot see, the first uncertainty remains.
-        unseen, weak = np.zeros_like(covariance), path[-1].degeneracy.translations
-        for block in (layout.VELOCITY, layout.GRAVITY):
-            unseen[block, block] = weak.T @ weak
-        covariance = _covariance(state, *tuning.SETTLED_SIGMAS) + unseen @ covariance @ unseen
+        covariance = _settled_covariance(state, path[-1])
     return Belief(start_ns, state, covariance), fault
+
+
+class RestProbe:
+    """Looks at the first measurements while the real queue still holds them, to fit their stamps.
+
+    At rest, uneven stamps do no harm. The IMU alone cannot tell that from a steady drive.
+    """
+
+    def __init__(self, config: Config, calibrated: State) -> None:
+        self.belief: Belief | None = None  # if the rig stands
+        self._config, self._calibrated, self._is_done = config, calibrated, config.mode == "lo"
+        self._queue, self._batches = MeasurementQueue(config, Journal(quiet=True)), list[Batch]()
+        self._queue.stop_holding()
+
+    def finds_rest(self, measurement: Scan | ImuSample) -> bool:
+        """True once at most."""
+        if self._is_done:
+            return False
+        self._queue.add(measurement)
+        while (batch := self._queue.next_batch(running=False, ended=False)) is not None:
+            self._batches.append(batch)
+        if len(scans := scans_of_one_lidar(self._batches)) >= tuning.REST_SCANS:
+            self.belief = _resting_belief(scans, self._calibrated, self._queue.imu, self._config)
+            self._is_done, self._batches = True, []
+        return self.belief is not None
+
+
+def _is_still(samples: list[ImuSample]) -> bool:
+    if len(samples) < 8:
+        return False
+    readings = np.array([[*sample.gyro, *sample.accel] for sample in samples])
+    spans = np.ptp([part.mean(0) for part in np.array_split(readings, 4)], axis=0)
+    return bool(spans[:3].max() < tuning.REST_RATE and spans[3:].max() < tuning.REST_FORCE)
+
+
+def _resting_belief(
+    scans: list[Scan], calibrated: State, imu: ImuBuffer, config: Config
+) -> Belief | None:
+    """None unless the scans and the IMU show that the rig stands."""
+    start_ns, state = scans[0].stamp_ns, State(blocks=calibrated.blocks)
+    motion = imu.integrate(state, start_ns, scans[-1].stamp_ns)
+    force, rate = motion.velocities[-1] / motion.times[-1], motion.rates.mean(0)
+    state = replace(state, R_world_imu=so3.from_roll_pitch(force))
+    if (
+        not _is_still(imu.samples_since(start_ns))
+        or abs(np.linalg.norm(force) - STANDARD_GRAVITY) > tuning.WORST_GRAVITY
+        or np.linalg.norm(rate) > tuning.REST_RATE * 2
+        or search_velocity(scans, imu, state, config).any()
+    ):
+        return None
+    guess = Belief(start_ns, state, _covariance(state, *tuning.START_UP_PASSES[0]))
+    last = _follow(scans, imu, guess, config)[-1]
+    speed = np.linalg.norm(last.belief.state.velocity)
+    if speed > tuning.REST_SPEED or last.matched_share < tuning.LEAST_START_FIT:
+        return None
+    return Belief(start_ns, state, _settled_covariance(state, last))
 
 
 def restart_covariance() -> np.ndarray:
@@ -136,6 +189,15 @@ def _first_step(pair: list[Belief]) -> State:
     rate = so3.log(first.R_world_imu.T @ second.R_world_imu) / interval
     velocity = (second.position - first.position) / interval
     return replace(first, velocity=velocity, unmeasured_rate=rate)
+
+
+def _settled_covariance(state: State, last: Registration) -> np.ndarray:
+    """Along a direction that the LiDAR cannot see, the first uncertainty remains."""
+    first, weak = _covariance(state, *tuning.START_UP_PASSES[0]), last.degeneracy.translations
+    unseen = np.zeros_like(first)
+    for block in (layout.VELOCITY, layout.GRAVITY):
+        unseen[block, block] = weak.T @ weak
+    return _covariance(state, *tuning.SETTLED_SIGMAS) + unseen @ first @ unseen
 
 
 def _covariance(state: State, velocity_sigma: float, gravity_sigma: float) -> np.ndarray:

@@ -17,6 +17,21 @@ LEAST_SCAN_JITTER_S = 1e-3
 # A scan's stamp is wild beyond this many standard deviations, and this share of the period.
 WILD_SIGMAS, WILD_SHARE = 4.0, 0.05
 
+# Scans on one topic whose stamps differ by less than this share of their span, or than this many
+# seconds, come from different LiDARs.
+TWIN_SHARE, TWIN_S = 0.1, 1e-3
+
+# --- Tests of the IMU
+# Two IMUs share a topic if neighbouring samples differ this many times more than every second
+# one does, in this many stretches of so many samples in a row.
+MIXED_RATIO, MIXED_STRETCHES, MIXED_SAMPLES = 5.0, 3, 100
+# The accelerometer is compared with this many seconds of the path, this often, until it passes.
+ACCEL_TEST_S, ACCEL_TEST_EVERY_S = 10.0, 4.0
+# Accelerations are taken over this span to either side, which averages the poses' noise.
+ACCELERATION_SPAN_S = 0.4
+# It is misread if it misses them by this much, in m/s^2, and another reading by this share of that.
+LEAST_ACCEL_MISFIT, BETTER_READING_SHARE = 0.15, 0.4
+
 # --- The queue
 # How much later than usual a scan may come before the poses go on without it.
 PATIENCE_S = 0.2
@@ -39,6 +54,9 @@ PAUSE_SIGMAS = 0.03, 0.3, 2.0  # rad, m and m/s
 
 # --- Start-up
 START_UP_S = 1.0
+# A rig at rest starts sooner, after this many scans. The IMU's means over quarters of that time
+# then differ by less than this, in rad/s and m/s^2, and the scans show less speed.
+REST_SCANS, REST_RATE, REST_FORCE, REST_SPEED = 3, 0.02, 0.15, 0.1
 # The standard deviations of velocity (m/s) and gravity (m/s^2) with which each pass starts,
 # and those with which the filter does.
 START_UP_PASSES = (1.5, 2.0), (0.5, 1.0), (0.2, 0.3)
@@ -56,6 +74,8 @@ TOP_START_SPEED, SPEED_STEP, SEARCH_SCANS = 40.0, 2.0, 4  # m/s
 VOTERS, VOTER_FACING = 400, 0.3
 # What is nearer may ride along, and would vote for rest. Each square of this size has one vote.
 OWN_VEHICLE_M, PLACE_SIZE_M = 3.0, 4.0
+# One voter in this many makes a shortlist of so many velocities.
+SHORTLIST_STRIDE, SHORTLIST = 5, 100
 # Velocities that score this share of the best cannot be told from it.
 PLAUSIBLE_SCORE_SHARE = 0.85
 # Of rotation (rad) and position (m) where a restart joins the old path.
@@ -79,6 +99,22 @@ CABIN_REST_SPEED = 0.003
 # A smaller change of height between two stops is the IMU's drift.
 SHORTEST_RIDE_M = 0.1
 
+# --- Wheels
+# How far off the wheels' size may be, and how it changes in the root of a second with wear, load
+# and ground. A scale that ends farther from 1 than the third figure gets a warning.
+WHEEL_SCALE_SIGMA, WHEEL_SCALE_WALK, FAR_WHEEL_SCALE = 0.05, 1e-4, 0.1
+# The error of a scan period's mean velocity, beyond the samples' scatter: forward, sideways and
+# upward, in m/s and as shares of the speed. A base sways, and may be mounted a little askew.
+WHEEL_SIGMAS, WHEEL_SIGMA_SHARES = (0.005, 0.05, 0.05), (0.01, 0.05, 0.05)
+# How far off the wheels' stamps may be.
+WHEEL_TIMING_S = 0.02
+# Below this speed and rate of turn the wheels stand, and the base is as still as the third figure.
+STANDING_SPEED, STANDING_RATE, STANDING_SIGMA = 1e-3, 1e-3, 0.003
+# A wheel slips beyond this many standard deviations, and is not believed for this long after.
+SLIP_SIGMAS, SLIP_S = 3.5, 0.3
+# The wheels are set aside with a warning when they have not fitted for this long.
+WHEEL_MISFIT_S = 5.0
+
 # --- Health
 # The pose is lost when no sensor has corrected it for this long.
 UNAIDED_S = 0.35
@@ -88,6 +124,8 @@ LOST_SIGMA_M, LOST_SPAN_S = 0.2, 10.0
 # The filter has run away beyond this speed or its standard deviation, in m/s, or when the IMU
 # alone has changed the velocity by more than this step (m/s) and this much a second (m/s^2).
 TOP_SPEED, WORST_VELOCITY_SIGMA, PLAUSIBLE_SPEED_CHANGE = 100.0, 5.0, (3.0, 10.0)
+# More is believed if a scan agrees with the IMU, and this share of its points fit the map.
+CONFIRMING_SHARE = 0.5
 # The pose then goes on at its last credible velocity for this long, and gets uncertain by this
 # many m/s and rad/s.
 LONGEST_COAST_S, COAST_SIGMAS = 2.0, (3.0, 1.0)
@@ -95,6 +133,6 @@ LONGEST_COAST_S, COAST_SIGMAS = 2.0, (3.0, 1.0)
 # or in this many rad of turning. It takes on more where a scan's innovation exceeds the third.
 DRIFT_RANGES, DRIFT_ANGLE, DRIFT_INNOVATION = 2.0, 10.0, 2.5
 # Beyond this drift, as a standard deviation, planes that were last seen long ago are forgotten.
-FORGETTING_DRIFT_M = 0.25
+FORGETTING_M = 0.25
 # The scale error of travel that only the camera measures.
 VISUAL_SCALE_ERROR = 0.002

@@ -26,6 +26,7 @@ _OWN_FILE = re.compile(r"[0-9a-f]{32}\.(npz|points|json)")
 _POINT = np.dtype(
     [("position", "<f4", 3), ("colour", "<f4", 3), ("precision", "<f4"), ("keyframe", "<u4")]
 )
+_KEPT_FIELDS = ["position", "colour", "precision", "step"]  # of MAP_POINT
 _CHUNK_POINTS = 500_000
 
 
@@ -68,7 +69,9 @@ class Atlas:
             try:
                 with (self.folder / run.points.name).open("rb") as file:
                     while len(chunk := np.fromfile(file, _POINT, _CHUNK_POINTS)):
-                        yield chunk.astype(MAP_POINT)
+                        points = np.zeros(len(chunk), MAP_POINT)
+                        points[_KEPT_FIELDS] = chunk
+                        yield points
             except OSError as error:
                 raise self._unreadable(run.points, error) from None
 
@@ -164,7 +167,7 @@ class AtlasWriter:
                     self._write(
                         f"{stem}.points",
                         lambda file: file.writelines(
-                            chunk.astype(_POINT).tobytes() for chunk in points
+                            chunk[_KEPT_FIELDS].astype(_POINT).tobytes() for chunk in points
                         ),
                     ),
                 )

@@ -7,7 +7,7 @@ from typing import BinaryIO
 import numpy as np
 
 from mvlivo.slam.ba.clusters import CLUSTER
-from mvlivo.slam.graph import EDGE, NODE, Graph
+from mvlivo.slam.graph import EDGE, FIX, NODE, Graph
 from mvlivo.slam.keyframe import Keyframe
 from mvlivo.slam.loops import scan_context
 from mvlivo.slam.loops.appearance import Thumbnail
@@ -71,6 +71,7 @@ def write_arrays(file: BinaryIO, keyframes: list[Keyframe], graph: Graph) -> Non
         pictures=np.concatenate([thumbnail.grey.ravel() for thumbnail in thumbnails]),
         nodes=graph.nodes.astype(_NODE),
         edges=graph.edges.astype(_EDGE),
+        fixes=graph.fixes,
     )
 
 
@@ -79,13 +80,14 @@ def read_arrays(path: Path, earlier: int) -> tuple[list[Keyframe], Graph]:
     try:
         with np.load(path, allow_pickle=False) as archive:
             arrays = {name: archive[name] for name in _TYPES}
+            fixes = archive["fixes"].astype(FIX) if "fixes" in archive else np.zeros(0, FIX)
     except (OSError, KeyError, ValueError, EOFError, TypeError, zipfile.BadZipFile) as error:
         raise ValueError(f"cannot be read ({error})") from None
     if wrong := [name for name, dtype in _TYPES.items() if arrays[name].dtype != dtype]:
         raise ValueError(f"has the wrong type of {wrong[0]}")
     rows = arrays["keyframes"]
-    graph = Graph(arrays["nodes"].astype(NODE), arrays["edges"].astype(EDGE))
-    ends = np.concatenate([graph.edges["first"], graph.edges["second"]])
+    graph = Graph(arrays["nodes"].astype(NODE), arrays["edges"].astype(EDGE), fixes)
+    ends = np.concatenate([graph.edges["first"], graph.edges["second"], fixes["node"]])
     if len(graph.nodes) != earlier + len(rows) or not np.isin(ends, range(len(graph.nodes))).all():
         raise ValueError("has a graph that does not match the keyframes")
     counts = [*rows["counts"].T, rows["picture_shape"].prod(1)]

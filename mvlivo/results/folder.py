@@ -24,6 +24,7 @@ _RESULT_FILES = (
     "map.png",
     "report.html",
     "calibration.json",
+    "georeference.json",
     "summary.json",
     "config.yaml",
 )

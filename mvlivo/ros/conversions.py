@@ -4,13 +4,15 @@ import array
 
 import numpy as np
 from builtin_interfaces.msg import Time
-from geometry_msgs.msg import Pose, PoseStamped, Quaternion, TransformStamped, Vector3
-from nav_msgs.msg import Odometry
-from sensor_msgs.msg import Image, PointCloud2
+from geometry_msgs.msg import Pose, Quaternion, TransformStamped, Vector3
+from nav_msgs.msg import OccupancyGrid, Odometry
+from sensor_msgs.msg import Image, NavSatFix, NavSatStatus, PointCloud2
 from std_msgs.msg import Header
 
-from mvlivo.geometry import so3
-from mvlivo.measurements import ColouredCloud, Estimate
+from mvlivo.geometry import se3, so3
+from mvlivo.geometry.earth import Georeference
+from mvlivo.maps.grid import Grid
+from mvlivo.measurements import Estimate
 from mvlivo.ros.interop import float_cloud
 
 
@@ -42,10 +44,6 @@ def odometry(estimate: Estimate, T_imu_base: np.ndarray, frame: str, base_frame:
     return message
 
 
-def pose_stamped(message: Odometry) -> PoseStamped:
-    return PoseStamped(header=message.header, pose=message.pose.pose)
-
-
 def transform(head: Header, child: str, pose: Pose) -> TransformStamped:
     message = TransformStamped(header=head, child_frame_id=child)
     message.transform.translation = Vector3(x=pose.position.x, y=pose.position.y, z=pose.position.z)
@@ -53,12 +51,32 @@ def transform(head: Header, child: str, pose: Pose) -> TransformStamped:
     return message
 
 
-def coloured_cloud(head: Header, cloud: ColouredCloud) -> PointCloud2:
+def coloured_cloud(head: Header, points: np.ndarray, colours: np.ndarray) -> PointCloud2:
     """The field `rgb` holds the bytes blue, green, red and 0, as RViz reads it."""
-    table = np.zeros((len(cloud.points), 4), np.float32)
-    table[:, :3] = cloud.points
-    table.view(np.uint8)[:, 12:15] = cloud.colours[:, ::-1]
+    table = np.zeros((len(points), 4), np.float32)
+    table[:, :3] = points
+    table.view(np.uint8)[:, 12:15] = colours[:, ::-1]
     return float_cloud(head, ("x", "y", "z", "rgb"), table)
+
+
+def occupancy_grid(head: Header, grid: Grid) -> OccupancyGrid:
+    message = OccupancyGrid(header=head)
+    message.info.map_load_time, message.info.resolution = head.stamp, grid.resolution
+    message.info.height, message.info.width = grid.cells.shape
+    message.info.origin = pose(se3.pose(np.eye(3), grid.origin))
+    message.data = array.array("b", grid.cells.tobytes())
+    return message
+
+
+def fix(head: Header, georeference: Georeference, position: np.ndarray) -> NavSatFix:
+    message = NavSatFix(
+        header=head, position_covariance_type=NavSatFix.COVARIANCE_TYPE_APPROXIMATED
+    )
+    message.status.status = NavSatStatus.STATUS_FIX
+    place = georeference.places(position[None])[0]
+    message.latitude, message.longitude, message.altitude = place.tolist()
+    message.position_covariance = georeference.covariance_at(position).ravel()
+    return message
 
 
 def image(head: Header, rgb: np.ndarray) -> Image:

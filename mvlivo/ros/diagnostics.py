@@ -8,8 +8,10 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
+from mvlivo.inputs.camera import CAMERA
+from mvlivo.inputs.imu import IMU
+from mvlivo.inputs.lidar import LIDAR
 from mvlivo.inputs.sensor import Sensor
-from mvlivo.inputs.sensors import CAMERA, IMU, LIDAR
 from mvlivo.ros.worker import Worker
 
 

@@ -6,9 +6,10 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Callable
 from typing import NamedTuple
 
+from mvlivo.inputs.camera import CAMERA
+from mvlivo.inputs.lidar import LidarInput
 from mvlivo.inputs.messages import RawMessage
 from mvlivo.inputs.sensor import Sensor
-from mvlivo.inputs.sensors import CAMERA, LidarInput
 
 _SCANS_TO_SHED_IMAGES = 15
 _START_UP_SLACK = 3  # times each limit: start-up holds the estimator for a second or two

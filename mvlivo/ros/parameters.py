@@ -3,7 +3,7 @@
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.node import Node
 
-from mvlivo.config.files import FORMAT_VERSION, check_version, load_config
+from mvlivo.config.files import FORMAT_VERSION, check_version, load_config, parse_assignment
 from mvlivo.config.schema import Config, settings
 
 _OF_ROS_ITSELF = ("use_sim_time", "start_type_description_service", "qos_overrides.")
@@ -22,9 +22,11 @@ def declare_config(node: Node, own: dict[str, str] | None = None) -> Config:
     for name in given:  # rclpy declared them, but without descriptions
         node.undeclare_parameter(name)
     texts = {"config": "A preset or a YAML file. Other parameters override it.", **(own or {})}
+    texts["set"] = "Lines of KEY=VALUE, as for `mvlivo run -s`. The launch file fills it."
     for name, description in texts.items():
         _declare(node, name, str(given.pop(name, None) or ""), description)
     check_version(given.pop("format_version", FORMAT_VERSION), "The parameter file")
+    given |= dict(map(parse_assignment, node.get_parameter("set").value.splitlines()))
     config = load_config(node.get_parameter("config").value, given)
     for setting in settings(config):
         value = (list(setting.value) or None) if isinstance(setting.value, tuple) else setting.value

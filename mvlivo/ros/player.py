@@ -3,7 +3,8 @@
 import array
 import threading
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +18,15 @@ from sensor_msgs.msg import PointCloud2, PointField
 from mvlivo.config.schema import Config
 from mvlivo.errors import ConfigError, InputError
 from mvlivo.inputs import topics
-from mvlivo.inputs.bag import choose_topics
+from mvlivo.inputs.bag import TF_MESSAGES, choose_topics
 from mvlivo.inputs.bag_files import BagFiles
+from mvlivo.inputs.camera import MASK
 from mvlivo.inputs.clouds import read_cloud
-from mvlivo.inputs.messages import POINT_CLOUD, TF_MESSAGE, RawMessage, typestore
+from mvlivo.inputs.frames import FrameTree
+from mvlivo.inputs.lidar import LidarInput
+from mvlivo.inputs.messages import POINT_CLOUD, TF_MESSAGE, RawMessage, deserialise, typestore
 from mvlivo.inputs.opening import open_bags
 from mvlivo.inputs.recording import replay_window
-from mvlivo.inputs.sensors import MASK, LidarInput
 from mvlivo.journal import Journal, log
 from mvlivo.ros import conversions
 from mvlivo.ros.interop import message_class
@@ -33,7 +36,12 @@ _CLOCK_PERIOD_NS = 20_000_000
 _STATIC_TF_DEPTH = 1000
 _SETTLE_S = 0.5  # for the node's other subscriptions to match too
 _LIVOX_POINT = np.dtype(
-    [("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("offset_time", "<u4"), ("tag", "u1")]
+    [
+        *((axis, "<f4") for axis in "xyz"),
+        ("offset_time", "<u4"),
+        ("tag", "u1"),
+        ("reflectivity", "u1"),
+    ]
 )
 
 
@@ -62,7 +70,14 @@ class Player:
             for sensor, topic in chosen.items()
             if sensor != MASK and not (sensor.is_optional(named) and sensor.is_dispensable(chosen))
         ]
-        depths = dict.fromkeys([*masks, *topics.calibration_topics(bags.types)], MASK.qos_depth)
+        # Of /tf, only the fixed links are played. The others would fight the node's own.
+        self._tree, calibration = FrameTree(), topics.calibration_topics(bags.types)
+        moving = [name for name in calibration if name.rpartition("/")[2] == "tf"]
+        for _, raw in islice(bags.messages(moving), TF_MESSAGES):
+            with suppress(InputError):
+                self._tree.add(deserialise(raw), is_static=False)
+        self._fixed = _publisher(node, "/tf_static", TF_MESSAGE, 1) if self._tree.links else None
+        depths = dict.fromkeys({*masks, *calibration} - {*moving}, MASK.qos_depth)
         depths |= {topic: sensor.qos_depth for sensor, topic in chosen.items()}
         self._publishers = {
             topic: _publisher(node, topic, bags.types[topic], depth)
@@ -80,6 +95,14 @@ class Player:
         static = set(topics.static_tf_topics(bags.types))
         for _, raw in bags.messages(static):
             self.publish(raw)
+        if self._fixed is not None:
+            links = [
+                conversions.transform(
+                    conversions.header(start_ns, parent), child, conversions.pose(T)
+                )
+                for child, (parent, T) in self._tree.links.items()
+            ]
+            self._fixed.publish(self._fixed.msg_type(transforms=links))
         stop.wait(_SETTLE_S)
 
         log.info("Playing %.1f s.", (stop_ns - start_ns) / 1e9)

@@ -8,17 +8,22 @@ import numpy as np
 
 from mvlivo.config.schema import Config
 from mvlivo.geometry import se3
+from mvlivo.inputs.camera import CAMERA
 from mvlivo.inputs.decoder import Decoder
 from mvlivo.inputs.first_messages import FirstMessages
+from mvlivo.inputs.gnss import GNSS
+from mvlivo.inputs.imu import IMU
+from mvlivo.inputs.lidar import LidarInput, mounting, silent_lidars
 from mvlivo.inputs.recording import without_camera
 from mvlivo.inputs.sensor import Sensor
-from mvlivo.inputs.sensors import IMU, LidarInput, mounting, sensors_in_use, silent_lidars
+from mvlivo.inputs.sensors import sensors_in_use
+from mvlivo.inputs.wheel import WHEEL
 from mvlivo.journal import log
 from mvlivo.ros.message_queue import Arrival
 from mvlivo.ros.subscriptions import Subscriptions
 
 _HOLD_S = 4.0  # of data, so that a short wait loses nothing
-_LATECOMER_WAIT_S = 2.0  # after the first scans, for a camera and the other LiDARs
+_LATECOMER_WAIT_S = 2.0  # after the first scans, for the sensors that a run can do without
 _REMIND_S = 10.0
 
 
@@ -59,15 +64,14 @@ class Preparation:
             for lidar in silent_lidars(config, first)
             if lidar in chosen or not lidar.is_optional(config)
         ]
-        if missed and patient:
+        aids = [aid for aid in (WHEEL, GNSS) if aid.in_use(config)]
+        if (missed or not all(map(first.has_enough, aids))) and patient:
             return None
         completed, faults = first.complete(config, sensors_in_use(config))
         no_camera = not (config.camera.topic or self._subscriptions.camera_on_offer)
         if faults and config.mode == "livo" and no_camera:
             lio = config.updated({"mode": "lio"})
             completed, faults = first.complete(lio, sensors_in_use(lio))
-            if not faults and patient:
-                return None
         if not faults:
             frame, T_imu_frame = self._body(completed)
             base = config.ros.base_frame.lstrip("/") or frame
@@ -75,7 +79,7 @@ class Preparation:
                 for lidar in missed:
                     text = f"{first.lack(lidar, config)} The run starts without it."
                     self._journal.notice(f"no_{lidar.name}", text)
-                self._note_choices(config, completed, base)
+                self._note_parents(config, base)
                 decoder = Decoder(completed, first, live=True)
                 return RunSetup(decoder, base, T_imu_frame @ T_frame_base)
             faults = [
@@ -98,13 +102,32 @@ class Preparation:
                 T = se3.inverse(mounting(config.lidar)) @ mounting(lidar)
         return self._first.frame(sensor).lstrip("/") or "imu", T
 
-    def _note_choices(self, wanted: Config, completed: Config, base: str) -> None:
-        if completed.mode != wanted.mode:
-            without_camera(wanted, self._journal)
-        if wanted.ros.publish_tf and (root := self._first.tree.root(base)) != base:
+    def with_late_camera(self, running: Config) -> Config | None:
+        """A run that started without a camera takes one as soon as all of it is known."""
+        if running.mode == self._config.mode:
+            return None
+        if CAMERA not in self._subscriptions.chosen or not self._first.has_enough(CAMERA):
+            if time.monotonic() - (self._first_scan_at or 0) > _LATECOMER_WAIT_S:
+                without_camera(running, self._journal)
+            return None
+        values = {"mode": "livo", CAMERA.topic_key: self._subscriptions.chosen[CAMERA]}
+        completed, faults = self._first.complete(running.updated(values), [CAMERA])
+        if faults and time.monotonic() >= self._remind_at:
+            self._remind_at = time.monotonic() + _REMIND_S
+            log.warning("The camera is not used yet. %s", " ".join(faults))
+        return None if faults else completed
+
+    def _note_parents(self, config: Config, base: str) -> None:
+        tree, link = self._first.tree, f"{config.ros.odom_frame} -> {base}"
+        if config.ros.publish_tf and (root := tree.root(base)) != base:
             self._journal.notice(
                 "two_parents",
-                f"{base!r} already hangs under {root!r} in /tf_static, so "
-                f"{wanted.ros.odom_frame} -> "
-                f"{base} gives it a second parent. Set ros.base_frame to {root}.",
+                f"{base!r} already hangs under {root!r} in TF, so {link} gives it a second parent. "
+                f"Set ros.base_frame to {root}.",
+            )
+        elif config.ros.publish_tf and base in tree.moving:
+            self._journal.notice(
+                "two_parents",
+                f"Another node sends {tree.moving[base]} -> {base} on /tf, so {link} gives it a "
+                "second parent. Turn that off, or set ros.publish_tf to false.",
             )

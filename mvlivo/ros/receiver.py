@@ -2,6 +2,7 @@
 
 For each message, rclpy's executor builds a wait set of the whole node, in Python, and the estimator
 cannot run meanwhile. Its EventsExecutor builds none, but Jazzy's crashes on a service that awaits.
+So this uses rclpy's private wait set, and leaves the work to the executor if that has changed.
 """
 
 import threading
@@ -11,15 +12,19 @@ from typing import Any
 
 from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
 from rclpy.exceptions import InvalidHandle
-from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.node import Node
+
+from mvlivo.journal import log
 
 _ROUND_S = 0.05  # after which a new subscription, or the end, is noticed
 
 
 class _HiddenGroup(MutuallyExclusiveCallbackGroup):
+    is_hidden = True
+
     def can_execute(self, entity: Any) -> bool:
-        return False  # QoS events too: in Fast DDS, each message wakes whoever waits for those
+        # QoS events too: in Fast DDS, each message wakes whoever waits for those.
+        return not self.is_hidden and super().can_execute(entity)
 
 
 class Receiver:
@@ -36,6 +41,15 @@ class Receiver:
         self._thread.join()
 
     def _work(self) -> None:
+        try:
+            self._serve()
+        except Exception as error:  # rclpy promises nothing of its private parts
+            self.group.is_hidden = False
+            log.warning(
+                "This rclpy's wait set is not as expected (%r); that costs some CPU.", error
+            )
+
+    def _serve(self) -> None:
         while not self._stopping.is_set():
             with ExitStack() as in_use:  # a subscription is not destroyed before it is let go
                 held = []
@@ -50,6 +64,8 @@ class Receiver:
                     self._stopping.wait(_ROUND_S)
 
     def _take_for_a_round(self, subscriptions: list[Any]) -> None:
+        from rclpy.impl.implementation_singleton import rclpy_implementation
+
         context: Any = self._node.context.handle
         end = time.monotonic() + _ROUND_S
         wait_set = rclpy_implementation.WaitSet(len(subscriptions), 0, 0, 0, 0, 0, context)

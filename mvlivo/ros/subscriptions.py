@@ -10,9 +10,10 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from mvlivo.config.schema import Config
 from mvlivo.errors import InputError
 from mvlivo.inputs import topics
+from mvlivo.inputs.camera import CAMERA
 from mvlivo.inputs.messages import CAMERA_INFO, TF_MESSAGE, RawMessage
 from mvlivo.inputs.sensor import Sensor
-from mvlivo.inputs.sensors import CAMERA, SENSOR_TYPES, sensors_in_use
+from mvlivo.inputs.sensors import SENSOR_TYPES, sensors_in_use
 from mvlivo.journal import log
 from mvlivo.ros.interop import message_class
 from mvlivo.ros.message_queue import MessageQueue
@@ -59,7 +60,8 @@ class Subscriptions:
         problems = {sensor: self._connect(sensor, types) for sensor in self.sensors}
         self.problems = {sensor: problem for sensor, problem in problems.items() if problem}
         for topic in topics.calibration_topics(types):
-            if needs_calibration or types[topic] == TF_MESSAGE:
+            is_followed = types[topic] == TF_MESSAGE and self._config.ros.publish_map_tf
+            if needs_calibration or is_followed or topic.endswith("tf_static"):
                 try:
                     self._subscribe(None, topic, types[topic])
                 except InputError as error:
@@ -108,7 +110,7 @@ class Subscriptions:
             topic: type_name
             for topic, type_names in graph.items()
             for type_name in type_names
-            if type_name in _KNOWN_TYPES
+            if (type_name in _KNOWN_TYPES or topics.packet_topics({topic: type_name}))
             and topic not in outputs
             and self._node.count_publishers(topic)
         }

@@ -13,19 +13,26 @@ from rclpy.node import Node
 
 from mvlivo.config.schema import Config
 from mvlivo.errors import InputError, MvlivoError, OutputError
+from mvlivo.inputs.camera import CAMERA, MASK
 from mvlivo.inputs.decoder import Decoder
 from mvlivo.inputs.detector_process import DetectorProcess
 from mvlivo.inputs.first_messages import FirstMessages
+from mvlivo.inputs.imu import IMU
+from mvlivo.inputs.lidar import LidarInput
 from mvlivo.inputs.masking import fixed_masks
 from mvlivo.inputs.sensor import Sensor
-from mvlivo.inputs.sensors import CAMERA, IMU, LidarInput
 from mvlivo.journal import Journal, log
+from mvlivo.maps.stored_grid import atlas_grid
 from mvlivo.measurements import Estimate
+from mvlivo.odometry.estimator import Estimator
 from mvlivo.results.folder import ResultFolder
+from mvlivo.ros.clock_steps import ClockSteps
+from mvlivo.ros.grid import GridPublisher
 from mvlivo.ros.initial_pose import InitialPose
 from mvlivo.ros.message_queue import Arrival, MessageQueue
+from mvlivo.ros.other_odometry import OtherOdometry
 from mvlivo.ros.preparation import Preparation
-from mvlivo.ros.publishers import Publishers
+from mvlivo.ros.publishers import Frames, Publishers
 from mvlivo.ros.subscriptions import Subscriptions
 from mvlivo.runtime.backend_process import BackendProcess
 from mvlivo.runtime.pipeline import Pipeline
@@ -36,7 +43,7 @@ _SCANS_TO_CATCH_UP = 100
 
 
 class Worker:
-    """A run lasts from one start to a reset, a jump back in time or the shutdown."""
+    """A run lasts from one start to a reset, a bag's starting over, or the shutdown."""
 
     def __init__(
         self,
@@ -55,19 +62,30 @@ class Worker:
         self.latest: Estimate | None = None
         self.latencies: deque[float] = deque(maxlen=100)  # from a scan's last input to its odometry
         self._config, self._next_folder = config, first_folder
-        self._publishers, self._first = Publishers(node, config.ros), FirstMessages(self.journal)
+        self._publishers, self._first = Publishers(node, config), FirstMessages(self.journal)
         self.preparation = Preparation(config, self._first, self.subscriptions)
         self._initial_pose = InitialPose(
             node, config, backend.prior_cloud if backend else np.zeros((0, 3))
         )
         self._decoder: Decoder | None = None
-        self._T_imu_base = np.eye(4)
+        self._is_replay = bool(node.get_parameter("use_sim_time").value)
+        self._arrival_time, self._sent_ns = 0.0, -1
         self._saving: Future[str] | None = None  # the last run
         self._requests: deque[tuple[Callable[[], Future[str]], Future[Future[str]]]] = deque()
         self._writer = ThreadPoolExecutor(1, "mvlivo-save")
+        self._grid: GridPublisher | None = None
+        if config.grid.publish:
+            stored = atlas_grid(config) if config.slam.localize else None
+            self._grid = GridPublisher(node, config, self._writer, stored)
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._work, name="mvlivo-estimate")
         self._thread.start()
+
+    @property
+    def awaits_camera(self) -> bool:
+        """Whether a camera has come that the run does not use yet."""
+        pipeline, is_offered = self.pipeline, self.subscriptions.camera_on_offer
+        return is_offered and pipeline is not None and pipeline.config.mode != self._config.mode
 
     def request(self, action: Callable[[], Future[str]]) -> Future[Future[str]]:
         """Have `save` or `reset` run between two messages."""
@@ -86,12 +104,13 @@ class Worker:
         saved = None
         try:
             if self.pipeline is not None:
-                self._send(self.pipeline.finish())
+                self.pipeline.finish()
                 if self.pipeline.folder or (self._config.slam.atlas and self.pipeline.scans):
                     saved = self._saving = self._save(self.pipeline)
         finally:
             self.pipeline, self.latest = None, None
             self.journal = self._first.journal = Journal()
+            self._first.tree.moving.pop(self._frames.base if self._decoder else "", None)  # our own
             self.preparation = Preparation(self._config, self._first, self.subscriptions)
         return saved or self._writer.submit(str, "There was no result folder to save to.")
 
@@ -140,7 +159,9 @@ class Worker:
 
     def _handle(self, arrival: Arrival | None) -> None:
         if arrival is not None:
-            self._first.observe(arrival.raw, arrival.sensor)
+            sensor = arrival.sensor
+            if self.pipeline is None or sensor is None or not self._first.has_enough(sensor):
+                self._first.observe(arrival.raw, sensor)
             if self.pipeline is None:
                 self.preparation.hold(arrival)
             else:
@@ -148,8 +169,14 @@ class Worker:
         if self.pipeline is None and (arrival is None or isinstance(arrival.sensor, LidarInput)):
             self._start_if_ready()
         if self.pipeline is not None and not self.queue.scans_waiting:
-            self._publishers.send_views(self.pipeline)
             self.pipeline.sequencer.work_ahead()
+            if self.latest and (arrival is None or not self.pipeline.sequencer.queue.pose_is_due):
+                self._publishers.send_view(self.pipeline)
+                if self._grid is not None:
+                    stamp_ns = self._frames.on_clock(self.latest.stamp_ns)
+                    self._grid.refresh(
+                        self.pipeline, self._publishers.map_frame(np.eye(4)), stamp_ns
+                    )
 
     def _start_if_ready(self) -> None:
         held = self.preparation.held
@@ -157,16 +184,25 @@ class Worker:
             return  # this run must start from the atlas that the last one leaves
         if not held or (setup := self.preparation.setup()) is None:
             return
-        self.pipeline = Pipeline(setup.decoder.config, self.journal, None, self._backend)
-        self._decoder = setup.decoder
-        self._T_imu_base, self.queue.starting = setup.T_imu_base, True
+        config = setup.decoder.config
+        self.pipeline = Pipeline(config, self.journal, None, self._backend, live=True)
+        self.pipeline.sequencer.pose_listeners.append(self._send)
+        self._decoder, self.queue.starting, self._sent_ns = setup.decoder, True, -1
+        reference = IMU if config.mode != "lo" else LidarInput(next(iter(setup.decoder.sections)))
+        self._steps, other = ClockSteps(reference, self._is_replay, self.journal), None
+        if config.ros.publish_map_tf and not config.ros.publish_tf:
+            other = OtherOdometry(config.ros.odom_frame, setup.base_frame, self._first.tree)
+        camera = self._first.frame(CAMERA)
+        self._frames = Frames(
+            setup.base_frame, setup.T_imu_base, camera, self._steps.on_clock, other
+        )
         for mask in self._fixed_masks:
             self.pipeline.add(mask)
-        self._publishers.begin(setup.base_frame, setup.T_imu_base, self._first.frame(CAMERA))
+        self._publishers.begin(self._frames, self.journal)
         log.info(
             "Running in mode %s: %s -> %s.",
-            setup.decoder.config.mode,
-            setup.decoder.config.ros.odom_frame,
+            config.mode,
+            config.ros.odom_frame,
             setup.base_frame,
         )
         if self._config.ros.output:
@@ -180,15 +216,23 @@ class Worker:
 
     def _estimate(self, arrival: Arrival) -> None:
         pipeline, decoder = self.pipeline, self._decoder
-        if pipeline is None or decoder is None or arrival.sensor is None:
+        if pipeline is None or decoder is None:
             return
+        if arrival.sensor is None:
+            if (other := self._frames.other_odometry) and arrival.raw.topic.endswith("/tf"):
+                other.hear(arrival.raw)
+            return
+        if arrival.sensor != IMU and (config := self.preparation.with_late_camera(pipeline.config)):
+            self._add_camera(config, pipeline, decoder)
         if (measurement := decoder.decode(arrival.sensor, arrival.raw)) is None:
             return
-        if estimates := pipeline.add(measurement):
-            self._send(estimates)
+        stamp_ns = self._steps.unbroken(arrival.sensor, measurement.stamp_ns, arrival.time)
+        if stamp_ns != measurement.stamp_ns:
+            measurement = measurement._replace(stamp_ns=stamp_ns)
+        self._arrival_time = arrival.time
+        if pipeline.add(measurement):
             if not self.queue.scans_waiting or pipeline.scans > _SCANS_TO_CATCH_UP:
                 self.queue.starting = False
-            self.latencies.append(time.monotonic() - arrival.time)
             pipeline.flush()
         if arrival.sensor == IMU:
             self._publishers.send_prediction(pipeline)
@@ -198,19 +242,32 @@ class Worker:
             log.warning("The clock jumped back, so the run starts over.")
             self.reset()
 
+    def _add_camera(self, config: Config, pipeline: Pipeline, decoder: Decoder) -> None:
+        decoder.add_camera(config)
+        pipeline.add_camera(config)
+        for mask in self._fixed_masks:
+            pipeline.add(mask)
+        self._publishers.frames = self._frames._replace(camera=self._first.frame(CAMERA))
+        log.info("The camera has come, so the run goes on in mode livo.")
+
     def _detect(self, detector: DetectorProcess, pipeline: Pipeline, image: Arrival) -> None:
         if (mask := detector.exchange(image.raw)) is not None:
-            pipeline.add(mask)
-
-    def _send(self, estimates: list[Estimate]) -> None:
-        backend = self.pipeline.backend if self.pipeline else None
-        if backend and (picked := self._initial_pose.take()):
-            backend.set_guess(*picked, self._T_imu_base)
-        for estimate in estimates:
-            self._publishers.send_estimate(
-                estimate, backend.status.T_map_odom if backend else np.eye(4)
+            pipeline.add(
+                mask._replace(stamp_ns=self._steps.unbroken(MASK, mask.stamp_ns, image.time))
             )
-            self.latest = estimate
+
+    def _send(self, estimate: Estimate, estimator: Estimator) -> None:
+        if estimate.stamp_ns <= self._sent_ns:  # a restart goes over the last second again
+            return
+        backend = self.pipeline.backend if self.pipeline else None
+        T_backend_world = backend.status.T_map_odom if backend else np.eye(4)
+        self._publishers.send_estimate(estimate, estimator, T_backend_world)
+        self.latencies.append(time.monotonic() - self._arrival_time)
+        self.latest, self._sent_ns = estimate, estimate.stamp_ns
+        if backend and not (backend.status.lost or estimate.lost):
+            self._publishers.send_fix(estimate, backend.status)
+        if backend and (picked := self._initial_pose.take()):
+            backend.set_guess(*picked, self._frames.T_imu_base)
 
     def _note_shed(self, sensor: Sensor) -> None:
         self.journal.drop(

@@ -16,6 +16,7 @@ from mvlivo.slam.corrections import Status
 from mvlivo.slam.graph import Graph
 from mvlivo.slam.localisation.localiser import LocalisationResult, Localiser, PoseGuess
 from mvlivo.slam.localisation.prior_map import PriorMap
+from mvlivo.slam.loops.free_space import contradicts
 from mvlivo.slam.mapper import Mapper, MappingResult
 
 _PREVIEW_POINTS = 300_000
@@ -44,6 +45,7 @@ class Backend:
         mapper.finish()
         places = mapper.closer.places
         places.find(places.keyframes[0], np.arange(1), {0: np.eye(4)})
+        contradicts(places.keyframes[0], places.keyframes[0], np.eye(4), config.map.voxel_size_m)
 
     def begin(self, config: Config, atlas: Atlas | None) -> None:
         if config.slam.localize:

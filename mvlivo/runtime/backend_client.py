@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvlivo.config.schema import SlamConfig
+from mvlivo.config.schema import Config
 from mvlivo.errors import InputError, MvlivoError, OutputError
 from mvlivo.journal import Journal, log
 from mvlivo.maps import rebuilding
 from mvlivo.maps.store import MapStore
-from mvlivo.measurements import MAP_POINT, Trajectory
+from mvlivo.measurements import MAP_POINT, GnssFix, Trajectory
 from mvlivo.odometry.frames import OdometryFrame
 from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.results.atlas import AtlasWriter
@@ -70,6 +70,9 @@ class BackendClient:
             if (status := self._result(self._calls.popleft())) is not None:
                 self._note(status, frame.belief.stamp_ns)
 
+    def add_fix(self, fix: GnssFix) -> None:
+        self._builder.fixes.append(fix)
+
     def set_guess(self, position: np.ndarray, yaw: float, T_imu_frame: np.ndarray) -> None:
         """Tell the localiser roughly where a frame of the rig is now."""
         self._calls.append(self._call(Backend.set_guess, PoseGuess(position, yaw, T_imu_frame)))
@@ -84,16 +87,18 @@ class BackendClient:
         chunks = store.chunks(self._sequencer.colour_map.points)
         return BackendSnapshot(calls, self._sequencer.poses.copy(), chunks, store.folder)
 
-    def corrected(self, snapshot: BackendSnapshot, odometry: RunResult) -> RunResult:
+    def corrected(
+        self, snapshot: BackendSnapshot, odometry: RunResult, quiet: bool = False
+    ) -> RunResult:
         """Waits for the back end. Without corrections, the odometry's path and map stay."""
         if (result := self._last_result(snapshot)) is None:
             return odometry
         mapping = isinstance(result, MappingResult)
         reported = odometry._replace(
             facts={"slam" if mapping else "localization": result.facts},
-            warnings=tuple(_warnings(result.facts, self._config.slam)),
+            warnings=tuple(_warnings(result, self._config)),
         )
-        for text in reported.warnings:
+        for text in () if quiet else reported.warnings:
             log.warning("%s", text)
         if result.corrections is None:
             return reported
@@ -111,6 +116,7 @@ class BackendClient:
             trajectory=Trajectory(stamps_ns, result.corrections.at_stamps(stamps_ns) @ T_odom_imu),
             pieces=pieces,
             overview=overview,
+            georeference=result.georeference,
             loops=result.loops if mapping else odometry.loops,
         )
 
@@ -169,7 +175,7 @@ class BackendClient:
         store.folder = snapshot.scratch_folder
         if self._atlas is not None and isinstance(result, MappingResult):
             try:
-                for points in rebuilding.stored(self._atlas, result.graph):
+                for points in rebuilding.stored(self._atlas, result.graph, result.graph.maps()[-1]):
                     store.spill(points)
             except InputError as error:
                 self._journal.warn("atlas_points", f"map.ply lacks the earlier runs. {error}")
@@ -178,9 +184,18 @@ class BackendClient:
         return store
 
 
-def _warnings(facts: dict[str, object], slam: SlamConfig) -> list[str]:
-    """About the summary's entry `slam` or `localization`."""
-    texts = []
+def _warnings(result: MappingResult | LocalisationResult, config: Config) -> list[str]:
+    texts, facts, slam = [], result.facts, config.slam
+    if facts.get("fixes") == 0:
+        texts.append(
+            f"No fix on {config.gnss.topic} could be used, so the map has no place on Earth. Check "
+            "that the receiver has a fix, and set gnss.time_offset_s if it has a clock of its own."
+        )
+    elif result.georeference and not result.georeference.has_heading:
+        texts.append(
+            "The route is too short for its fixes to give a heading, so georeference.json places "
+            "only its start. Go some tens of metres under open sky."
+        )
     if facts.get("found") is False:
         texts.append(
             f"The run never found its place in {slam.localize}, so its results are in its own "

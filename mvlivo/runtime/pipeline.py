@@ -6,7 +6,9 @@ The command line and the node both drive this.
 import contextlib
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,17 +18,20 @@ import numpy as np
 from mvlivo.config.files import to_yaml
 from mvlivo.config.schema import Config
 from mvlivo.errors import OutputError
+from mvlivo.geometry import se3
 from mvlivo.journal import Journal, log
-from mvlivo.maps.cleaning import clean_saved_map
+from mvlivo.maps.cleaning import clean_saved_map, rays_near
+from mvlivo.maps.grid import Grid, occupancy_grid
 from mvlivo.maps.ray_log import LoggedScan, RayLog
 from mvlivo.maps.store import MapStore
-from mvlivo.measurements import ColouredCloud, Estimate, Measurement
+from mvlivo.measurements import Estimate, GnssFix, MapCloud, Measurement
 from mvlivo.odometry import results
 from mvlivo.odometry.frames import OdometryFrame
 from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.process import peak_memory_mb
 from mvlivo.results.folder import ResultFolder, whole_file
-from mvlivo.results.formats import tum_line, tum_text, write_ply
+from mvlivo.results.formats import intensity_path, map_writer, tum_line, tum_text
+from mvlivo.results.overlays import OverlayPicker
 from mvlivo.results.picture import draw_map
 from mvlivo.results.report.history import History
 from mvlivo.results.report.page import Run, page
@@ -37,10 +42,13 @@ if TYPE_CHECKING:
     from mvlivo.runtime.backend_process import BackendProcess
 
 
+MOST_LIVE_POSES = 200_000  # beyond this, the older half of the path is thinned
+
+
 @contextlib.contextmanager
 def open_backend(config: Config, live: bool) -> Iterator["BackendProcess | None"]:
     """The back end that the settings ask for, if any. It serves one pipeline after another."""
-    if not (config.slam.enabled or config.slam.atlas or config.slam.localize):
+    if not (config.slam.enabled or config.slam.atlas or config.slam.localize or config.gnss.topic):
         yield None
         return
     # Imported late, so that odometry alone starts as fast as it can.
@@ -58,23 +66,23 @@ class Pipeline:
         journal: Journal,
         folder: ResultFolder | None,
         backend: "BackendProcess | None" = None,
+        live: bool = False,
     ) -> None:
+        """A `live` run may last for days, so it keeps only so many poses."""
+        self.scans, self._live = 0, live
+        self._logs_rays = live and config.grid.publish and not config.slam.localize
         self.config, self.journal = config, journal
         self.folder: ResultFolder | None = None
         self._far_map = MapStore(config.map.point_spacing_m)
         self._spilling: threading.Thread | None = None
         self.sequencer = Sequencer(config, journal, self._spill)
         self.sequencer.listeners.append(self._note_frame)
-        self._history, self._rays = History(), RayLog(journal)
+        self._history, self._rays, self._overlay = History(), RayLog(journal), OverlayPicker()
         self.backend = backend.begin_run(self.sequencer, journal) if backend else None
-        self._unwritten: list[str] = []
+        self._unwritten: deque[str] = deque(maxlen=MOST_LIVE_POSES if live else None)
         self._launch_cpu_s = time.process_time()
         if folder is not None:
             self.write_to(folder)
-
-    @property
-    def scans(self) -> int:
-        return len(self.sequencer.poses)
 
     @property
     def _store(self) -> MapStore:
@@ -96,6 +104,8 @@ class Pipeline:
             self._unwritten.clear()
 
     def add(self, measurement: Measurement) -> list[Estimate]:
+        if isinstance(measurement, GnssFix) and self.backend is not None:
+            self.backend.add_fix(measurement)
         estimates = self.sequencer.add(measurement)
         return estimates and self._record(estimates)
 
@@ -105,7 +115,7 @@ class Pipeline:
             self.backend.finish()
         return estimates
 
-    def overview(self, most: int, T: np.ndarray) -> ColouredCloud:
+    def overview(self, most: int, T: np.ndarray) -> MapCloud:
         return self._store.overview(self.sequencer.colour_map.points, most, T)
 
     def snapshot(self) -> Callable[[], Path]:
@@ -126,6 +136,29 @@ class Pipeline:
 
         return write
 
+    def snapshot_grid(self, T: np.ndarray) -> Callable[[], Grid]:
+        """A function that makes the grid of the map as it is now, moved by T, from any thread."""
+        result, scans, backend = self._odometry_result(), list(self._rays.scans), self.backend
+        snapshot = backend and backend.snapshot(self._store)
+
+        def make() -> Grid:
+            best = (
+                backend.corrected(snapshot, result, quiet=True) if backend and snapshot else result
+            )
+            points = se3.apply(T, MapCloud.joined(best.pieces).points)
+            path = best.trajectory._replace(T_world_imu=T @ best.trajectory.T_world_imu)
+            rays = partial(rays_near, scans=scans, trajectory=path) if scans else None
+            return occupancy_grid(points, path.T_world_imu[:, :3, 3], rays, self.config.grid)
+
+        return make
+
+    def add_camera(self, config: Config) -> None:
+        """Go on in mode livo, with the camera that `config` adds."""
+        self.config = config
+        self.sequencer.add_camera(config)
+        if self.folder is not None:
+            self.write_to(self.folder)
+
     def snapshot_atlas(self) -> Callable[[], None]:
         """As `snapshot`, for a run that has an atlas and can get no folder."""
         assert self.backend is not None
@@ -138,8 +171,8 @@ class Pipeline:
         calibration = results.camera_calibration(self.sequencer)
         refined = results.calibration_document(self.sequencer)
         uncorrected = self._odometry_result()
-        logged_scans = list(self._rays.scans)
-        spans, overlay_frame = list(self._history.spans), self._history.overlay_frame
+        logged_scans = list(self._rays.scans) if self.config.map.clean else []
+        spans, overlay = list(self._history.spans), copy(self._overlay)
 
         def write() -> Path:  # the most precious first, in case the disk fills
             result, views = correct(uncorrected), None
@@ -148,8 +181,11 @@ class Pipeline:
                     folder.write_text("trajectory.tum", tum_text(result.trajectory))
                     if refined:
                         folder.write_json("calibration.json", refined)
-                    with whole_file(folder.path / "map.ply") as file:
-                        write_ply(file, result.pieces)
+                    if result.georeference is not None:
+                        folder.write_json("georeference.json", result.georeference.document())
+                    with map_writer(folder.path / "map.ply") as writer:
+                        for cloud in result.pieces:
+                            writer.append(cloud)
                 result, removed = self._cleaned(result, logged_scans, folder)
                 with self.journal.stage("save"), whole_file(folder.path / "map.png") as file:
                     path = result.trajectory.T_world_imu[:, :3, 3]
@@ -164,7 +200,7 @@ class Pipeline:
                 result.trajectory,
                 result.loops,
                 spans,
-                overlay_frame,
+                overlay,
                 calibration,
                 views,
             )
@@ -179,11 +215,12 @@ class Pipeline:
 
     def _cleaned(
         self, result: RunResult, scans: list[LoggedScan], folder: ResultFolder
-    ) -> tuple[RunResult, ColouredCloud | None]:
+    ) -> tuple[RunResult, MapCloud | None]:
         """Clean map.ply in place if that was asked for, and also return some removed points."""
         paths = folder.path / "map.ply", folder.path / "removed.ply"
-        with contextlib.suppress(OSError):
-            paths[1].unlink()  # an earlier save's does not go with this map
+        for stale in (paths[1], intensity_path(paths[1])):  # an earlier save's
+            with contextlib.suppress(OSError):
+                stale.unlink()
         if not scans:
             return result, None
         log.info("Cleaning the map with the rays of %d scans.", len(scans))
@@ -199,7 +236,8 @@ class Pipeline:
 
     def _note_frame(self, frame: OdometryFrame) -> None:
         self._history.add(frame)
-        if self.config.map.clean:
+        self._overlay.add(frame)
+        if self.config.map.clean or self._logs_rays:
             with self.journal.stage("log_rays"):
                 self._rays.add(frame)
         if self.backend is not None:
@@ -217,6 +255,10 @@ class Pipeline:
         self._unwritten += [
             tum_line(estimate.stamp_ns, estimate.T_world_imu) for estimate in estimates
         ]
+        self.scans += len(estimates)
+        if self._live and len(poses := self.sequencer.poses) > MOST_LIVE_POSES:
+            for stamp_ns in list(poses)[1 : MOST_LIVE_POSES // 2 : 2]:
+                del poses[stamp_ns]
         return estimates
 
     def _spill(self, points: np.ndarray) -> None:

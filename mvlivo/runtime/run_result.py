@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.measurements import ColouredCloud, Trajectory
+from mvlivo.geometry.earth import Georeference
+from mvlivo.measurements import MapCloud, Trajectory
 
 PICTURE_POINTS = 1_500_000
 
@@ -14,8 +15,9 @@ class RunResult(NamedTuple):
     """The best path and map, in one frame."""
 
     trajectory: Trajectory
-    pieces: Iterator[ColouredCloud]  # all of the map, to be read once
-    overview: ColouredCloud  # at most PICTURE_POINTS of it
+    pieces: Iterator[MapCloud]  # all of the map, to be read once
+    overview: MapCloud  # at most PICTURE_POINTS of it
     loops: np.ndarray = np.zeros((0, 2, 3))  # the two ends of each
+    georeference: Georeference | None = None
     facts: dict[str, object] = {}  # further entries of the summary
     warnings: tuple[str, ...] = ()  # not in the journal, since they may not hold at the next save

@@ -1,6 +1,7 @@
 """Compiling or loading the kernels before real data comes."""
 
 import contextlib
+import functools
 import gc
 from typing import Any
 
@@ -21,6 +22,7 @@ from mvlivo.runtime.pipeline import Pipeline
 from mvlivo.sim.simulation import Rig, Simulation
 
 
+@functools.cache
 def warm_up() -> None:
     with event.install_listener("numba:compile", _CompileNotice()):
         _run_every_kernel()
@@ -50,7 +52,8 @@ def _run_every_kernel() -> None:
     colour_map = ColourMap(0.1, store.spill, budget=40)
     with contextlib.suppress(OutputError):  # with no temporary folder, this part compiles later
         for shift in range(10):
-            colour_map.insert(spots + shift, np.zeros(3))
+            colour_map.insert(spots + shift, np.zeros(3), np.zeros(len(spots), np.float32))
+    points["precision"][0] = 1
     for cloud in store.pieces(points, np.eye(4)):
         prepare_drawing(cloud)
     prepare_cleaning()

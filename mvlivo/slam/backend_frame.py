@@ -1,10 +1,12 @@
 """The little that the back end needs of each scan, taken while the odometry still has it."""
 
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
 from mvlivo.config.schema import ImuConfig
+from mvlivo.measurements import GnssFix
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.state import BIASES, GRAVITY, State
 from mvlivo.odometry.frames import OdometryFrame
@@ -26,9 +28,11 @@ class BackendFrame(NamedTuple):
     covariance: np.ndarray  # of the biases and gravity
     sweep: Sweep
     degenerate: np.ndarray  # 6x6, in the IMU's axes: projects onto motions the LiDAR cannot see
-    motion: Preintegration | None  # since the frame before, if that is of the same segment
+    motion: Preintegration | None  # since the frame before, if the IMU leads here from that
     observations: Observations | None
     thumbnail: Thumbnail | None
+    drift: np.ndarray  # the odometry's covariance of rotation and position
+    fixes: list[GnssFix]  # that have come since the frame before
 
     def points(self, T_world_imu: np.ndarray, velocity: np.ndarray) -> np.ndarray:
         """In a world where the IMU has this pose and velocity."""
@@ -42,6 +46,7 @@ class BackendFrameBuilder:
     def __init__(self, imu: ImuBuffer, noise: ImuConfig) -> None:
         self._imu, self._noise = imu, noise
         self._last = -1, 0  # segment and stamp
+        self.fixes: deque[GnssFix] = deque(maxlen=100)  # for the next frame
 
     def build(self, odometry: OdometryFrame) -> BackendFrame:
         belief, state, image, motion = odometry.belief, odometry.belief.state, odometry.image, None
@@ -49,8 +54,8 @@ class BackendFrameBuilder:
         if self._last[0] == odometry.segment:
             axes = np.kron(np.eye(2), state.R_world_imu)
             degenerate = axes.T @ (np.eye(6) - odometry.degeneracy.projector()) @ axes
-            motion = preintegrate(self._imu, self._last[1], belief, self._noise)
-            motion = motion._replace(whitener=motion.whitener * odometry.follows_imu)
+            if odometry.follows_imu:
+                motion = preintegrate(self._imu, self._last[1], belief, self._noise)
         self._last = odometry.segment, belief.stamp_ns
         # Evenly, and not by a stride, which could keep hitting the same few beams.
         dense = odometry.dense
@@ -75,4 +80,6 @@ class BackendFrameBuilder:
             motion,
             observations,
             thumbnail,
+            odometry.drift,
+            [self.fixes.popleft() for _ in range(len(self.fixes))],
         )

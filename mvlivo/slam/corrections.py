@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from mvlivo.geometry.earth import Georeference
 from mvlivo.slam.ba.window import WindowFrame
 
 
@@ -12,6 +13,7 @@ class Status(NamedTuple):
     T_map_odom: np.ndarray | None  # None until the place is found
     text: str
     lost: bool = False
+    georeference: Georeference | None = None  # of the map, as it lies around the rig
 
 
 class Corrections(NamedTuple):

@@ -1,4 +1,4 @@
-"""The keyframes' poses and the edges between them, as plain arrays."""
+"""The keyframes' poses, the edges between them and their satellite fixes, as plain arrays."""
 
 from dataclasses import dataclass, field
 
@@ -20,10 +20,21 @@ EDGE = np.dtype(
 )
 
 
+FIX = np.dtype(
+    [
+        ("node", "<i8"),
+        ("antenna", "<f8", 3),  # in the node's frame
+        ("place", "<f8", 3),  # geodetic
+        ("sigmas", "<f8", 3),  # to east, north and up
+    ]
+)
+
+
 @dataclass
 class Graph:
     nodes: np.ndarray = field(default_factory=lambda: np.zeros(0, NODE))
     edges: np.ndarray = field(default_factory=lambda: np.zeros(0, EDGE))
+    fixes: np.ndarray = field(default_factory=lambda: np.zeros(0, FIX))
 
     @property
     def poses(self) -> np.ndarray:
@@ -34,7 +45,14 @@ class Graph:
         return self.edges[self.edges["kind"] != GUESS]
 
     def copy(self) -> "Graph":
-        return Graph(self.nodes.copy(), self.edges.copy())
+        return Graph(self.nodes.copy(), self.edges.copy(), self.fixes.copy())
+
+    def agree(self) -> None:
+        """Set the edges and the up directions to the poses, so that an optimisation keeps them."""
+        edges, is_measured = self.edges, self.edges["kind"] != GUESS
+        agreed = np.linalg.inv(self.poses[edges["first"]]) @ self.poses[edges["second"]]
+        edges["T_first_second"][is_measured] = agreed[is_measured]
+        self.nodes["up"] = self.poses[:, 2, :3]
 
     def maps(self) -> np.ndarray:
         """A label for each node. Nodes of one label share a frame, if only by a guess."""

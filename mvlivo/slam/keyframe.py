@@ -17,6 +17,7 @@ from mvlivo.slam.ba.clusters import (
     transformed,
     with_weight_limit,
 )
+from mvlivo.slam.ba.plane_factor import Surfaces
 from mvlivo.slam.ba.window import WindowFrame, plane_thickness
 from mvlivo.slam.loops.appearance import Thumbnail
 from mvlivo.slam.loops.btc import find_keypoints
@@ -32,6 +33,22 @@ class Keyframe(NamedTuple):
     context: np.ndarray  # all zero for a LiDAR that does not see all round
     thumbnail: Thumbnail | None
     tilt_sigma: float  # rad; infinite without an IMU
+
+    @property
+    def is_distorted(self) -> bool:
+        """Made before the LiDAR's calibration was corrected: good for a loop, but not to the mm."""
+        return bool(self.degenerate.trace() > 5.5)
+
+    def raised(self, elevation: float) -> "Keyframe":
+        """As if the beams of a level LiDAR had pointed higher by this angle."""
+        planes, cloud = self.planes.copy(), self.cloud.copy()
+        for points in (planes["mean"], cloud):
+            points[:, 2] += elevation * np.hypot(points[:, 0], points[:, 1])
+        return self._replace(planes=planes, cloud=cloud)
+
+    @property
+    def surfaces(self) -> Surfaces:
+        return Surfaces(self.planes[: 0 if self.is_distorted else None], self.degenerate)
 
 
 def middle(scans: list[WindowFrame]) -> WindowFrame:

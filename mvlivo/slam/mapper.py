@@ -6,109 +6,117 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.config.schema import Config
+from mvlivo.geometry import se3
+from mvlivo.geometry.earth import Georeference
+from mvlivo.odometry.lio.calibration import LidarState, is_notable
 from mvlivo.slam import tuning
 from mvlivo.slam.ba.global_ba import adjust_globally
-from mvlivo.slam.ba.window import Window, WindowFrame, plane_thickness
+from mvlivo.slam.ba.window import plane_thickness
 from mvlivo.slam.backend_frame import BackendFrame
 from mvlivo.slam.corrections import Corrections, ScanPose, Status, interpolate_corrections
-from mvlivo.slam.graph import LOOP, PROVEN_LOOP, Graph
-from mvlivo.slam.keyframe import Keyframe, make_keyframe, middle
+from mvlivo.slam.fixes import FixQueue
+from mvlivo.slam.georeferencing import place_on_earth
+from mvlivo.slam.graph import Graph
+from mvlivo.slam.keyframe import Keyframe
+from mvlivo.slam.local_mapper import LocalKeyframe, LocalMapper
 from mvlivo.slam.loops.loop_closer import LoopCloser
-from mvlivo.slam.loops.places import poses_agree
 
 
 class MappingResult(NamedTuple):
-    corrections: Corrections  # whose anchors are this run's keyframes
+    corrections: Corrections  # whose anchors are nodes of the graph
     keyframes: list[Keyframe]  # of this run, which are the graph's last nodes
     graph: Graph
     loops: np.ndarray  # (N, 2, 3): the ends of this run's
     facts: dict[str, object]
+    georeference: Georeference | None
 
 
 class Mapper:
     def __init__(self, config: Config, keyframes: list[Keyframe], graph: Graph) -> None:
         """Starts from the keyframes and the graph of earlier runs, if there are any."""
-        self.closer = LoopCloser(keyframes, graph, config.map.voxel_size_m)
-        self.local_poses: list[np.ndarray] = []  # of this run's keyframes, as the window has them
-        self._config, self._window = config, Window(config, np.eye(4))
-        self._segment, self._start_faults = 0, dict[int, str]()
-        self._waiting: list[WindowFrame] = []  # settled, and not yet in a keyframe
-        self._path: list[ScanPose] = []
-        self.anchors: list[ScanPose] = []  # each keyframe's middle scan
+        self.closer = LoopCloser(keyframes, graph, config.map.voxel_size_m, plane_thickness(config))
+        self._config, self._local, self._fixes = config, LocalMapper(config), FixQueue(config)
+        self._anchors: list[ScanPose] = []  # one for each of the closer's ties
+        self._lidars: dict[str, LidarState] = {}  # as the trusted keyframes have them
+        self._recalibrated_ns, self._elevation = -np.inf, 0.0
+        self._georeference: Georeference | None = None
+        self._georeference_due = 0.0  # the count of anchors and fixes at which it is renewed
 
     def add(self, frame: BackendFrame) -> Status:
-        if frame.segment != self._segment:
-            self.finish()
-            self._window = Window(self._config, self._window.T_local_odom)
-            self._segment = frame.segment
-        self._settle(self._window.add(frame))
-        graph, T_map_odom = self.closer.graph, self._window.T_local_odom
-        if self.anchors:
-            T_map_odom = graph.poses[-1] @ np.linalg.inv(self.local_poses[-1]) @ T_map_odom
-        return Status(T_map_odom, f"loops closed: {len(self._loops(graph))}")
+        self._fixes.add(frame.fixes)
+        self._follow_calibration(frame)
+        self._take(self._local.add(frame))
+        graph, T_map_odom = self.closer.graph, self._local.window.T_local_odom
+        if self._anchors:
+            node, T_node_local, _ = self.closer.ties[-1]
+            T_map_odom = graph.poses[node] @ T_node_local @ T_map_odom
+        return Status(T_map_odom, f"loops closed: {self.closer.loops}", False, self._georeference)
 
     def finish(self) -> None:
-        """Use the scans that still wait. The segment ends with them."""
-        self._settle(self._window.finish())
-        if self._waiting:
-            self._add_keyframe()
+        self._take(self._local.finish())
 
     def result(self) -> MappingResult | None:
         """Adjust a copy of the whole map; the run can go on. None before the first keyframe."""
-        if not self.anchors:
+        if not self._anchors:
             return None
         keyframes, first, began = self.closer.places.keyframes, self.closer.first, time.monotonic()
         sizes = self._config.map.voxel_size_m, plane_thickness(self._config)
         graph = adjust_globally(keyframes, self.closer.graph, first, *sizes)
-        facts = self._facts(graph) | {"global_ba_s": round(time.monotonic() - began, 2)}
-        path = [*self._path, *map(ScanPose.of, self._window.scans)]
-        T_map_local = graph.poses[first:] @ np.linalg.inv(self.local_poses)
-        loops = self._loops(graph)
-        ends = graph.poses[np.column_stack([loops["first"], loops["second"]])][..., :3, 3]
-        return MappingResult(
-            interpolate_corrections(path, self.anchors, T_map_local),
-            keyframes[first:],
-            graph,
-            ends,
-            facts,
-        )
+        nodes, T_node_local, looped = map(np.array, zip(*self.closer.ties, strict=True))
+        georeference = place_on_earth(graph, nodes[-1])
+        facts = self._facts(graph, nodes) | {"global_ba_s": round(time.monotonic() - began, 2)}
+        path = [*self._local.path, *map(ScanPose.of, self._local.window.scans)]
+        T_map_local = graph.poses[nodes] @ T_node_local
+        corrections = interpolate_corrections(path, self._anchors, T_map_local)
+        spots = T_map_local @ [anchor.T_local_imu for anchor in self._anchors]
+        loops = np.stack([graph.poses[looped], spots], axis=1)[looped >= 0, :, :3, 3]
+        corrections = corrections._replace(anchors=nodes[corrections.anchors])
+        return MappingResult(corrections, keyframes[first:], graph, loops, facts, georeference)
 
-    def _settle(self, scans: list[WindowFrame]) -> None:
-        if scans:
-            self._start_faults[self._segment] = self._window.start_fault
-        self._path += map(ScanPose.of, scans)
-        self._waiting += scans
-        if len(self._waiting) >= tuning.KEYFRAME_SCANS:
-            self._add_keyframe()
+    def _follow_calibration(self, frame: BackendFrame) -> None:
+        for name in self._config.lidars:
+            change = (now := frame.state.blocks[name]).minus(self._lidars.setdefault(name, now))
+            if is_notable(change / tuning.RECALIBRATION_FACTOR):
+                self._lidars[name], self._recalibrated_ns = now, frame.stamp_ns
+        lidar, up = frame.state.blocks["lidar"], frame.state.R_world_imu[2]
+        rise, cosine = lidar.elevation - self._elevation, up @ lidar.R_imu_lidar[:, 2]
+        is_level = abs(cosine) > tuning.LEVEL_LIDAR_COSINE and len(self._lidars) == 1
+        if abs(rise) > tuning.ELEVATION_STEP_RAD and is_level:
+            self._elevation = lidar.elevation
+            self.closer.revise(lambda each: each.raised(rise * cosine))
 
-    def _add_keyframe(self) -> None:
-        scans, self._waiting = self._waiting, []
-        anchor = ScanPose.of(middle(scans))
-        last = self.anchors[-1] if self.anchors else None
-        follows = last is not None and last.segment == anchor.segment
-        spacing = tuning.KEYFRAME_SPACING_M, tuning.KEYFRAME_SPACING_DEG
-        if last and follows and poses_agree(last.T_local_imu, anchor.T_local_imu, *spacing):
+    def _take(self, made: list[LocalKeyframe]) -> None:
+        for keyframe, T_local_keyframe, anchor, step_variances in made:
+            self.closer.add(keyframe, T_local_keyframe, step_variances)
+            self._anchors.append(anchor)
+            if anchor.stamp_ns < self._recalibrated_ns + tuning.RECALIBRATION_S * 1e9:
+                self.closer.revise(lambda each: each._replace(degenerate=np.eye(6)))
+        if not self._anchors:
             return
-        keyframe, T_local_keyframe = make_keyframe(scans, self._config)
-        self.closer.add(keyframe, T_local_keyframe, follows)
-        self.anchors.append(anchor)
-        self.local_poses.append(T_local_keyframe)
+        graph, (node, T_node_local, _) = self.closer.graph, self.closer.ties[-1]
+        self._fixes.attach(graph, node, T_node_local, self._local.path, self._anchors[-1])
+        count = len(self._anchors) + len(graph.fixes)
+        if len(graph.fixes) and count >= self._georeference_due:
+            self._georeference_due = count + 1 + tuning.GNSS_RENEWAL_SHARE * len(graph.nodes)
+            if (found := place_on_earth(bent := graph.copy(), node)) is not None:
+                T_bent_map = bent.poses[node] @ se3.inverse(graph.poses[node])
+                found = found._replace(T_enu_world=found.T_enu_world @ T_bent_map)
+            self._georeference = found
 
-    def _loops(self, graph: Graph) -> np.ndarray:
-        edges = graph.edges[graph.edges["second"] >= self.closer.first]
-        return edges[np.isin(edges["kind"], (LOOP, PROVEN_LOOP))]
-
-    def _facts(self, graph: Graph) -> dict[str, object]:
+    def _facts(self, graph: Graph, nodes: np.ndarray) -> dict[str, object]:
         first, maps = self.closer.first, graph.maps()
-        segments = np.array([anchor.segment for anchor in self.anchors])
-        unlinked = segments[np.isinf(graph.travel_from(first)[first:])]
+        segments = np.array([anchor.segment for anchor in self._anchors])
+        unlinked = segments[np.isinf(graph.travel_from(first)[nodes])]
         facts: dict[str, object] = {
-            "keyframes": len(segments),
+            "keyframes": len(graph.nodes) - first,
             "segments": len(set(segments)),
             "unlinked_segments": len(set(unlinked)),
+            "loops_taken_back": self.closer.loops_taken_back,
             "start": "; ".join(
                 f"not refined, as {fault}" if fault else "refined"
-                for fault in self._start_faults.values()
+                for fault in self._local.start_faults.values()
             ),
         }
+        if self._config.gnss.topic:
+            facts["fixes"] = int((maps[graph.fixes["node"]] == maps[-1]).sum())
         return facts | ({"joined_atlas": bool(maps[-1] in maps[:first])} if first else {})

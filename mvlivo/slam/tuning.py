@@ -31,8 +31,8 @@ ROUND_ITERATIONS = 4  # in a round from coarse to fine, before the planes are as
 WINDOW_SCANS = 10  # a second, at the usual rate
 WINDOW_STRIDE_SCANS = 5  # so that each scan is adjusted in two windows
 WINDOW_ITERATIONS = 1  # the odometry is close already
-SCAN_STEP_SIGMAS = _sigmas(2e-3, 1e-2)  # of the odometry's step; loose, so that the planes decide
-DEGENERATE_STEP_SIGMAS = _sigmas(2e-5, 1e-4)  # where they cannot, the filter knows better
+SCAN_STEP_SIGMAS = _sigmas(1e-4, 4e-4)  # of the odometry's step, which models a scan's flaws better
+DEGENERATE_STEP_SIGMAS = _sigmas(2e-5, 1e-4)  # where the planes tell nothing
 FIXED_CLUSTER_BUDGET = 500_000  # voxels; bounds the memory
 FIXED_CLUSTER_MEMORY_M = 40.0  # of travel; what was last seen earlier is a matter for loop closure
 
@@ -40,6 +40,7 @@ FIXED_CLUSTER_MEMORY_M = 40.0  # of travel; what was last seen earlier is a matt
 START_THICKNESSES = (8, 4, 2, 1, 1, 1, 1)  # in that of a plane, by round; poor poses blur planes
 # Of the gyro's bias (rad/s), the accelerometer's and gravity (m/s^2), which is all but free.
 START_COVARIANCE = np.diag(np.repeat([0.01, 0.1, 2.0], 3) ** 2)
+START_STEP_SIGMAS = _sigmas(2e-3, 1e-2)  # of the odometry's step; loose, so that the planes decide
 START_CONVERGED_M = 0.003  # looser than CONVERGED_M, since each round associates anew
 START_GRAVITY_TOLERANCE = 0.3  # m/s^2; more than the Earth or a bias explains
 START_MIN_PLANES = 5.0  # that face each direction, or the adjustment may have slid
@@ -49,12 +50,18 @@ KEYFRAME_SCANS = 10  # enough for a sparse LiDAR to fill the descriptors
 KEYFRAME_SPACING_M, KEYFRAME_SPACING_DEG = 0.5, 15.0  # less motion shows nothing new
 KEYFRAME_POINTS = 16_000  # the nearest are kept; bounds the atlas's size
 KEYFRAME_PLANE_WEIGHT = 100.0  # points at most, so that the floor does not outvote the walls
+# A correction of a LiDAR that is this many times the least one outdates the keyframes before it,
+# and those that reach back to it.
+RECALIBRATION_FACTOR, RECALIBRATION_S = 2.0, 0.6
+ELEVATION_STEP_RAD = 5e-4  # the keyframes follow the beams' elevation in such steps
+LEVEL_LIDAR_COSINE = 0.95  # if the LiDAR spins about the vertical
 GROUND_COSINE = 0.85  # without an IMU, planes this level say where up is
 THUMBNAIL_WIDTH_PX = 128  # at least; coarse, so that a small error of the pose does not matter
 
 # Loop candidates
 LOOP_MIN_TRAVEL_M = 15.0  # what lies nearer on the way is the window's matter
 LOOP_MAX_DISTANCE_M = 30.0  # farther apart, two keyframes share too little
+SEARCH_TRAVEL_SHARE = 0.1  # of the way between them, by which drift may have parted them more
 SEARCH_RADIUS_M = 10.0  # a keyframe this near by the graph is tried without a descriptor
 SAME_GUESS_M_DEG = (1.0, 3.0)  # GICP takes two such guesses to one result, so one is tried
 
@@ -75,6 +82,12 @@ SCAN_CONTEXT_REACH_M = 60.0  # beyond it, a scan is too sparse
 SCAN_CONTEXT_MIN_COVER = 0.85  # of the sectors; less means a LiDAR that does not see all round
 SCAN_CONTEXT_SHORTLIST = 10  # keyframes that are compared at every yaw
 SCAN_CONTEXT_MIN_SIMILARITY = 0.5  # a mean cosine; low, since verification follows
+
+# ORB features
+ORB_FEATURES = 200  # a thumbnail; matching grows with the square
+ORB_NEAREST_M = 0.5  # what is nearer to the camera is the rig
+ORB_MAX_BITS = 60  # of 256, in which a pair may differ
+ORB_MIN_PAIRS = 6  # that agree in geometry; fewer arise by chance
 
 # Coarse registration
 QUATRO_MAX_PAIRS = 150  # the clique search grows with the cube
@@ -98,6 +111,8 @@ UPRIGHT_COSINE = 0.7  # steeper planes are tested against free space; rays skim 
 FREE_SPACE_POINT_RADIUS_VOXELS = 0.6  # so that a wall's points leave no gaps to see through
 FREE_SPACE_MARGIN_VOXELS = 1.0  # in front of a surface, for the voxels' coarseness
 FREE_SPACE_MAX_VIOLATION = 0.035  # of the upright planes; other furniture gives more
+FREE_SPACE_CONTRADICTION = 0.1  # of the upright planes, or of the others; traffic gives less
+FREE_SPACE_FEWEST_PLANES = 50  # a share of fewer counts as one of so many
 APPEARANCE_MIN_COSINE = np.cos(np.radians(35))  # cameras that look farther apart share no view
 APPEARANCE_MIN_POINTS = 150  # fewer correlate by chance
 APPEARANCE_MIN_CONTRAST = 6.0  # grey levels; below it, a correlation is one of noise
@@ -108,14 +123,20 @@ OCCLUSION_DEPTH_RATIO = 1.25  # a point this far behind its cell's nearest is hi
 # The drift that a loop may correct: a floor, plus a share of the way between its ends
 USUAL_DRIFT_M, USUAL_DRIFT_SHARE = 0.15, 0.001  # what the odometry has; one match suffices
 USUAL_DRIFT_RAD = np.radians(1)
-MAX_DRIFT_M, MAX_DRIFT_SHARE = 1.0, 0.1  # beyond it, a twin of the place is more likely
-CONSISTENT_MATCHES = 3  # between the two; a false match seldom repeats
+DRIFT_GATE_SIGMAS = 6.0  # of the graph's covariance, which lacks a real LiDAR's steady errors
+CONSISTENT_MATCHES = 3  # for more than the usual drift; a false match seldom repeats
 CONSISTENT_M_DEG = (0.7, 2.0)  # how closely they must agree
+CONSISTENT_DRIFT_SHARE = 0.25  # of their correction, on top: the drift goes on between them
+PROBATION_LOOPS = 20  # a proven loop can be taken back until so many have followed it
+
+# Revisits
+RECALLED_KEYFRAMES = 5  # around the matched one, whose planes form the local map
+REVISIT_LOOPS = 7  # of so many keyframes, most must have closed a loop: then the graph is tight
+REVISIT_OVERLAP = 0.6  # of its points; a keyframe that shares less shows something new
 
 # The pose graph
 KEYFRAME_STEP_SIGMAS = _sigmas(1e-4, 1e-3)  # of the window's step between two keyframes,
 KEYFRAME_STEP_SIGMAS_PER_M = _sigmas(1e-5, 5e-4)  # which grow with its length
-DEGENERATE_EDGE_INFLATION = 10.0  # a loop's correction then goes to where the drift arose
 LOOP_SIGMAS = _sigmas(2e-3, 0.03)  # GICP on one point a voxel is coarser than the window
 PROVEN_LOOP_SIGMAS = _sigmas(2e-4, 0.003)  # tight, to pull through drift of any size
 RESTART_SIGMAS = _sigmas(0.3, 5.0)  # across a restart; any loop overrules it
@@ -132,6 +153,20 @@ SUBMAP_KEYFRAMES = 5  # beyond that, so many become one rigid body,
 SUBMAP_MARGIN_KEYFRAMES = 5  # once adjusted with so many neighbours on either side
 GLOBAL_THICKNESSES = (8, 3, 1, 1)  # in that of a plane, by round; loops leave planes doubled
 PROVEN_LOOP_LOOSENING = 10.0  # of its sigmas; the planes take over from it
+
+# Satellite fixes
+GNSS_SPACING_S, GNSS_CORRELATION_S = 1.0, 10.0  # an error lasts so long that more fixes add nothing
+GNSS_FIXES_A_NODE = 20  # bounds the graph of a rig that stands or patrols
+GNSS_LONGEST_GAP_S = 0.5  # between two scans, over which a pose is interpolated
+GNSS_UNKNOWN_SIGMAS_M = (2.0, 2.0, 4.0)  # of a plain receiver, for a fix without covariance
+GNSS_LEAST_SIGMA_M = 0.03  # for the antenna's place and the stamps
+GNSS_NO_HEIGHT_SIGMA_M = 1000.0
+GNSS_OUTLIER_SIGMAS = 5.0  # a fix that lies farther off is taken for a reflection
+GNSS_GUESSES = 40  # pairs of fixes; one of them is good even if half are reflections
+GNSS_TILT_SIGMAS_RAD = np.radians([0.1, 2.0])  # of the map against gravity: least, and without IMU
+GNSS_FRAME_SIGMAS = _sigmas(1.0, 100.0)  # of the first node, which is free to follow the fixes
+GNSS_BENDING_CHI2 = 10.0  # that bending must gain; noise alone gives less
+GNSS_RENEWAL_SHARE = 0.1  # of the nodes; so often the live georeference is renewed
 
 # Localisation
 MISSES_TO_LOSE = 3  # registrations in a row; a passing lorry spoils one or two

@@ -1,5 +1,6 @@
 """Absolute and relative trajectory error, after a rigid alignment."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,8 @@ from scipy.spatial.transform import Rotation, Slerp
 
 from mvlivo.config.schema import EvalConfig
 from mvlivo.errors import InputError
-from mvlivo.inputs.trajectories import PoseSeries
+from mvlivo.inputs.kitti import is_kitti_drive, kitti_truth
+from mvlivo.inputs.trajectories import PoseSeries, read_poses
 
 _SAME_STAMP_S = 1e-6
 _SAME_AXES = np.radians(20)
@@ -26,6 +28,10 @@ class Evaluation(NamedTuple):
         return np.linalg.norm(self.aligned - self.truth, axis=1)
 
 
+def read_truth(path: Path) -> PoseSeries:
+    return kitti_truth(path) if is_kitti_drive(path) else read_poses(path)
+
+
 def rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
@@ -36,10 +42,10 @@ def evaluate(
     duration = np.ptp(truth.times)
     if protocol.drop_repeats:
         truth = _rows(truth, np.concatenate([[True], np.diff(truth.positions, axis=0).any(1)]))
-    if protocol.lever_arm_m:
+    if arm := lever_arm(truth, protocol):
         if estimate.quaternions_xyzw is None:
             raise InputError("eval.lever_arm_m needs the trajectory's attitudes. Give a TUM file.")
-        arms = Rotation.from_quat(estimate.quaternions_xyzw).apply(np.array(protocol.lever_arm_m))
+        arms = Rotation.from_quat(estimate.quaternions_xyzw).apply(np.array(arm))
         estimate = estimate._replace(positions=estimate.positions + arms)
     estimate, truth = _paired(estimate, truth, protocol.max_gap_s)
 
@@ -53,6 +59,12 @@ def evaluate(
         *_relative_errors(estimate, truth, turn, delta),
         float(np.ptp(truth.times) / duration),
     )
+
+
+def lever_arm(truth: PoseSeries, protocol: EvalConfig) -> tuple[float, ...]:
+    """The point of the rig that this truth follows, or nothing if that is the IMU."""
+    prism = protocol.prism_lever_arm_m if truth.quaternions_xyzw is None else ()
+    return protocol.lever_arm_m or (protocol.ecef_lever_arm_m if truth.is_ecef else prism)
 
 
 def best_rotation(source: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -1,43 +1,50 @@
 """What the first seconds of a recording hold, and what is wrong with them."""
 
 from collections import defaultdict, deque
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from mvlivo.config.schema import Config
-from mvlivo.geometry import se3
-from mvlivo.inputs.decoder import with_lidars
+from mvlivo.geometry import se3, so3
+from mvlivo.inputs.lidar import mounting
 from mvlivo.inputs.recording import Recording
-from mvlivo.inputs.sensors import IMU, sensors_on_rig
+from mvlivo.inputs.sensors import sensors_on_rig
 from mvlivo.journal import Journal
-from mvlivo.measurements import Scan
 from mvlivo.odometry import results
-from mvlivo.odometry.sequencer import Sequencer
-from mvlivo.results.overlays import depth_overlay
-from mvlivo.tools.gyro import GyroCheck, compare_rotations
+from mvlivo.odometry.accelerometer import complaint
+from mvlivo.results.overlays import OverlayPicker
+from mvlivo.tools import calibration
+from mvlivo.tools.calibration import Mounting, given_mounting
+from mvlivo.tools.comparison import other_view
+from mvlivo.tools.hand_eye import RateFit, Readings, fit_forces
+from mvlivo.tools.trial import Trial
 
-_OVERLAY_AT_S = 1.5
-_MASK_TINT = np.array([127, 0, 127], np.uint8)
+_CALIBRATE = "`mvlivo calibrate` mends that."
+# Beyond these, in rad and s, the gyro alone shows a fault, and the filter would be misled.
+_GROSS_ANGLE, _GROSS_OFFSET = np.radians(5), 0.015
+# A rotation, a position or a clock is wrong by this much and this many sigmas. It counts as
+# tested if that many sigmas are less.
+_WRONG, _SIGMAS = (np.radians(0.6), 0.05, 0.006), 3.0
+_UNITS = ("rotation", "deg", 180 / np.pi), ("position", "cm", 100), ("clock", "ms", 1e3)
+# The warnings of a run that has gone wrong.
+_GRAVE = ("pose_lost", "diverged", "start_up", "accelerometer", "two_imus", "camera_set_aside")
+
+
+class Finding(NamedTuple):
+    outcome: Literal["passed", "not made", "fault"]
+    text: str
 
 
 class Inspection(NamedTuple):
     streams: dict[str, str]  # by sensor
-    gyro: dict[str, GyroCheck]  # by LiDAR; empty without an IMU
+    findings: list[Finding]
     overlay: np.ndarray | None  # RGB
 
 
 def inspect(recording: Recording, journal: Journal) -> Inspection:
     config, sensors = recording.config, sensors_on_rig(recording.config)
-    # Each LiDAR runs alone, so that the gyro can show which one is mounted or timed wrongly.
-    lidar_only = {
-        name: Sequencer(
-            with_lidars(config, {name: "lidar"}).updated({"mode": "lo"}),
-            journal if name == "lidar" else Journal(quiet=True),
-            lambda _: None,
-        )
-        for name in config.lidars
-    }
     stamps: defaultdict[str, list[int]] = defaultdict(list)
     latest: dict[str, deque[Any]] = {one.name: deque(maxlen=one.queue_limit) for one in sensors}
     for _, measurement in recording.read():
@@ -45,25 +52,39 @@ def inspect(recording: Recording, journal: Journal) -> Inspection:
             if sensor.made(measurement):
                 stamps[sensor.name].append(measurement.stamp_ns)
                 latest[sensor.name].append(measurement)
-        if isinstance(measurement, Scan):
-            lidar_only[measurement.lidar].add(measurement._replace(lidar="lidar"))
-
     streams = {
         one.name: f"{_timing(stamps[one.name])}; {one.describe(latest[one.name])}".rstrip("; ")
         for one in sensors
         if stamps[one.name]
     }
-    gyro, samples = {}, list(latest[IMU.name])
-    for name, sequencer in lidar_only.items():
-        sequencer.finish()
-        if name != "lidar":
-            for text in sequencer.journal.warnings:
-                journal.warn(f"{name}: {text}", f"With {name} alone as the lidar: {text}")
-        if name in streams and len(samples) > 1:
-            poses = results.trajectory(sequencer)
-            gyro[name] = compare_rotations(poses, samples, config.lidars[name], name)
-    can_overlay = config.mode == "livo" and not recording.faults
-    return Inspection(streams, gyro, _overlay(recording, config) if can_overlay else None)
+    lidars = [name for name in config.lidars if name in streams]
+    findings: list[Finding] = []
+    for name in lidars if len(latest["imu"]) > 1 else ():
+        imu = Readings.of(latest["imu"])
+        path, fit = calibration.compare_with_gyro(recording, config, name, imu)
+        if isinstance(fit, RateFit):
+            findings += (Finding("fault", text) for text in _gyro_faults(fit, config, name))
+            if reading := fit_forces(path, imu, fit, mounting(config.lidars[name]))[1]:
+                findings.append(Finding("fault", complaint(reading, config.imu)))
+    if recording.faults or not lidars:
+        return Inspection(
+            streams, [*findings, Finding("not made", "A run, which cannot start.")], None
+        )
+
+    trial, overlay = Trial(recording, config), OverlayPicker()
+    for frame in trial.frames():
+        overlay.add(frame)
+    for kind, text in trial.journal.texts.items():
+        if kind in _GRAVE:
+            findings.append(Finding("fault", text))
+        elif not kind.endswith("_calibration"):  # the tests below tell those
+            journal.notice(kind, text)
+    if not trial.sequencer.poses:
+        findings.append(Finding("fault", "No scan could be used; see the warnings."))
+    if not findings:
+        findings = [Finding("passed", f"A run gives {len(trial.sequencer.poses)} poses.")]
+        findings += _tests(trial, lidars, overlay)
+    return Inspection(streams, findings, _as_given(overlay, config)[0] if overlay.frame else None)
 
 
 def _timing(stamps_ns: list[int]) -> str:
@@ -72,21 +93,79 @@ def _timing(stamps_ns: list[int]) -> str:
     return f"{rate:.1f} Hz, from {first:.3f} to {last:.3f} s"
 
 
-def _overlay(recording: Recording, config: Config) -> np.ndarray | None:
-    """A deskewed scan on its image, under the calibration just as it is given, and the mask."""
-    sequencer = Sequencer(
-        config.updated({"camera.refine_calibration": False}), Journal(quiet=True), lambda _: None
-    )
-    for seconds, measurement in recording.read():
-        sequencer.add(measurement)
-        if seconds > _OVERLAY_AT_S and sequencer.images_used:
-            break
-    sequencer.finish()
-    if (image := sequencer.estimator.camera.last_frame) is None:
-        return None
-    T_camera_world = se3.inverse(image.T_world_camera)
-    visible = sequencer.colour_map.visible(T_camera_world, image.K, image.lens)
-    rgb, mask = image.frame.rgb, image.frame.mask
-    if mask is not None:
-        rgb = np.where(mask[..., None] > 0, rgb // 2 + _MASK_TINT, rgb)
-    return depth_overlay(rgb, visible.pixels, visible.depths)
+def _gyro_faults(fit: RateFit, config: Config, name: str) -> Iterator[str]:
+    lidar = config.lidars[name]
+    if not 0.7 < fit.gain < 1.4:
+        remedy = f"It is in {fit.gyro_unit}: set imu.gyro_unit to {fit.gyro_unit}."
+        remedy = remedy if fit.gyro_unit else "Check its scale in the driver."
+        yield f"The gyro reads {fit.gain:.3g} times the {name}'s rate of turn. {remedy}"
+    if abs(fit.offset) > _GROSS_OFFSET and fit.unshifted_residual > 1.3 * fit.residual:
+        yield (
+            f"The {name}'s times are {-fit.offset * 1e3:+.0f} ms off the gyro's. Run `mvlivo "
+            f"calibrate`, or set {name}.time_offset_s to {lidar.time_offset_s + fit.offset:.3f}."
+        )
+    given = mounting(lidar)
+    angle = np.linalg.norm(so3.log(fit.R_imu_sensor @ given[:3, :3].T))
+    if lidar.T_imu_lidar and angle > _GROSS_ANGLE and fit.misfit_of(given[:3, :3]) > fit.residual:
+        values = ", ".join(f"{v:.4f}" for v in se3.pose(fit.R_imu_sensor, given[:3, 3]).ravel())
+        yield (
+            f"The {name}'s rotation is {np.degrees(angle):.0f} deg off what the gyro shows, which "
+            f"is about {name}.T_imu_lidar=[{values}]. {_CALIBRATE}"
+        )
+
+
+def _tests(trial: Trial, lidars: list[str], overlay: OverlayPicker) -> Iterator[Finding]:
+    config = trial.sequencer.config
+    if config.mode == "lo":
+        return
+    if trial.sequencer.is_accelerometer_confirmed:
+        yield Finding("passed", "The accelerometer feels the accelerations that the LiDAR sees.")
+    else:
+        yield Finding("not made", "The accelerometer's signs and axes: the rig hardly accelerates.")
+    for name in lidars:
+        yield from _compared(config, name, calibration.lidar_evidence(trial, name))
+    if config.mode != "livo":
+        return
+    if (camera := calibration.camera_evidence(trial)) is None or overlay.frame is None:
+        yield Finding("not made", "The camera: too few of its images could be tracked.")
+        return
+    findings = list(_compared(config, "camera", camera))
+    if (K := results.camera_calibration(trial.sequencer)) and "K by" in trial.journal.text(
+        "camera_calibration"
+    ):
+        findings.append(Finding("fault", f"camera.K seems to be {K.K.round(1)}. {_CALIBRATE}"))
+    yield from findings
+    if outcomes := {finding.outcome for finding in findings} - {"not made"}:
+        verdict = "disagrees" if "fault" in outcomes else "agrees"
+        text = f"The camera's picture {verdict} with the LiDAR's: the points lie"
+        shift = f"{_as_given(overlay, config)[1]:.1f} pixels from where the images put them."
+        yield Finding("fault" if "fault" in outcomes else "passed", f"{text} {shift}")
+
+
+def _compared(config: Config, sensor: str, found: Mounting) -> Iterator[Finding]:
+    """A position is only judged where it is wrong, since few drives show all of it."""
+    given = given_mounting(config, sensor)
+    assert given is not None
+    if not getattr(config, sensor).refine_calibration:
+        yield Finding("not made", f"The {sensor}'s calibration: refine_calibration is off.")
+        return
+    for part, change in enumerate(given.change_to(found)):
+        (sigmas, axes), (title, unit, factor) = found.axes(part), _UNITS[part]
+        shown = (axes @ change)[np.abs(axes @ change) > _SIGMAS * sigmas]
+        error = f"{factor * np.linalg.norm(change):.2f} {unit}"
+        if np.linalg.norm(shown) > _WRONG[part]:
+            yield Finding("fault", f"The {sensor}'s {title} is {error} off. {_CALIBRATE}")
+        elif title == "position":
+            continue
+        elif _SIGMAS * sigmas.max() > _WRONG[part]:
+            yield Finding("not made", f"The {sensor}'s {title}: the motion does not show it all.")
+        else:
+            yield Finding("passed", f"The {sensor}'s {title} is right to {error}.")
+
+
+def _as_given(overlay: OverlayPicker, config: Config) -> tuple[np.ndarray, float]:
+    """The overlay under the given calibration, and how many pixels that moves its points."""
+    camera, lidar = (given_mounting(config, name) for name in ("camera", "lidar"))
+    assert camera is not None and lidar is not None
+    view = other_view(overlay, config, camera, lidar, config.camera.K)
+    return overlay.draw(*view), overlay.shift(*view)

@@ -16,7 +16,7 @@ from scipy.spatial.transform import Rotation
 
 from mvlivo import load_config
 from mvlivo.geometry import se3
-from mvlivo.inputs.sensors import IMU
+from mvlivo.inputs.imu import IMU
 from mvlivo.measurements import Image, ImuSample, Scan
 
 FILES = {
@@ -52,7 +52,9 @@ def test_the_demo(tmp_path):
     printed = mvlivo_process("demo", cwd=tmp_path)
     assert float(re.search(r"ATE (\S+) m", printed)[1]) < 0.005
     assert {path.name for path in (tmp_path / "results/demo").iterdir()} == FILES | {
-        "groundtruth.tum"
+        "groundtruth.tum",
+        "dense.ply",
+        "dense.png",
     }
 
 
@@ -142,7 +144,7 @@ def test_a_bag_damaged_halfway_keeps_what_was_computed(walk, clean_bag, tmp_path
 def signalled(bag, folder, number):
     with subprocess.Popen(command("run", bag, "-o", folder), stdout=subprocess.DEVNULL) as process:
         odometry = folder / "odometry.tum"
-        while process.poll() is None and not (odometry.exists() and odometry.stat().st_size):
+        while process.poll() is None and not (odometry.exists() and odometry.stat().st_size > 1200):
             time.sleep(0.005)
         process.send_signal(number)
     return process.returncode
@@ -191,8 +193,8 @@ def test_check_describes_a_good_recording(clean_bag, tmp_path):
         "m/s^2",
         "lidar.time_unit",
         "210 208 162 117",
-        "they agree",
-        "No fault",
+        "Passed: The lidar's clock is right",
+        "picture agrees",
     ):
         assert fact in printed
     assert Pillow.open(tmp_path / "overlay.png").size == (640, 480)

@@ -255,7 +255,7 @@ def test_a_map_that_an_editor_saved_reads_the_same(folder, text, order):
     elements = [("vertex", table), ("camera", np.zeros(1, [("focal", "f4")]))]
     described = [plyfile.PlyElement.describe(rows, name) for name, rows in elements]
     plyfile.PlyData(described, text, order, ["cropped"]).write(folder / "map.ply")
-    points, colours = Result(folder).cloud
+    points, colours, _ = Result(folder).cloud
     assert np.array_equal(points, saved["position"]) and np.array_equal(colours, saved["colour"])
 
 

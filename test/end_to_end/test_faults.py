@@ -5,7 +5,8 @@ import pytest
 from bags import Recorder, sensor_of, write_bag
 from runs import run_bag, seconds
 
-from mvlivo.inputs.sensors import CAMERA, LIDAR
+from mvlivo.inputs.camera import CAMERA
+from mvlivo.inputs.lidar import LIDAR
 from mvlivo.measurements import Image, ImuSample, Scan
 
 SECONDS = 9.02

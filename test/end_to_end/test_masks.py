@@ -66,7 +66,7 @@ def test_a_fixed_mask_hides_the_robot_and_the_saved_settings_find_it(walk, tmp_p
     odometry = Odometry(load_config(tmp_path / "config.yaml"))
     adders = {Image: odometry.add_image, Scan: odometry.add_scan, ImuSample: odometry.add_imu}
     for _, item in events:
-        adders[type(item)](*item)
+        adders[type(item)](*item[:3])
     colours = odometry.coloured_map().colours
     assert magenta(colours) == 0 and colours.any(1).sum() > 3000
     with pytest.raises(MvlivoError, match=r"\(H, W\)"):

@@ -215,7 +215,7 @@ def test_the_library(walk):
     assert odometry.predict() is None and len(odometry.coloured_map().points) == 0
     for _, item in walk.until(6):
         add = {ImuSample: odometry.add_imu, Scan: odometry.add_scan, Image: odometry.add_image}
-        estimates += add[type(item)](*item)
+        estimates += add[type(item)](*item[:3])
     newest = odometry.predict()
     estimates += odometry.finish()
     assert newest.stamp_ns > estimates[-1].stamp_ns

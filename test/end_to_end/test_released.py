@@ -149,7 +149,7 @@ def test_a_run_extends_an_atlas(atlas, second_bag, tmp_path):
 def test_an_estimate_unpacks_into_eight_fields():
     odometry = Odometry(load_config(None, RIG.settings() | {"mode": "lo"}))
     scans = [item for _, item in lap().until(1.0) if isinstance(item, Scan)]
-    estimates = [estimate for scan in scans for estimate in odometry.add_scan(*scan)]
+    estimates = [estimate for scan in scans for estimate in odometry.add_scan(*scan[:3])]
     last = [*estimates, *odometry.finish()][-1]
     stamp_ns, pose, velocity, rate, pose_covariance, twist_covariance, weak, lost = last
     assert stamp_ns > scans[-1].stamp_ns and pose.shape == (4, 4) and not lost

@@ -83,6 +83,6 @@ def test_only_an_optional_lidar_may_stay_unheard_without_a_warning(two_lidars, o
 def test_check_names_the_lidar_whose_clock_is_off(two_lidars, tmp_path):
     bag = bag_of(two_lidars, tmp_path, two_lidars.events)
     printed = mvlivo("check", bag, "--mode", "lio", "-s", "lidar2.topic=/lidar2/points", status=2)
-    assert re.search(r"lidar2 +10.0 Hz", printed) and "Gyro against LiDAR: they agree" in printed
-    suggested = re.search(r"Set lidar2.time_offset_s to (\S+)\.\n", printed)[1]
+    assert re.search(r"lidar2 +10.0 Hz", printed) and "The lidar's times" not in printed
+    suggested = re.search(r"set lidar2.time_offset_s to (\S+)\.\n", printed)[1]
     assert float(suggested) == pytest.approx(0.25, abs=0.01) and "Found 1 fault;" in printed

@@ -7,11 +7,13 @@ from bags import Layout, Recorder, sensor_of
 
 from mvlivo import Config
 from mvlivo.errors import InputError
+from mvlivo.inputs.camera import CAMERA
 from mvlivo.inputs.decoder import decode
 from mvlivo.inputs.first_messages import FirstMessages
 from mvlivo.inputs.images import decompress
+from mvlivo.inputs.imu import IMU
+from mvlivo.inputs.lidar import LIDAR
 from mvlivo.inputs.messages import deserialise
-from mvlivo.inputs.sensors import CAMERA, IMU, LIDAR
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image
 from mvlivo.runtime.pipeline import Pipeline

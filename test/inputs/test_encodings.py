@@ -6,6 +6,7 @@ import pytest
 from bags import STORES, Recorder, sensor_of
 
 from mvlivo.inputs.decoder import decode
+from mvlivo.inputs.images import decode_image
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image, Scan
 
@@ -51,3 +52,25 @@ def test_image_encodings_decode_to_the_picture(short_walk, short_clean, encoding
         decode(sensor_of(raw), raw, short_clean.config, Journal()).pixels().astype(int) - expected
     )
     assert error.mean() <= (2.5 if encoding[:3] in ("bay", "yuv", "jpe") else 0)
+
+
+@pytest.mark.parametrize("encoding", ["nv12", "nv21", "nv24", "8UC3", "16UC1", "32FC1", "rgb16"])
+def test_planar_and_generic_encodings(short_walk, encoding):
+    rgb = next(item for _, item in short_walk.events if isinstance(item, Image)).pixels
+    (height, width), grey = rgb.shape[:2], cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY)
+    luma, chroma = np.split(cv2.cvtColor(rgb, cv2.COLOR_RGB2YUV_I420).ravel(), [height * width])
+    pairs = np.moveaxis(chroma.reshape(2, height // 2, width // 2), 0, 2)
+    data = {
+        "nv12": np.append(luma, pairs),
+        "nv21": np.append(luma, pairs[..., ::-1]),
+        "nv24": np.append(luma, pairs.repeat(2, 0).repeat(2, 1)),
+        "8UC3": rgb[..., ::-1],
+        "16UC1": grey.astype("<u2") << 8,
+        "32FC1": (grey / 255 + 1e-4).astype("<f4"),
+        "rgb16": rgb.astype("<u2") * 257,
+    }[encoding]
+    step = width if encoding.startswith("nv") else data.nbytes // height
+    data = np.frombuffer(data.tobytes(), np.uint8)
+    message = Recorder().make("sensor_msgs/Image", None, height, width, encoding, 0, step, data)
+    error = np.abs(decode_image(message).astype(int) - (grey if "C1" in encoding else rgb))
+    assert error.mean() <= 2.5 * encoding.startswith("nv")

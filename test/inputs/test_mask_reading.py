@@ -7,9 +7,9 @@ from PIL import Image as Pillow
 
 from mvlivo import Config, MvlivoError
 from mvlivo.inputs import topics
+from mvlivo.inputs.camera import CAMERA, MASK
 from mvlivo.inputs.decoder import decode
 from mvlivo.inputs.masks import read_mask_file
-from mvlivo.inputs.sensors import CAMERA, MASK
 from mvlivo.journal import Journal
 
 MARKED = np.zeros((60, 80), bool)

@@ -17,7 +17,7 @@ from mvlivo.journal import Journal
 from mvlivo.maps import cleaning as saved_map
 from mvlivo.maps import votes
 from mvlivo.maps.ray_log import RayLog
-from mvlivo.measurements import ColouredCloud, Scan, Trajectory
+from mvlivo.measurements import MapCloud, Scan, Trajectory
 from mvlivo.results.folder import ResultFolder
 from mvlivo.runtime.pipeline import Pipeline
 from mvlivo.sim.simulation import Rig, Simulation
@@ -126,7 +126,7 @@ def test_rays_follow_the_final_trajectory_and_spare_an_earlier_runs_points(
             result = super()._odometry_result()
             (cloud,), (stamps_ns, poses) = result.pieces, result.trajectory
             moved = cloud._replace(points=se3.apply(T, cloud.points).astype(np.float32))
-            pieces = [ColouredCloud(elsewhere, np.ones((500, 3), np.uint8)), moved]
+            pieces = [MapCloud(elsewhere, np.ones((500, 3), np.uint8), np.zeros(500, "f4")), moved]
             trajectory = Trajectory(stamps_ns[3:], T @ poses[3:])  # the first scans have no pose
             return result._replace(trajectory=trajectory, pieces=iter(pieces))
 

@@ -4,8 +4,10 @@ from itertools import pairwise
 
 from bags import sensor_of
 
+from mvlivo.inputs.camera import CAMERA
+from mvlivo.inputs.imu import IMU
+from mvlivo.inputs.lidar import LIDAR
 from mvlivo.inputs.messages import RawMessage
-from mvlivo.inputs.sensors import CAMERA, IMU, LIDAR
 from mvlivo.ros.message_queue import MessageQueue
 
 

@@ -26,7 +26,8 @@ from mvlivo import Config
 from mvlivo.config.files import to_yaml
 from mvlivo.config.schema import settings
 from mvlivo.geometry import se3
-from mvlivo.inputs.sensors import CAMERA, LIDAR
+from mvlivo.inputs.camera import CAMERA
+from mvlivo.inputs.lidar import LIDAR
 from mvlivo.ros.receiver import Receiver
 from mvlivo.sim.simulation import EPOCH_NS
 

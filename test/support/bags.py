@@ -10,9 +10,11 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from scipy.spatial.transform import Rotation
 
 from mvlivo.geometry import se3
+from mvlivo.inputs.camera import CAMERA
+from mvlivo.inputs.imu import IMU
+from mvlivo.inputs.lidar import LIDAR
 from mvlivo.inputs.messages import RawMessage
-from mvlivo.inputs.sensors import CAMERA, IMU, LIDAR
-from mvlivo.measurements import ImuSample, Scan
+from mvlivo.measurements import GnssFix, ImuSample, Scan, WheelSample
 from mvlivo.sim.simulation import EPOCH_NS, Rig
 
 LIVOX = "livox_ros_driver2/msg/CustomMsg"
@@ -67,6 +69,8 @@ class Recorder:
     tf: bool = True
     camera_info: bool = True
     topics: tuple = ("/points", "/imu", "/camera/image")
+    wheel_type: str = "nav_msgs/Odometry"
+    antenna: tuple = ()
     further_layout: Layout = Layout("t:u4@12", 16, 1e-9, shape="rings", miss=0.0)
 
     def record(self, events):
@@ -79,6 +83,10 @@ class Recorder:
     def encode(self, measurement):
         if isinstance(measurement, ImuSample):
             return [self.imu(measurement)]
+        if isinstance(measurement, WheelSample):
+            return [self.wheel(measurement)]
+        if isinstance(measurement, GnssFix):
+            return [self.fix(measurement)]
         if isinstance(measurement, Scan):
             livox = self.layout == "livox" and measurement.lidar == "lidar"
             return [self.livox(measurement) if livox else self.cloud(measurement)]
@@ -106,6 +114,7 @@ class Recorder:
             ("lidar", "optical", se3.inverse(rig.T_carrier_lidar) @ rig.T_carrier_camera),
             *(("base", name, lidar.T_carrier_lidar) for name, lidar in rig.further.items()),
         ]
+        links += [("base", "antenna", se3.pose(np.eye(3), self.antenna))] if self.antenna else []
         transforms = []
         for parent, child, T in links:
             rotation = self.make(
@@ -135,6 +144,26 @@ class Recorder:
             unknown,
         )
         return self.raw(self.topics[1], self.make("sensor_msgs/Imu", *parts))
+
+    def wheel(self, sample):
+        vectors = (self.make("geometry_msgs/Vector3", *each) for each in sample[1:3])
+        parts = [self.header(sample.stamp_ns, "base"), self.make("geometry_msgs/Twist", *vectors)]
+        if self.wheel_type != "geometry_msgs/TwistStamped":
+            parts[1] = self.make("geometry_msgs/TwistWithCovariance", parts[1], np.zeros(36))
+        if self.wheel_type == "nav_msgs/Odometry":
+            attitude = self.make("geometry_msgs/Quaternion", 0, 0, 0, 1)
+            pose = self.make(
+                "geometry_msgs/Pose", self.make("geometry_msgs/Point", 0, 0, 0), attitude
+            )
+            pose = self.make("geometry_msgs/PoseWithCovariance", pose, np.zeros(36))
+            parts[:1] = self.header(sample.stamp_ns, "odom"), "base", pose
+        return self.raw("/wheels", self.make(self.wheel_type, *parts))
+
+    def fix(self, fix):
+        status = self.make("sensor_msgs/NavSatStatus", -int(np.isnan(fix.place[0])), 1)
+        head, covariance = self.header(fix.stamp_ns, "antenna"), np.diag(fix.sigmas**2).ravel()
+        parts = head, status, *fix.place, covariance, 2 * int(fix.sigmas.any())
+        return self.raw("/fix", self.make("sensor_msgs/NavSatFix", *parts))
 
     def cloud(self, scan):
         """A further LiDAR has the topic /lidar2/points and the frame lidar2, and so on."""

@@ -16,6 +16,7 @@ from mvlivo.sim.motion import Walk
 from mvlivo.sim.simulation import Rig, Simulation
 from mvlivo.slam.backend_frame import BackendFrameBuilder
 from mvlivo.slam.graph import Graph
+from mvlivo.slam.local_mapper import LocalMapper
 from mvlivo.slam.mapper import Mapper
 
 RIG = Rig(size=(160, 120), K=(105, 105, 80, 60))
@@ -84,13 +85,12 @@ class MappedWalk:
     """A walk's keyframes, with the window's pose and the true pose of each."""
 
     def __init__(self, walked, **settings):
-        self.mapper = mapper = Mapper(configured(**settings), [], Graph())
-        for frame in frames_of(walked, **settings):
-            mapper.add(frame)
-        mapper.finish()
-        self.keyframes, self.local = mapper.closer.places.keyframes, np.array(mapper.local_poses)
-        stamps_ns = np.array([anchor.stamp_ns for anchor in mapper.anchors])
-        T_local_imu = np.array([anchor.T_local_imu for anchor in mapper.anchors])
+        self.mapper = LocalMapper(configured(**settings))
+        made = [each for frame in frames_of(walked, **settings) for each in self.mapper.add(frame)]
+        keyframes, local, anchors, _ = zip(*made, *self.mapper.finish(), strict=True)
+        self.keyframes, self.local = list(keyframes), np.array(local)
+        stamps_ns = np.array([anchor.stamp_ns for anchor in anchors])
+        T_local_imu = np.array([anchor.T_local_imu for anchor in anchors])
         self.true = (
             walked.simulation.true_poses(stamps_ns) @ np.linalg.inv(T_local_imu) @ self.local
         )

@@ -98,7 +98,7 @@ def test_ground_truth_as_people_save_it(tmp_path, save):
         ("", "no poses"),
         ("1 2 3 4\n2 3 x 4\n", "Line 2"),
         ("1 2 3 4\n2 3\n", "Line 2"),
-        ("1 2 3 4 5\n", "5 columns"),
+        ("1.5 2 3 4 5\n", "5 columns"),
     ],
 )
 def test_bad_ground_truth_is_named(tmp_path, text, message):

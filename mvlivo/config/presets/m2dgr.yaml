@@ -20,3 +20,6 @@
       K: [617.971051, 616.445132, 327.710279, 253.976984]
       distortion: [0.148000795, -0.217835187, 0.0, 0.0]
       size: [640, 480]
+    eval:  # outdoors the truth follows the Xsens, and in the halls a Leica prism
+      ecef_lever_arm_m: [0.4316, 0.0, 0.0113]
+      prism_lever_arm_m: [0.0588, 0.001, 0.8631]

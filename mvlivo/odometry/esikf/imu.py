@@ -8,10 +8,12 @@ import numpy as np
 
 from mvlivo.geometry.vectors import add, rotate, row, scale, store, subtract, transform
 from mvlivo.jit import kernel
+from mvlivo.measurements import ImuSample
 from mvlivo.odometry.esikf import tuning
 from mvlivo.odometry.esikf.clipping import MEASURED
 from mvlivo.odometry.esikf.state import State
 from mvlivo.odometry.esikf.vibration import noise_floor, scatter
+from mvlivo.odometry.tuning import PAUSE_S
 
 _MOST_STEPS_A_GAP = 1000
 
@@ -51,7 +53,7 @@ class ImuBuffer:
             del self.stamps_ns[-1], self._readings[-1], self._floors[-1]
         self.stamps_ns.append(stamp_ns)
         self._readings.append((*reading, *unmeasured))
-        if self._floors and 0 < stamp_ns - self._floor_ns < tuning.SPECTRUM_S * 1e9 / 3:
+        if self._floors and 0 < stamp_ns - self._floor_ns < tuning.SPECTRUM_EVERY_S * 1e9:
             self._floors.append(self._floors[-1])
         else:
             first = bisect_left(self.stamps_ns, stamp_ns - round(tuning.SPECTRUM_S * 1e9))
@@ -68,6 +70,17 @@ class ImuBuffer:
         gap_ns = self.stamps_ns[index] - self.stamps_ns[max(index - 1, 0)]
         return self._readings[index][:3], max(gap_ns * 1e-9, 1e-4)
 
+    def forces_since(self, stamp_ns: int) -> tuple[np.ndarray, np.ndarray]:
+        """The samples' seconds after `stamp_ns`, and the accelerometer's readings."""
+        first = bisect_left(self.stamps_ns, stamp_ns)
+        times = (np.array(self.stamps_ns[first:]) - stamp_ns) * 1e-9
+        return times, np.array(self._readings[first:]).reshape(-1, 12)[:, 3:6]
+
+    def samples_since(self, stamp_ns: int) -> list[ImuSample]:
+        first = bisect_left(self.stamps_ns, stamp_ns)
+        readings = np.array(self._readings[first:]).reshape(-1, 12)
+        return list(map(ImuSample, self.stamps_ns[first:], readings[:, :3], readings[:, 3:6]))
+
     def unmeasured_axes(self, stamp_ns: int) -> np.ndarray:
         """1 for each of the gyro's axes that does not measure at this instant, or else 0."""
         index = max(bisect_right(self.stamps_ns, stamp_ns) - 1, 0)
@@ -80,8 +93,11 @@ class ImuBuffer:
         return around[-1] if around[-1] - around[0] > longest_gap_ns else stamp_ns
 
     def integrate(self, state: State, from_ns: int, to_ns: int) -> Preintegral:
-        first = max(bisect_right(self.stamps_ns, min(from_ns, to_ns)) - 1, 0)
-        last = bisect_left(self.stamps_ns, max(from_ns, to_ns)) + 1
+        (early_ns, late_ns), stamps = sorted((from_ns, to_ns)), self.stamps_ns
+        first, last = max(bisect_right(stamps, early_ns) - 1, 0), bisect_left(stamps, late_ns) + 1
+        # A sample on the far side of a pause says nothing of this side.
+        first += first + 1 < len(stamps) and early_ns - stamps[first] > PAUSE_S * 1e9
+        last -= first + 1 < last <= len(stamps) and stamps[last - 1] - late_ns > PAUSE_S * 1e9
         direction = 1 if to_ns >= from_ns else -1
         # The kernel counts time away from `from_ns`, whichever way that is.
         times = [

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.config.schema import ImuConfig
-from mvlivo.geometry import so3
+from mvlivo.geometry.vectors import add, cross, row, scale, subtract, transform
+from mvlivo.jit import kernel
 from mvlivo.odometry.esikf import tuning
 from mvlivo.odometry.esikf.imu import ImuBuffer, Preintegral
 from mvlivo.odometry.esikf.state import (
@@ -17,7 +18,6 @@ from mvlivo.odometry.esikf.state import (
     IMU_DIMENSION,
     MOTION,
     POSITION,
-    ROTATION,
     UNMEASURED_RATE,
     VELOCITY,
     Belief,
@@ -25,6 +25,8 @@ from mvlivo.odometry.esikf.state import (
 )
 
 _IDENTITY = np.eye(3)
+# Kernels take the blocks by their first rows.
+_P, _V, _BG, _G, _U = (b.start for b in (POSITION, VELOCITY, GYRO_BIAS, GRAVITY, UNMEASURED_RATE))
 
 
 class Prior(NamedTuple):
@@ -42,27 +44,7 @@ class Prior(NamedTuple):
         They are by the IMU's block, (M, 6, IMU_DIMENSION), and by the steps' noise, (M, 6, 9 K).
         Gravity and the accelerometer's bias move a pose too little in such a span to count.
         """
-        ends, attitudes = self.motion.times[1:] - self.motion.times[-1], self.attitudes
-        # The seconds of each step that lie after each time, and those outside all steps.
-        within = np.clip(ends - times[:, None], 0, np.diff(self.motion.times))
-        outside = (-times - within.sum(1))[:, None, None]
-        turning = attitudes * self.motion.unmeasured[:, None, :3]
-        turned = np.cumsum(within[..., None, None] * turning, axis=1)
-
-        by_state = np.zeros((len(times), 6, IMU_DIMENSION))
-        by_state[:, :, :6] = np.eye(6)
-        by_state[:, POSITION, VELOCITY] = times[:, None, None] * _IDENTITY
-        by_state[:, ROTATION, GYRO_BIAS] = -times[:, None, None] * attitudes[len(attitudes) // 2]
-        by_state[:, ROTATION, UNMEASURED_RATE] = -turned[:, -1] - outside * turning[0]
-
-        shares = within / np.maximum(np.diff(self.motion.times), 1e-12)
-        levers = shares * (ends - within / 2 - times[:, None])
-        by_noise = np.zeros((len(times), len(ends), 6, 9))
-        by_noise[:, :, ROTATION, :3] = -shares[..., None, None] * attitudes
-        by_noise[:, :, POSITION, 3:6] = levers[..., None, None] * attitudes
-        by_noise[:, :, ROTATION, 6:] = turned
-        by_noise *= self.sigmas[:, None]
-        return by_state, by_noise.swapaxes(1, 2).reshape(len(times), 6, -1)
+        return _pose_jacobians(times, self.motion, self.attitudes, self.sigmas)
 
 
 def advance(state: State, motion: Preintegral) -> State:
@@ -82,42 +64,12 @@ def transition(state: State, motion: Preintegral) -> tuple[np.ndarray, np.ndarra
 
     That noise is the gyro's, the accelerometer's, and the change of the unmeasured rate after it.
     """
-    span, R, steps = motion.times[-1], state.R_world_imu, np.diff(motion.times)
-    remaining = (span - _midpoints(motion.times))[:, None]
-    attitudes, velocities = R @ _midpoints(motion.rotations), _midpoints(motion.velocities)
-    velocity_to_come = motion.velocities[-1] - velocities
-    position_to_come = motion.positions[-1] - _midpoints(motion.positions) - velocities * remaining
-
-    by_noise = np.zeros((len(steps), 9, 9))
-    by_noise[:, ROTATION, :3] = by_noise[:, VELOCITY, 3:6] = attitudes
-    by_noise[:, POSITION, :3] = -so3.hat(position_to_come @ R.T) @ attitudes
-    by_noise[:, VELOCITY, :3] = -so3.hat(velocity_to_come @ R.T) @ attitudes
-    by_noise[:, POSITION, 3:6] = attitudes * remaining[:, None]
-
-    F = np.eye(IMU_DIMENSION)
-    F[POSITION, ROTATION] = -so3.hat(R @ motion.positions[-1])
-    F[VELOCITY, ROTATION] = -so3.hat(R @ motion.velocities[-1])
-    F[POSITION, VELOCITY] = F[VELOCITY, GRAVITY] = span * _IDENTITY
-    F[POSITION, GRAVITY] = span**2 / 2 * _IDENTITY
-    F[MOTION, BIASES] = -np.einsum("k,kij->ij", steps, by_noise[..., :6])
-    if motion.unmeasured[:, :3].any():
-        turns = by_noise[..., :3] * (steps[:, None] * motion.unmeasured[:, :3])[:, None]
-        F[MOTION, UNMEASURED_RATE] = turns.sum(0)
-        by_noise[..., 6:] = F[MOTION, UNMEASURED_RATE] - np.cumsum(turns, axis=0)
-    return F, by_noise
+    return _transition(state.R_world_imu.copy(), motion)
 
 
 def noise_sigmas(motion: Preintegral, noise: ImuConfig) -> np.ndarray:
     """(K, 9): the standard deviations of the noise that `transition` takes."""
-    steps, gaps = np.diff(motion.times)[:, None], motion.sample_gaps[:, None]
-    floor = np.repeat([noise.gyro_noise, noise.accel_noise], 3)
-    unsampled = np.repeat([tuning.UNSAMPLED_GYRO, tuning.UNSAMPLED_ACCEL], 3)
-    densities = np.empty((len(steps), 9))
-    densities[:, :6] = np.maximum(floor, motion.noise) ** 2
-    densities[:, :6] += unsampled**2 * gaps**3
-    densities[:, 3:6] += tuning.CLIPPED_ACCEL_SIGMA**2 * gaps * motion.unmeasured[:, 3:]
-    densities[:, 6:] = motion.rate_walk**2 * motion.unmeasured[:, :3]
-    return np.sqrt(densities * steps)
+    return _noise_sigmas(motion, noise.gyro_noise, noise.accel_noise)
 
 
 def propagate(belief: Belief, imu: ImuBuffer, to_ns: int, noise: ImuConfig) -> Prior:
@@ -131,7 +83,7 @@ def propagate(belief: Belief, imu: ImuBuffer, to_ns: int, noise: ImuConfig) -> P
     by_noise = np.zeros((IMU_DIMENSION, len(sigmas), 9))
     by_noise[MOTION], by_noise[UNMEASURED_RATE, :, 6:] = by_step.swapaxes(0, 1), _IDENTITY[:, None]
     by_noise = (by_noise * sigmas).reshape(IMU_DIMENSION, -1)
-    walks = np.repeat([noise.gyro_bias_walk, noise.accel_bias_walk], 3) ** 2
+    walks = np.array([noise.gyro_bias_walk**2] * 3 + [noise.accel_bias_walk**2] * 3)
 
     covariance = belief.covariance.copy()
     covariance[IMU] = F @ covariance[IMU]
@@ -154,3 +106,88 @@ def motion_covariance(motion: Preintegral, by_noise: np.ndarray, noise: ImuConfi
 
 def _midpoints(values: np.ndarray) -> np.ndarray:
     return (values[1:] + values[:-1]) / 2
+
+
+@kernel
+def _transition(R: np.ndarray, motion: Preintegral) -> tuple[np.ndarray, np.ndarray]:
+    times, rotations, velocities, positions, _, _, unmeasured, _, _ = motion
+    F, last = np.zeros((IMU_DIMENSION, IMU_DIMENSION)), len(times) - 1
+    by_noise = np.zeros((last, 9, 9))
+    for i in range(IMU_DIMENSION):
+        F[i, i] = 1.0
+    for a in range(3):
+        F[_P + a, _V + a] = F[_V + a, _G + a] = times[last]
+        F[_P + a, _G + a] = times[last] ** 2 / 2
+        axis = row(_IDENTITY, a)
+        by_turn = cross(axis, transform(R, row(positions, last)))
+        for i, value in enumerate(by_turn + cross(axis, transform(R, row(velocities, last)))):
+            F[_P + i, a] = value
+    for k in range(last - 1, -1, -1):
+        step, remaining = times[k + 1] - times[k], times[last] - (times[k + 1] + times[k]) / 2
+        velocity = scale(add(row(velocities, k), row(velocities, k + 1)), 0.5)
+        coasted = add(
+            scale(add(row(positions, k), row(positions, k + 1)), 0.5), scale(velocity, remaining)
+        )
+        velocity_to_come = transform(R, subtract(row(velocities, last), velocity))
+        position_to_come = transform(R, subtract(row(positions, last), coasted))
+        for a in range(3):  # the IMU's axis in the middle of the step, in the world
+            before = rotations[k, 0, a], rotations[k, 1, a], rotations[k, 2, a]
+            after = rotations[k + 1, 0, a], rotations[k + 1, 1, a], rotations[k + 1, 2, a]
+            axis = transform(R, scale(add(before, after), 0.5))
+            by_gyro = axis + cross(axis, position_to_come) + cross(axis, velocity_to_come)
+            by_accel = (0.0, 0.0, 0.0) + scale(axis, remaining) + axis
+            for i in range(9):
+                by_noise[k, i, a], by_noise[k, i, 3 + a] = by_gyro[i], by_accel[i]
+                by_noise[k, i, 6 + a] = F[i, _U + a]  # so far, that of the later steps
+                F[i, _BG + a] -= step * by_gyro[i]
+                F[i, _BG + 3 + a] -= step * by_accel[i]
+                F[i, _U + a] += step * unmeasured[k, a] * by_gyro[i]
+    return F, by_noise
+
+
+@kernel
+def _noise_sigmas(motion: Preintegral, gyro_floor: float, accel_floor: float) -> np.ndarray:
+    sigmas = np.empty((len(motion.sample_gaps), 9))
+    for k, gap in enumerate(motion.sample_gaps):
+        for a in range(3):
+            gyro = max(gyro_floor, motion.noise[a]) ** 2 + tuning.UNSAMPLED_GYRO**2 * gap**3
+            accel = max(accel_floor, motion.noise[3 + a]) ** 2 + tuning.UNSAMPLED_ACCEL**2 * gap**3
+            accel += tuning.CLIPPED_ACCEL_SIGMA**2 * gap * motion.unmeasured[k, 3 + a]
+            rate = motion.rate_walk**2 * motion.unmeasured[k, a]
+            for block, density in enumerate((gyro, accel, rate)):
+                sigmas[k, 3 * block + a] = (
+                    density * (motion.times[k + 1] - motion.times[k])
+                ) ** 0.5
+    return sigmas
+
+
+@kernel
+def _pose_jacobians(
+    times: np.ndarray, motion: Preintegral, attitudes: np.ndarray, sigmas: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    by_state = np.zeros((len(times), 6, IMU_DIMENSION))
+    by_noise = np.zeros((len(times), 6, 9 * len(sigmas)))
+    for m, time in enumerate(times):
+        outside = -time  # the seconds back to that time that lie in no step
+        for k in range(len(sigmas)):
+            step, end = (
+                motion.times[k + 1] - motion.times[k],
+                motion.times[k + 1] - motion.times[-1],
+            )
+            within = min(max(end - time, 0.0), step)  # the step's seconds after that time
+            share, outside = within / max(step, 1e-12), outside - within
+            for i in range(3):
+                for a in range(3):
+                    axis, column = attitudes[k, i, a], 9 * k + a
+                    by_state[m, i, _U + a] -= within * axis * motion.unmeasured[k, a]
+                    by_noise[m, i, column] = -share * axis * sigmas[k, a]
+                    lever = share * (end - within / 2 - time)
+                    by_noise[m, _P + i, column + 3] = lever * axis * sigmas[k, 3 + a]
+                    by_noise[m, i, column + 6] = -by_state[m, i, _U + a] * sigmas[k, 6 + a]
+        for i in range(3):
+            by_state[m, i, i] = by_state[m, _P + i, _P + i] = 1.0
+            by_state[m, _P + i, _V + i] = time
+            for a in range(3):
+                by_state[m, i, _BG + a] = -time * attitudes[len(attitudes) // 2, i, a]
+                by_state[m, i, _U + a] -= outside * attitudes[0, i, a] * motion.unmeasured[0, a]
+    return by_state, by_noise

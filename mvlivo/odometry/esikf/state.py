@@ -40,6 +40,8 @@ class Block:
         return type(self)(*_plus(list(vars(self).values()), error)) if error.any() else self
 
     def minus(self, other: "Block") -> np.ndarray:
+        if self is other:
+            return np.zeros(self.dimension)
         return _minus(list(vars(self).values()), list(vars(other).values()))
 
 

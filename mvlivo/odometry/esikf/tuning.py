@@ -5,8 +5,8 @@ LONGEST_STEP_S = 0.011
 # Motion between two samples acts as noise of this density times gap^1.5, for the gyro in
 # rad/s^3 and the accelerometer in m/s^4. It lets one set of defaults serve a 10 Hz IMU and gaps.
 UNSAMPLED_GYRO, UNSAMPLED_ACCEL = 0.1, 3.0
-# The noise floor is read from the spectrum of this many seconds.
-SPECTRUM_S = 0.3
+# The noise floor is read from the spectrum of this many seconds, this often.
+SPECTRUM_S, SPECTRUM_EVERY_S = 0.3, 0.2
 # The share of the readings' scatter that counts as noise at once. The rest is vibration that is
 # sampled well enough to cancel in the integral.
 JOLT_SHARE = 0.05

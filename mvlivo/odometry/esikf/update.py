@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mvlivo.odometry.esikf import tuning
 from mvlivo.odometry.esikf.state import Belief, Held
@@ -75,8 +76,11 @@ def iterated_update(
     return Posterior(belief, error, float(pull @ error))
 
 
-def linear_update(prior: Belief, by_state: np.ndarray, residual: float, sigma: float) -> Belief:
-    """Given one number that is linear in the state. The residual is predicted less measured."""
-    observed = Observed.linear(prior, by_state[None], np.zeros(1))
-    equations = NormalEquations(np.full((1, 1), sigma**-2), np.full(1, residual * sigma**-2))
+def linear_update(
+    prior: Belief, by_state: np.ndarray, residuals: ArrayLike, sigmas: ArrayLike
+) -> Belief:
+    """Given numbers that are linear in the state. A residual is predicted less measured."""
+    weights = np.atleast_1d(sigmas) ** -2.0
+    observed = Observed.linear(prior, np.atleast_2d(by_state), np.zeros(len(weights)))
+    equations = NormalEquations(np.diag(weights), weights * residuals)
     return iterated_update(prior, observed, lambda *_: equations, 1).belief

@@ -39,7 +39,8 @@ class Updater(Protocol):
     health: Health
 
     def update(self, prior: Prior, measurement: Any) -> Belief:
-        """The belief given a measurement, which may be a little older than the prior."""
+        """The belief given a scan or an image, or a list of another sensor's samples since the
+        last pose. They may be a little older than the prior."""
 
     def restart(self) -> None:
         """Forget what rests on the old poses. The sensor's block of the state is kept."""

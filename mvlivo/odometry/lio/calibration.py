@@ -45,6 +45,12 @@ class Calibrator:
         self._corrected = np.zeros(sum(_SIZES), bool)
         self._first_pose_by_values = np.zeros((6, sum(_SIZES)))
         self._first_velocity = np.zeros(3)  # until the velocity has really changed
+        self._unreviewed_s = 0.0
+        self._distorted_s = 0.0  # for which the beams have asked for more elevation than they get
+
+    @property
+    def has_corrected(self) -> bool:
+        return bool(self._corrected.any())
 
     def hold(self, belief: Belief, rate: np.ndarray | None, has_imu: bool) -> Belief:
         """Give the IMU's `rate` of turn if this LiDAR starts the map.
@@ -68,6 +74,10 @@ class Calibrator:
         columns = belief.state.columns(self._lidar)
         if belief.held is None or columns.start not in belief.held.columns:
             return belief
+        self._unreviewed_s += seconds
+        if self._unreviewed_s < tuning.REVIEW_S and not self.has_corrected:
+            return belief
+        seconds, self._unreviewed_s = self._unreviewed_s, 0.0
         walks = np.repeat(tuning.CALIBRATION_WALKS, _SIZES)
         walks[:ELEVATION] *= belief.state.gravity.any()
         belief = held_states.faded(belief, columns, walks**2 * seconds)
@@ -87,11 +97,16 @@ class Calibrator:
                 tuning.CALIBRATION_SIGMAS, _SIZES
             )
             self._corrected[:DELAY] |= shown[:DELAY]
+        elevation, most = belief.state.blocks[self._lidar].elevation, tuning.LARGEST_ELEVATION
+        self._distorted_s = max(
+            self._distorted_s + seconds * (1 if abs(elevation) > 0.99 * most else -1), 0
+        )
+        if self._distorted_s and np.abs(errors[MOUNT_ROTATION]).max() < tuning.FEIGNED_ROTATION:
+            self._corrected[:DELAY] = wrong[:DELAY] = False
         is_stale = np.abs(errors) > np.maximum(
             tuning.REFINEMENT_SIGMAS * sigmas, tuning.REFINEMENT_SHARE * _least_corrections()
         )
         errors = errors * self._corrected
-        elevation, most = belief.state.blocks[self._lidar].elevation, tuning.LARGEST_ELEVATION
         errors[ELEVATION] = min(max(errors[ELEVATION], -most - elevation), most - elevation)
         if not (wrong | self._corrected & is_stale)[:ELEVATION].any():
             errors[:ELEVATION] = 0
@@ -113,6 +128,7 @@ class Calibrator:
         if is_bent:  # the gyro's bias has taken on the map's bending
             bias_noise = belief.state.gravity.any() * tuning.BENT_MAP_RATE_SIGMA**2 * np.eye(3)
             belief = belief.with_noise(GYRO_BIAS, bias_noise)
+            self._map.part_merged()  # a shift cannot take the bend out of a large plane
         elif not errors[:ELEVATION].any():
             return belief
         # The map gives way, so that the path goes on without a step and still starts at zero.

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.geometry.vectors import cross, dot, row
+from mvlivo.geometry.vectors import cross, dot, principal_axes, row
 from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.jit import kernel
 from mvlivo.odometry.esikf.state import POSITION, ROTATION
 from mvlivo.odometry.lio import tuning
-from mvlivo.odometry.lio.voxels import THICK, Pools
+from mvlivo.odometry.lio.merging import Pools
 
 
 class Degeneracy(NamedTuple):
@@ -22,20 +22,22 @@ class Degeneracy(NamedTuple):
     rotations: np.ndarray = np.zeros((0, 3))
     translations: np.ndarray = np.zeros((0, 3))
 
+    @property
+    def size(self) -> int:
+        return len(self.rotations) + len(self.translations)
+
     def directions(self) -> np.ndarray:
         """Rows of (translation, rotation)."""
-        translations, rotations = (
-            np.zeros((len(self.translations), 6)),
-            np.zeros((len(self.rotations), 6)),
-        )
-        translations[:, :3], rotations[:, 3:] = self.translations, self.rotations
-        return np.vstack([translations, rotations])
+        rows, count = np.zeros((self.size, 6)), len(self.translations)
+        rows[:count, :3], rows[count:, 3:] = self.translations, self.rotations
+        return rows
 
     def projector(self) -> np.ndarray:
         """Removes these directions from an error of rotation and position."""
         keep = np.eye(6)
-        keep[ROTATION, ROTATION] -= self.rotations.T @ self.rotations
-        keep[POSITION, POSITION] -= self.translations.T @ self.translations
+        if self.size:
+            keep[ROTATION, ROTATION] -= self.rotations.T @ self.rotations
+            keep[POSITION, POSITION] -= self.translations.T @ self.translations
         return keep
 
 
@@ -63,8 +65,10 @@ def find_degeneracy(
     last: Degeneracy,
 ) -> Degeneracy:
     def weak(block: slice, before: np.ndarray) -> np.ndarray:
-        directions = np.linalg.eigh(information[block, block])[1].T.copy()
+        directions = np.array(principal_axes(information[block, block].copy())[1:])
         now = directions[: _count_weak(pools, matched, arms, directions, block is ROTATION)]
+        if not len(now):
+            return now
         # A direction that wobbled from scan to scan would let the filter triangulate it.
         return (
             before
@@ -92,10 +96,8 @@ def _count_weak(
             if facing2 > max(
                 tuning.LEAST_FACING**2 * dot(motion, motion), tuning.FACING_SIGMAS**2 * noise2
             ):
-                is_thick = pools.voxels[matched[i]].status == THICK
-                support += (
-                    facing2 / dot(motion, motion) * (tuning.THICK_SUPPORT if is_thick else 1.0)
-                )
+                worth = tuning.THICK_SUPPORT if plane.is_thick else 1.0
+                support += worth * facing2 / dot(motion, motion)
                 if support >= tuning.LEAST_SUPPORT:
                     return weak
     return 3

@@ -1,5 +1,6 @@
 """From a raw scan to an undistorted, thinned one."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from mvlivo.odometry.esikf.state import State
 from mvlivo.odometry.lio import tuning
 
 _RANGE_BINS = 2 ** (np.arange(48) / 4 - 1.875)  # their middles, m
+_KEPT_SHARES = np.minimum(_RANGE_BINS / _RANGE_BINS[:, None], 1)  # by the range from which all stay
+_HISTOGRAM_STRIDE = 7
 
 
 class Sweep(NamedTuple):
@@ -34,30 +37,34 @@ class Sweep(NamedTuple):
 
 
 def usable_returns(scan: Scan, lidar: LidarConfig) -> Scan:
-    """The finite returns within range, less any whose time lies far from all the others'."""
-    points, times = (
+    """The finite returns within range, less any whose time lies far from all the others'.
+
+    The earliest comes first and the latest last, so nothing has to search for them again.
+    """
+    intensities = scan.intensities if len(scan.intensities) else np.zeros(len(scan.times), "f4")
+    points, times, intensities = _within(
         np.require(scan.points, np.float32, ["C", "A", "W"]),
         np.require(scan.times, float, ["C", "A", "W"]),
+        np.require(intensities, np.float32, ["C", "A", "W"]),
+        lidar.min_range_m,
+        lidar.max_range_m,
     )
-    points, times = _within(points, times, lidar.min_range_m, lidar.max_range_m)
+    scan = Scan(scan.stamp_ns, points, times, scan.lidar, intensities)
     if len(times):
         some = np.sort(times[:: len(times) // 200 + 1])
         first, last = some[len(some) // 20], some[-1 - len(some) // 20]
         middle, reach = (first + last) / 2, max(last - first, tuning.LEAST_TIME_SPREAD_S)
-        if times.min() < middle - reach or times.max() > middle + reach:
-            plausible = np.abs(times - middle) <= reach
-            points, times = points[plausible], times[plausible]
-    return scan._replace(points=points, times=times)
+        if times[0] < middle - reach or times[-1] > middle + reach:
+            return usable_returns(scan.taken(np.flatnonzero(abs(times - middle) <= reach)), lidar)
+    return scan
 
 
 def sampled(scan: Scan, wanted: int) -> Scan:
     """About `wanted` points. Near ones crowd together, so they are the first to go."""
     if len(scan.points) <= wanted:
         return scan
-    shares = np.minimum(_RANGE_BINS / _RANGE_BINS[:, None], 1)  # by the range from which all stay
-    full_range = np.interp(-wanted, -shares @ _range_histogram(scan.points), _RANGE_BINS)
-    points, times = _by_chance(scan.points, scan.times, full_range)
-    return scan._replace(points=points, times=times)
+    full_range = np.interp(-wanted, -_KEPT_SHARES @ _range_histogram(scan.points), _RANGE_BINS)
+    return scan.taken(_by_chance(scan.points, full_range))
 
 
 def poses_along(state: State, backwards: Preintegral) -> np.ndarray:
@@ -88,17 +95,35 @@ def world_points(sweep: Sweep, state: State) -> np.ndarray:
 
 @kernel
 def _within(
-    points: np.ndarray, times: np.ndarray, near: float, far: float
-) -> tuple[np.ndarray, np.ndarray]:
-    kept_points, kept_times = np.empty((len(points), 3), np.float32), np.empty(len(points))
-    count = 0
+    points: np.ndarray, times: np.ndarray, intensities: np.ndarray, near: float, far: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    kept = np.empty_like(points), np.empty_like(times), np.empty_like(intensities)
+    count, earliest, latest, first, last = 0, 0, 0, math.inf, -math.inf
     for i in range(len(points)):
         point = row(points, i)
         if near * near < dot(point, point) < far * far and abs(times[i]) < 4e9:
-            store(kept_points[count], point)
-            kept_times[count] = times[i]
+            for axis in range(3):
+                kept[0][count, axis] = points[i, axis]
+            kept[1][count] = times[i]
+            kept[2][count] = intensities[i] if abs(intensities[i]) < 1e30 else 0.0
+            if times[i] < first:
+                earliest, first = count, times[i]
+            if times[i] >= last:
+                latest, last = count, times[i]
             count += 1
-    return kept_points[:count], kept_times[:count]
+    if count:
+        _swap(kept, 0, earliest)
+        _swap(kept, count - 1, latest if latest else earliest)
+    return kept[0][:count], kept[1][:count], kept[2][:count]
+
+
+@kernel
+def _swap(columns: tuple[np.ndarray, np.ndarray, np.ndarray], i: int, k: int) -> None:
+    points, times, intensities = columns
+    times[i], times[k] = times[k], times[i]
+    intensities[i], intensities[k] = intensities[k], intensities[i]
+    for axis in range(3):
+        points[i, axis], points[k, axis] = points[k, axis], points[i, axis]
 
 
 @kernel
@@ -109,27 +134,23 @@ def _bits(value: float) -> int:
 @kernel
 def _range_histogram(points: np.ndarray) -> np.ndarray:
     counts = np.zeros(len(_RANGE_BINS))
-    for i in range(len(points)):
+    for i in range(0, len(points), _HISTOGRAM_STRIDE):
         # A float's upper bits are its logarithm, near enough.
         bits = _bits(dot(row(points, i), row(points, i)))
-        counts[min(max((bits >> 51) - 2 * (1023 - 4), 0), len(counts) - 1)] += 1
+        counts[min(max((bits >> 51) - 2 * (1023 - 4), 0), len(counts) - 1)] += _HISTOGRAM_STRIDE
     return counts
 
 
 @kernel
-def _by_chance(
-    points: np.ndarray, times: np.ndarray, full_range: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _by_chance(points: np.ndarray, full_range: float) -> np.ndarray:
     """Keeps a point with the chance range / full_range. Its own low bits are the dice."""
-    kept_points, kept_times = np.empty((len(points), 3), np.float32), np.empty(len(points))
-    count = 0
+    kept, count = np.empty(len(points), np.int64), 0
     for i in range(len(points)):
-        point = row(points, i)
-        dice = (_bits(dot(point, point)) * 0x9E3779B97F4A7C1 >> 40 & 1023) / 1024
-        store(kept_points[count], point)
-        kept_times[count] = times[i]
-        count += (dice * full_range) ** 2 < dot(point, point)
-    return kept_points[:count], kept_times[:count]
+        range2 = dot(row(points, i), row(points, i))
+        dice = (_bits(range2) * 0x9E3779B97F4A7C1 >> 40 & 1023) / 1024
+        kept[count] = i
+        count += (dice * full_range) ** 2 < range2
+    return kept[:count]
 
 
 @kernel

@@ -1,85 +1,66 @@
-"""Union-find over coplanar voxels, in which a union can be undone.
+"""Union-find over coplanar voxels, which then share one plane and one set of sums.
 
-A merged plane is a node of its own, and every member points straight at it. So no tree is deeper
-than 2, and each member keeps its own sums, with which it can leave again.
+A voxel that merges gives its own place in the pool back. Planes that merge keep a pointer to
+their parent, which the voxels shorten as they are seen.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
+from mvlivo.geometry.vectors import Record
 from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.jit import kernel
 from mvlivo.odometry.lio import tuning
-from mvlivo.odometry.lio.plane import add_sums, chi_square, fit
-
-LINKS = np.dtype(
-    [
-        ("root", "i8"),  # itself, unless merged
-        ("next", "i8"),  # a merged plane's members form a chain that starts at it
-        ("previous", "i8"),
-    ]
-)
+from mvlivo.odometry.lio.plane import add_sums, chi_square, clear, fit
 
 
-@kernel
-def make_root(links: np.ndarray, node: int) -> None:
-    links[node].root, links[node].next, links[node].previous = node, ABSENT, ABSENT
+class Pools(NamedTuple):
+    """The map as kernels see it."""
+
+    table: np.ndarray  # from cells to voxels
+    voxels: np.ndarray  # each names its plane
+    sums: np.ndarray  # one for each plane
+    planes: np.ndarray
+    places: np.ndarray  # how many planes were ever used, and the first of a chain of free ones
 
 
 @kernel
-def try_merge(
-    links: np.ndarray, sums: np.ndarray, planes: np.ndarray, count: int, voxel: int, neighbour: int
-) -> int:
-    """Join two converged voxels' planes if they are one. Returns the new number of nodes.
+def root(planes: np.ndarray, plane: int) -> int:
+    while planes[plane].parent != plane:
+        plane = planes[plane].parent
+    return plane
 
-    A fit to the pooled sums takes the place of Eqs. 12 and 13 of Wang et al.
+
+@kernel
+def new_plane(pools: Pools) -> int:
+    _, _, sums, planes, places = pools
+    plane = places[1]
+    if plane == ABSENT:
+        plane, places[0] = places[0], places[0] + 1
+    else:
+        places[1] = planes[plane].parent
+    planes[plane].parent, planes[plane].members = plane, 1
+    clear(sums[plane])
+    return plane
+
+
+@kernel
+def try_merge(pools: Pools, voxel: Record, neighbour: Record) -> None:
+    """Join two converged voxels' planes if they are one.
+
+    The test is between the whole planes, or gently curved ground would chain into one. A fit to
+    the pooled sums takes the place of Eqs. 12 and 13 of Wang et al.
     """
-    small, large = links[voxel].root, links[neighbour].root
-    if small == large or chi_square(planes[voxel], planes[neighbour]) > tuning.JOIN_CHI_SQUARE:
-        return count
+    _, _, sums, planes, places = pools
+    small, large = root(planes, voxel.plane), root(planes, neighbour.plane)
     if sums[small].count > sums[large].count:
         small, large = large, small
-    # Neighbours alone would chain gently curved ground into one plane; the roots must agree too.
-    if chi_square(planes[small], planes[large]) > tuning.JOIN_CHI_SQUARE:
-        return count
-    if large in (voxel, neighbour):
-        make_root(links, count)
-        join(links, sums, count, large)
-        large, count = count, count + 1
-    if small in (voxel, neighbour):
-        join(links, sums, large, small)
-    else:
-        while links[small].next != ABSENT:
-            member = links[small].next
-            _unlink(links, member)
-            join(links, sums, large, member)
+    if small == large or chi_square(planes[small], planes[large]) > tuning.JOIN_CHI_SQUARE:
+        return
+    add_sums(sums[large], sums[small])
     fit(sums[large], planes[large])
-    return count
-
-
-@kernel
-def join(links: np.ndarray, sums: np.ndarray, root: int, voxel: int) -> None:
-    add_sums(sums[root], sums[voxel], 1.0)
-    first = links[root].next
-    links[voxel].root, links[voxel].next, links[voxel].previous = root, first, root
-    links[root].next = voxel
-    if first != ABSENT:
-        links[first].previous = voxel
-
-
-@kernel
-def leave(links: np.ndarray, sums: np.ndarray, planes: np.ndarray, voxel: int) -> None:
-    root = links[voxel].root
-    if root != voxel:
-        _unlink(links, voxel)
-        if links[root].next != ABSENT:
-            add_sums(sums[root], sums[voxel], -1.0)
-            fit(sums[root], planes[root])
-
-
-@kernel
-def _unlink(links: np.ndarray, voxel: int) -> None:
-    before, after = links[voxel].previous, links[voxel].next
-    links[before].next = after
-    if after != ABSENT:
-        links[after].previous = before
-    make_root(links, voxel)
+    planes[large].members += planes[small].members
+    voxel.plane = neighbour.plane = planes[small].parent = large
+    if planes[small].members == 1:  # nothing points at it any more
+        planes[small].parent, places[1] = places[1], small

@@ -45,6 +45,9 @@ PLANE = np.dtype(
         ("width2", "f8"),  # their variance along the narrower axis of the plane
         ("noise2", "f8"),  # the variance along the normal that their noise explains
         ("by_elevation", "f8"),  # how the plane moves along its normal with that elevation
+        ("is_thick", "i8"),  # its points are thin in one direction, but no plane
+        ("parent", "i4"),  # itself, or the plane that it has merged into
+        ("members", "i4"),  # the voxels that have joined it
     ]
 )
 
@@ -59,23 +62,23 @@ def add_point(sums: Record, point: Vector, covariance: np.ndarray, by_elevation:
 
 
 @kernel
-def add_sums(sums: Record, other: Record, sign: float) -> None:
-    """Pool two sets of points, or with sign -1 take one back out.
-
-    A fit to the pool weighs each part's plane by its information.
-    """
-    _shift_mean(sums, scale(other.mean, 1.0), sign * other.count)
+def add_sums(sums: Record, other: Record) -> None:
+    """Pool two sets of points. A fit to the pool weighs each part's plane by its information."""
+    _shift_mean(sums, scale(other.mean, 1.0), other.count)
     for a in range(3):
-        sums.by_elevation[a] += sign * other.by_elevation[a]
+        sums.by_elevation[a] += other.by_elevation[a]
         for b in range(3):
-            sums.scatter[a, b] += sign * other.scatter[a, b]
-            sums.noise[a, b] += sign * other.noise[a, b]
+            sums.scatter[a, b] += other.scatter[a, b]
+            sums.noise[a, b] += other.noise[a, b]
 
 
 @kernel
 def clear(sums: Record) -> None:
     sums.count = 0.0
-    sums.scatter[:], sums.noise[:], sums.by_elevation[:] = 0.0, 0.0, 0.0
+    for a in range(3):
+        sums.by_elevation[a] = 0.0
+        for b in range(3):
+            sums.scatter[a, b] = sums.noise[a, b] = 0.0
 
 
 @kernel

@@ -1,16 +1,14 @@
 """Hashed voxels of several sizes, each with a probabilistic plane, within a fixed budget."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from mvlivo.geometry.voxel_table import ABSENT, cell_keys, claim_all, find_all, new_table
+from mvlivo.geometry.voxel_table import ABSENT, claim_all, find_all, new_table
 from mvlivo.jit import kernel
 from mvlivo.odometry.lio import tuning
-from mvlivo.odometry.lio.merging import LINKS, join, make_root
-from mvlivo.odometry.lio.plane import PLANE, SUMS, fit
+from mvlivo.odometry.lio.merging import Pools
+from mvlivo.odometry.lio.plane import PLANE, SUMS
 from mvlivo.odometry.lio.point_to_plane import PosePrior, match
-from mvlivo.odometry.lio.voxels import UNUSED, VOXEL, Grid, Pools, gather, review, staggered_grids
+from mvlivo.odometry.lio.voxels import THICK, VOXEL, gather, refit, staggered_grids, voxel_keys
 
 _NOWHERE = np.full(3, np.nan)  # an origin that no plane faces or passes
 
@@ -21,55 +19,49 @@ class PlaneMap:
         self.count = self.scans = self._forgot_at = 0
         self._budget = budget
         # Pages of zeros cost nothing until they are written.
-        arrays = (np.zeros(budget, dtype) for dtype in (VOXEL, LINKS, SUMS, PLANE))
-        self.pools = Pools(new_table(budget), *arrays)
+        arrays = (np.zeros(budget, dtype) for dtype in (VOXEL, SUMS, PLANE))
+        self.pools = Pools(new_table(budget), *arrays, np.array([0, ABSENT]))  # type: ignore[call-arg]
 
-    def locate(self, points: np.ndarray, origin: np.ndarray | None = None) -> np.ndarray:
-        """(grids, N): each world point's voxel in each of its grids, or ABSENT.
+    @property
+    def plane_count(self) -> int:
+        return int(self.pools.places[0])
 
-        Points near the LiDAR's `origin` have finer grids in place of the coarser ones.
-        """
-        keys = np.empty((tuning.GRIDS, len(points)), np.int64)
-        for place, grid, chosen in self._members(points, origin):
-            keys[place, chosen] = cell_keys(points.take(chosen, 0), *grid)
-        return np.stack([find_all(self.pools.table, row) for row in keys])
+    def roots(self, voxels: np.ndarray) -> np.ndarray:
+        """The planes of these voxels."""
+        planes, parents = self.pools.voxels["plane"][voxels], self.pools.planes["parent"]
+        while (parents[planes] != planes).any():
+            planes = parents[planes]
+        return planes
+
+    def locate(self, points: np.ndarray, origin: np.ndarray = _NOWHERE) -> np.ndarray:
+        """(grids, N): each world point's voxel in each of its grids, or ABSENT."""
+        keys = voxel_keys(points, tuple(origin.tolist()), self.grids)
+        return find_all(self.pools.table, keys).reshape(tuning.GRIDS, -1)
 
     def insert(
         self,
         points: np.ndarray,
         covariances: np.ndarray,
-        origin: np.ndarray | None = None,
+        origin: np.ndarray = _NOWHERE,
         by_elevation: np.ndarray | None = None,
     ) -> None:
         """Add world points, refit the voxels that they fall in, and merge those that converge."""
-        nodes_a_point = 2 * tuning.GRIDS  # at worst, a voxel and a merged plane in each grid
-        stride = 4 * nodes_a_point * len(points) // self._budget + 1
+        stride = 4 * tuning.GRIDS * len(points) // self._budget + 1
         by_elevation = np.zeros_like(points) if by_elevation is None else by_elevation
         points, covariances, by_elevation = (
             np.ascontiguousarray(a[::stride]) for a in (points, covariances, by_elevation)
         )
-        if self.count + nodes_a_point * len(points) > self._budget:
+        if max(self.count, self.plane_count) + tuning.GRIDS * len(points) > self._budget:
             self._evict(self._budget // 2)
         self.scans += 1
-        seen_from = tuple(_NOWHERE if origin is None else origin)
-        for _, grid, chosen in self._members(points, origin):
-            keys = cell_keys(points.take(chosen, 0), *grid)
-            indices, self.count = claim_all(self.pools.table, keys, self.count)
-            touched = gather(
-                self.pools,
-                keys,
-                indices,
-                chosen,
-                points,
-                covariances,
-                by_elevation,
-                self.scans,
-                grid.number,
-            )
-            self.count = review(self.pools, touched, grid, seen_from, self.count)
+        seen_from = tuple(origin.tolist())
+        keys = voxel_keys(points, seen_from, self.grids)
+        indices, self.count = claim_all(self.pools.table, keys, self.count)
+        due = gather(self.pools, keys, indices, points, covariances, by_elevation, self.scans)
+        refit(self.pools, due, self.grids, seen_from)
 
     def surfaces(
-        self, points: np.ndarray, tolerance: float = 0.02, origin: np.ndarray | None = None
+        self, points: np.ndarray, tolerance: float = 0.02, origin: np.ndarray = _NOWHERE
     ) -> tuple[np.ndarray, np.ndarray]:
         """The normals of the planes that world points lie on, or zero, and the points' heights.
 
@@ -77,22 +69,25 @@ class PlaneMap:
         """
         noise = np.empty((len(points), 3, 3))
         noise[:] = tolerance**2 * np.eye(3)
-        exact = PosePrior(
-            _NOWHERE if origin is None else origin, np.zeros(len(points)), np.zeros((0, 6, 6))
-        )
-        indices = match(self.pools, self.locate(points), points, noise, exact).planes
+        exact = PosePrior(origin, np.zeros(len(points)), np.zeros((0, 6, 6)))
+        indices = match(self.pools, self.locate(points), points, noise, exact, THICK).planes
         planes = self.pools.planes
         normals = planes["normal"][indices] * (indices != ABSENT)[:, None]
         return normals, np.einsum("ij,ij->i", normals, points - planes["centre"][indices])
 
     def shift(self, translation: np.ndarray, elevation: float) -> None:
         """Move the planes a little, and as if their beams had been higher. The voxels stay."""
-        sums, planes = self.pools.sums[: self.count], self.pools.planes[: self.count]
+        sums, planes = self.pools.sums[: self.plane_count], self.pools.planes[: self.plane_count]
         shifts = (
             translation + elevation * sums["by_elevation"] / np.maximum(sums["count"], 1)[:, None]
         )
         sums["mean"] += shifts
         planes["centre"] += shifts
+
+    def part_merged(self) -> None:
+        """Their voxels start over when they are next seen."""
+        voxels = self.pools.voxels[: self.count]
+        voxels["offset"][self.pools.planes["members"][self.roots(np.arange(self.count))] > 1] = 1.0
 
     def forget_stale(self) -> None:
         """For when the pose has drifted so far that old planes would lead it astray."""
@@ -103,58 +98,24 @@ class PlaneMap:
                 self._evict(int(np.count_nonzero(ages <= tuning.STALE_SCANS)))
 
     def clear(self) -> None:
-        self.pools.table[:] = 0
-        for pool in self.pools[1:]:
-            pool[: self.count].view(np.uint8)[:] = 0
-        self.count = 0
-
-    def _members(
-        self, points: np.ndarray, origin: np.ndarray | None
-    ) -> Iterator[tuple[int, Grid, np.ndarray]]:
-        """Each grid, with its place among a point's grids and the points that it serves."""
-        rays = points - (_NOWHERE if origin is None else origin)
-        ranges2, everyone = np.einsum("ij,ij->i", rays, rays), np.arange(len(points))
-        for place, grid in enumerate(self.grids[: tuning.GRIDS]):
-            finer = self.grids[-place]  # the coarsest gives way first
-            is_near = ranges2 < (tuning.FINE_GRID_REACH * finer.edge) ** 2
-            if place and is_near.any():
-                yield place, finer, everyone[is_near]
-                yield place, grid, everyone[~is_near]
-            else:
-                yield place, grid, everyone
+        self._evict(0)
 
     def _evict(self, most: int) -> None:
-        """Keep the voxels that were seen last, and merge anew those that were merged."""
-        table, voxels, links, sums, planes = self.pools
-        in_use = np.flatnonzero(voxels["status"][: self.count] != UNUSED)
-        by_age = in_use[np.argsort(-voxels["last_scan"][in_use], kind="stable")]
-        kept = np.sort(by_age[:most])
-        _, groups, sizes = np.unique(links["root"][kept], return_inverse=True, return_counts=True)
-        shared = sizes > 1
-        roots = np.where(shared, len(kept) + np.cumsum(shared) - 1, ABSENT)[groups]
-        _compact(self.pools, kept)
-        for pool in (voxels, links, sums, planes):
-            pool[len(kept) : self.count].view(np.uint8)[:] = 0
-        table[:] = 0
-        claim_all(table, voxels["key"][: len(kept)].copy(), 0)
-        self.count = len(kept) + int(shared.sum())
-        _relink(self.pools, roots, self.count)
+        """Keep the voxels that were seen last, and their planes."""
+        table, voxels, sums, planes, places = self.pools
+        kept = np.sort(np.argsort(-voxels["last_scan"][: self.count], kind="stable")[:most])
+        kept_planes, renumbered = np.unique(self.roots(kept), return_inverse=True)
+        for pool, chosen in ((voxels, kept), (sums, kept_planes), (planes, kept_planes)):
+            _compact(pool.view(np.int64).reshape(len(pool), -1), chosen.astype(np.int64))
+        voxels[len(kept) : self.count].view(np.uint8)[:] = 0
+        voxels["plane"][: len(kept)] = renumbered
+        planes["parent"][: len(kept_planes)] = np.arange(len(kept_planes))
+        table[:], places[:] = 0, (len(kept_planes), ABSENT)
+        _, self.count = claim_all(table, voxels["key"][: len(kept)].copy(), 0)
 
 
 @kernel
-def _compact(pools: Pools, kept: np.ndarray) -> None:
-    _, voxels, _, sums, planes = pools
+def _compact(rows: np.ndarray, kept: np.ndarray) -> None:
     for new, old in enumerate(kept):
-        voxels[new], sums[new], planes[new] = voxels[old], sums[old], planes[old]
-
-
-@kernel
-def _relink(pools: Pools, roots: np.ndarray, count: int) -> None:
-    _, _, links, sums, planes = pools
-    for node in range(count):
-        make_root(links, node)
-    for voxel in range(len(roots)):
-        if roots[voxel] != ABSENT:
-            join(links, sums, roots[voxel], voxel)
-    for root in range(len(roots), count):
-        fit(sums[root], planes[root])
+        for column in range(rows.shape[1]):
+            rows[new, column] = rows[old, column]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mvlivo.geometry.voxel_table import cell_centres, grid_of
 from mvlivo.measurements import ColouredCloud
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.voxels import PLANAR
@@ -13,23 +14,23 @@ _ALONE = (110, 110, 110)
 
 def plane_patches(plane_map: PlaneMap, centre: np.ndarray) -> ColouredCloud:
     """Nine points for each voxel near `centre`: one colour a merged plane, else grey."""
-    _, voxels, links, _, planes = plane_map.pools
-    voxels = voxels[: plane_map.count]
+    voxels, planes = plane_map.pools.voxels[: plane_map.count], plane_map.pools.planes
+    flat = np.flatnonzero(voxels["status"] >= PLANAR)
+    keys, roots = voxels["key"][flat], plane_map.roots(flat)
+    grids, is_merged = grid_of.py_func(keys), planes["members"][roots] > 1  # type: ignore[attr-defined]
     # The faster the rig moves, the coarser the grid in which voxels get to converge and merge.
-    merged = voxels["grid"][links["root"][: plane_map.count] != np.arange(plane_map.count)]
-    edges = np.array([grid.edge for grid in plane_map.grids])
-    areas = np.bincount(merged, minlength=len(edges)) * edges**1.6  # with a bias to the finer
-    grid = plane_map.grids[np.argmax(areas)]
-    shown = np.flatnonzero((voxels["status"] >= PLANAR) & (voxels["grid"] == grid.number))
-    offsets = planes["centre"][shown] - centre
-    shown = shown[np.argsort(np.einsum("ij,ij->i", offsets, offsets))[:_MOST_VOXELS]]
-    axes = np.stack([planes["tilt_u"][shown], planes["tilt_v"][shown]], axis=1)
-    axes *= grid.edge / np.linalg.norm(axes, axis=2, keepdims=True)
-    points = planes["centre"][shown, None] + _PATCH @ axes
-    roots = links["root"][shown]
-    colours = np.where(
-        (roots != shown)[:, None], 60 + roots[:, None] * (67, 131, 173) % 195, _ALONE
-    )
+    edges = plane_map.grids[:, 0]
+    areas = np.bincount(grids[is_merged], minlength=len(edges)) * edges**1.6  # biased to the finer
+    shown = np.flatnonzero(grids == np.argmax(areas))
+    edge, shift = plane_map.grids[np.argmax(areas)]
+    middles = cell_centres(keys[shown], edge, shift)
+    nearest = np.argsort(np.linalg.norm(middles - centre, axis=1))[:_MOST_VOXELS]
+    middles, roots, is_merged = middles[nearest], roots[shown][nearest], is_merged[shown][nearest]
+    normals = planes["normal"][roots]
+    middles -= normals * ((middles - planes["centre"][roots]) * normals).sum(1, keepdims=True)
+    axes = np.stack([planes["tilt_u"][roots], planes["tilt_v"][roots]], axis=1)
+    points = middles[:, None] + _PATCH @ (axes * edge / np.linalg.norm(axes, axis=2, keepdims=True))
+    colours = np.where(is_merged[:, None], 60 + roots[:, None] * (67, 131, 173) % 195, _ALONE)
     return ColouredCloud(
         points.reshape(-1, 3).astype(np.float32),
         np.repeat(colours, len(_PATCH), 0).astype(np.uint8),

@@ -10,12 +10,12 @@ _AXES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 @kernel
 def sensor_covariances(
-    points: np.ndarray, origin: np.ndarray, range_noises: np.ndarray, bearing_noise: float
+    rays: np.ndarray, range_noises: np.ndarray, bearing_noise: float
 ) -> np.ndarray:
-    """(N, 3, 3), in the frame of the points and of the LiDAR's `origin`: Eq. 3 of Wang et al."""
-    result = np.empty((len(points), 3, 3))
-    for i in range(len(points)):
-        ray = subtract(row(points, i), origin)
+    """(N, 3, 3), in the axes of the rays from the LiDAR to its points: Eq. 3 of Wang et al."""
+    result = np.empty((len(rays), 3, 3))
+    for i in range(len(rays)):
+        ray = row(rays, i)
         squared_range = dot(ray, ray) + 1e-12
         across = squared_range * bearing_noise**2
         along = (range_noises[i] ** 2 - across) / squared_range

@@ -13,8 +13,9 @@ from mvlivo.geometry.vectors import Vector, cross, dot, row, scale, subtract, tr
 from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD
 from mvlivo.jit import kernel, prefetch
 from mvlivo.odometry.lio import tuning
+from mvlivo.odometry.lio.merging import Pools, root
 from mvlivo.odometry.lio.plane import distance
-from mvlivo.odometry.lio.voxels import PLANAR, THICK, Pools, is_stale
+from mvlivo.odometry.lio.voxels import PLANAR, is_stale
 
 
 class PosePrior(NamedTuple):
@@ -24,7 +25,7 @@ class PosePrior(NamedTuple):
 
 
 class Matches(NamedTuple):
-    planes: np.ndarray  # (N,) index into the map's pools, or ABSENT
+    planes: np.ndarray  # (N,) index into the map's planes, or ABSENT
     variances: np.ndarray  # (N,) of the distance, from the point and the plane
     spreads: np.ndarray  # (N,) the same, plus the pose's share
     nearby: np.ndarray  # (N,) one of the point's voxels that has a plane, or ABSENT
@@ -32,27 +33,32 @@ class Matches(NamedTuple):
 
 @kernel
 def match(
-    pools: Pools, located: np.ndarray, points: np.ndarray, sensor_noise: np.ndarray, pose: PosePrior
+    pools: Pools,
+    located: np.ndarray,
+    points: np.ndarray,
+    sensor_noise: np.ndarray,
+    pose: PosePrior,
+    least: int,
 ) -> Matches:
     """Give each world point the most probable of its voxels' planes within the gate.
 
-    Planes are ranked by the likelihood that they give a point on average, which is by variance.
-    Ranking by this point's own distance would favour whichever plane agrees with the prior.
+    Voxels count from the status `least` on. Planes are ranked by the likelihood that they give a
+    point on average, which is by variance. Ranking by this point's own distance would favour
+    whichever plane agrees with the prior.
     """
-    _, voxels, links, _, planes = pools
+    _, voxels, _, planes, _ = pools
     count = len(points)
     none, infinite = np.full(count, ABSENT), np.full(count, math.inf)
     found = Matches(none, infinite, infinite.copy(), none.copy())
     for grid in range(len(located)):
         for i in range(count):
-            coming = max(located[grid, min(i + LOOKAHEAD, count - 1)], 0)
-            prefetch(voxels, coming)
-            prefetch(links, coming)
-            prefetch(planes, coming)
+            prefetch(voxels, max(located[grid, min(i + 2 * LOOKAHEAD, count - 1)], 0))
+            prefetch(planes, voxels[max(located[grid, min(i + LOOKAHEAD, count - 1)], 0)].plane)
             voxel = located[grid, i]
-            if voxel == ABSENT or voxels[voxel].status < THICK:
+            if voxel == ABSENT or voxels[voxel].status < least:
                 continue
-            plane = planes[links[voxel].root]
+            index = root(planes, voxels[voxel].plane)
+            plane = planes[index]
             normal = scale(plane.normal, 1.0)
             height, variance = distance(plane, row(points, i))
             variance *= tuning.PLANE_UNCERTAINTY_WEIGHT
@@ -71,7 +77,7 @@ def match(
                 h = _jacobian(row(points, i), pose.pivot, normal)
                 spread += _quadratic(pose.covariances[int(pose.places[i] + 0.5)], h)
             if height**2 < tuning.GATE_SIGMAS**2 * spread:
-                found.planes[i] = links[voxel].root
+                found.planes[i] = index
                 found.variances[i], found.spreads[i] = variance, spread
     return found
 
@@ -88,45 +94,42 @@ def accumulate(
 
     They are over the knots' poses, and last the beams' elevation, which has moved the map too.
     """
-    knots = len(pose.covariances)
-    # For each span between two knots: the products of (Jacobian, rise, distance), times the 0th,
-    # 1st and 2nd power of the point's place in the span. Rows of 8 fill vector registers.
-    moments, terms = np.zeros((knots - 1, 3, 8, 8)), np.empty(8)
+    spans = len(pose.covariances) - 1
+    # The points are sorted by the span between two knots in which they lie. Their terms stand in
+    # rows, along which the sums vectorise: the Jacobian, the rise, the distance, the place.
+    terms, counts = np.empty((spans, 9, len(points))), np.zeros(spans, np.int64)
     for i in range(len(points)):
         if matches.planes[i] == ABSENT:
             continue
         plane = planes[matches.planes[i]]
         normal = scale(plane.normal, 1.0)
         height = dot(normal, subtract(row(points, i), plane.centre))
+        rise = dot(normal, row(by_elevation, i)) - plane.by_elevation
         # The pose's share is in the weight, so that points whose plane is surest lead the way.
-        weight = 1 / (matches.spreads[i] + (height / tuning.CAUCHY_SIGMAS) ** 2)
-        terms[0], terms[1], terms[2] = cross(subtract(row(points, i), pose.pivot), normal)
-        terms[3], terms[4], terms[5] = normal
-        terms[6], terms[7] = dot(normal, row(by_elevation, i)) - plane.by_elevation, height
-        k = min(int(pose.places[i]), knots - 2)
-        for power in range(3):
-            for a in range(7):
-                factor = weight * terms[a]
-                for b in range(8):
-                    moments[k, power, a, b] += factor * terms[b]
-            weight *= pose.places[i] - k
-    return _assembled(moments)
+        weight = 1 / math.sqrt(matches.spreads[i] + (height / tuning.CAUCHY_SIGMAS) ** 2)
+        k = min(int(pose.places[i]), spans - 1)
+        for a, term in enumerate(_jacobian(row(points, i), pose.pivot, normal) + (rise, height)):
+            terms[k, a, counts[k]] = weight * term
+        terms[k, 8, counts[k]] = pose.places[i] - k
+        counts[k] += 1
+    return _assembled(_moments(terms, counts))
 
 
 @kernel
 def agreement(pools: Pools, matches: Matches, points: np.ndarray, scan: int) -> np.ndarray:
     """Sums of n n' for the points on their planes, with no allowance for the pose, and for those
     that are near a plane and miss it. To miss a plane that was last seen long ago is drift."""
-    _, voxels, links, _, planes = pools
+    _, voxels, _, planes, _ = pools
     sums = np.zeros((2, 3, 3))
     for i in range(len(points)):
         if matches.nearby[i] == ABSENT:
             continue
         matched = matches.planes[i] != ABSENT
-        plane = planes[matches.planes[i] if matched else links[matches.nearby[i]].root]
+        voxel = voxels[matches.nearby[i]]
+        plane = planes[matches.planes[i] if matched else root(planes, voxel.plane)]
         height, _ = distance(plane, row(points, i))
         fits = matched and height**2 < tuning.GATE_SIGMAS**2 * matches.variances[i]
-        if not fits and is_stale(voxels[matches.nearby[i]], scan):
+        if not fits and is_stale(voxel, scan):
             continue
         for a in range(3):
             for b in range(3):
@@ -152,6 +155,24 @@ def _quadratic(P: np.ndarray, h: tuple[float, ...]) -> float:
         for b in range(6):
             total += h[a] * P[a, b] * h[b]
     return total
+
+
+@kernel
+def _moments(terms: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """For each span, the terms' products times the 0th, 1st and 2nd power of the place."""
+    moments = np.empty((len(counts), 3, 8, 8))
+    for k in range(len(counts)):
+        for a in range(8):
+            for b in range(a + 1):
+                plain = once = twice = 0.0
+                for i in range(counts[k]):
+                    product, place = terms[k, a, i] * terms[k, b, i], terms[k, 8, i]
+                    plain += product
+                    once += product * place
+                    twice += product * place * place
+                for power, total in enumerate((plain, once, twice)):
+                    moments[k, power, a, b] = moments[k, power, b, a] = total
+    return moments
 
 
 @kernel

@@ -7,7 +7,9 @@ import numpy as np
 
 from mvlivo.config.schema import LidarConfig
 from mvlivo.geometry import se3, so3
+from mvlivo.geometry.vectors import dot, principal_axes, rotate, row, subtract
 from mvlivo.geometry.voxel_table import ABSENT
+from mvlivo.jit import kernel
 from mvlivo.measurements import Scan
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import Prior, advance
@@ -28,6 +30,9 @@ from mvlivo.odometry.lio.deskew import (
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.point_noise import pose_covariances, sensor_covariances
 from mvlivo.odometry.lio.point_to_plane import Matches, PosePrior, accumulate, agreement, match
+from mvlivo.odometry.lio.voxels import PLANAR, THICK
+
+_SAMPLE_STRIDE = 10
 
 
 class Knots(NamedTuple):
@@ -43,8 +48,12 @@ class Deskewed(NamedTuple):
     lidar: str
     dense: Sweep
     sparse: Sweep
-    members: np.ndarray  # how many returns each sparse point is the mean of
     knots: Knots
+    intensities: np.ndarray  # of the dense points
+    # Of the sparse points, in the world's axes:
+    covariances: np.ndarray  # (N, 3, 3) from the LiDAR's noise
+    rises: np.ndarray  # (N, 3): how they move with their beams' elevation
+    is_beyond_body: np.ndarray
 
     def rigid(self) -> "Deskewed":
         return self._replace(sparse=self.sparse.rigid())
@@ -63,7 +72,7 @@ class ScanMatcher:
     def __init__(self, config: LidarConfig, plane_map: PlaneMap, imu: ImuBuffer) -> None:
         self.map, self._config, self._imu = plane_map, config, imu
         self._cell_size = plane_map.voxel_size / 2
-        self._degeneracy = Degeneracy()
+        self._degeneracy, self._least = Degeneracy(), THICK
 
     def deskew(self, scan: Scan, belief: Belief) -> Deskewed:
         """The scan may end before or after the belief's instant."""
@@ -84,7 +93,7 @@ class ScanMatcher:
         points = deskew(points, scan.times, backwards.times, T_imu_lidar)
         dense = Sweep(points, scan.times, state.velocity, T_imu_lidar[0, :3, 3].copy())
 
-        times = np.linspace(0, -span, tuning.KNOTS)
+        times = np.arange(tuning.KNOTS) * (-span / (tuning.KNOTS - 1))
         gaps = np.abs(backwards.times - times[:, None])
         # Averaged over a knot's span, since the gyro's noise would pass for motion.
         weights = np.maximum(1 + gaps / times[1], 1e-9)
@@ -93,7 +102,15 @@ class ScanMatcher:
         velocities += backwards.times[:, None] * state.gravity
         twists = weights @ np.hstack([rates, velocities]) / weights.sum(1, keepdims=True)
         knots = Knots(times, (end_ns - belief.stamp_ns) * 1e-9, poses[gaps.argmin(1)], twists)
-        return Deskewed(scan.lidar, dense, *self._thinned(dense), knots)
+        sparse, members = self._thinned(dense)
+        R = state.R_world_imu
+        rays = (sparse.points - sparse.origin) @ R.T - np.outer(sparse.times, state.velocity)
+        # The map keeps the rises of one LiDAR alone, so only the first one's beams are estimated.
+        up = tuple((R @ mounting.R_imu_lidar[:, 2]).tolist())
+        rises = by_elevation(rays, up) if scan.lidar == "lidar" else np.zeros_like(rays)
+        is_far = np.einsum("ij,ij->i", rays, rays) > (tuning.BODY_RADIUS * self.map.voxel_size) ** 2
+        noise = self._sensor_noise(rays, members, twists)
+        return Deskewed(scan.lidar, dense, sparse, knots, scan.intensities, noise, rises, is_far)
 
     def register(self, prior: Prior, scan: Deskewed) -> Registration:
         sweep, knots, state = scan.sparse, scan.knots, prior.belief.state
@@ -103,29 +120,31 @@ class ScanMatcher:
         )
         pose = PosePrior(state.position, sweep.times / knots.times[1], covariances.copy())
         matched_at, origin = world_points(sweep, state), _origin(state, scan)
-        noise, rises = self._sensor_noise(state, scan, matched_at), _rises(state, scan)
-        matches = match(pools, self.map.locate(matched_at, origin), matched_at, noise, pose)
-        degeneracy = self._degeneracy
+        noise, rises = scan.covariances, scan.rises
+        matches = match(
+            pools, self.map.locate(matched_at, origin), matched_at, noise, pose, self._least
+        )
+        degeneracy, T_prior = self._degeneracy, state.T_world_imu
 
         def linearise(error: np.ndarray, iteration: int) -> NormalEquations:
             nonlocal matched_at, matches, degeneracy
             points = matched_at
             if iteration:
-                points = deskew(sweep.points, sweep.times, knots.times, _corrected(state, error))
-            moved = (
-                np.linalg.norm(points[::50] - matched_at[::50], axis=1).mean() > tuning.REMATCH_M
-            )
+                points = deskew(sweep.points, sweep.times, knots.times, _corrected(T_prior, error))
+            moved = iteration and _mean_distance(points, matched_at) > tuning.REMATCH_M
             if moved or (iteration and _is_loose(matches)):
                 faded = pose._replace(covariances=covariances * tuning.POSE_FADE**iteration)
                 matched_at = points
-                matches = match(pools, self.map.locate(points, origin), points, noise, faded)
+                matches = match(
+                    pools, self.map.locate(points, origin), points, noise, faded, self._least
+                )
             information, gradient = accumulate(pools.planes, matches, points, rises, pose)
             if moved or iteration == 0:
                 whole = information[:-1, :-1].reshape(count, 6, count, 6).sum((0, 2))
                 degeneracy = find_degeneracy(
                     whole, pools, matches.planes, points - pose.pivot, self._degeneracy
                 )
-            if len(degeneracy.rotations) + len(degeneracy.translations):
+            if degeneracy.size:
                 keep = np.eye(len(gradient))
                 keep[:-1, :-1] = np.kron(np.eye(count), degeneracy.projector())
                 information, gradient = keep @ information @ keep, keep @ gradient
@@ -135,7 +154,7 @@ class ScanMatcher:
             prior.belief, observed, linearise, tuning.MAX_ITERATIONS
         )
         self._degeneracy = degeneracy
-        corrections = se3.inverse(belief.state.T_world_imu) @ _corrected(state, error)
+        corrections = se3.inverse(belief.state.T_world_imu) @ _corrected(T_prior, error)
 
         def corrected(old: Sweep, times: np.ndarray) -> Sweep:
             points = deskew(old.points, times, knots.times, corrections)
@@ -146,23 +165,19 @@ class ScanMatcher:
             dense=corrected(scan.dense, scan.dense.times), sparse=corrected(sweep, sweep.times)
         )
         on, off = agreement(pools, matches, world_points(scan.sparse, belief.state), self.map.scans)
+        self._least = PLANAR if principal_axes(on)[0][0] > tuning.AMPLE_SUPPORT else THICK
         share = on.trace() / len(sweep.points)
         return Registration(belief, scan, degeneracy, share, _worst_share(on, off), innovation)
 
     def extend_map(self, belief: Belief, scan: Deskewed) -> None:
-        state, kept = belief.state, self.beyond_body(scan.sparse)
-        if not kept.all():
-            sweep = scan.sparse
-            sweep = sweep._replace(points=sweep.points.compress(kept, 0), times=sweep.times[kept])
-            scan = scan._replace(sparse=sweep, members=scan.members[kept])
-        points = world_points(scan.sparse, state)
+        state = belief.state
+        columns = world_points(scan.sparse, state), scan.covariances, scan.rises
+        if not scan.is_beyond_body.all():
+            columns = tuple(each.compress(scan.is_beyond_body, 0) for each in columns)  # type: ignore[assignment]
+        points, sensor_noise, rises = columns
         noise = pose_covariances(points, state.position, belief.covariance[POSE, POSE].copy())
-        noise += self._sensor_noise(state, scan, points)
-        self.map.insert(points, noise, _origin(state, scan), _rises(state, scan))
-
-    def beyond_body(self, sweep: Sweep) -> np.ndarray:
-        rays, radius = sweep.points - sweep.origin, tuning.BODY_RADIUS * self.map.voxel_size
-        return np.einsum("ij,ij->i", rays, rays) > radius**2
+        noise += sensor_noise
+        self.map.insert(points, noise, _origin(state, scan), rises)
 
     def _thinned(self, sweep: Sweep) -> tuple[Sweep, np.ndarray]:
         """Thin with a cell that follows the scene's scale, so that the cost stays level."""
@@ -172,79 +187,84 @@ class ScanMatcher:
         self._cell_size = min(max(wanted, least), greatest)
         return sparse, members
 
-    def _sensor_noise(self, state: State, scan: Deskewed, points: np.ndarray) -> np.ndarray:
-        origin = _origin(state, scan)
-        rate = np.linalg.norm(scan.knots.twists[:, :3], axis=1).max()
+    def _sensor_noise(
+        self, rays: np.ndarray, members: np.ndarray, twists: np.ndarray
+    ) -> np.ndarray:
+        """Each ray is the mean of so many `members`."""
+        rate = max(math.hypot(*twist[:3]) for twist in twists.tolist())
         bearing = math.hypot(
             math.radians(self._config.bearing_noise_deg), rate * tuning.TIMING_NOISE_S
         )
-        shares = np.maximum(1 / scan.members, tuning.LEAST_NOISE_SHARE)
-        return sensor_covariances(points, origin, self._config.range_noise_m * shares**0.5, bearing)
+        shares = np.sqrt(np.maximum(1 / members, tuning.LEAST_NOISE_SHARE))
+        return sensor_covariances(rays, self._config.range_noise_m * shares, bearing)
 
 
 def _observed(prior: Prior, scan: Deskewed) -> Observed:
     """The errors of the knots' poses, with the IMU's noise in the scan, and of the elevation."""
     belief, knots = prior.belief, scan.knots
     state, count = belief.state, len(knots.times)
-    by_state: np.ndarray = np.zeros((count, 6, len(belief.covariance)))
-    by_state[..., IMU], by_noise = prior.pose_jacobians(knots.end + knots.times)
-    by_state[..., state.columns(scan.lidar)] = state.blocks[scan.lidar].pose_jacobians(
-        knots.poses[:, :3, :3], knots.twists
-    )
+    by_state = np.zeros((6 * count + 1, len(belief.covariance)))
+    by_noise = np.zeros((6 * count + 1, prior.by_noise.shape[1]))
+    poses_by_state, poses_by_noise = (J[:-1].reshape(count, 6, -1) for J in (by_state, by_noise))
+    poses_by_state[..., IMU], poses_by_noise[:] = prior.pose_jacobians(knots.end + knots.times)
+    columns, mounting = state.columns(scan.lidar), state.blocks[scan.lidar]
+    poses_by_state[..., columns] = mounting.pose_jacobians(knots.poses[:, :3, :3], knots.twists)
+    by_state[-1, columns.start + ELEVATION] = 1
     levers = so3.hat(knots.poses[:, :3, 3] - state.position)  # all turn about the one pivot
-    for jacobians in (by_state, by_noise):
+    for jacobians in (poses_by_state, poses_by_noise):
         jacobians[:, 3:] += levers @ jacobians[:, :3]
-    by_state, by_noise = by_state.reshape(6 * count, -1), by_noise.reshape(6 * count, -1)
-
-    elevation = np.zeros(len(belief.covariance))
-    elevation[state.columns(scan.lidar)][ELEVATION] = 1
-    by_state, by_noise = np.vstack([by_state, elevation]), np.vstack([by_noise, 0 * by_noise[0]])
 
     shared = prior.by_noise @ by_noise.T  # that same noise has made the state uncertain
     cross_covariance = belief.covariance @ by_state.T
     cross_covariance[IMU] += shared
     covariance = by_state @ cross_covariance + (by_state[:, IMU] @ shared).T + by_noise @ by_noise.T
-    tolerance = np.resize(np.repeat([tuning.SETTLED_RAD, tuning.SETTLED_M], 3), len(by_state))
+    tolerance = np.array(
+        ([tuning.SETTLED_RAD] * 3 + [tuning.SETTLED_M] * 3) * count + [tuning.SETTLED_RAD]
+    )
     return Observed(by_state, covariance, cross_covariance, tolerance)
 
 
+def _origin(state: State, scan: Deskewed) -> np.ndarray:
+    return state.R_world_imu @ scan.sparse.origin + state.position
+
+
+@kernel
 def _is_loose(matches: Matches) -> bool:
     """Whether the pose's uncertainty still outweighs the points' own."""
-    found = matches.planes[::10] != ABSENT
-    return bool(
-        (matches.spreads[::10][found] > 2 * matches.variances[::10][found]).sum() > found.sum() / 4
-    )
+    found = loose = 0
+    for i in range(0, len(matches.planes), _SAMPLE_STRIDE):
+        found += matches.planes[i] != ABSENT
+        loose += matches.spreads[i] > 2 * matches.variances[i]
+    return loose > found / 4
 
 
-def _origin(state: State, scan: Deskewed) -> np.ndarray:
-    return se3.apply(state.T_world_imu, scan.sparse.origin)
+@kernel
+def _mean_distance(points: np.ndarray, others: np.ndarray) -> float:
+    total = 0.0
+    for i in range(0, len(points), _SAMPLE_STRIDE):
+        step = subtract(row(points, i), row(others, i))
+        total += math.sqrt(dot(step, step))
+    return total * _SAMPLE_STRIDE / len(points)
 
 
-def _rises(state: State, scan: Deskewed) -> np.ndarray:
-    """How the sparse points move in the world with their beams' elevation.
-
-    The map keeps that for one LiDAR alone, so only the first one's elevation is estimated.
-    """
-    sweep, R = scan.sparse, state.R_world_imu
-    if scan.lidar != "lidar":
-        return np.zeros_like(sweep.points)
-    rays = (sweep.points - sweep.origin) @ R.T - sweep.times[:, None] * state.velocity
-    return by_elevation(rays, tuple(R @ state.blocks[scan.lidar].R_imu_lidar[:, 2]))
-
-
-def _corrected(state: State, error: np.ndarray) -> np.ndarray:
+@kernel
+def _corrected(T_world_imu: np.ndarray, error: np.ndarray) -> np.ndarray:
     """For each knot, the pose that carries the sweep's points into the world."""
-    return np.array(
-        [
-            se3.pose(so3.exp(part[:3]) @ state.R_world_imu, state.position + part[3:])
-            for part in error[:-1].reshape(-1, 6)
-        ]
-    )
+    poses = np.zeros((len(error) // 6, 4, 4))
+    for k in range(len(poses)):
+        turn, poses[k, 3, 3] = (error[6 * k], error[6 * k + 1], error[6 * k + 2]), 1.0
+        for a in range(3):
+            axis = T_world_imu[0, a], T_world_imu[1, a], T_world_imu[2, a]
+            poses[k, 0, a], poses[k, 1, a], poses[k, 2, a] = rotate(turn, axis)
+            poses[k, a, 3] = T_world_imu[a, 3] + error[6 * k + 3 + a]
+    return poses
 
 
 def _worst_share(on: np.ndarray, off: np.ndarray) -> float | None:
     """By direction, since the ground fits wherever the scan slides. None without overlap."""
-    if (on + off).trace() < tuning.FEWEST_OVERLAPPING:
+    if (near := on + off).trace() < tuning.FEWEST_OVERLAPPING:
         return None
     benefit = tuning.FEWEST_OVERLAPPING * np.eye(3)
-    return float(np.linalg.eigvals(np.linalg.solve(on + off + benefit, on + benefit)).real.min())
+    counts, *axes = principal_axes(near + benefit)
+    whitener = np.array(axes) / np.sqrt(counts)[:, None]
+    return principal_axes(whitener @ (on + benefit) @ whitener.T)[0][0]

@@ -28,6 +28,9 @@ CAUCHY_SIGMAS = 2.0
 # A thick surface counts if the cosine between its normal and the ray exceeds this. Its points
 # are far from Gaussian, so their variance is taken this many times.
 THICK_FACING, THICK_VARIANCE_FACTOR = 0.5, 2.0
+# They look different from each side, which bends a long path. So they are left out while this
+# many points' worth of planes face every direction.
+AMPLE_SUPPORT = 100.0
 # Errors that no model here describes, such as a ring's range bias.
 LEAST_SIGMA_M = 0.005
 # The pose's covariance widens the gate at first, and fades by this factor with each iteration.
@@ -85,17 +88,21 @@ LARGEST_MAP_SHIFT_M = 0.05
 # No LiDAR's beams are all off by more, in rad. What asks for more is another flaw, such as an
 # offset between two blocks of lasers, and following it would bend the map the other way.
 LARGEST_ELEVATION = 0.005
+# Such a flaw makes the path pitch, which in a turn looks like a mounting that is this far off.
+FEIGNED_ROTATION = 0.07
 # How fast wrong beams may have bent the map under a vehicle, in rad/s.
 BENT_MAP_RATE_SIGMA = 0.01
 # Until their error was found, they have tilted it by about this many times as much.
 BENDING_A_BEAM_ERROR = 1.5
 # The values walk by this in the root of a second, or the first linearisation would never fade.
 CALIBRATION_WALKS = 1e-4, 2e-4, 5e-5, 2.5e-4
+# While no value has been corrected, the evidence is weighed this often.
+REVIEW_S = 0.25
 # A value that ends this far from the given one gets a warning.
 FAR_FROM_GIVEN = 0.01, 0.04, 0.008, 0.0045
 
 # --- Plane map
-# Voxels and merged planes: about 220 MB.
+# Voxels: 220 MB, if none shared a plane.
 MAP_BUDGET = 600_000
 # Grids of voxels, each twice as coarse as the last.
 GRIDS = 3
@@ -123,10 +130,10 @@ MISSES_TO_REBUILD = 50
 MISSES_TO_REBUILD_STALE, STALE_SCANS = 3, 300
 # A voxel this full and still without a plane may hold something that has left.
 POINTS_TO_RETRY = 400
-# Planes merge below the 95 % point of chi-square with three degrees of freedom. They part above
-# the 99 % point, so that a voxel does not come and go.
-JOIN_CHI_SQUARE, LEAVE_CHI_SQUARE = 7.81, 11.34
-# A voxel is tested against its merged plane once in this many scans.
-SCANS_A_MERGE_CHECK = 8
+# Planes merge below the 95 % point of chi-square with three degrees of freedom.
+JOIN_CHI_SQUARE = 7.81
+# A voxel leaves a shared plane if about this many of its last points lie to one side of it, by
+# more than their noise and a shared error of this size explain.
+OFFSET_POINTS, OFFSET_SIGMA_M = 50, 0.003
 # The ablation sets this to 0, which leaves a plane's own uncertainty out of a match.
 PLANE_UNCERTAINTY_WEIGHT = 1.0

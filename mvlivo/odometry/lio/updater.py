@@ -1,5 +1,6 @@
 """What a LiDAR's scans do to the filter and to the maps."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 
@@ -19,8 +20,8 @@ from mvlivo.odometry.lio.deskew import world_points
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.registration import Registration, ScanMatcher
 
-# Takes a scan's world points, and the place from which they were seen.
-PointSink = Callable[[np.ndarray, np.ndarray], None]
+# Takes a scan's world points, the place from which they were seen, and their intensities.
+PointSink = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 
 
 class LidarUpdater:
@@ -46,6 +47,9 @@ class LidarUpdater:
 
     def restart(self) -> None:
         self.health.reset()
+        self.expect_other_place()
+
+    def expect_other_place(self) -> None:
         self._usual_agreement = 0.0
         self._innovations.clear()
 
@@ -58,7 +62,7 @@ class LidarUpdater:
             self._journal.notice(
                 f"{self.name}_calibration",
                 f"The {self.name}'s calibration ended far from the given one: {', '.join(far)}. "
-                "Calibrate it again, or copy the values of calibration.json into the settings.",
+                "Run `mvlivo calibrate`, or copy calibration.json's values into the settings.",
             )
 
     def update(self, prior: Prior, scan: Scan) -> Belief:
@@ -75,7 +79,8 @@ class LidarUpdater:
             self.matcher.extend_map(found.belief, found.scan)
         with self._stage("point_map"):
             state, dense = found.belief.state, found.scan.dense
-            self._point_sink(world_points(dense, state), se3.apply(state.T_world_imu, dense.origin))
+            origin = se3.apply(state.T_world_imu, dense.origin)
+            self._point_sink(world_points(dense, state), origin, found.scan.intensities)
         if not self.may_calibrate:
             return found.belief
         return self.calibrator.refine(found.belief, -deskewed.knots.times[-1])
@@ -93,20 +98,25 @@ class LidarUpdater:
         """Scans may fit the map well, and still move otherwise than the IMU."""
         if found.belief.state.gravity.any():  # there is an IMU
             self._innovations.append(found.innovation)
-        angle = np.linalg.norm(self.correction(found.belief)[calibration.MOUNT_ROTATION])
+        angle = math.hypot(*self.correction(found.belief)[calibration.MOUNT_ROTATION])
         contradictions = sum(each > tuning.WORST_INNOVATION for each in self._innovations)
         if angle > tuning.WORST_MOUNTING:
             cause = f"mounting is about {np.degrees(angle):.0f} deg off, which tilts the map"
         elif contradictions > tuning.INNOVATION_SCANS / 2:
-            cause = "motion is not the IMU's, so its mounting or its clock may be far off"
+            cause = (
+                "motion is not the IMU's. Its mounting or its clock may be far off, an axis of the "
+                "IMU may be reversed, or its points may be in a frame that does not move with the "
+                "rig"
+            )
         else:
             return ""
-        return f"the {self.name}'s {cause} (try `mvlivo check`)"
+        return f"the {self.name}'s {cause} (try `mvlivo check` and `mvlivo calibrate`)"
 
     def _judge(self, found: Registration, prior: Belief) -> None:
         health, usual, stamp_ns = self.health, self._usual_agreement, prior.stamp_ns
         is_unsure = prior.covariance[POSITION, POSITION].trace() > self.matcher.map.voxel_size**2
-        uncovered = max(self.matcher.beyond_body(found.scan.sparse).mean(), found.matched_share)
+        is_far = found.scan.is_beyond_body
+        uncovered = max(np.count_nonzero(is_far) / len(is_far), found.matched_share)
         if uncovered < tuning.LEAST_UNCOVERED_SHARE:
             health.set_aside(stamp_ns, "all its returns are near, as if it were covered")
         elif is_unsure and len(found.scan.sparse.points) < tuning.FEWEST_TO_REGAIN:
@@ -122,5 +132,5 @@ class LidarUpdater:
             fault = f"{found.agreement:.0%} of its points fit the map, and {usual:.0%} did"
             errors = likely_errors(found.belief)[0][prior.state.columns(self.name)]
             if np.linalg.norm(errors[calibration.MOUNT_ROTATION]) > tuning.SUSPECT_MOUNTING:
-                fault += "; its mounting seems far off (try `mvlivo check`)"
+                fault += "; its mounting seems far off (try `mvlivo calibrate`)"
             health.set_aside(stamp_ns, fault, disagrees=True)

@@ -4,19 +4,16 @@ A voxel never stores a point. Each is folded into running sums and freed at once
 convergence the sums stand still too.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from mvlivo.geometry.vectors import Record, Vector, add, dot, row, scale, unit
-from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD, cell_key, find
+from mvlivo.geometry.vectors import Record, Vector, add, dot, row, scale, subtract, unit
+from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD, cell_key, find, grid_of
 from mvlivo.jit import kernel, prefetch
 from mvlivo.odometry.lio import tuning
-from mvlivo.odometry.lio.merging import leave, make_root, try_merge
-from mvlivo.odometry.lio.plane import add_point, chi_square, clear, distance, fit
+from mvlivo.odometry.lio.merging import Pools, new_plane, root, try_merge
+from mvlivo.odometry.lio.plane import add_point, clear, distance, fit
 
 # THICK points are no plane, but are thin in some direction: a post, a trunk, a bush's face.
-# Merged planes have no voxel, so stay UNUSED.
 UNUSED, NO_PLANE, THICK, PLANAR, CONVERGED = range(5)
 
 VOXEL = np.dtype(
@@ -24,8 +21,9 @@ VOXEL = np.dtype(
         ("key", "i8"),
         ("last_scan", "i4"),
         ("points_to_fit", "i4"),  # still to come before the next fit
+        ("plane", "i4"),  # its own, or one that it shares
+        ("offset", "f4"),  # the recent points' mean height over a shared plane
         ("status", "u1"),
-        ("grid", "u1"),
         ("misses", "i2"),  # recent points off the converged plane, less twice those on it
     ],
     align=True,
@@ -34,30 +32,32 @@ VOXEL = np.dtype(
 _AROUND = ((1.0, 0.0), (-1.0, 0.0), (0.5, 0.87), (-0.5, 0.87), (0.5, -0.87), (-0.5, -0.87))
 
 
-class Pools(NamedTuple):
-    """The map as kernels see it. The table's indices serve all four arrays."""
-
-    table: np.ndarray
-    voxels: np.ndarray
-    links: np.ndarray
-    sums: np.ndarray
-    planes: np.ndarray
-
-
-class Grid(NamedTuple):
-    edge: float
-    shift: float
-    number: int
-
-
-def staggered_grids(edge: float) -> list[Grid]:
-    """Grids of this edge and ever twice that, and then ever finer ones for points near the LiDAR.
+def staggered_grids(edge: float) -> np.ndarray:
+    """Rows of an edge and a shift: grids of this edge and ever twice that, and then ever finer
+    ones for points near the LiDAR.
 
     No two share a face, so a surface that one grid slices is whole in the others.
     """
-    grids = [Grid(edge * 2**k, edge * (0.29 + 0.37 * k), k) for k in range(tuning.GRIDS)]
-    finer = range(1, tuning.GRIDS)
-    return grids + [Grid(edge / 2**k, edge * 0.11 / k, tuning.GRIDS + k - 1) for k in finer]
+    grids = [(edge * 2**k, edge * (0.29 + 0.37 * k)) for k in range(tuning.GRIDS)]
+    return np.array(grids + [(edge / 2**k, edge * 0.11 / k) for k in range(1, tuning.GRIDS)])
+
+
+@kernel
+def voxel_keys(points: np.ndarray, origin: Vector, grids: np.ndarray) -> np.ndarray:
+    """Each point's key in its first grid, then each one's in its second, and so on.
+
+    Near the LiDAR's `origin` the coarsest grid gives way to a finer one, and then the next.
+    """
+    keys = np.empty(tuning.GRIDS * len(points), np.int64)
+    for place in range(tuning.GRIDS):
+        finer = len(grids) - place if place else 0
+        for i in range(len(points)):
+            ray = subtract(row(points, i), origin)
+            is_near = dot(ray, ray) < (tuning.FINE_GRID_REACH * grids[finer, 0]) ** 2
+            grid = finer if is_near else place
+            key = cell_key(row(points, i), grids[grid, 0], grids[grid, 1], grid)
+            keys[place * len(points) + i] = key
+    return keys
 
 
 @kernel
@@ -65,78 +65,57 @@ def gather(
     pools: Pools,
     keys: np.ndarray,
     indices: np.ndarray,
-    chosen: np.ndarray,
     points: np.ndarray,
     covariances: np.ndarray,
     by_elevation: np.ndarray,
     scan: int,
-    grid: int,
 ) -> np.ndarray:
-    """Give the chosen points to their voxels. Returns those that are due for a review."""
-    _, voxels, links, sums, planes = pools
-    touched, count = np.empty(len(chosen), np.int64), 0
-    for i in range(len(chosen)):
-        prefetch(voxels, indices[min(i + 2 * LOOKAHEAD, len(chosen) - 1)])
-        coming = indices[min(i + LOOKAHEAD, len(chosen) - 1)]
-        if voxels[coming].status == CONVERGED:
-            prefetch(planes, coming)
+    """Give the points to their voxels. Returns those that are due for a fit."""
+    _, voxels, sums, planes, _ = pools
+    due, count = np.empty(len(keys), np.int64), 0
+    for k in range(len(keys)):
+        prefetch(voxels, indices[min(k + 2 * LOOKAHEAD, len(keys) - 1)])
+        coming = voxels[indices[min(k + LOOKAHEAD, len(keys) - 1)]]
+        if coming.status == CONVERGED:
+            prefetch(planes, coming.plane)
         else:
-            prefetch(sums, coming)
-        index = indices[i]
-        voxel = voxels[index]
-        if voxel.status == UNUSED:
-            voxel.key, voxel.status, voxel.grid = keys[i], NO_PLANE, grid
-            voxel.points_to_fit = tuning.POINTS_TO_FIT
-            make_root(links, index)
-        elif is_stale(voxel, scan):  # the pose may have drifted, so a few misses end its plane
+            prefetch(sums, coming.plane)
+        voxel, i = voxels[indices[k]], k % len(points)
+        start_over = voxel.status == UNUSED
+        if is_stale(voxel, scan):  # the pose may have drifted, so a few misses end its plane
             voxel.misses = tuning.MISSES_TO_REBUILD - tuning.MISSES_TO_REBUILD_STALE
-            if voxel.status != CONVERGED:
-                _start_over(voxel, sums[index])
+            start_over = voxel.status != CONVERGED
+        elif voxel.last_scan != scan:
+            start_over |= _has_changed(voxel, planes[voxel.plane])
+        if start_over:
+            _start_over(pools, voxel)
+        voxel.key, voxel.last_scan = keys[k], scan
         if voxel.status == CONVERGED:
-            height, variance = distance(planes[index], row(points, chosen[i]))
-            on_plane = height**2 < 9 * (variance + planes[index].noise2 + planes[index].thickness2)
-            voxel.misses = min(
-                max(voxel.misses + (-2 if on_plane else 1), 0), 2 * tuning.MISSES_TO_REBUILD
-            )
-            in_turn = (
-                voxel.misses >= tuning.MISSES_TO_REBUILD
-                or (scan + index) % tuning.SCANS_A_MERGE_CHECK == 0
-            )
-            due = in_turn and voxel.last_scan != scan
+            voxel.plane = root(planes, voxel.plane)
+            _compare(voxel, planes[voxel.plane], row(points, i))
         else:
-            k = chosen[i]
-            add_point(sums[index], row(points, k), covariances[k], row(by_elevation, k))
+            add_point(sums[voxel.plane], row(points, i), covariances[i], row(by_elevation, i))
             voxel.points_to_fit -= 1
-            due = voxel.points_to_fit == 0
-        if due:
-            touched[count] = index
-            count += 1
-        voxel.last_scan = scan
-    return touched[:count]
+            due[count] = indices[k]
+            count += voxel.points_to_fit == 0
+    return due[:count]
 
 
 @kernel
-def review(pools: Pools, touched: np.ndarray, grid: Grid, origin: Vector, count: int) -> int:
-    """Refit, merge, split or rebuild the voxels of one grid. Returns the new number of nodes."""
-    _, voxels, links, sums, planes = pools
-    for index in touched:
-        voxel, plane = voxels[index], planes[index]
+def refit(pools: Pools, due: np.ndarray, grids: np.ndarray, origin: Vector) -> None:
+    """Fit these voxels' planes, and merge those that have converged."""
+    _, voxels, sums, planes, _ = pools
+    for index in due:
+        voxel = voxels[index]
+        plane, count = planes[voxel.plane], sums[voxel.plane].count
+        fit(sums[voxel.plane], plane)
+        voxel.status = _status(plane, count, grids[grid_of(voxel.key), 0], origin)
+        voxel.points_to_fit = int(tuning.GROWTH_TO_REFIT * count) + 1
+        plane.is_thick = voxel.status == THICK
         if voxel.status == CONVERGED:
-            start_over, root = voxel.misses >= tuning.MISSES_TO_REBUILD, links[index].root
-            if start_over or (
-                root != index and chi_square(plane, planes[root]) > tuning.LEAVE_CHI_SQUARE
-            ):
-                leave(links, sums, planes, index)
-        else:
-            fit(sums[index], plane)
-            voxel.status = _status(plane, sums[index].count, grid.edge, origin)
-            voxel.points_to_fit = int(tuning.GROWTH_TO_REFIT * sums[index].count) + 1
-            start_over = voxel.status < PLANAR and sums[index].count >= tuning.POINTS_TO_RETRY
-            if voxel.status == CONVERGED:
-                count = _merge_around(pools, index, grid, count)
-        if start_over:
-            _start_over(voxel, sums[index])
-    return count
+            _merge_around(pools, voxel, grids)
+        elif voxel.status < PLANAR and count >= tuning.POINTS_TO_RETRY:
+            _start_over(pools, voxel)
 
 
 @kernel
@@ -145,25 +124,44 @@ def is_stale(voxel: Record, scan: int) -> bool:
 
 
 @kernel
-def _start_over(voxel: Record, sums: Record) -> None:
-    voxel.status, voxel.misses, voxel.points_to_fit = NO_PLANE, 0, tuning.POINTS_TO_FIT
-    clear(sums)
+def _compare(voxel: Record, plane: Record, point: Vector) -> None:
+    height, variance = distance(plane, point)
+    on_plane = height**2 < tuning.GATE_SIGMAS**2 * (variance + plane.noise2 + plane.thickness2)
+    voxel.misses = min(max(voxel.misses + (-2 if on_plane else 1), 0), 2 * tuning.MISSES_TO_REBUILD)
+    if on_plane and plane.members > 1:
+        voxel.offset += (height - voxel.offset) / tuning.OFFSET_POINTS
 
 
 @kernel
-def _merge_around(pools: Pools, index: int, grid: Grid, count: int) -> int:
+def _has_changed(voxel: Record, plane: Record) -> bool:
+    """Whether a converged voxel's points miss its plane, or lie to one side of a shared one."""
+    variance = plane.noise2 / tuning.OFFSET_POINTS + tuning.OFFSET_SIGMA_M**2
+    return voxel.status == CONVERGED and (
+        voxel.misses >= tuning.MISSES_TO_REBUILD
+        or voxel.offset**2 > tuning.GATE_SIGMAS**2 * variance
+    )
+
+
+@kernel
+def _start_over(pools: Pools, voxel: Record) -> None:
+    if voxel.status == UNUSED or pools.planes[voxel.plane].members > 1:
+        voxel.plane = new_plane(pools)
+    clear(pools.sums[voxel.plane])
+    voxel.status, voxel.points_to_fit = NO_PLANE, tuning.POINTS_TO_FIT
+    voxel.misses, voxel.offset = 0, 0.0
+
+
+@kernel
+def _merge_around(pools: Pools, voxel: Record, grids: np.ndarray) -> None:
     """Neighbours are sought along the plane, for a slanted one crosses voxels corner to corner."""
-    table, voxels, links, sums, planes = pools
-    plane = planes[index]
+    plane, grid = pools.planes[voxel.plane], grid_of(voxel.key)
+    edge, centre = grids[grid, 0], scale(plane.centre, 1.0)
     u, v = unit(scale(plane.tilt_u, 1.0)), unit(scale(plane.tilt_v, 1.0))
     for along_u, along_v in _AROUND:
-        beyond = add(
-            plane.centre, add(scale(u, along_u * grid.edge), scale(v, along_v * grid.edge))
-        )
-        neighbour = find(table, cell_key(beyond, grid.edge, grid.shift, grid.number))
-        if neighbour != ABSENT and voxels[neighbour].status == CONVERGED:
-            count = try_merge(links, sums, planes, count, index, neighbour)
-    return count
+        beyond = add(centre, add(scale(u, along_u * edge), scale(v, along_v * edge)))
+        neighbour = find(pools.table, cell_key(beyond, edge, grids[grid, 1], grid))
+        if neighbour != ABSENT and pools.voxels[neighbour].status == CONVERGED:
+            try_merge(pools, voxel, pools.voxels[neighbour])
 
 
 @kernel

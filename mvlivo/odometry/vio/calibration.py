@@ -43,9 +43,11 @@ class Calibrator:
     A wide prior from the start would let a good calibration wander where the motion hides it.
     """
 
-    def __init__(self, camera: CameraConfig) -> None:
+    def __init__(self, camera: CameraConfig, first_sigmas: Sequence[float]) -> None:
         T, K = se3.from_values(camera.T_imu_camera), np.array(camera.K, float)
-        self.given = CameraState(T[:3, :3].copy(), T[:3, 3].copy(), float(camera.time_offset_s), K)
+        offset, readout_time = float(camera.time_offset_s), float(camera.readout_time_s)
+        self.given = CameraState(T[:3, :3].copy(), T[:3, 3].copy(), offset, K, readout_time)
+        self._first_sigmas = first_sigmas
         self.is_trusted = camera.refine_calibration
         self._is_refined = camera.refine_calibration
         self._walk = self._covariance(tuning.CALIBRATION_WALKS)
@@ -58,11 +60,11 @@ class Calibrator:
             noise = seconds * self._walk
         else:
             belief = belief.with_block(CAMERA, self.given)
-            noise = self._covariance(tuning.CALIBRATED_SIGMAS)
+            noise = self._covariance(self._first_sigmas)
         belief = belief.with_noise(belief.state.columns(CAMERA), noise)
         if self.is_trusted:
             moved = np.abs(camera_state(belief.state).minus(self.given))
-            limits = tuning.CONTRADICTION_SIGMAS * self._sigmas(tuning.CALIBRATED_SIGMAS)
+            limits = tuning.CONTRADICTION_SIGMAS * self._sigmas(self._first_sigmas)
             if (moved > limits)[:READOUT_TIME].any():
                 belief, self.is_trusted = self.widened(belief), False
         return belief
@@ -92,8 +94,8 @@ class Calibrator:
         if not len(far):
             return ""
         return (
-            f"The camera's calibration ended far from the given one: {', '.join(far)}. Calibrate "
-            "it again, or copy the values of calibration.json into the settings."
+            f"The camera's calibration ended far from the given one: {', '.join(far)}. Run "
+            "`mvlivo calibrate`, or copy calibration.json's values into the settings."
         )
 
     def _sigmas(self, by_kind: Sequence[float]) -> np.ndarray:

@@ -38,13 +38,15 @@ class ColourMap:
         """For each point, the direction from which the LiDAR first saw it."""
         return self._sides[: self._count]
 
-    def insert(self, points: np.ndarray, viewpoint: np.ndarray) -> None:
+    def insert(self, points: np.ndarray, viewpoint: np.ndarray, intensities: np.ndarray) -> None:
         """Add a scan's world points, seen from `viewpoint`, where their cells are still empty."""
-        points = points[:: 4 * len(points) // len(self._pool) + 1].astype(np.float32)
+        stride = 4 * len(points) // len(self._pool) + 1
+        points, intensities = points[::stride].astype(np.float32), intensities[::stride].copy()
         if self._count + len(points) > len(self._pool):
             self._evict(points[::10].mean(0))
         indices, count = claim_all(self._table, self._keys(points), self._count)
-        _fill(self._pool, self._sides, self._count, indices, points, tuple(viewpoint), self.scans)
+        columns = points, intensities
+        _fill(self._pool, self._sides, self._count, indices, columns, tuple(viewpoint), self.scans)
         self.scans += 1
         self.last_scan, self._last_indices, self._count = points, indices, count
 
@@ -97,10 +99,11 @@ def _fill(
     sides: np.ndarray,
     count: int,
     indices: np.ndarray,
-    points: np.ndarray,
+    columns: tuple[np.ndarray, np.ndarray],
     viewpoint: Vector,
     step: int,
 ) -> None:
+    points, intensities = columns
     for i in range(len(points)):
         if indices[i] == count:
             back = subtract(viewpoint, row(points, i))
@@ -109,6 +112,7 @@ def _fill(
                 pool[count].position[axis], pool[count].colour[axis] = points[i, axis], 0.0
                 sides[count, axis] = round(shrink * back[axis])
             pool[count].precision, pool[count].step = 0.0, step
+            pool[count].intensity = intensities[i]
             count += 1
 
 

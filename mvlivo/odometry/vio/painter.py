@@ -8,7 +8,6 @@ import numpy as np
 from mvlivo.geometry import se3
 from mvlivo.geometry.camera import Lens, unproject
 from mvlivo.geometry.vectors import (
-    Record,
     Vector,
     carry,
     dot,
@@ -17,6 +16,7 @@ from mvlivo.geometry.vectors import (
     store,
     subtract,
     transform,
+    vector,
 )
 from mvlivo.geometry.voxel_table import LOOKAHEAD
 from mvlivo.jit import kernel, prefetch
@@ -50,7 +50,7 @@ class Painter:
         self._lens, self._map, self._surfaces = lens, colour_map, surfaces
         self._rim = np.mgrid[0 : lens.width : 3j, 0 : lens.height : 3j].reshape(2, -1).T.copy()
         self._last_occluders = np.zeros(0, np.int64)
-        self._draws = 0
+        self._draws, self._usual_exposure = 0, 1.0
 
     def paint(
         self, frame: Frame, T_world_camera: np.ndarray, K: np.ndarray, readout_motion: np.ndarray
@@ -72,7 +72,9 @@ class Painter:
 
         origin = tuple(T_world_camera[:3, 3])
         scene = _Scene(points, self._map.sides, buffer, places, normals, origin, T_camera_world, K)
-        gain = self.exposure**-tuning.EXPOSURE_POWER
+        # A lasting difference would compound: it is vignetting or glare, and no exposure.
+        gain = (self.exposure / self._usual_exposure) ** -tuning.EXPOSURE_POWER
+        self._usual_exposure *= (self.exposure / self._usual_exposure) ** tuning.EXPOSURE_MEMORY
         for visible in (scanned, others):
             weights = (frame.quality + 1e-6) * _weights(scene, visible, lens, visible is scanned)
             _fuse(points, visible, weights * frame.unmasked(visible.pixels), frame.rgb, gain)
@@ -100,7 +102,7 @@ def _search(
         draws += 1
         first = _RUN * (runs - 1 - int((draws * _GOLDEN_SHARE % 1) ** 2 * runs))
         for i in range(first, min(first + _RUN, len(points))):
-            x, y, z = carry(T_camera_world, _position(points[i]))
+            x, y, z = carry(T_camera_world, vector(points[i].position))
             ahead = (
                 (abs(x) < slopes[0] * z) & (abs(y) < slopes[1] * z) & (z < tuning.SEARCH_DEPTH_M)
             )
@@ -122,7 +124,7 @@ def _weights(scene: _Scene, visible: VisiblePoints, lens: Lens, are_scanned: boo
         prefetch(sides, indices[min(i + LOOKAHEAD, len(indices) - 1)])
         occluder = buffer.cells[cell_at(buffer.cells, lens, pixels[i, 0], pixels[i, 1])]
         normal, occluder_depth = row(normals, occluder), buffer.depths[occluder]
-        position, gap = _position(points[index]), depths[i] - occluder_depth
+        position, gap = vector(points[index].position), depths[i] - occluder_depth
         to_camera = subtract(origin, position)
         distance = math.sqrt(dot(to_camera, to_camera))
         cosine = dot(normal, to_camera) / distance
@@ -175,11 +177,5 @@ def _variance(depth: float) -> float:
 def _positions(points: np.ndarray, indices: np.ndarray) -> np.ndarray:
     positions = np.empty((len(indices), 3))
     for i, index in enumerate(indices):
-        store(positions[i], _position(points[index]))
+        store(positions[i], vector(points[index].position))
     return positions
-
-
-@kernel
-def _position(point: Record) -> Vector:
-    x, y, z = point.position[0], point.position[1], point.position[2]
-    return np.float64(x), np.float64(y), np.float64(z)

@@ -1,5 +1,6 @@
 """What an image does to the filter and to the map's colours."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -41,9 +42,8 @@ class CameraFrame(NamedTuple):
     T_world_camera: np.ndarray  # at the middle row
     readout_motion: np.ndarray  # its rotation and translation from the top row to the bottom
     tracks: np.ndarray  # TRACK records
-    is_tracked: bool = (
-        False  # or else it only coloured the map, and the tracks are the last image's
-    )
+    angular_velocity: np.ndarray  # in the world's axes
+    is_tracked: bool = False  # or else it only coloured the map, and has the last one's tracks
 
 
 class VisualUpdater:
@@ -64,7 +64,8 @@ class VisualUpdater:
         self.health = Health(CAMERA, journal)
         self.images = ImageIntake(config.camera, journal)
         self.masks = MaskIntake(config.camera, journal)
-        self.images_used = 0
+        self.images_used = self.images_fitted = 0
+        self.first_sigmas: Sequence[float] = tuning.CALIBRATED_SIGMAS  # of the given calibration
         self.is_needed = True  # the LiDARs leave some motion to the camera
         self.last_frame: CameraFrame | None = None
         self.last_tracked: CameraFrame | None = None
@@ -137,14 +138,20 @@ class VisualUpdater:
             camera, tracker = camera_state(state), self._tracker
             pose, motion = shutter.T_world_camera(camera), shutter.readout_motion(camera)
             self.last_frame = CameraFrame(
-                frame, tracker.lens, camera.K, pose, motion, tracker.tracks
+                frame,
+                tracker.lens,
+                camera.K,
+                pose,
+                motion,
+                tracker.tracks,
+                shutter.middle[0]["angular_velocity"],
             )
             return self.last_frame, self._painter.paint(frame, pose, camera.K, motion)
 
     def _set_up(self, rgb: np.ndarray) -> None:
         camera = self.images.working_camera
         lens = make_lens(camera.model, camera.distortion, rgb.shape[1], rgb.shape[0])
-        self._calibrator, self._tracker = Calibrator(camera), Tracker(lens)
+        self._calibrator, self._tracker = Calibrator(camera, self.first_sigmas), Tracker(lens)
         self._keyframes = Keyframes(lens, self._colour_map, self._surfaces)
         self._painter = Painter(lens, self._colour_map, self._surfaces)
 
@@ -209,12 +216,13 @@ class VisualUpdater:
             if self._refusals >= tuning.REFUSALS_TO_SET_ASIDE:
                 cause = (
                     "its images move otherwise than the other sensors say. What it sees may be "
-                    "moving, or its calibration or clock may be far off"
+                    "moving, its frame may not be the optical one, or its calibration or clock "
+                    "may be far off (try `mvlivo calibrate`)"
                 )
                 self.health.set_aside(prior.stamp_ns, cause, disagrees=True)
             return None
         self._usual_spread += tuning.SPREAD_MEMORY * (fit.spread - self._usual_spread)
-        self._refusals = 0
+        self._refusals, self.images_fitted = 0, self.images_fitted + 1
         if fit.constrains_pose:
             self.health.accept(prior.stamp_ns)
         return fit

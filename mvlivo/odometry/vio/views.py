@@ -6,7 +6,17 @@ import numpy as np
 
 from mvlivo.config.schema import ImuConfig
 from mvlivo.geometry import se3, so3
-from mvlivo.geometry.vectors import Record, Vector, add, rotate, row, scale, store, transform
+from mvlivo.geometry.vectors import (
+    Record,
+    Vector,
+    add,
+    rotate,
+    row,
+    scale,
+    store,
+    transform,
+    vector,
+)
 from mvlivo.jit import kernel
 from mvlivo.odometry.esikf.imu import ImuBuffer, Preintegral
 from mvlivo.odometry.esikf.propagation import advance, motion_covariance, transition
@@ -103,7 +113,7 @@ def correct_view(view: Record, error: np.ndarray) -> None:
     """Turn a view about its own position, and move it."""
     turn = error[0], error[1], error[2]
     _turn_view(view, turn)
-    store(view.angular_velocity, rotate(turn, _vector(view.angular_velocity)))
+    store(view.angular_velocity, rotate(turn, vector(view.angular_velocity)))
     store(view.position, add(view.position, error[3:]))
 
 
@@ -147,8 +157,3 @@ def _turn_view(view: Record, turn: Vector) -> None:
     R = view.R_world_imu
     for axis in range(3):
         R[0, axis], R[1, axis], R[2, axis] = rotate(turn, (R[0, axis], R[1, axis], R[2, axis]))
-
-
-@kernel
-def _vector(values: np.ndarray) -> Vector:
-    return values[0], values[1], values[2]

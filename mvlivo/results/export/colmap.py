@@ -10,19 +10,25 @@ from PIL import Image as PillowImage
 
 from mvlivo.errors import InputError
 from mvlivo.geometry import se3, so3
+from mvlivo.geometry.camera import make_lens
 from mvlivo.inputs.opening import open_recording
 from mvlivo.journal import Journal
-from mvlivo.measurements import ColouredCloud, Image, ImuSample, resolved
+from mvlivo.measurements import Image, ImuSample, MapCloud, resolved
+from mvlivo.odometry.vio.visible_points import in_image, unhidden
 from mvlivo.results.export.interpolation import Interpolator
 from mvlivo.results.export.pinhole import Pinhole
 from mvlivo.results.export.result import Result
 
 _MOST_POINTS = 1_000_000  # each becomes a Gaussian
+_MOST_READ = 10_000_000
+_TRACK_LENGTH = 6
 _METRES_A_RADIAN = 2.0  # what a turn counts for, in the step between images
 _BLANK_RANGE = 8  # grey levels
 _FASTEST_TURN = 100.0  # rad/s; a faster sample is a fault
 _UNMASKED = {"camera.mask_topic": "", "camera.mask_file": "", "camera.detector": ""}
 _CAMERA_ID, _PINHOLE_MODEL = 1, 1
+_SIGHTING = np.dtype([("image", "i4"), ("point", "i4"), ("depth", "f4"), ("xy", "f4", 2)])
+_KEY_POINT = np.dtype([("xy", "<f8", 2), ("id", "<u8")])
 _POINT = np.dtype(
     [("id", "<u8"), ("xyz", "<f8", 3), ("rgb", "u1", 3), ("error", "<f8"), ("views", "<u8")]
 )
@@ -30,7 +36,7 @@ _POINT = np.dtype(
 
 def write_colmap(folder: Path, result: Result, inputs: Sequence[Path], step_m: float) -> str:
     """Returns what the model holds, in words."""
-    if result.config.mode != "livo" or not result.cloud.colours.any():
+    if result.config.mode != "livo" or not result.thinned_cloud(_MOST_POINTS).colours.any():
         raise InputError(
             f"{result.folder} comes from a run that used no image, but a COLMAP model needs them. "
             "Run the recording in mode livo."
@@ -57,10 +63,11 @@ def write_colmap(folder: Path, result: Result, inputs: Sequence[Path], step_m: f
         )
     model = folder / "sparse/0"
     model.mkdir(parents=True)
-    points = _point_table(result.cloud)
+    poses, points = images.poses(imu), _point_table(result.thinned_cloud(_MOST_READ))
+    tracks = _tracks(points["xyz"].astype(np.float32), list(poses.values()), images.pinhole)
     (model / "cameras.bin").write_bytes(_count(1) + _camera_record(images.pinhole))
-    (model / "images.bin").write_bytes(_image_records(images.poses(imu)))
-    (model / "points3D.bin").write_bytes(_count(len(points)) + points.tobytes())
+    (model / "images.bin").write_bytes(_image_records(poses, tracks))
+    (model / "points3D.bin").write_bytes(_point_records(points, tracks))
     size = f"{images.pinhole.width}x{images.pinhole.height}"
     return f"{len(images.exposures_ns)} images of {size} and {len(points)} points"
 
@@ -126,17 +133,50 @@ def _camera_record(pinhole: Pinhole) -> bytes:
     )
 
 
-def _image_records(poses: dict[str, np.ndarray]) -> bytes:
-    records = [_count(len(poses))]
+def _tracks(points: np.ndarray, poses: list[np.ndarray], pinhole: Pinhole) -> np.ndarray:
+    """For each point, the nearest images that show it unhidden. They are sorted by image."""
+    lens = make_lens("plumb_bob", (), pinhole.width, pinhole.height)
+    best = np.zeros((len(points), _TRACK_LENGTH), _SIGHTING)
+    best["depth"], best["point"] = np.inf, np.arange(len(points))[:, None]
+    K, indices = np.array(pinhole.K), np.arange(len(points))
+    for number, T_world_camera in enumerate(poses, 1):
+        seen = unhidden(in_image(points, indices, se3.inverse(T_world_camera), K, lens), lens)
+        depths = best["depth"][seen.indices]
+        nearer = seen.depths < depths.max(1)
+        places = seen.indices[nearer], depths.argmax(1)[nearer]
+        best["image"][places], best["depth"][places] = number, seen.depths[nearer]
+        best["xy"][places] = seen.pixels[nearer]
+    tracks = best[best["image"] > 0]
+    return tracks[np.argsort(tracks["image"], kind="stable")]
+
+
+def _point_records(points: np.ndarray, tracks: np.ndarray) -> bytes:
+    """Each point is followed by its track: pairs of an image and a key point's place in that."""
+    places = np.arange(len(tracks)) - np.searchsorted(tracks["image"], tracks["image"])
+    order = np.argsort(tracks["point"], kind="stable")
+    pairs = np.column_stack([tracks["image"], places]).astype("<u4")[order]
+    points["views"] = lengths = np.bincount(tracks["point"], minlength=len(points))
+    sizes = np.column_stack([np.full(len(points), _POINT.itemsize), 8 * lengths]).ravel()
+    is_point = np.repeat(np.tile([True, False], len(points)), sizes)
+    data = np.empty(len(is_point), np.uint8)
+    data[is_point], data[~is_point] = points.view(np.uint8), pairs.view(np.uint8).ravel()
+    return _count(len(points)) + data.tobytes()
+
+
+def _image_records(poses: dict[str, np.ndarray], tracks: np.ndarray) -> bytes:
+    records, key_points = [_count(len(poses))], np.empty(len(tracks), _KEY_POINT)
+    key_points["xy"], key_points["id"] = tracks["xy"], tracks["point"] + 1
+    starts = np.searchsorted(tracks["image"], np.arange(len(poses) + 2))
     for number, (name, T_world_camera) in enumerate(poses.items(), 1):
         T_camera_world = se3.inverse(T_world_camera)
         wxyz = np.roll(so3.to_quaternion_xyzw(T_camera_world[:3, :3]), 1)
         pose = struct.pack("<I7dI", number, *wxyz, *T_camera_world[:3, 3], _CAMERA_ID)
-        records += [pose, name.encode(), b"\0", _count(0)]  # of key points
+        own = key_points[starts[number] : starts[number + 1]]
+        records += [pose, name.encode(), b"\0", _count(len(own)), own.tobytes()]
     return b"".join(records)
 
 
-def _point_table(cloud: ColouredCloud) -> np.ndarray:
+def _point_table(cloud: MapCloud) -> np.ndarray:
     seen = np.flatnonzero(cloud.colours.any(1))
     chosen = np.sort(np.random.default_rng(0).permutation(seen)[:_MOST_POINTS])
     table = np.zeros(len(chosen), _POINT)

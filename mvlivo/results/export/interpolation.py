@@ -10,6 +10,7 @@ from mvlivo.measurements import ImuSample, Trajectory
 
 _LONGEST_GAP = 2.5  # in usual steps between poses: one lost scan is bridged
 _GYRO_STEPS = 32
+_DENSE_STEP_NS = 5_000_000
 
 
 class Interpolator:
@@ -63,3 +64,19 @@ class Interpolator:
 
     def _seconds(self, stamps_ns: Sequence[int] | np.ndarray) -> np.ndarray:
         return (np.asarray(stamps_ns) - self._start_ns) / 1e9
+
+
+class DensePath:
+    """The IMU's poses at such short, even steps that a straight line between two is as good."""
+
+    def __init__(self, trajectory: Trajectory, imu: Sequence[ImuSample]) -> None:
+        first_ns, last_ns = trajectory.stamps_ns[[0, -1]].tolist()
+        self.stamps_ns = np.arange(first_ns + 1, last_ns, _DENSE_STEP_NS)
+        self.poses = Interpolator(trajectory).poses(self.stamps_ns.tolist(), imu)
+
+    def at(self, stamps_ns: np.ndarray, offsets: np.ndarray | float = 0.0) -> np.ndarray:
+        """So many seconds after these stamps. Past either end, the rig stands."""
+        places = (stamps_ns - self.stamps_ns[0] + offsets * 1e9) / _DENSE_STEP_NS
+        before, shares = np.divmod(np.clip(places, 0, len(self.poses) - 1.001), 1)
+        earlier, later = (self.poses.take(before.astype(int) + k, 0) for k in (0, 1))
+        return earlier + shares[:, None, None] * (later - earlier)

@@ -11,8 +11,15 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from mvlivo.errors import InputError
-from mvlivo.measurements import ColouredCloud
-from mvlivo.results.formats import AXES, CHANNELS, ply_header, ply_vertices
+from mvlivo.measurements import ColouredCloud, MapCloud
+from mvlivo.results.formats import (
+    AXES,
+    CHANNELS,
+    VERTEX,
+    ply_header,
+    ply_vertices,
+    read_intensities,
+)
 
 _LONGEST_HEADER_BYTES = 65_536
 _BYTE_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
@@ -24,10 +31,15 @@ class Mesh(NamedTuple):
     triangles: np.ndarray  # (N, 3) indices, anticlockwise from outside
 
 
-def read_cloud(path: Path) -> ColouredCloud:
+def read_cloud(path: Path, most: int | None = None) -> MapCloud:
+    """Thinned evenly to `most` points."""
     try:
         with path.open("rb") as file:
             vertices = _read_vertices(file)
+        names, stride = vertices.dtype.names or (), len(vertices) // (most or len(vertices) + 1) + 1
+        own = "intensity" in names
+        intensities = vertices["intensity"] if own else read_intensities(path, 0, len(vertices))
+        vertices, intensities = vertices[::stride], intensities[::stride].astype(np.float32)
         points = np.column_stack([vertices[axis] for axis in AXES]).astype(np.float32)
     except (OSError, ValueError, LookupError, TypeError) as error:
         raise InputError(
@@ -35,18 +47,19 @@ def read_cloud(path: Path) -> ColouredCloud:
         ) from None
     colours = np.zeros(points.shape, np.uint8)
     for column, channel in enumerate(CHANNELS):
-        if channel in (vertices.dtype.names or ()):
+        if channel in names:
             colours[:, column] = vertices[channel]
-    finite = np.isfinite(points).all(1)
+    finite = np.asarray(np.isfinite(points).all(1))
     if not finite.any():
         raise InputError(f"{path} holds no points. See the warnings in summary.json.")
-    return ColouredCloud(points[finite], colours[finite])
+    cloud = MapCloud(points, colours, intensities)
+    return cloud if finite.all() else cloud.taken(finite)
 
 
 def write_mesh(file: BinaryIO, mesh: Mesh) -> None:
     faces = f"element face {len(mesh.triangles)}", "property list uchar int vertex_indices"
-    file.write(ply_header("mvlivo mesh, format 1", len(mesh.vertices.points), *faces))
-    file.write(ply_vertices(mesh.vertices))
+    file.write(ply_header("mvlivo mesh, format 1", len(mesh.vertices.points), VERTEX, *faces))
+    file.write(ply_vertices(*mesh.vertices).view(np.uint8).data)
     corners = np.full((len(mesh.triangles), 1), 3, np.uint8)
     file.write(np.hstack([corners, mesh.triangles.astype("<i4").view(np.uint8)]).data)
 
@@ -63,8 +76,10 @@ def _read_vertices(file: BinaryIO) -> np.ndarray:
         vertices = np.zeros(0, layout)
     elif encoding == "ascii":
         vertices = np.loadtxt(file, layout, max_rows=count, ndmin=1)
-    else:
-        vertices = np.fromfile(file, layout, count)
+    elif file.tell() + count * layout.itemsize > os.fstat(file.fileno()).st_size:
+        vertices = np.zeros(0, layout)
+    else:  # mapped, since a dense map may be larger than the memory
+        vertices = np.memmap(file, layout, "r", file.tell(), count)
     if len(vertices) != count:
         raise ValueError(f"it ends before the last of its {count} points")
     return vertices

@@ -1,5 +1,6 @@
 """The trajectory of another of the rig's frames, and KITTI's form of it."""
 
+import json
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from itertools import islice
@@ -12,11 +13,13 @@ from mvlivo.errors import InputError
 from mvlivo.geometry import se3
 from mvlivo.inputs import topics
 from mvlivo.inputs.bag_files import BagFiles
+from mvlivo.inputs.camera import CAMERA
 from mvlivo.inputs.frames import FrameTree
+from mvlivo.inputs.imu import IMU
 from mvlivo.inputs.kitti import is_kitti_drive, kitti_recording
+from mvlivo.inputs.lidar import LIDAR
 from mvlivo.inputs.messages import deserialise, read_header
 from mvlivo.inputs.opening import open_bags
-from mvlivo.inputs.sensors import CAMERA, IMU, LIDAR
 from mvlivo.journal import Journal, log
 from mvlivo.measurements import Trajectory
 from mvlivo.results.export.result import Result
@@ -116,3 +119,17 @@ def _static_tree(bags: BagFiles) -> FrameTree:
             with suppress(InputError):
                 tree.add(deserialise(raw))
     return tree
+
+
+def geojson_text(result: Result) -> str:
+    """The path as one line (RFC 7946), which needs two places at least."""
+    if result.georeference is None:
+        raise InputError(
+            f"{result.folder} has no place and heading on Earth. Run it with gnss.topic, on a "
+            "route of some tens of metres under open sky."
+        )
+    places = result.georeference.places(result.path)[:, [1, 0, 2]].round(9).tolist()
+    first, last = (result.trajectory.stamps_ns[[0, -1]] / 1e9).tolist()
+    line = {"type": "LineString", "coordinates": places if places[1:] else 2 * places}
+    feature = {"type": "Feature", "geometry": line, "properties": {"start": first, "end": last}}
+    return json.dumps({"type": "FeatureCollection", "features": [feature]}) + "\n"

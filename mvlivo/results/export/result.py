@@ -1,9 +1,12 @@
 """What a run left in its folder."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -12,10 +15,13 @@ from mvlivo.config.files import check_version, load_config
 from mvlivo.config.schema import Config
 from mvlivo.config.text import read_text
 from mvlivo.errors import InputError
+from mvlivo.geometry.earth import Georeference
 from mvlivo.inputs.trajectories import read_poses
-from mvlivo.measurements import ColouredCloud, Trajectory
+from mvlivo.measurements import MapCloud, Trajectory
 from mvlivo.results.export.ply import read_cloud
+from mvlivo.results.formats import dense_resolution
 
+DENSE_NAME, DENSE_RESOLUTION_M = "dense.ply", 0.02
 _LARGEST_JSON_BYTES = 100_000
 _REFINED = {
     "camera.T_imu_camera": "T_imu_camera",
@@ -24,19 +30,44 @@ _REFINED = {
 }
 
 
+class _Refinement(NamedTuple):
+    settings: dict[str, object]
+    beam_elevations: dict[str, float]
+
+
 @dataclass(frozen=True)
 class Result:
     """Each file is read when it is first needed, so one that is missing stops only its users."""
 
     folder: Path
+    dense: bool = False  # the cloud is dense.ply, and not map.ply
 
     def __post_init__(self) -> None:
         if not self.folder.is_dir():
             raise InputError(f"{self.folder} is no folder. Name one that `mvlivo run` wrote.")
 
     @cached_property
-    def cloud(self) -> ColouredCloud:
-        return read_cloud(self._file("map.ply"))
+    def cloud(self) -> MapCloud:
+        return read_cloud(self.cloud_path)
+
+    def thinned_cloud(self, most: int) -> MapCloud:
+        return read_cloud(self.cloud_path, most)
+
+    @property
+    def spacing(self) -> float:
+        """Of the cloud's points."""
+        if self.dense:
+            return dense_resolution(self.cloud_path) or DENSE_RESOLUTION_M
+        return self.config.map.point_spacing_m
+
+    @property
+    def cloud_path(self) -> Path:
+        if self.dense and not (self.folder / DENSE_NAME).is_file():
+            raise InputError(
+                f"{self.folder} holds no {DENSE_NAME}. Make it first: mvlivo export RESULT_DIR "
+                "dense INPUT..."
+            )
+        return self._file(DENSE_NAME if self.dense else "map.ply")
 
     @cached_property
     def trajectory(self) -> Trajectory:
@@ -60,24 +91,36 @@ class Result:
     @cached_property
     def config(self) -> Config:
         """The run's settings, with the sensors as the run refined them."""
-        return load_config(self._file("config.yaml"), self._refined())
+        return load_config(self._file("config.yaml"), self._refinement.settings)
 
-    def _refined(self) -> dict[str, object]:
+    @cached_property
+    def georeference(self) -> Georeference | None:
+        """None if the map has no place on Earth, or no heading."""
+        if not (path := self.folder / "georeference.json").exists():
+            return None
+        with _document(path, "Remove it to export in the map's own frame.") as document:
+            found = Georeference.from_document(document)
+        return found if found.has_heading else None
+
+    def beam_elevation(self, lidar: str) -> float:
+        return self._refinement.beam_elevations.get(lidar, 0.0)
+
+    @cached_property
+    def _refinement(self) -> _Refinement:
         path = self.folder / "calibration.json"
         if not path.exists():
-            return {}
-        try:
-            document = json.loads(read_text(path, _LARGEST_JSON_BYTES, InputError))
-            check_version(document["format_version"], str(path))
-            lidars = dict(document.get("lidars", {}))
-            values = {f"{name}.T_imu_lidar": lidar["T_imu_lidar"] for name, lidar in lidars.items()}
+            return _Refinement({}, {})
+        with _document(path, "Remove it to use the values of config.yaml.") as document:
+            lidars, values = dict(document.get("lidars", {})), {}
+            for name, lidar in lidars.items():
+                values[f"{name}.T_imu_lidar"] = lidar["T_imu_lidar"]
+                values[f"{name}.time_offset_s"] = lidar["time_offset"]
             if "K" in document or not lidars:
                 values |= {key: document[name] for key, name in _REFINED.items()}
-            return values
-        except (ValueError, LookupError, TypeError) as error:
-            raise InputError(
-                f"{path} is damaged ({error!r}). Remove it to use the values of config.yaml."
-            ) from None
+            elevations = {name: float(lidar["beam_elevation"]) for name, lidar in lidars.items()}
+            if "readout_time" in document:
+                values["camera.readout_time_s"] = document["readout_time"]
+            return _Refinement(values, elevations)
 
     def _file(self, name: str) -> Path:
         if not (self.folder / name).is_file():
@@ -86,3 +129,13 @@ class Result:
                 "run has ended."
             )
         return self.folder / name
+
+
+@contextmanager
+def _document(path: Path, remedy: str) -> Iterator[Any]:
+    try:
+        document = json.loads(read_text(path, _LARGEST_JSON_BYTES, InputError))
+        check_version(document["format_version"], str(path))
+        yield document
+    except (ValueError, LookupError, TypeError) as error:
+        raise InputError(f"{path} is damaged ({error!r}). {remedy}") from None

@@ -7,13 +7,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 
 from mvlivo.errors import OutputError
 from mvlivo.extras import load_open3d
 from mvlivo.journal import log
-from mvlivo.measurements import ColouredCloud
+from mvlivo.measurements import MapCloud
 from mvlivo.results.export.result import Result
+from mvlivo.results.picture import false_colours
 
 _BACKGROUND, _PATH = (0.09, 0.11, 0.13), (1.0, 0.35, 0.21)
 _UNSEEN_LOW, _UNSEEN_HIGH = np.array([0.2, 0.22, 0.28]), np.array([0.45, 0.5, 0.6])
@@ -27,9 +27,7 @@ _KEYS = (
 
 def show(result: Result) -> None:
     """Returns when the window is closed."""
-    stride = 1 + len(result.cloud.points) // _MOST_POINTS
-    cloud = ColouredCloud(*(column[::stride] for column in result.cloud))
-    path = result.path
+    cloud, path = result.thinned_cloud(_MOST_POINTS), result.path
     if sys.platform == "linux" and not os.getenv("DISPLAY"):
         raise _no_window(result, "There is no display: DISPLAY is not set")
     os.environ["XDG_SESSION_TYPE"] = "x11"  # Open3D's window fails on Wayland, but not on XWayland
@@ -43,7 +41,7 @@ def show(result: Result) -> None:
     _add_map(open3d, window, cloud, path)
     window.add_geometry(_line(open3d, path))
     _look_at(window.get_view_control(), cloud.points, path)
-    log.info("Showing %d of %d points. %s", len(cloud.points), len(result.cloud.points), _KEYS)
+    log.info("Showing %d points. %s", len(cloud.points), _KEYS)
     while window.poll_events():  # unlike window.run(), this lets Ctrl-C through
         time.sleep(0.01)
     window.destroy_window()
@@ -56,7 +54,7 @@ def _no_window(result: Result, cause: str) -> OutputError:
     )
 
 
-def _add_map(open3d: Any, window: Any, cloud: ColouredCloud, path: np.ndarray) -> None:
+def _add_map(open3d: Any, window: Any, cloud: MapCloud, path: np.ndarray) -> None:
     """In four layers, by which of the two keys hide them."""
     seen = cloud.colours.any(1)
     unseen = ~seen & seen.any()
@@ -87,14 +85,11 @@ def _add_map(open3d: Any, window: Any, cloud: ColouredCloud, path: np.ndarray) -
         window.register_key_callback(ord(key), partial(toggle, key))
 
 
-def _shown_colours(cloud: ColouredCloud) -> np.ndarray:
-    """Where no image saw a point, its height tells the surfaces apart."""
-    seen, heights = cloud.colours.any(1), cloud.points[:, 2]
-    low, high = np.percentile(heights, [1, 99])
-    levels = np.clip((heights - low) / (high - low + 1e-9), 0, 1)
+def _shown_colours(cloud: MapCloud) -> np.ndarray:
+    seen, shades = cloud.colours.any(1), false_colours(cloud) / 255
     if not seen.any():
-        return colormaps["viridis"](0.3 + 0.7 * levels)[:, :3]  # its low end is too dark
-    slate = _UNSEEN_LOW + np.outer(levels, _UNSEEN_HIGH - _UNSEEN_LOW)
+        return shades
+    slate = _UNSEEN_LOW + np.outer(shades.mean(1), _UNSEEN_HIGH - _UNSEEN_LOW)
     return np.where(np.expand_dims(seen, 1), cloud.colours / 255, slate)
 
 

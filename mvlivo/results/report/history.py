@@ -6,7 +6,6 @@ from typing import NamedTuple
 from mvlivo.odometry.frames import OdometryFrame
 
 _MOST_SPANS = 1200
-_FADE = 0.995  # for each scan; a later image shows the calibration as it has been refined
 
 
 class Span(NamedTuple):
@@ -39,12 +38,8 @@ class History:
 
     def __init__(self) -> None:
         self.spans: list[Span] = []
-        self.overlay_frame: OdometryFrame | None = (
-            None  # the one with the best image for an overlay
-        )
         self.degenerate_scans = 0
         self._scans, self._scans_a_span = 0, 1
-        self._best_merit = 0.0
 
     def add(self, frame: OdometryFrame) -> None:
         stamp_ns = frame.belief.stamp_ns
@@ -53,7 +48,7 @@ class History:
             stamp_ns,
             frame.segment,
             frame.matched_share,
-            len(frame.degeneracy.rotations) + len(frame.degeneracy.translations),
+            frame.degeneracy.size,
             len(frame.image.tracks) if frame.image else math.inf,
             math.hypot(*frame.belief.state.velocity),
             (stamp_ns - self.spans[-1].last_ns) * 1e-9 if self.spans else 0.0,
@@ -68,7 +63,3 @@ class History:
             self._scans_a_span *= 2
         self.spans.append(span)
         self._scans += 1
-
-        self._best_merit *= _FADE
-        if frame.image and (merit := span.tracks * frame.image.frame.quality) >= self._best_merit:
-            self.overlay_frame, self._best_merit = frame, merit

@@ -3,14 +3,24 @@
 import base64
 import io
 from collections.abc import Mapping
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, tostring
 
 from PIL import Image
 
 from mvlivo.journal import printable
+from mvlivo.results.report.style import STYLE
+from mvlivo.version import __version__
 
 Child = Element | str | None
-_SPELLED = {"lidar": "LiDAR", "imu": "IMU", "ba": "bundle adjustment"}
+_SPELLED = {
+    "lidar": "LiDAR",
+    "imu": "IMU",
+    "ba": "bundle adjustment",
+    "ate": "ATE",
+    "cpu": "CPU",
+    "mb": "(MB)",
+}
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def tag(name: str, /, *children: Child, **attributes: object) -> Element:
@@ -28,6 +38,22 @@ def tag(name: str, /, *children: Child, **attributes: object) -> Element:
         elif child:
             element.text = (element.text or "") + printable(child)
     return element
+
+
+def document(kind: str, name: str, *sections: Element) -> str:
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("meta", name="generator", content=f"mvlivo {__version__}"),
+        tag("link", rel="icon", href="data:,"),  # or a browser asks a server for one
+        tag("title", f"{name}: mvlivo {kind}"),
+        tag("style", STYLE),
+    )
+    body = tag("body", tag("h1", f"mvlivo {kind}: {name}"), *sections)
+    text = tostring(tag("html", head, body, lang="en"), "unicode", method="html")
+    return f"<!doctype html>\n{text}\n"
 
 
 def section(title: str, *children: Child) -> Element:

@@ -2,24 +2,40 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
-from xml.etree.ElementTree import Element, tostring
+from xml.etree.ElementTree import Element
 
 import numpy as np
+from PIL import Image
 
 from mvlivo.config.files import to_yaml
 from mvlivo.config.schema import Config
 from mvlivo.geometry import se3, so3
+from mvlivo.inputs.sensors import sensors_in_use
 from mvlivo.measurements import CameraCalibration, Trajectory
-from mvlivo.odometry.frames import OdometryFrame
+from mvlivo.results.overlays import OverlayPicker
 from mvlivo.results.picture import MapViews
 from mvlivo.results.report.charts import health_section, path_section, timing_section
 from mvlivo.results.report.history import Span
-from mvlivo.results.report.markup import in_words, note, picture, section, shown, table, tag
-from mvlivo.results.report.overlay import scan_on_image
-from mvlivo.results.report.style import STYLE
+from mvlivo.results.report.markup import (
+    document,
+    in_words,
+    note,
+    picture,
+    section,
+    shown,
+    table,
+    tag,
+)
 
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MODES = {"livo": "LiDAR, IMU and camera", "lio": "LiDAR and IMU", "lo": "LiDAR alone"}
+_TITLES = {
+    "lidar": "LiDAR",
+    "imu": "IMU",
+    "camera": "Camera",
+    "mask": "Mask",
+    "wheel": "Wheel",
+    "gnss": "GNSS",
+}
 _FACT_TITLES = {"slam": "SLAM", "localization": "Localisation"}
 
 
@@ -32,25 +48,13 @@ class Run(NamedTuple):
     trajectory: Trajectory
     loops: np.ndarray  # (N, 2, 3)
     spans: Sequence[Span]
-    overlay_frame: OdometryFrame | None
+    overlay: OverlayPicker
     calibration: CameraCalibration | None
     views: MapViews | None  # None if there is no map
 
 
 def page(run: Run) -> str:
-    head = tag(
-        "head",
-        tag("meta", charset="utf-8"),
-        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
-        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        tag("meta", name="generator", content=f"mvlivo {run.summary['mvlivo_version']}"),
-        tag("link", rel="icon", href="data:,"),  # or a browser asks a server for one
-        tag("title", f"{run.name}: mvlivo report"),
-        tag("style", STYLE),
-    )
-    body = tag("body", tag("h1", f"mvlivo report: {run.name}"), *_sections(run))
-    document = tostring(tag("html", head, body, lang="en"), "unicode", method="html")
-    return f"<!doctype html>\n{document}\n"
+    return document("report", run.name, *_sections(run))
 
 
 def _sections(run: Run) -> Iterator[Element]:
@@ -115,32 +119,30 @@ def _map_sections(views: MapViews, cleaning: Mapping[str, int] | None) -> Iterat
 
 def _overlay_section(run: Run) -> Element:
     title = "LiDAR on image"
-    if run.overlay_frame is None:
+    if run.overlay.frame is None:
         return section(title, note("No image was used, so there is no overlay."))
-    seconds = (run.overlay_frame.belief.stamp_ns - run.trajectory.stamps_ns[0]) * 1e-9
+    seconds = (run.overlay.frame.belief.stamp_ns - run.trajectory.stamps_ns[0]) * 1e-9
     return section(
         title,
         note(
-            f"The scan at {seconds:.1f} s, from red for near to blue for far. Where the colour "
-            "jumps, the image should have an edge. If the two lie apart, the camera's calibration "
-            "or clock is off."
+            f"The scans up to {seconds:.1f} s, from red for near to blue for far. Where the "
+            "colour jumps, the image should have an edge. If the two lie apart, the camera's "
+            "calibration or clock is off."
         ),
-        picture(scan_on_image(run.overlay_frame), "A scan over its image"),
+        picture(Image.fromarray(run.overlay.draw()), "A scan over its image"),
     )
 
 
 def _used_section(run: Run) -> Element:
     config, dropped = run.config, run.summary["dropped"]
-    topics = {"LiDAR": config.lidar.topic, "IMU": config.imu.topic, "Camera": config.camera.topic}
+    topics = {_TITLES.get(one.name, one.name): one.topic(config) for one in sensors_in_use(config)}
     masks = {
-        "Mask topic": config.camera.mask_topic,
         "Fixed mask": config.camera.mask_file,
         "Detector": config.camera.detector,
     }
-    in_use = list(topics)[: {"lo": 1, "lio": 2, "livo": 3}[config.mode]]
     rows: dict[str, object] = {
         "Mode": f"{config.mode}: {_MODES[config.mode]}",
-        **{f"{sensor} topic": topics[sensor] for sensor in in_use if topics[sensor]},
+        **{f"{sensor} topic": topic for sensor, topic in topics.items() if topic},
         **{name: text for name, text in masks.items() if text and config.mode == "livo"},
         "Dropped messages": [f"{count:,} {cause}" for cause, count in dropped.items()],
         "Map spacing": f"{config.map.point_spacing_m:g} m",

@@ -24,6 +24,7 @@ figure { margin: 0; display: flex; flex-direction: column; justify-content: spac
 img { display: block; max-width: 100%; height: auto; margin-top: 8px; border-radius: 4px; }
 pre { margin: 8px 0 0; font-size: 13px; white-space: pre-wrap; }
 summary { margin-top: 12px; cursor: pointer; color: var(--blue); }
+a { color: var(--blue); }
 .note { margin: 0 0 4px; color: var(--faint); }
 .columns {
   display: grid; gap: 0 28px;
@@ -42,6 +43,7 @@ dd { margin: 0; font-size: 20px; font-weight: 600; }
 
 table { width: 100%; border-collapse: collapse; table-layout: fixed; }
 th, td { padding: 3px 8px 3px 0; border-top: 1px solid var(--rule); vertical-align: top; }
+#recordings th { width: auto; }
 th { width: 38%; text-align: left; font-weight: 400; color: var(--faint); }
 .timing th { width: 8.5em; }
 .number { width: 4em; text-align: right; font-variant-numeric: tabular-nums; }

@@ -47,6 +47,11 @@ class FixedClusters:
             accumulate(self._clusters, clusters, indices)
             self._keys[indices], self._seen_at[indices] = keys, travel
 
+    def clear(self) -> None:
+        if self._count:
+            self._forget(np.inf)
+            self._swept_at = 0.0
+
     def at(self, keys: np.ndarray) -> np.ndarray:
         return select(self._clusters, find_all(self._table, keys))
 
@@ -57,7 +62,7 @@ class FixedClusters:
         ]
         for column in (self._clusters.view(f"V{CLUSTER.itemsize}"), self._keys, self._seen_at):
             column[: len(kept)] = column[kept]
-        self._clusters.view(np.uint8)[len(kept) * CLUSTER.itemsize :] = self._table[:] = 0
+        self._clusters[len(kept) : self._count].view(np.uint8)[:] = self._table[:] = 0
         self._count, self._swept_at = claim_all(self._table, self._keys[: len(kept)], 0)[1], travel
 
 

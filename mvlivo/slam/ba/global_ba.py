@@ -12,17 +12,14 @@ from mvlivo.slam.ba.clusters import concatenated, transformed
 from mvlivo.slam.ba.plane_factor import PlaneFactor, Surfaces
 from mvlivo.slam.ba.relative_factor import RelativeFactor
 from mvlivo.slam.ba.solver import Bundle, adjust
-from mvlivo.slam.graph import GUESS, PROVEN_LOOP, Graph
+from mvlivo.slam.graph import ODOMETRY, PROVEN_LOOP, Graph
 from mvlivo.slam.keyframe import Keyframe
 
 
 def adjust_globally(
     keyframes: list[Keyframe], graph: Graph, first: int, voxel_size: float, thickness: float
 ) -> Graph:
-    """The graph after adjusting what the nodes from `first` on are joined to.
-
-    Its edges and up directions then agree with the poses, so a later optimisation keeps them.
-    """
+    """The graph after adjusting what the nodes from `first` on are joined to."""
     graph, todo = graph.copy(), np.arange(len(graph.nodes)) >= first
     fresh = graph.edges["second"] >= first  # an atlas's own were loosened when it was stored
     proven = fresh & (graph.edges["kind"] == PROVEN_LOOP)
@@ -30,15 +27,13 @@ def adjust_globally(
     while todo.any():
         part = np.flatnonzero(np.isfinite(graph.travel_from(int(todo.argmax()))))
         todo[part] = False
-        surfaces = [Surfaces(keyframes[i].planes, keyframes[i].degenerate) for i in part]
+        surfaces = [keyframes[i].surfaces for i in part]
         edges = _among(graph.measured, part)
-        graph.poses[part] = _adjusted(surfaces, graph.poses[part], edges, voxel_size, thickness)
+        if (edges["kind"] != ODOMETRY).any():  # or else the window has seen all that they share
+            graph.poses[part] = _adjusted(surfaces, graph.poses[part], edges, voxel_size, thickness)
         if part[0] >= first:  # an atlas keeps its frame
             graph.poses[part] = _levelled(graph.nodes[part])
-    graph.nodes["up"] = graph.poses[:, 2, :3]
-    edges = graph.edges
-    agreed = np.linalg.inv(graph.poses[edges["first"]]) @ graph.poses[edges["second"]]
-    edges["T_first_second"][edges["kind"] != GUESS] = agreed[edges["kind"] != GUESS]
+    graph.agree()
     return graph
 
 

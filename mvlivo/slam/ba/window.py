@@ -76,7 +76,13 @@ class Window:
 
     def add(self, frame: BackendFrame) -> list[WindowFrame]:
         """The scans that have left the window."""
+        is_break = frame.motion is None and bool(self.scans or self._anchor)
+        left = self.finish() if is_break else []
         self.scans.append(WindowFrame.after(frame, self.T_local_odom, self._voxel_size))
+        if is_break:  # in a lift or with a new calibration, only the odometry knows the way here
+            self._fixed.clear()
+            self._hang_on(scan := self.scans.pop())
+            return [*left, scan]
         full = len(self.scans) >= tuning.WINDOW_SCANS
         return self._slide(tuning.WINDOW_STRIDE_SCANS) if full else []
 
@@ -97,9 +103,12 @@ class Window:
             step = scan.pose - (self._anchor or scan).pose
             self._travel += float(np.linalg.norm(step[:3, 3]))
             self._fixed.add(transformed(scan.surfaces.clusters, scan.pose), self._travel)
-            nothing = Surfaces(scan.surfaces.clusters[:0], scan.surfaces.degenerate)
-            self._anchor = WindowFrame(scan.frame, scan.pose, scan.velocity, nothing)
+            self._hang_on(scan)
         return leaving
+
+    def _hang_on(self, scan: WindowFrame) -> None:
+        nothing = Surfaces(scan.surfaces.clusters[:0], scan.surfaces.degenerate)
+        self._anchor = WindowFrame(scan.frame, scan.pose, scan.velocity, nothing)
 
     def _refine_start(self) -> str:
         """Coarse to fine, with gravity free, and judged by the tests of Voxel-SLAM's Sec. V-B.
@@ -140,10 +149,13 @@ class Window:
         )
         odometry = np.array([frame.state.T_world_imu for frame in frames])
         surfaces = [scan.surfaces for scan in scans]
+        sigmas = tuning.SCAN_STEP_SIGMAS if self._anchor else tuning.START_STEP_SIGMAS
         factors: list[Factor] = [
             PlaneFactor(surfaces, bundle.poses, self._voxel_size, thickness, self._fixed),
             ImuFactor([s.motion for s in frames[1:] if s.motion], bundle.shared, covariance),
-            _odometry_steps(odometry, np.array([frame.degenerate for frame in frames[:-1]])),
+            _odometry_steps(
+                odometry, np.array([frame.degenerate for frame in frames[:-1]]), sigmas
+            ),
         ]
         if seen := {k: s.observations for k, s in enumerate(frames) if s.observations}:
             factors.append(VisualFactor(seen, odometry))
@@ -153,10 +165,10 @@ class Window:
         return step, bundle.shared[6:]
 
 
-def _odometry_steps(poses: np.ndarray, degenerate: np.ndarray) -> RelativeFactor:
-    """Loose, except where the LiDAR is degenerate: there the filter's long memory knows better."""
+def _odometry_steps(
+    poses: np.ndarray, degenerate: np.ndarray, sigmas: np.ndarray
+) -> RelativeFactor:
+    """Tighter where the LiDAR is degenerate: there the filter's long memory knows better."""
     k = np.arange(len(poses) - 1)
-    whiteners = (
-        np.diag(1 / tuning.SCAN_STEP_SIGMAS) + degenerate / tuning.DEGENERATE_STEP_SIGMAS[:, None]
-    )
+    whiteners = np.diag(1 / sigmas) + degenerate / tuning.DEGENERATE_STEP_SIGMAS[:, None]
     return RelativeFactor(k, k + 1, np.linalg.inv(poses[:-1]) @ poses[1:], whiteners)

@@ -6,6 +6,7 @@ import numpy as np
 
 from mvlivo.config.schema import Config
 from mvlivo.geometry import se3, so3
+from mvlivo.geometry.earth import Georeference
 from mvlivo.measurements import Trajectory
 from mvlivo.slam import tuning
 from mvlivo.slam.ba.window import WindowFrame
@@ -27,6 +28,7 @@ class LocalisationResult(NamedTuple):
     corrections: Corrections | None  # None if the place was never found
     causal: Trajectory  # the poses as they were known at the time
     facts: dict[str, object]
+    georeference: Georeference | None = None
 
 
 class Localiser:
@@ -40,7 +42,7 @@ class Localiser:
         self._waiting: list[WindowFrame] = []
         self._path: list[ScanPose] = []
         self._anchors: list[ScanPose] = []
-        self._fixes: list[np.ndarray] = []  # T_map_odom at each anchor
+        self._found: list[np.ndarray] = []  # T_map_odom at each anchor
         self._causal: dict[int, np.ndarray] = {}
         self._misses = self._losses = 0
 
@@ -51,7 +53,7 @@ class Localiser:
     def add(self, frame: BackendFrame) -> Status:
         if self._path and self._path[-1].segment != frame.segment:
             self._waiting = []
-            self._miss(tuning.MISSES_TO_LOSE)  # the last fix was from before the restart
+            self._miss(tuning.MISSES_TO_LOSE)  # the last fit was from before the restart
         scan = WindowFrame.after(frame, np.eye(4), self._config.map.voxel_size_m)
         if self._guess is not None:
             self._T_map_odom_guess, self._guess = _guessed_T_map_odom(self._guess, scan.pose), None
@@ -59,12 +61,12 @@ class Localiser:
         self._waiting.append(scan)
         if len(self._waiting) >= tuning.KEYFRAME_SCANS:
             self.finish()
-        if not self._fixes:
+        if not self._found:
             return Status(None, "Searching for the place in the map", lost=True)
         if self._lost:
-            return Status(self._fixes[-1], "Lost: the scans do not fit the stored map", lost=True)
-        self._causal[frame.stamp_ns] = self._fixes[-1] @ scan.pose
-        return Status(self._fixes[-1], "Localised")
+            return Status(self._found[-1], "Lost: the scans do not fit the stored map", lost=True)
+        self._causal[frame.stamp_ns] = self._found[-1] @ scan.pose
+        return Status(self._found[-1], "Localised", False, self._prior.georeference)
 
     def finish(self) -> None:
         """Use the scans that wait."""
@@ -76,25 +78,24 @@ class Localiser:
             self._miss(1)
         else:
             self._anchors.append(ScanPose.of(middle(scans)))
-            self._fixes.append(found @ se3.inverse(T_odom_keyframe))
+            self._found.append(found @ se3.inverse(T_odom_keyframe))
             self._misses, self._T_map_odom_guess = 0, None
 
     def result(self) -> LocalisationResult:
         poses = np.array(list(self._causal.values())).reshape(-1, 4, 4)
         causal = Trajectory(np.array(list(self._causal), np.int64), poses)
-        facts: dict[str, object] = {"found": bool(self._fixes), "times_lost": self._losses}
-        if not self._fixes:
+        facts: dict[str, object] = {"found": bool(self._found), "times_lost": self._losses}
+        if not self._found:
             return LocalisationResult(None, causal, facts)
         first_ns = next(iter(self._causal), self._path[-1].stamp_ns)
         facts["found_after_s"] = round((first_ns - self._path[0].stamp_ns) * 1e-9, 1)
         facts["share_of_scans_localized"] = round(len(poses) / len(self._path), 3)
-        return LocalisationResult(
-            interpolate_corrections(self._path, self._anchors, np.array(self._fixes)), causal, facts
-        )
+        corrections = interpolate_corrections(self._path, self._anchors, np.array(self._found))
+        return LocalisationResult(corrections, causal, facts, self._prior.georeference)
 
     @property
     def _lost(self) -> bool:
-        return not self._fixes or self._misses >= tuning.MISSES_TO_LOSE
+        return not self._found or self._misses >= tuning.MISSES_TO_LOSE
 
     def _miss(self, count: int) -> None:
         was_lost = self._lost
@@ -102,8 +103,8 @@ class Localiser:
         self._losses += self._lost and not was_lost
 
     def _locate(self, keyframe: Keyframe, T_odom_keyframe: np.ndarray) -> np.ndarray | None:
-        """T_map_keyframe: near the user's guess, or else near the last fix, or else anywhere."""
-        guesses = [fix @ T_odom_keyframe for fix in self._fixes[-1:]]
+        """T_map_keyframe: near the user's guess, or else near the last fit, or else anywhere."""
+        guesses = [each @ T_odom_keyframe for each in self._found[-1:]]
         if self._T_map_odom_guess is not None:
             guesses = self._around(self._T_map_odom_guess @ T_odom_keyframe, keyframe) + guesses
         for guess in guesses:

@@ -3,8 +3,10 @@
 import numpy as np
 
 from mvlivo.geometry import se3, so3
+from mvlivo.geometry.earth import Georeference
 from mvlivo.slam import tuning
 from mvlivo.slam.ba.clusters import cluster_points
+from mvlivo.slam.georeferencing import place_on_earth
 from mvlivo.slam.graph import Graph
 from mvlivo.slam.keyframe import Keyframe
 from mvlivo.slam.loops.places import PlaceDatabase, TemporalConsistency
@@ -12,6 +14,8 @@ from mvlivo.slam.loops.registration import RegistrationTarget
 
 
 class PriorMap:
+    georeference: Georeference | None = None
+
     def __init__(self, cloud: np.ndarray, voxel_size: float) -> None:
         self.cloud = cluster_points(cloud, voxel_size)["mean"].copy()  # one point a voxel
         self._voxel_size = voxel_size
@@ -93,6 +97,7 @@ class AtlasMap(PriorMap):
         if self._maps[node] == self._map:
             return
         self._map, keyframes, poses = self._maps[node], self._places.keyframes, self._graph.poses
+        self.georeference = place_on_earth(self._graph, node, may_bend=False)
         nodes = np.flatnonzero(self._maps == self._map)
         placed = [se3.apply(poses[i], keyframes[i].cloud) for i in nodes]
         super().__init__(np.concatenate(placed), self._voxel_size)

@@ -17,17 +17,34 @@ from mvlivo.slam.keyframe import Keyframe
 _LINES, _COLUMNS = 120, 240  # of the range image: 1.5 degrees each
 
 
-def free_space_violation(
+def contradicts(
     ours: Keyframe, theirs: Keyframe, T_theirs_ours: np.ndarray, voxel_size: float
+) -> bool:
+    """Whether the two cannot lie so, even with traffic. A wrong height shows in the ground."""
+    return any(
+        free_space_violation(ours, theirs, T_theirs_ours, voxel_size, upright)
+        > tuning.FREE_SPACE_CONTRADICTION
+        for upright in (True, False)
+    )
+
+
+def free_space_violation(
+    ours: Keyframe,
+    theirs: Keyframe,
+    T_theirs_ours: np.ndarray,
+    voxel_size: float,
+    upright: bool = True,
 ) -> float:
-    """The share of each one's upright planes that stand in space which the other saw through."""
+    """The share of each one's upright or level planes that lie where the other saw through."""
     shares = []
     for T, one, other in (
         (T_theirs_ours, ours, theirs),
         (se3.inverse(T_theirs_ours), theirs, ours),
     ):
-        upright = one.planes["mean"][np.abs(normals(one.planes)[:, 2]) < tuning.UPRIGHT_COSINE]
-        shares.append(_share_in_front(se3.apply(T, upright), other.cloud, voxel_size))
+        tested = one.planes["mean"][
+            (np.abs(normals(one.planes)[:, 2]) < tuning.UPRIGHT_COSINE) == upright
+        ]
+        shares.append(_share_in_front(se3.apply(T, tested), other.cloud, voxel_size))
     return float(np.mean(shares))
 
 
@@ -50,7 +67,7 @@ def _share_in_front(points: np.ndarray, seen: np.ndarray, voxel_size: float) -> 
         gap = nearest[min(int(line), _LINES - 1), int(column) % _COLUMNS] - distance
         in_front += tuning.FREE_SPACE_MARGIN_VOXELS * voxel_size < gap < np.inf
         tested += gap < np.inf
-    return in_front / max(tested, 1)
+    return in_front / max(tested, tuning.FREE_SPACE_FEWEST_PLANES)
 
 
 @kernel

@@ -10,6 +10,7 @@ from mvlivo.slam import tuning
 from mvlivo.slam.keyframe import Keyframe
 from mvlivo.slam.loops.appearance import correlation
 from mvlivo.slam.loops.btc import TriangleIndex
+from mvlivo.slam.loops.features import Features, find_features, paired
 from mvlivo.slam.loops.free_space import free_space_violation
 from mvlivo.slam.loops.quatro import solve_yaw_and_translation
 from mvlivo.slam.loops.registration import RegistrationTarget
@@ -25,12 +26,14 @@ class Candidate(NamedTuple):
 class Match(NamedTuple):
     node: int
     T_stored_query: np.ndarray
+    overlap: float  # the share of the query's points that the stored keyframe has too
 
 
 class PlaceDatabase:
     def __init__(self, keyframes: list[Keyframe], voxel_size: float) -> None:
         self.keyframes, self._voxel_size = list(keyframes), voxel_size
         self._triangles = TriangleIndex([keyframe.keypoints for keyframe in keyframes])
+        self._features: dict[int, Features] = {}  # found when they are first needed
 
     def add(self, keyframe: Keyframe) -> None:
         self.keyframes.append(keyframe)
@@ -82,6 +85,8 @@ class PlaceDatabase:
             guess = se3.pose(so3.exp(np.array([0, 0, yaw])), np.zeros(3))
             yield proposal("scan_context", int(allowed[index]), guess)
 
+        yield from self._by_appearance(query, allowed)
+
     def verify(
         self, query: Keyframe, candidate: Candidate, predicted: np.ndarray | None
     ) -> Match | None:
@@ -102,7 +107,21 @@ class PlaceDatabase:
             similarity = correlation(query.thumbnail, stored.thumbnail, pose, query.cloud)
             if similarity is not None and similarity < tuning.APPEARANCE_MIN_CORRELATION:
                 return None
-        return Match(candidate.node, pose)
+        return Match(candidate.node, pose, fit.overlap)
+
+    def _by_appearance(self, query: Keyframe, allowed: np.ndarray) -> Iterator[Candidate]:
+        if not len((ours := find_features(query)).positions):
+            return
+        for i in set(allowed.tolist()) - self._features.keys():
+            self._features[i] = find_features(self.keyframes[i])
+        pairs = {i: paired(ours, self._features[i]) for i in allowed.tolist()}
+        shortlist = sorted(pairs, key=lambda i: -len(pairs[i][0]))[: tuning.BTC_SHORTLIST]
+        poses = {
+            i: solve_yaw_and_translation(*pairs[i], tuning.QUATRO_TOLERANCE_M) for i in shortlist
+        }
+        best = max(poses, key=lambda i: poses[i][1])
+        if poses[best][1] >= tuning.ORB_MIN_PAIRS:
+            yield Candidate("orb", best, poses[best][0])
 
     def _coarse_pose(
         self, query: Keyframe, index: int, votes: np.ndarray
@@ -122,9 +141,12 @@ class TemporalConsistency:
     def __init__(self) -> None:
         self._corrections: list[np.ndarray] = []  # T_map_local, by each of the last matches
 
-    def confirm(self, T_map_keyframe: np.ndarray, T_local_keyframe: np.ndarray) -> bool:
+    def confirm(
+        self, T_map_keyframe: np.ndarray, T_local_keyframe: np.ndarray, slack_m: float = 0.0
+    ) -> bool:
+        metres, degrees = tuning.CONSISTENT_M_DEG
         others = sum(
-            poses_agree(correction @ T_local_keyframe, T_map_keyframe, *tuning.CONSISTENT_M_DEG)
+            poses_agree(correction @ T_local_keyframe, T_map_keyframe, metres + slack_m, degrees)
             for correction in self._corrections
         )
         correction = T_map_keyframe @ se3.inverse(T_local_keyframe)

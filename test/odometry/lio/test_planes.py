@@ -13,7 +13,7 @@ from mvlivo.odometry.lio.deskew import by_elevation, deskew
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.point_noise import pose_covariances, sensor_covariances
 from mvlivo.odometry.lio.point_to_plane import Matches, PosePrior, accumulate, match
-from mvlivo.odometry.lio.voxels import CONVERGED, PLANAR
+from mvlivo.odometry.lio.voxels import CONVERGED, PLANAR, THICK
 
 NOISE = 0.015
 FAR = np.array([3000.0, -4000.0, 120.0])  # 5 km from the origin
@@ -46,24 +46,31 @@ def mapped(scans, **options):
 def matched(plane_map, points, pose_noise=0.0):
     covariance = np.diag(np.repeat([0, pose_noise**2], 3))[None]
     pose = PosePrior(np.zeros(3), np.zeros(len(points)), covariance)
-    return match(plane_map.pools, plane_map.locate(points), points, isotropic(len(points)), pose)
+    return match(
+        plane_map.pools, plane_map.locate(points), points, isotropic(len(points)), pose, THICK
+    )
+
+
+def all_roots(plane_map):
+    return plane_map.roots(np.arange(plane_map.count))
 
 
 def assert_forest_is_sound(plane_map):
-    _, voxels, links, sums, _ = (pool[: plane_map.count] for pool in plane_map.pools)
-    roots = links["root"]
-    assert (roots[roots] == roots).all()  # no tree is deeper than 2
-    members = roots != np.arange(len(roots))
-    assert (voxels["status"][members] == CONVERGED).all()
-    pooled = np.bincount(roots[members], sums["count"][members], len(roots))
-    assert np.allclose(pooled[pooled > 0], sums["count"][pooled > 0])
+    _, voxels, _, planes, (used, free) = plane_map.pools
+    roots = all_roots(plane_map)
+    sharers = np.bincount(roots, minlength=used)
+    assert len(sharers) == used and (sharers <= planes["members"][:used]).all()
+    assert (voxels["status"][: len(roots)][planes["members"][roots] > 1] == CONVERGED).all()
+    while free != ABSENT:
+        assert free not in voxels["plane"][: len(roots)] and not sharers[free]
+        free = planes["parent"][free]
 
 
 def test_sensor_covariance_matches_monte_carlo():
     rng, origin, ray = np.random.default_rng(0), np.array([1.0, 2, 3]), np.array([0.6, 0, 0.8])
     rays = Rotation.from_rotvec(rng.normal(0, 0.002, (40_000, 3))).apply(ray)
     samples = origin + rays * rng.normal(25, 0.02, (len(rays), 1))
-    (covariance,) = sensor_covariances((origin + 25 * ray)[None], origin, np.full(1, 0.02), 0.002)
+    (covariance,) = sensor_covariances(25 * ray[None], np.full(1, 0.02), 0.002)
     assert np.allclose(np.cov(samples.T), covariance, atol=5e-5)
 
 
@@ -120,7 +127,7 @@ def test_merging_joins_a_floor_and_leaves_a_step_apart(origin, tilt):
             + surface(rng, lambda x, y: height, 500, ((x_range[0], 0.5), (x_range[1], 5.5))) @ R.T
         )
         voxels = plane_map.locate(points)
-        return plane_map.pools.links["root"][voxels[0][voxels[0] != ABSENT]]
+        return plane_map.roots(voxels[0][voxels[0] != ABSENT])
 
     floor, step = roots((0.5, 3.3), 0.0), roots((4.7, 7.5), 0.06)
     for side in (floor, step):
@@ -140,9 +147,15 @@ def test_merging_does_not_flatten_rolling_ground():
     truth = np.column_stack([spots, ground(*spots.T)])
     planes = plane_map.pools.planes[matched(plane_map, truth).planes]
     assert np.sqrt(np.mean(((truth - planes["centre"]) * planes["normal"]).sum(1) ** 2)) < 0.004
-    assert (plane_map.pools.links["root"] != np.arange(len(plane_map.pools.links)))[
-        : plane_map.count
-    ].mean() > 0.3
+    assert (plane_map.pools.planes["members"][all_roots(plane_map)] > 1).mean() > 0.3
+
+
+def test_merged_voxels_share_their_storage():
+    rng = np.random.default_rng(0)
+    strips = (((x, 0), (x + 2, 6)) for x in range(40))
+    plane_map = mapped(surface(rng, lambda x, y: 0, 4000, strip) for strip in strips)
+    assert_forest_is_sound(plane_map)
+    assert plane_map.plane_count < 0.3 * plane_map.count
 
 
 def test_one_scan_line_is_no_plane_however_many_points_it_has():
@@ -154,10 +167,13 @@ def test_one_scan_line_is_no_plane_however_many_points_it_has():
 def test_a_converged_voxel_takes_no_more_points():
     rng = np.random.default_rng(0)
     plane_map = mapped(surface(rng, lambda x, y: 0) for _ in range(4))
-    converged = np.flatnonzero(plane_map.pools.voxels["status"] == CONVERGED)
-    before = plane_map.pools.sums[converged]
-    plane_map.insert(surface(rng, lambda x, y: 0), isotropic(6000))
-    assert len(converged) > 100 and (plane_map.pools.sums[converged] == before).all()
+    points = surface(rng, lambda x, y: 0)
+    points = points[
+        (plane_map.pools.voxels["status"][plane_map.locate(points)] == CONVERGED).all(0)
+    ]
+    before = plane_map.pools.sums.copy()
+    plane_map.insert(points, isotropic(len(points)))
+    assert len(points) > 3000 and (plane_map.pools.sums == before).all()
 
 
 def test_voxels_leave_their_plane_and_rebuild_where_the_scene_changes():
@@ -175,14 +191,14 @@ def test_voxels_leave_their_plane_and_rebuild_where_the_scene_changes():
 def test_the_map_keeps_its_budget_and_its_newest_planes():
     rng = np.random.default_rng(0)
     scans = [
-        surface(rng, lambda x, y: 0, 200, ((x, 0), (x + 2, 2))) for x in np.arange(0, 300, 0.25)
+        surface(rng, lambda x, y: 0, 200, ((x, 0), (x + 2, 2))) for x in np.arange(0, 600, 0.25)
     ]
     plane_map = mapped(scans, budget=5000)
     assert_forest_is_sound(plane_map)
     assert plane_map.count <= 5000
     assert (matched(plane_map, scans[0]).planes == ABSENT).all()
     assert (
-        matched(plane_map, surface(rng, lambda x, y: 0, 200, ((250, 0.4), (260, 1.6)))).planes
+        matched(plane_map, surface(rng, lambda x, y: 0, 200, ((550, 0.4), (560, 1.6)))).planes
         != ABSENT
     ).mean() > 0.95
 

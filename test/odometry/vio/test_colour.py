@@ -40,7 +40,8 @@ class Studio:
         return normals, np.zeros(len(points))
 
     def scan(self, *parts, viewpoint=(0, 0, 0)):
-        self.map.insert(np.vstack(parts), np.array(viewpoint, float))
+        points = np.vstack(parts)
+        self.map.insert(points, np.array(viewpoint, float), np.zeros(len(points), np.float32))
 
     def shoot(self, rgb, times=1, position=(0, 0, 0), yaw=0.0, quality=1.0):
         rgb = np.broadcast_to(np.asarray(rgb, np.uint8), (480, 640, 3)).copy()

@@ -237,7 +237,7 @@ def test_a_map_that_spills_comes_back_whole_and_without_repeats():
     for step, x in enumerate([*range(0, 120, 2), *range(120, 0, -2)]):  # there and back
         scan = rng.uniform((x, -2, 3), (x + 5, 2, 3.05), (3000, 3))
         for colour_map in (bounded, unbounded):
-            colour_map.insert(scan, np.array([x, 0.0, 0]))
+            colour_map.insert(scan, np.array([x, 0.0, 0]), np.zeros(len(scan), "f4"))
             if step == 1:
                 seen = colour_map.visible(se3.pose(np.eye(3), (-4, 0, 0)), K, LENS)
                 colour_map.points["colour"][seen.indices] = 99
@@ -248,11 +248,12 @@ def test_a_map_that_spills_comes_back_whole_and_without_repeats():
         )
         assert np.allclose(back[:, 1], -colour_map.points["position"][:, 1], atol=0.1)
     T = se3.pose(random_rotation(rng), (1, 2, 3))
-    points, colours = map(np.concatenate, zip(*store.pieces(bounded.points, T), strict=True))
+    points, colours, _ = map(np.concatenate, zip(*store.pieces(bounded.points, T), strict=True))
     assert len(points) == len(unbounded.points) > 2 * len(bounded.points)
     assert np.allclose(
         points.mean(0, dtype=float), se3.apply(T, unbounded.points["position"]).mean(0), atol=0.01
     )
-    assert colours.any(1).sum() == (unbounded.points["precision"] > 0).sum() > 500
+    seen = (unbounded.points["precision"] > 0).sum()
+    assert 500 < seen <= colours.any(1).sum() < 1.5 * seen  # their neighbours borrow it
     overview = store.overview(bounded.points, 5000, np.eye(4)).points
     assert 2500 < len(overview) <= 5000 and np.ptp(overview[:, 0]) > 120

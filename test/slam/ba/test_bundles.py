@@ -20,6 +20,7 @@ from mvlivo.slam.ba.plane_factor import PlaneFactor, Surfaces
 from mvlivo.slam.ba.relative_factor import RelativeFactor
 from mvlivo.slam.ba.solver import Bundle, adjust
 from mvlivo.slam.ba.visual_factor import Observations, VisualFactor
+from mvlivo.slam.graph import LOOP
 from mvlivo.slam.keyframe import Keyframe
 from mvlivo.slam.loops.smoother import Smoother
 
@@ -168,7 +169,7 @@ def test_the_global_adjustment_flat_and_in_a_hierarchy(monkeypatch, most_poses):
     rng = np.random.default_rng(0)
     true = np.array([se3.pose(random_rotation(rng), rng.normal(3, 1, 3)) for _ in range(23)])
     graph = chain(true, random_poses(rng, 22, 1e-3, 1e-2))
-    graph.nodes["tilt_sigma"] = np.inf
+    graph.nodes["tilt_sigma"], graph.edges["kind"][-1] = np.inf, LOOP
     keyframes = [Keyframe(0, *seen_from(pose, room(rng, 3000)), *[None] * 5) for pose in true]
     result = global_ba.adjust_globally(keyframes, graph, 0, 0.5, 0.03)
     assert np.abs(graph.poses - true).max() > 0.03 and np.abs(result.poses - true).max() < 0.002

@@ -6,7 +6,7 @@ from laps import side_by_side
 from mvlivo.geometry import se3
 from mvlivo.slam import tuning
 from mvlivo.slam.ba.global_ba import adjust_globally
-from mvlivo.slam.graph import EDGE, ODOMETRY
+from mvlivo.slam.graph import EDGE, LOOP, ODOMETRY
 
 
 def test_no_submap_of_the_hierarchy_straddles_two_runs(here, other_world, monkeypatch):
@@ -22,11 +22,13 @@ def test_no_submap_of_the_hierarchy_straddles_two_runs(here, other_world, monkey
     far.poses[:] = se3.pose(np.eye(3), np.array([200.0, 0, 0])) @ far.poses
     whole = side_by_side(side_by_side(graph, far), graph)
     count, second = len(keyframes), len(keyframes) + len(far.nodes)
-    for first, other in ((count - 1, count), (0, second)):
+    for first, other, kind in ((count - 1, count, ODOMETRY), (0, second, LOOP)):
         motion = se3.inverse(whole.poses[first]) @ whole.poses[other]
-        link = np.array([(first, other, motion, np.full(6, 1e-3), ODOMETRY)], EDGE)
+        link = np.array([(first, other, motion, np.full(6, 1e-3), kind)], EDGE)
         whole.edges = np.append(whole.edges, link)
+    everything = keyframes + other_world[1] + keyframes
+    whole = adjust_globally(everything, whole, second, 0.5, 0.03)
     true = whole.poses.copy()
     whole.poses[second:, :3, 3] += 0.03  # as the pose graph may leave it
-    poses = adjust_globally(keyframes + other_world[1] + keyframes, whole, second, 0.5, 0.03).poses
+    poses = adjust_globally(everything, whole, second, 0.5, 0.03).poses
     assert np.abs(poses - true).max() < 0.005

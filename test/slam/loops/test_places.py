@@ -30,10 +30,22 @@ def test_each_detector_finds_the_place_from_the_other_direction(mapped):
     right = {"btc": 0, "scan_context": 0}
     for query, true in zip(back.keyframes, back.true, strict=True):
         for candidate in places.candidates(query, np.arange(len(mapped.keyframes)), {}):
-            if match := places.verify(query, candidate, None):
+            if candidate.detector in right and (match := places.verify(query, candidate, None)):
                 assert poses_agree(mapped.true[match.node] @ match.T_stored_query, true, 0.05, 0.3)
                 right[candidate.detector] += 1
     assert min(right.values()) >= 4, right
+
+
+def test_the_camera_recognises_places_for_which_the_lidar_has_no_descriptors(mapped):
+    def blind(keyframe):
+        return keyframe._replace(keypoints=keyframe.keypoints[:0], context=0 * keyframe.context)
+
+    places, found = PlaceDatabase(list(map(blind, mapped.keyframes[:9])), 0.5), 0
+    for query, true in zip(mapped.keyframes[11:], mapped.true[11:], strict=True):
+        if match := places.find(blind(query), np.arange(9), {}):
+            assert poses_agree(mapped.true[match.node] @ match.T_stored_query, true, 0.05, 0.3)
+            found += 1
+    assert found >= 4
 
 
 def test_the_same_shapes_in_other_paint_are_told_apart_by_the_camera():
@@ -72,4 +84,4 @@ def test_two_stretches_of_a_bare_corridor_are_no_loop_and_no_start_to_refine():
     stored, query = (each.keyframes[0]._replace(thumbnail=None) for each in (first, second))
     assert RegistrationTarget(stored.cloud, 0.5).align(query, np.eye(4)).overlap > 0.8
     assert not verified(query, stored, np.eye(4))
-    assert "three directions" in first.mapper.result().facts["start"]
+    assert "three directions" in first.mapper.start_faults[0]

@@ -1,0 +1,110 @@
+"""`mvlivo calibrate`."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from mvlivo.cli.terminal import say
+from mvlivo.config.files import to_yaml
+from mvlivo.config.schema import Config, ReplayConfig
+from mvlivo.errors import ConfigError, InputError
+from mvlivo.inputs.opening import open_recording
+from mvlivo.journal import Journal
+from mvlivo.results.export.destination import draft_of
+from mvlivo.results.folder import whole_file
+from mvlivo.results.picture import labelled
+from mvlivo.runtime.warm_up import warm_up
+from mvlivo.tools.calibration import HOW_TO_MOVE, Calibration, given_mounting, mounting_key
+from mvlivo.tools.comparison import other_view
+from mvlivo.tools.point_time_trial import with_tested_point_times
+
+_PARTS = ("rotation", "deg", 180 / np.pi), ("position", "mm", 1e3), ("clock", "ms", 1e3)
+
+
+def calibrate_inputs(paths: Sequence[Path], config: Config, output: Path) -> None:
+    if config.mode == "lo":
+        raise ConfigError("The mode is lo, which has no IMU to calibrate against. Use lio or livo.")
+    journal, failure = Journal(), None
+    with draft_of(output) as draft, open_recording(paths, config, journal) as recording:
+        warm_up()
+        calibration = Calibration(with_tested_point_times(recording, config, journal), say)
+        for lidar in reversed(calibration.config.lidars):  # the camera goes by the first one's path
+            calibration.find_lidar(lidar)
+        if calibration.config.mode == "livo":
+            try:
+                calibration.find_camera()
+            except InputError as error:  # what is known of the LiDARs is kept
+                failure = error
+        draft.write_bytes(to_yaml(_result(calibration), with_defaults=False).encode())
+    for line, style in _findings(calibration):
+        say(line, style)
+    if "camera" in calibration.found:
+        with whole_file(picture := output.with_name(f"{output.stem}_overlay.png")) as file:
+            _before_and_after(calibration).save(file, "png")
+        say(f"The picture is {picture}; the points' edges should meet the image's.")
+    say(f"Wrote {output}. Use it with -c, or as the node's config.", "green")
+    if failure is not None:
+        raise InputError(f"{failure} The file holds the rest.")
+
+
+def _result(calibration: Calibration) -> Config:
+    """The given settings, with those that were found."""
+    found = calibration.config
+    values = {
+        f"imu.{key}": getattr(found.imu, key) for key in ("accel_unit", "accel_axes", "gyro_unit")
+    }
+    for name, mounting in calibration.found.items():
+        values[mounting_key(name)] = np.round(mounting.T_imu_sensor, 7) + 0.0
+        values[f"{name}.time_offset_s"] = getattr(found, name).time_offset_s
+    if "camera" in calibration.found:
+        values |= {"camera.K": found.camera.K, "camera.readout_time_s": found.camera.readout_time_s}
+    values |= {f"replay.{key}": value for key, value in vars(ReplayConfig()).items()}
+    return calibration.given.updated(values)
+
+
+def _findings(calibration: Calibration) -> Iterator[tuple[str, str]]:
+    config, has_gaps = calibration.config, False
+    yield (
+        f"IMU: {config.imu.gyro_unit} and {config.imu.accel_unit}, axes {config.imu.accel_axes}",
+        "",
+    )
+    for name, found in sorted(calibration.found.items(), key=lambda item: item[0] == "camera"):
+        given, T = given_mounting(calibration.given, name), found.T_imu_sensor
+        yield f"{mounting_key(name)} and {name}.time_offset_s", "bold"
+        yield from (("  " + " ".join(f"{value:9.5f}" for value in row), "") for row in T[:3])
+        yield f"  {found.time_offset:9.5f} s", ""
+        for part, (title, unit, factor) in enumerate(_PARTS):
+            if (sigma := found.sigma(part)) is not None:
+                change = given and factor * np.linalg.norm(given.change_to(found)[part])
+                moved = f", and {change:.3g} {unit} from the given one" if given else ""
+                yield f"  Its {title} has a sigma of {factor * sigma:.2g} {unit}{moved}.", ""
+            for direction in found.unshown(part):
+                axis = f" on the IMU's axis {(direction.round(2) + 0).tolist()}" * (part < 2)
+                kept = "stays as given" if given or part == 2 else "is a guess; measure it by hand"
+                yield f"  The motion did not show its {title}{axis}, which {kept}.", "yellow"
+                has_gaps = True
+    if "camera" in calibration.found:
+        values = *config.camera.K, config.camera.readout_time_s
+        titles = "fx", "fy", "cx", "cy", "readout_time_s"
+        for title, value, sigma in zip(titles, values, calibration.optics_sigmas, strict=True):
+            how = "not shown, so as given" if np.isnan(sigma) else f"with a sigma of {sigma:.2g}"
+            yield f"  {title} is {value:g}, {how}.", ""
+    if has_gaps:
+        yield f"To find the rest: {HOW_TO_MOVE}", "yellow"
+
+
+def _before_and_after(calibration: Calibration) -> Image.Image:
+    overlay, given = calibration.overlay, calibration.given
+    assert overlay.frame is not None and overlay.frame.image is not None
+    after, title = overlay.draw(), "Before"
+    camera, lidar = (given_mounting(given, name) for name in ("camera", "lidar"))
+    if camera and lidar:
+        before = overlay.draw(
+            *other_view(overlay, calibration.config, camera, lidar, given.camera.K)
+        )
+    else:
+        before = np.array(Image.fromarray(overlay.frame.image.frame.rgb).resize(after.shape[1::-1]))
+        title = "Before: no mounting was given, so the points have no place"
+    return labelled(np.vstack([before, after]), {10: title, len(before) + 10: "After"})

@@ -1,0 +1,172 @@
+"""The camera and its masks as inputs."""
+
+import re
+from collections.abc import Collection
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mvlivo.config.schema import Config
+from mvlivo.errors import InputError
+from mvlivo.geometry import se3
+from mvlivo.inputs import camera_info
+from mvlivo.inputs.first_messages import FirstMessages
+from mvlivo.inputs.images import pixels_of
+from mvlivo.inputs.imu import IMU
+from mvlivo.inputs.masks import mask_of
+from mvlivo.inputs.messages import (
+    RawMessage,
+    deserialise,
+    stamp_ns,
+)
+from mvlivo.inputs.sensor import Found, Sample, Sensor, SettingsFinder
+from mvlivo.inputs.topics import name_forms
+from mvlivo.measurements import (
+    Image,
+    Mask,
+    Measurement,
+)
+
+_MASK_NAME = re.compile("masks?(?![a-z])", re.IGNORECASE)
+# Images of depth, and those that an Ouster makes of its scans.
+_NO_CAMERA = re.compile("depth|disparity|/(range|signal|reflec|nearir)_image", re.IGNORECASE)
+_T_BODY_OPTICAL = se3.pose([[0, 0, 1], [-1, 0, 0], [0, -1, 0]], (0, 0, 0))
+_UPRIGHT = 0.7  # the cosine between an axis and the vertical
+
+
+class CameraInput(Sensor):
+    kind, measurement_type = "camera", Image
+    message_types = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
+    without_it = "Mode lio runs without a camera."
+    qos_depth, queue_limit = 30, 60
+
+    def in_use(self, config: Config) -> bool:
+        return config.mode == "livo"
+
+    def decode(self, raw: RawMessage, config: Config) -> Image:
+        message = deserialise(raw)
+        return Image(stamp_ns(message), partial(pixels_of, message))
+
+    def from_values(self, stamp_ns: int, *values: Any) -> Image:
+        (pixels,) = values
+        return Image(stamp_ns, np.array(pixels))
+
+    def candidates(self, topics: list[str], config: Config) -> list[str]:
+        return _image_topics(topics, config, of_masks=False)
+
+    def is_optional(self, config: Config) -> bool:
+        return not config.camera.topic
+
+    def sample(self, raw: RawMessage) -> Sample:
+        message = deserialise(raw)
+        return Sample(stamp_ns(message), message.header.frame_id, pixels_of(message).shape[1::-1])
+
+    def finders(self, config: Config, first: FirstMessages) -> list[SettingsFinder]:
+        return [self._detect_mounting, self._detect_intrinsics, self._detect_size]
+
+    def _detect_mounting(self, config: Config, first: FirstMessages) -> Found:
+        key, frame = "camera.T_imu_camera", first.frame(self)
+        if config.camera.T_imu_camera:
+            return {}
+        T_imu_frame = first.link(IMU, self, config, key)
+        T_imu_frame = T_imu_frame @ self._optical_frame(T_imu_frame, config, first)
+        if (info := camera_info.find(first.camera_infos, config.camera.topic, frame)) is None:
+            return {key: T_imu_frame}
+        return {key: T_imu_frame @ camera_info.view_in_frame(info, config.camera.topic, first.tree)}
+
+    def _optical_frame(self, T: np.ndarray, config: Config, first: FirstMessages) -> np.ndarray:
+        """Its pose in the frame that the images name, which may be the camera's body's."""
+        frame, up = first.frame(self).lstrip("/"), IMU.first_force(config, first)
+        if "optical" in frame:
+            return np.eye(4)
+        for name, T_frame_child in first.tree.neighbours(frame).items():
+            is_child = first.tree.links.get(name, [""])[0] == frame and "optical" in name
+            if is_child and np.allclose(T_frame_child[:3, :3], _T_BODY_OPTICAL[:3, :3], atol=0.05):
+                first.journal.notice(
+                    "camera_frame", f"The images name the frame {frame!r}; {name!r} is used for it."
+                )
+                return T_frame_child
+        if T[:3, 2] @ up > _UPRIGHT * np.linalg.norm(up):
+            values = ", ".join(f"{value:.5f}" for value in (T @ _T_BODY_OPTICAL).ravel())
+            first.journal.notice(
+                "camera_frame",
+                f"The images' frame {frame!r} has its z axis up, so it seems not to be the optical "
+                f"one. Unless the camera looks up, set camera.T_imu_camera=[{values}].",
+            )
+        return np.eye(4)
+
+    def _detect_intrinsics(self, config: Config, first: FirstMessages) -> Found:
+        camera = config.camera
+        found: Found = {
+            "camera.model": "rational_polynomial" if camera.distortion[5:] else "plumb_bob"
+        }
+        if not camera.K:
+            _, frame, size = first.required(self, config)[-1]
+            info = camera_info.find(first.camera_infos, camera.topic, frame)
+            found = camera_info.intrinsics(info, camera.topic, size, first.journal)
+        return {
+            key: value
+            for key, value in found.items()
+            if getattr(camera, key.removeprefix("camera.")) in ((), "auto")
+        }
+
+    def _detect_size(self, config: Config, first: FirstMessages) -> Found:
+        """A camera whose calibration is all there need not have sent an image yet."""
+        seen = first.samples[self][-1].content if first.samples[self] else ()
+        size = tuple(map(int, config.camera.size)) or seen
+        if seen not in (size, ()):
+            raise InputError(
+                "The images on {} are {}x{}, but the calibration is for {}x{}. Set camera.K and "
+                "camera.size for these images.".format(config.camera.topic, *seen, *size)
+            )
+        return {"camera.size": size}
+
+
+class MaskInput(Sensor):
+    kind, measurement_type = "mask", Mask
+    message_types = CameraInput.message_types
+    samples_wanted, qos_depth, queue_limit = 0, 30, 60
+
+    def in_use(self, config: Config) -> bool:
+        return config.mode == "livo" and bool(config.camera.mask_topic)
+
+    def decode(self, raw: RawMessage, config: Config) -> Mask:
+        message = deserialise(raw)
+        return Mask(stamp_ns(message), partial(mask_of, message), "mask_topic")
+
+    def from_values(self, stamp_ns: int, *values: Any) -> Mask:
+        (pixels,) = values
+        marked = np.asarray(pixels) != 0
+        if marked.ndim != 2 or not marked.size:
+            raise InputError(f"A mask takes (H, W) pixels, not {marked.shape}.")
+        return Mask(stamp_ns, marked, "mask_topic")
+
+    @property
+    def topic_key(self) -> str:
+        return "camera.mask_topic"
+
+    def candidates(self, topics: list[str], config: Config) -> list[str]:
+        return _image_topics(topics, config, of_masks=True)
+
+    def is_dispensable(self, present: Collection[Sensor]) -> bool:
+        return True
+
+    def made(self, measurement: Measurement) -> bool:
+        return isinstance(measurement, Mask) and measurement.source == "mask_topic"
+
+
+CAMERA, MASK = CameraInput("camera"), MaskInput("mask")
+
+
+def _image_topics(topics: list[str], config: Config, of_masks: bool) -> list[str]:
+    twins = {f"{topic}/compressed" for topic in topics}
+    twins |= {f"{topic.removesuffix('/compressed')}/zstd" for topic in topics}
+    masks = name_forms(config.camera.mask_topic)
+    return [
+        topic
+        for topic in topics
+        if not _NO_CAMERA.search(topic)
+        and topic not in twins
+        and of_masks == bool(topic.lstrip("/") in masks or _MASK_NAME.search(topic))
+    ]

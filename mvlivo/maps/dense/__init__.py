@@ -1,0 +1,1 @@
+"""The dense map: every return on its surface, coloured from the best images."""

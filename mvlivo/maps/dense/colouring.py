@@ -1,0 +1,114 @@
+"""One tile's colours. Each surfel chooses its best views, and its points blend those."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mvlivo.geometry.vectors import add, carry, dot, scale, vector
+from mvlivo.jit import kernel
+from mvlivo.maps import tuning
+from mvlivo.maps.dense.exposure import Exposures, off_axis
+from mvlivo.maps.dense.views import Camera, View, Views, facing_of, is_unhidden, pixel_of
+from mvlivo.odometry.vio.sampling import colour_at
+
+
+class _Choices(NamedTuple):
+    """For each surfel, the best first. The last only sets the weight at which a view fades out."""
+
+    views: np.ndarray
+    weights: np.ndarray
+
+
+def tile_colours(
+    surfels: np.ndarray,
+    points: np.ndarray,
+    views: Views,
+    candidates: list[int],
+    exposures: Exposures,
+    resolution: float,
+) -> np.ndarray:
+    """(N, 3) uint8. Black marks a point that no image saw."""
+    shape = len(surfels), tuning.BLENDED_VIEWS + 1
+    choices = _Choices(np.full(shape, -1, np.int32), np.zeros(shape, np.float32))
+    for number in candidates:
+        _rank(choices, surfels, number, views.taken[number], views.camera, views.depths(number))
+    # A view comes in with no weight as it overtakes another, so no seam shows.
+    weights = (choices.weights[:, :-1] - choices.weights[:, -1:] * np.float32(0.999)).ravel()
+    numbers = choices.views[:, :-1].ravel()
+    order = np.flatnonzero(numbers >= 0)
+    order = order[np.argsort(numbers[order], kind="stable")]
+    sums = np.zeros((len(points), 4), np.float32)
+    for some in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1) if len(order) else ():
+        number = int(numbers[some[0]])
+        seen = views.taken[number], views.camera, views.depths(number), views.image(number)
+        optics = exposures.gains[number], exposures.vignetting, resolution
+        _blend(sums, points, surfels, some // tuning.BLENDED_VIEWS, weights[some], *seen, optics)
+    colours = np.clip(sums[:, :3] / (sums[:, 3:] + np.float32(1e-35)) + 0.5, 1, 255)
+    return colours.astype(np.uint8) * (sums[:, 3:] > 0)
+
+
+@kernel
+def _rank(
+    choices: _Choices,
+    surfels: np.ndarray,
+    number: int,
+    view: View,
+    camera: Camera,
+    depths: np.ndarray,
+) -> None:
+    """A view is better the more pixels it has on the surfel, away from the image's rim."""
+    views, weights = choices
+    for i, surfel in enumerate(surfels):
+        position = vector(surfel.position)
+        point, facing = carry(view.T_camera_world[1], position), facing_of(surfel, view)
+        weight = (view.quality * facing / (dot(point, point) + tuning.SHARP_RANGE_M**2)) ** 2
+        is_wanted = surfel.radius > 0 and facing > 0 and weight > weights[i, -1]
+        if not (is_wanted and is_unhidden(depths, camera, point, facing)):
+            continue
+        u, v = pixel_of(view, camera, position, point)
+        rim = min(u, v, camera.lens.width - u, camera.lens.height - v) / camera.lens.height
+        weight *= min(rim / tuning.RIM_SHARE + 0.01, 1.0)
+        place = weights.shape[1] - 1
+        if u >= 0 and weight > weights[i, place]:
+            while place and weight > weights[i, place - 1]:
+                views[i, place], weights[i, place] = views[i, place - 1], weights[i, place - 1]
+                place -= 1
+            views[i, place], weights[i, place] = number, weight
+
+
+@kernel
+def _blend(
+    sums: np.ndarray,
+    points: np.ndarray,
+    surfels: np.ndarray,
+    chosen: np.ndarray,
+    weights: np.ndarray,
+    view: View,
+    camera: Camera,
+    depths: np.ndarray,
+    image: np.ndarray,
+    optics: tuple[float, float, float],
+) -> None:
+    gain, vignetting, resolution = optics
+    for k, index in enumerate(chosen):
+        surfel, factor = surfels[index], 0.0
+        facing = facing_of(surfel, view)
+        for i in range(surfel.first, surfel.first + surfel.count):
+            position = vector(points[i].position)
+            point = carry(view.T_camera_world[1], position)
+            u, v = pixel_of(view, camera, position, point)
+            if not (u >= 0 and is_unhidden(depths, camera, point, facing)):
+                continue
+            factor = factor or math.exp(-gain - vignetting * off_axis(camera, u, v))
+            # A point stands for its cell, which may cover many pixels.
+            reach = tuning.FOOTPRINT_SHARE * resolution * camera.K[0] * facing**0.5 / point[2]
+            if reach < 0.4:
+                colour = colour_at(image, u, v)
+            else:
+                colour = 0.0, 0.0, 0.0
+                for x, y in ((-reach, -reach), (-reach, reach), (reach, -reach), (reach, reach)):
+                    colour = add(colour, scale(colour_at(image, u + x, v + y), 0.25))
+            for channel in range(3):
+                sums[i, channel] += weights[k] * factor * colour[channel]
+            sums[i, 3] += weights[k]
