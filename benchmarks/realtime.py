@@ -21,6 +21,7 @@ import numpy as np
 import rclpy
 from nav_msgs.msg import Odometry
 from nav_msgs.msg import Path as PathMessage
+from peer import rko_lio_ms_per_scan
 from rclpy.executors import SingleThreadedExecutor
 from sensor_msgs.msg import Image, PointCloud2
 from tf2_msgs.msg import TFMessage
@@ -42,6 +43,7 @@ VIEWS = {
     "tracks": Image,
     "path": PathMessage,
 }
+LAST_SCANS = 2  # the IMU may never pass their end, so only the shutdown finishes them
 START_UP_SCANS = 30  # the first second waits for the start-up by design, and the next catch up
 
 
@@ -119,6 +121,7 @@ def main() -> None:
         "--views", action="store_true", help="subscribe to all that RViz would, not only the map"
     )
     parser.add_argument("--slam", action="store_true", help="run the node with its back end")
+    parser.add_argument("--peer", action="store_true", help="also time RKO-LIO on the bag")
     parser.add_argument("--keep", type=Path, help="a folder for the two runs' results")
     options = parser.parse_args()
     os.environ.setdefault("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
@@ -136,6 +139,9 @@ def main() -> None:
     positions = np.array(
         [[(p := message.pose.pose.position).x, p.y, p.z] for _, message in odometry]
     )
+    if options.peer:
+        cost = rko_lio_ms_per_scan([options.bag], load_config(options.config))
+        print(f"RKO-LIO: {cost:.1f} ms a scan")
     print(
         f"\nScans: {len(player.scans_sent)} sent, {len(odometry)} estimated. Other "
         f"messages: {counts}"
@@ -152,7 +158,7 @@ def main() -> None:
     ]
     latencies = np.array([heard for heard, _ in odometry]) - np.maximum(player.scans_sent, covering)
     for name, first in (("after the start-up", START_UP_SCANS), ("with it", 0)):
-        median, tail, worst = 1e3 * np.nanpercentile(latencies[first:], [50, 99, 100])
+        median, tail, worst = 1e3 * np.nanpercentile(latencies[first:-LAST_SCANS], [50, 99, 100])
         print(
             f"Latency {name}: median {median:.1f} ms, 99th percentile {tail:.1f} ms, most "
             f"{worst:.1f} ms"

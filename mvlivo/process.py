@@ -30,6 +30,12 @@ def tune_process() -> None:
         mallopt(_M_ARENA_MAX, 2)
 
 
+def return_free_memory() -> None:
+    """After work that needed far more than the next will."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
+
+
 def stop_on_signals() -> threading.Event:
     """An event that SIGINT and SIGTERM set, in place of ending the process."""
     stop = threading.Event()

@@ -17,7 +17,7 @@ _ROW = f"V{MAP_POINT.itemsize}"  # NumPy copies plain bytes far faster than reco
 _TILE_CELLS = 256
 _BETTER_COLOUR = 4.0  # times the precision
 _FARTHEST_COLOUR_M = 0.2  # the edge of the largest cell within which points share a colour
-_OVERVIEW_POINTS = _CHUNK_POINTS = 1_000_000
+_OVERVIEW_POINTS, _CHUNK_POINTS = 400_000, 1_000_000
 
 
 class MapStore:

@@ -13,6 +13,7 @@ from mvlivo.inputs.sensor import Sensor
 
 _SCANS_TO_SHED_IMAGES = 15
 _START_UP_SLACK = 3  # times each limit: start-up holds the estimator for a second or two
+_PATIENCE_S, _MEMORY_S, _STARVED_SCANS = 3.0, 10.0, 2
 _CALIBRATION_LIMIT = 1000  # messages of each topic
 
 
@@ -32,6 +33,7 @@ class MessageQueue:
         self._queues: defaultdict[Sensor | str, deque[Arrival]] = defaultdict(deque)
         self._changed = threading.Condition()
         self._on_shed = on_shed
+        self._clear_at, self._starved_until = time.monotonic(), 0.0
 
     @property
     def scans_waiting(self) -> int:
@@ -45,11 +47,13 @@ class MessageQueue:
             self.received[sensor] += 1
             arrival = Arrival(time.monotonic(), raw, sensor, self.received[sensor])
             self._queues[sensor or raw.topic].append(arrival)
-            slack = _START_UP_SLACK if self.starting else 1
-            if self.scans_waiting > slack * _SCANS_TO_SHED_IMAGES:
+            slack, waiting = _START_UP_SLACK if self.starting else 1, self.scans_waiting
+            is_starved = self._is_starved(waiting, arrival.time)
+            if waiting > (1 if is_starved else slack * _SCANS_TO_SHED_IMAGES):
                 self._shed(CAMERA, 0)
-            limit = sensor.queue_limit if sensor else _CALIBRATION_LIMIT
-            self._shed(sensor or raw.topic, slack * limit)
+            limit = slack * (sensor.queue_limit if sensor else _CALIBRATION_LIMIT)
+            is_tight = is_starved and isinstance(sensor, LidarInput)
+            self._shed(sensor or raw.topic, _STARVED_SCANS if is_tight else limit)
             self._changed.notify()
 
     def take(self, timeout: float) -> Arrival | None:
@@ -60,6 +64,14 @@ class MessageQueue:
             return min(
                 filter(None, self._queues.values()), key=lambda queue: queue[0].time
             ).popleft()
+
+    def _is_starved(self, waiting: int, now: float) -> bool:
+        """A backlog that clears was a hitch, and loses nothing. One that lasts is not kept."""
+        if not waiting or self.starting:
+            self._clear_at = now
+        if now - self._clear_at > _PATIENCE_S or (waiting > 1 and now < self._starved_until):
+            self._starved_until = now + _MEMORY_S
+        return now < self._starved_until
 
     def _shed(self, key: Sensor | str, limit: int) -> None:
         while len(queue := self._queues[key]) > limit:

@@ -8,8 +8,11 @@ import os
 from importlib import metadata
 from pathlib import Path
 
+from mvlivo.journal import Journal
+
 _PROFILE_VARIABLES = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
 _FIRST_RCLPY_ON_FAST_DDS_3 = 9  # Kilted's
+_STALL_S, _STALLS_TO_TELL = 0.25, 10
 _OTHER_CHOICES = ("FASTDDS_BUILTIN_TRANSPORTS", "ROS_DISCOVERY_SERVER")
 
 
@@ -23,9 +26,13 @@ def make_room_for_large_messages() -> None:
         or reach not in ("SUBNET", "LOCALHOST")
     ):
         return
+    os.environ.update(dict.fromkeys(_variables_read(), str(_profile())))
+
+
+def _profile() -> Path:
+    reach = os.environ.get("ROS_AUTOMATIC_DISCOVERY_RANGE")
     local = reach == "LOCALHOST" or os.environ.get("ROS_LOCALHOST_ONLY") == "1"
-    profile = Path(__file__).with_name(f"fastdds_{'localhost' if local else 'network'}.xml")
-    os.environ.update(dict.fromkeys(_variables_read(), str(profile)))
+    return Path(__file__).with_name(f"fastdds_{'localhost' if local else 'network'}.xml")
 
 
 def _variables_read() -> tuple[str, ...]:
@@ -35,3 +42,24 @@ def _variables_read() -> tuple[str, ...]:
     except (metadata.PackageNotFoundError, ValueError):
         return _PROFILE_VARIABLES
     return _PROFILE_VARIABLES[1:] if is_new else _PROFILE_VARIABLES
+
+
+class StallWatch:
+    """Tells when messages come late and in bursts, though their stamps are even."""
+
+    def __init__(self, journal: Journal) -> None:
+        self._journal, self._stalls = journal, 0
+        self._last: dict[str, tuple[int, float]] = {}  # each topic's stamp and arrival
+
+    def hear(self, topic: str, stamp_ns: int, arrival: float) -> None:
+        last_ns, heard = self._last.get(topic, (stamp_ns, arrival))
+        self._last[topic] = stamp_ns, arrival
+        step = (stamp_ns - last_ns) * 1e-9
+        self._stalls += 0 < step < arrival - heard - _STALL_S
+        if self._stalls == _STALLS_TO_TELL:
+            self._journal.notice(
+                "stalls",
+                f"Messages such as those on {topic} are held up, and then come in a burst. Large "
+                "clouds do that to a driver on Fast DDS's defaults. Start the driver with "
+                f"{_variables_read()[0]}={_profile()}",
+            )

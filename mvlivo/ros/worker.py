@@ -34,6 +34,7 @@ from mvlivo.ros.other_odometry import OtherOdometry
 from mvlivo.ros.preparation import Preparation
 from mvlivo.ros.publishers import Frames, Publishers
 from mvlivo.ros.subscriptions import Subscriptions
+from mvlivo.ros.transport import StallWatch
 from mvlivo.runtime.backend_process import BackendProcess
 from mvlivo.runtime.pipeline import Pipeline
 
@@ -190,6 +191,7 @@ class Worker:
         self._decoder, self.queue.starting, self._sent_ns = setup.decoder, True, -1
         reference = IMU if config.mode != "lo" else LidarInput(next(iter(setup.decoder.sections)))
         self._steps, other = ClockSteps(reference, self._is_replay, self.journal), None
+        self._stalls = StallWatch(self.journal)
         if config.ros.publish_map_tf and not config.ros.publish_tf:
             other = OtherOdometry(config.ros.odom_frame, setup.base_frame, self._first.tree)
         camera = self._first.frame(CAMERA)
@@ -230,6 +232,7 @@ class Worker:
         if stamp_ns != measurement.stamp_ns:
             measurement = measurement._replace(stamp_ns=stamp_ns)
         self._arrival_time = arrival.time
+        self._stalls.hear(arrival.raw.topic, stamp_ns, arrival.time)
         if pipeline.add(measurement):
             if not self.queue.scans_waiting or pipeline.scans > _SCANS_TO_CATCH_UP:
                 self.queue.starting = False

@@ -28,7 +28,7 @@ from mvlivo.measurements import Estimate, GnssFix, MapCloud, Measurement
 from mvlivo.odometry import results
 from mvlivo.odometry.frames import OdometryFrame
 from mvlivo.odometry.sequencer import Sequencer
-from mvlivo.process import peak_memory_mb
+from mvlivo.process import peak_memory_mb, return_free_memory
 from mvlivo.results.folder import ResultFolder, whole_file
 from mvlivo.results.formats import intensity_path, map_writer, tum_line, tum_text
 from mvlivo.results.overlays import OverlayPicker
@@ -269,6 +269,7 @@ class Pipeline:
                 store.spill(points)
             except OutputError as error:  # the odometry matters more than the map's far parts
                 self.journal.warn("spill", f"Part of the coloured map is lost. {error}")
+            return_free_memory()
 
         thread = threading.Thread(target=write, args=[self._store], name="mvlivo-spill")
         thread.start()

@@ -8,7 +8,7 @@ import numpy as np
 from mvlivo.geometry.earth import Georeference
 from mvlivo.measurements import MapCloud, Trajectory
 
-PICTURE_POINTS = 1_500_000
+PICTURE_POINTS = 600_000
 
 
 class RunResult(NamedTuple):

@@ -17,6 +17,7 @@ from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.vio.bansac import bansac
 from mvlivo.odometry.vio.colour_map import ColourMap
 from mvlivo.odometry.vio.consensus import essential_problem, pnp_problem
+from mvlivo.process import return_free_memory
 from mvlivo.results.picture import prepare_drawing
 from mvlivo.runtime.pipeline import Pipeline
 from mvlivo.sim.simulation import Rig, Simulation
@@ -27,6 +28,7 @@ def warm_up() -> None:
     with event.install_listener("numba:compile", _CompileNotice()):
         _run_every_kernel()
     gc.collect()
+    return_free_memory()
     gc.freeze()  # a full collection would walk all of numba's objects, and stall a scan
 
 

@@ -1,6 +1,7 @@
 """What the node's queue sheds under load."""
 
 from itertools import pairwise
+from types import SimpleNamespace
 
 from bags import sensor_of
 
@@ -8,6 +9,7 @@ from mvlivo.inputs.camera import CAMERA
 from mvlivo.inputs.imu import IMU
 from mvlivo.inputs.lidar import LIDAR
 from mvlivo.inputs.messages import RawMessage
+from mvlivo.ros import message_queue
 from mvlivo.ros.message_queue import MessageQueue
 
 
@@ -40,3 +42,19 @@ def test_the_queue_bears_the_backlog_of_a_start_up():
     put(queue, RawMessage("", "sensor_msgs/msg/PointCloud2", b"", False))
     assert queue.scans_waiting == 30
     assert [arrival.sensor for arrival in iter(lambda: queue.take(0), None)] == [LIDAR] * 30
+
+
+def test_a_backlog_that_lasts_is_cut_to_two_scans_and_a_hitch_loses_nothing(monkeypatch):
+    def longest_backlog(seconds_a_scan, now):
+        shed, backlogs, free_at = [], [], 1.0  # it starts with a hitch
+        monkeypatch.setattr(message_queue, "time", SimpleNamespace(monotonic=lambda: now))
+        queue = MessageQueue(shed.append)
+        for k in range(1000):
+            now = k * 0.01
+            queue.put(RawMessage("/a", "", b"", False), IMU if k % 10 else LIDAR)
+            while now >= free_at and (arrival := queue.take(0)):
+                free_at = now + seconds_a_scan * (arrival.sensor == LIDAR)
+            backlogs.append(queue.scans_waiting)
+        return max(backlogs[500:]), set(shed)
+
+    assert longest_backlog(0.03, 0.0) == (0, set()) and longest_backlog(0.15, 0.0) == (2, {LIDAR})

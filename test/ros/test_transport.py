@@ -4,7 +4,8 @@ import os
 
 import pytest
 
-from mvlivo.ros.transport import make_room_for_large_messages
+from mvlivo.journal import Journal
+from mvlivo.ros.transport import StallWatch, make_room_for_large_messages
 
 
 @pytest.mark.parametrize(
@@ -21,3 +22,13 @@ def test_the_dds_profile_respects_the_users_choices(monkeypatch, environment, pr
     monkeypatch.setattr(os, "environ", dict(environment))  # no DDS is started here
     make_room_for_large_messages()
     assert os.path.basename(os.environ.get("FASTDDS_DEFAULT_PROFILES_FILE", "")) == profile
+
+
+@pytest.mark.parametrize("is_lost", [False, True])
+def test_messages_that_are_held_up_get_the_remedy_and_lost_ones_do_not(is_lost):
+    watch = StallWatch(journal := Journal(quiet=True))
+    for k in range(3000):
+        is_stalled = k % 200 > 100
+        if not (is_stalled and is_lost):
+            watch.hear("/imu", k * 5_000_000, 0.005 * (k + is_stalled * (-k % 200)))
+    assert ("DEFAULT_PROFILES_FILE=" in journal.text("stalls")) != is_lost

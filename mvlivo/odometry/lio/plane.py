@@ -30,25 +30,26 @@ SUMS = np.dtype(
         ("count", "f8"),
         ("mean", "f8", 3),
         ("scatter", "f8", (3, 3)),  # about the mean
-        ("noise", "f8", (3, 3)),  # the sum of the points' covariances
-        ("by_elevation", "f8", 3),  # and of how they move with the elevation of their beams
+        ("noise", "f4", (3, 3)),  # the sum of the points' covariances
+        ("by_elevation", "f4", 3),  # and of how they move with the elevation of their beams
     ]
 )
 PLANE = np.dtype(
     [
         ("centre", "f8", 3),
-        ("normal", "f8", 3),
-        ("tilt_u", "f8", 3),  # the axis u times the deviation of a
-        ("tilt_v", "f8", 3),  # the axis v times the deviation of b
-        ("offset_variance", "f8"),  # of d
-        ("thickness2", "f8"),  # variance of the points along the normal
-        ("width2", "f8"),  # their variance along the narrower axis of the plane
-        ("noise2", "f8"),  # the variance along the normal that their noise explains
-        ("by_elevation", "f8"),  # how the plane moves along its normal with that elevation
-        ("is_thick", "i8"),  # its points are thin in one direction, but no plane
+        ("normal", "f4", 3),
+        ("tilt_u", "f4", 3),  # the axis u times the deviation of a
+        ("tilt_v", "f4", 3),  # the axis v times the deviation of b
+        ("offset_variance", "f4"),  # of d
+        ("thickness2", "f4"),  # variance of the points along the normal
+        ("width2", "f4"),  # their variance along the narrower axis of the plane
+        ("noise2", "f4"),  # the variance along the normal that their noise explains
+        ("by_elevation", "f4"),  # how the plane moves along its normal with that elevation
+        ("is_thick", "i4"),  # its points are thin in one direction, but no plane
         ("parent", "i4"),  # itself, or the plane that it has merged into
         ("members", "i4"),  # the voxels that have joined it
-    ]
+    ],
+    align=True,
 )
 
 

@@ -182,9 +182,16 @@ class ScanMatcher:
     def _thinned(self, sweep: Sweep) -> tuple[Sweep, np.ndarray]:
         """Thin with a cell that follows the scene's scale, so that the cost stays level."""
         sparse, members = thin(sweep, self._cell_size)
-        wanted = self._cell_size * math.sqrt(len(sparse.points) / tuning.WANTED_POINTS)
+        count = tuning.THINNED_AT_REST + tuning.THINNED_A_SPEED * math.hypot(*sweep.velocity)
+        if count > tuning.MOST_THINNED or self._least == THICK:  # where planes are few, all count
+            count = tuning.MOST_THINNED
+        wanted = self._cell_size * math.sqrt(len(sparse.points) / count)
         least, greatest = (share * self.map.voxel_size for share in tuning.CELL_SIZES)
         self._cell_size = min(max(wanted, least), greatest)
+        if wanted > greatest:  # a larger cell's centroid would lie off its surface
+            kept = np.linspace(0, len(members) - 1, min(int(count), len(members))).astype(int)
+            sparse = sparse._replace(points=sparse.points.take(kept, 0), times=sparse.times[kept])
+            members = members[kept]
         return sparse, members
 
     def _sensor_noise(

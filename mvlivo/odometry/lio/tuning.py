@@ -4,8 +4,8 @@
 # Points that are deskewed of each scan: at rest, and more for each m/s. At speed, a surface
 # passes in fewer scans and needs more of each.
 POINTS_AT_REST, POINTS_A_SPEED = 12_000, 3000
-# Points after thinning. More cost time and gain no accuracy.
-WANTED_POINTS = 3000
+# Points after thinning, likewise, and at most. More cost time and gain no accuracy.
+THINNED_AT_REST, THINNED_A_SPEED, MOST_THINNED = 1500, 150, 3000
 # The least and the greatest thinning cell, in voxel edges.
 CELL_SIZES = 0.14, 1.8
 # Point times this close to the bulk are never strays, even in a cloud taken in an instant.
@@ -102,7 +102,7 @@ REVIEW_S = 0.25
 FAR_FROM_GIVEN = 0.01, 0.04, 0.008, 0.0045
 
 # --- Plane map
-# Voxels: 220 MB, if none shared a plane.
+# Voxels: 170 MB, if none shared a plane.
 MAP_BUDGET = 600_000
 # Grids of voxels, each twice as coarse as the last.
 GRIDS = 3

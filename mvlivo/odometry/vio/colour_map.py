@@ -11,7 +11,7 @@ from mvlivo.jit import kernel
 from mvlivo.measurements import MAP_POINT
 from mvlivo.odometry.vio.visible_points import VisiblePoints, in_image, in_view, unhidden
 
-BUDGET = 1_250_000  # points in memory: about 80 MB with their table
+BUDGET = 1_000_000  # points in memory: about 70 MB with their table
 
 _UNIT = 127  # the length of a direction in bytes
 
@@ -68,7 +68,7 @@ class ColourMap:
     def _evict(self, centre: np.ndarray) -> None:
         """The odometry waits for this, so it copies as little as it can."""
         some = np.linalg.norm(self.points["position"][::16] - centre, axis=1)
-        far = _beyond(self.points, tuple(centre), np.quantile(some, 0.6))
+        far = _beyond(self.points, tuple(centre), np.quantile(some, 0.7))
         self._spill(_chosen(self.points, far))
         self._count = _remove(self.points, self.sides.view("u4"), far)
         self._table[:] = 0

@@ -44,14 +44,12 @@ class ImageIntake:
         except InputError as error:
             self._journal.drop("image_unusable", f"Dropped an image. {error}")
             return None
-        sample, last, self._last = pixels[::7, ::7], self._last, pixels
+        sample, last, self._last = pixels[::7].ravel()[::7].copy(), self._last, pixels
         if np.ptp(sample) < tuning.BLANK_RANGE:
             self._journal.drop(
                 "image_blank", "Dropped a blank image. Check the lens and the exposure."
             )
-        elif np.array_equal(sample, last[::7, ::7] if last.size else last) and np.array_equal(
-            pixels, last
-        ):
+        elif np.array_equal(pixels[:1], last[:1]) and np.array_equal(pixels, last):
             self._journal.drop(
                 "image_frozen", "Dropped an image that repeats the last. Check the driver."
             )
