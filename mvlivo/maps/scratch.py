@@ -1,5 +1,6 @@
 """Arrays that wait on disk, so that a map's size does not decide the memory."""
 
+import mmap
 import os
 import threading
 from collections import defaultdict
@@ -34,6 +35,13 @@ class Shelf:
 
     def read(self, key: int) -> np.ndarray:
         return self._read(self._runs[key])
+
+    def mapped(self, key: int) -> np.ndarray:
+        """A key's only array. Just the parts that are used get read."""
+        ((start, count),) = self._runs[key]
+        lead, size = start % mmap.ALLOCATIONGRANULARITY, count * self._dtype.itemsize
+        pages = mmap.mmap(self._file, lead + size, access=mmap.ACCESS_COPY, offset=start - lead)
+        return np.frombuffer(pages, self._dtype, count, lead)
 
     def pieces(self, key: int, size: int) -> Iterator[np.ndarray]:
         """All that is under a key, some `size` elements at a time."""

@@ -151,6 +151,7 @@ class _Builder:
                 centre = self._centres([tile])[0]
                 near = np.flatnonzero(views.sees(poses, centre, self._tile_radius)).tolist()
                 near.sort(key=lambda number: math.dist(views.taken[number].origin, centre))
+                near[tuning.NEAREST_VIEWS :] = near[tuning.NEAREST_VIEWS :: tuning.FAR_VIEW_STRIDE]
                 colours = tile_colours(surfels, points, views, near, exposures, self._resolution)
             return _vertices(surfels, points, colours)
 

@@ -92,10 +92,10 @@ class Views:
         self.taken.append(View(np.linalg.inv(poses), poses[1, :3, 3].copy(), quality + 1e-6))
 
     def image(self, number: int) -> np.ndarray:
-        return self._images.read(number).reshape(self.camera.lens.height, -1, 3)
+        return self._images.mapped(number).reshape(self.camera.lens.height, -1, 3)
 
     def depths(self, number: int) -> np.ndarray:
-        return self._depths.read(number).reshape(self.camera.shape)
+        return self._depths.mapped(number).reshape(self.camera.shape)
 
     def render_depths(self, number: int, tiles: list[np.ndarray]) -> np.ndarray:
         """From the tiles' surfels. What is masked gets the depth 0, which hides everything."""
