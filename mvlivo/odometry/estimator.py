@@ -140,6 +140,8 @@ class Estimator:
         covariance[layout.IMU, layout.IMU] = fresh.covariance[layout.IMU, layout.IMU]
         belief = replace(fresh, covariance=covariance)
         if is_first:
+            slip = np.append(np.zeros(3), tuning.START_TIMING_S * belief.state.velocity)
+            self.drift = Drift(np.outer(slip, slip))
             rate = np.array(self._imu.gyro_at(belief.stamp_ns)[0])
             for lidar in self.lidars:
                 if lidar.config.refine_calibration:

@@ -61,6 +61,8 @@ REST_SCANS, REST_RATE, REST_FORCE, REST_SPEED = 3, 0.02, 0.15, 0.1
 # and those with which the filter does.
 START_UP_PASSES = (1.5, 2.0), (0.5, 1.0), (0.2, 0.3)
 SETTLED_SIGMAS = 0.05, 0.1
+# How far off the first scans' times may be. At speed, that shifts the path along itself.
+START_TIMING_S = 0.004
 # Those of a consumer IMU's biases, in rad/s and m/s^2, and of the strength of gravity on Earth.
 GYRO_BIAS_SIGMA, ACCEL_BIAS_SIGMA, GRAVITY_SIGMA = 0.01, 0.1, 0.02
 # That of the first rate of turn without an IMU, in rad/s.

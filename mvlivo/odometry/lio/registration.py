@@ -188,7 +188,8 @@ class ScanMatcher:
         wanted = self._cell_size * math.sqrt(len(sparse.points) / count)
         least, greatest = (share * self.map.voxel_size for share in tuning.CELL_SIZES)
         self._cell_size = min(max(wanted, least), greatest)
-        if wanted > greatest:  # a larger cell's centroid would lie off its surface
+        if wanted > greatest and count < tuning.MOST_THINNED:
+            # A larger cell's centroid would lie off its surface.
             kept = np.linspace(0, len(members) - 1, min(int(count), len(members))).astype(int)
             sparse = sparse._replace(points=sparse.points.take(kept, 0), times=sparse.times[kept])
             members = members[kept]
