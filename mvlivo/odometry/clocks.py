@@ -25,7 +25,7 @@ class StampGate:
         self._sensor, self._cause, self._journal = sensor, cause, journal
         self.period_ns = 0  # the usual step; 0 until there is one
         self._steps: deque[int] = deque(maxlen=15)
-        self._latest_ns: int | None = None
+        self.latest_ns: int | None = None
         self._held: Any = None
         self._far_behind = 0
 
@@ -37,7 +37,7 @@ class StampGate:
                 passed.append(self._pass(held))
             else:
                 self._drop(held.stamp_ns)
-        step_ns = _NS if self._latest_ns is None else message.stamp_ns - self._latest_ns
+        step_ns = _NS if self.latest_ns is None else message.stamp_ns - self.latest_ns
         self._far_behind = self._far_behind + 1 if step_ns < -tuning.JUMP_S * _NS else 0
         if self._far_behind == tuning.MESSAGES_TO_BELIEVE_A_JUMP:
             self._far_behind = 0
@@ -53,21 +53,21 @@ class StampGate:
     def flush(self) -> list[Any]:
         """The held message, when no other will come, unless it lies far ahead."""
         held, self._held = self._held, None
-        near = held and held.stamp_ns - (self._latest_ns or held.stamp_ns) < tuning.JUMP_S * _NS
+        near = held and held.stamp_ns - (self.latest_ns or held.stamp_ns) < tuning.JUMP_S * _NS
         return [self._pass(held)] if near else []
 
     def _pass(self, message: Any) -> Any:
-        if self._latest_ns is not None and message.stamp_ns > self._latest_ns:
-            self._steps.append(message.stamp_ns - self._latest_ns)
+        if self.latest_ns is not None and message.stamp_ns > self.latest_ns:
+            self._steps.append(message.stamp_ns - self.latest_ns)
             self.period_ns = sorted(self._steps)[(len(self._steps) - 1) // 2]
-        self._latest_ns = message.stamp_ns
+        self.latest_ns = message.stamp_ns
         return message
 
     def _drop(self, stamp_ns: int) -> None:
         self._journal.drop(
             f"{self._cause}_out_of_order",
             f"Dropped {self._sensor} data that is repeated or out of order: its stamp is "
-            f"{stamp_ns / 1e9:.3f} s, and the stream is at {(self._latest_ns or 0) / 1e9:.3f} s.",
+            f"{stamp_ns / 1e9:.3f} s, and the stream is at {(self.latest_ns or 0) / 1e9:.3f} s.",
         )
 
 

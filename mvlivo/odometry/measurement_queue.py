@@ -259,8 +259,12 @@ class MeasurementQueue:
             name = "LiDAR" if scan.lidar == "lidar" else scan.lidar
             self._note_gap(name, end_ns, stream.newest_ns, tuning.LIDAR_GAP_S)
         stream.newest_ns = end_ns
-        if self.imu.stamps_ns:
-            stream.latencies.append(max(self.imu.stamps_ns[-1] - end_ns, 0))
+        # At first, the IMU's clock still holds its samples.
+        now_ns = (
+            self.imu.stamps_ns[-1] if self.imu.stamps_ns else self._streams["imu"].gate.latest_ns
+        )
+        if now_ns is not None:
+            stream.latencies.append(max(now_ns - end_ns, 0))
 
     def _at_its_end(self, stream: _Stream, scan: Scan) -> Scan:
         """Stamped at its last return, or where that would be had it not been looking at the sky."""

@@ -96,11 +96,11 @@ def _resting_belief(
 ) -> Belief | None:
     """None unless the scans and the IMU show that the rig stands."""
     start_ns, state = scans[0].stamp_ns, State(blocks=calibrated.blocks)
-    motion = imu.integrate(state, start_ns, scans[-1].stamp_ns)
+    motion = imu.integrate(state, start_ns, end_ns := scans[-1].stamp_ns)
     force, rate = motion.velocities[-1] / motion.times[-1], motion.rates.mean(0)
     state = replace(state, R_world_imu=so3.from_roll_pitch(force))
     if (
-        not _is_still(imu.samples_since(start_ns))
+        not _is_still([each for each in imu.samples_since(start_ns) if each.stamp_ns <= end_ns])
         or abs(np.linalg.norm(force) - STANDARD_GRAVITY) > tuning.WORST_GRAVITY
         or np.linalg.norm(rate) > tuning.REST_RATE * 2
         or search_velocity(scans, imu, state, config).any()

@@ -2,7 +2,7 @@
 
 import zipfile
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -62,6 +62,7 @@ def write_arrays(file: BinaryIO, keyframes: list[Keyframe], graph: Graph) -> Non
     planes, cloud, keypoints = (
         np.concatenate([getattr(each, name) for each in keyframes]) for name in _LISTS
     )
+    optional: dict[str, Any] = {"fixes": graph.fixes} if len(graph.fixes) else {}
     np.savez(
         file,
         keyframes=np.array(rows, _KEYFRAME),
@@ -71,7 +72,7 @@ def write_arrays(file: BinaryIO, keyframes: list[Keyframe], graph: Graph) -> Non
         pictures=np.concatenate([thumbnail.grey.ravel() for thumbnail in thumbnails]),
         nodes=graph.nodes.astype(_NODE),
         edges=graph.edges.astype(_EDGE),
-        fixes=graph.fixes,
+        **optional,
     )
 
 

@@ -1,11 +1,12 @@
 """What a back end says about the odometry: where its frame lies in the map, now and throughout."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mvlivo.geometry.earth import Georeference
+from mvlivo.slam import tuning
 from mvlivo.slam.ba.window import WindowFrame
 
 
@@ -69,3 +70,10 @@ def interpolate_corrections(
     )
     nearest = np.where(shares < 0.5, before, after)
     return Corrections(numbers, stamps_ns, poses @ np.linalg.inv(T_odom_imu), nearest)
+
+
+def keep_bounded(*columns: list[Any]) -> None:
+    """For a run of days: the older half of these lists, which go together, is thinned."""
+    if len(columns[0]) > tuning.MOST_KEPT_POSES:
+        for column in columns:
+            del column[1 : tuning.MOST_KEPT_POSES // 2 : 2]

@@ -9,7 +9,7 @@ from mvlivo.odometry.drift import carried
 from mvlivo.slam import tuning
 from mvlivo.slam.ba.window import Window, WindowFrame
 from mvlivo.slam.backend_frame import BackendFrame
-from mvlivo.slam.corrections import ScanPose
+from mvlivo.slam.corrections import ScanPose, keep_bounded
 from mvlivo.slam.keyframe import Keyframe, make_keyframe, middle
 from mvlivo.slam.loops.places import poses_agree
 
@@ -47,6 +47,7 @@ class LocalMapper:
         if scans:
             self.start_faults[self._segment] = self.window.start_fault
         self.path += map(ScanPose.of, scans)
+        keep_bounded(self.path)
         self._waiting += scans
         if len(self._waiting) < fewest:
             return []

@@ -13,7 +13,13 @@ from mvlivo.slam import tuning
 from mvlivo.slam.ba.global_ba import adjust_globally
 from mvlivo.slam.ba.window import plane_thickness
 from mvlivo.slam.backend_frame import BackendFrame
-from mvlivo.slam.corrections import Corrections, ScanPose, Status, interpolate_corrections
+from mvlivo.slam.corrections import (
+    Corrections,
+    ScanPose,
+    Status,
+    interpolate_corrections,
+    keep_bounded,
+)
 from mvlivo.slam.fixes import FixQueue
 from mvlivo.slam.georeferencing import place_on_earth
 from mvlivo.slam.graph import Graph
@@ -93,6 +99,7 @@ class Mapper:
                 self.closer.revise(lambda each: each._replace(degenerate=np.eye(6)))
         if not self._anchors:
             return
+        keep_bounded(self._anchors, self.closer.ties)
         graph, (node, T_node_local, _) = self.closer.graph, self.closer.ties[-1]
         self._fixes.attach(graph, node, T_node_local, self._local.path, self._anchors[-1])
         count = len(self._anchors) + len(graph.fixes)

@@ -57,6 +57,7 @@ ELEVATION_STEP_RAD = 5e-4  # the keyframes follow the beams' elevation in such s
 LEVEL_LIDAR_COSINE = 0.95  # if the LiDAR spins about the vertical
 GROUND_COSINE = 0.85  # without an IMU, planes this level say where up is
 THUMBNAIL_WIDTH_PX = 128  # at least; coarse, so that a small error of the pose does not matter
+MOST_KEPT_POSES = 200_000  # of scans, and of keyframes; five hours of the former
 
 # Loop candidates
 LOOP_MIN_TRAVEL_M = 15.0  # what lies nearer on the way is the window's matter

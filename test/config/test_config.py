@@ -187,3 +187,42 @@ def test_import_from_fast_livo2(tmp_path):
         0,
         0,
     )
+
+
+def test_import_takes_every_programs_time_offset_and_camera_mounting(tmp_path):
+    def folder(name):
+        (tmp_path / name).mkdir()
+        return tmp_path / name
+
+    mounting = {"extrinsic_R": T[:3, :3].ravel().tolist(), "extrinsic_T": T[:3, 3].tolist()}
+    on_lidar = {"Rcl": U[:3, :3].ravel().tolist(), "Pcl": U[:3, 3].tolist()}
+    offsets = {"img_time_offset": 0.1, "exposure_time_init": 0.02}
+    fast_livo2 = imported(
+        folder("a"), {"extrin_calib": mounting | on_lidar, "time_offset": offsets}
+    )
+    assert fast_livo2.camera.time_offset_s == pytest.approx(0.12)
+    point_lio = {"mapping": mounting, "common": {"time_diff_lidar_to_imu": 0.03}}
+    config = imported(folder("b"), on_lidar, point_lio)  # the first is FAST-Calib's
+    assert config.lidar.time_offset_s == 0.03
+    assert np.allclose(config.camera.T_imu_camera, (T @ np.linalg.inv(U)).ravel())
+
+
+def test_import_reads_opencvs_matrices_and_an_echoed_binning(tmp_path):
+    (tmp_path / "openvins.yaml").write_text(
+        "%YAML:1.0\ncam0:\n  camera_model: PINHOLE\n  intrinsics: [400, 401, 320, 240]\n"
+        "  distortion_model: radtan\n  distortion_coeffs: [0.1, 0, 0, 0]\n"
+        "  resolution: [640, 480]\n"
+        f"  T_imu_cam: !!opencv-matrix\n    rows: 4\n    cols: 4\n    data: {T.ravel().tolist()}\n"
+    )
+    mvlivo("import", tmp_path / "openvins.yaml", "-o", tmp_path / "openvins_rig.yaml")
+    assert np.allclose(load_config(tmp_path / "openvins_rig.yaml").camera.T_imu_camera, T.ravel())
+    info = {"width": 640, "height": 480, "distortion_model": "plumb_bob", "d": [0.0] * 5}
+    info |= {"k": [400, 0, 319.5, 0, 400, 239.5, 0, 0, 1], "binning_x": 2, "binning_y": 2}
+    camera = imported(tmp_path, info).camera
+    assert (camera.K, camera.size) == ((200, 200, 159.5, 119.5), (320, 240))
+
+
+def test_deep_nesting_is_refused_with_the_limit(tmp_path):
+    (tmp_path / "deep.yaml").write_text("mode: " + "[" * 2000 + "]" * 2000)
+    with pytest.raises(MvlivoError, match=r"\b50\b"):
+        load_config(tmp_path / "deep.yaml")

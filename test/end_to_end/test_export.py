@@ -207,6 +207,8 @@ def test_colmap_images_are_what_a_pinhole_sees_from_their_poses(run, folder):
     cloud, points = cloud[cloud["colour"].any(1)], [p for _, p in sorted(model.points3D.items())]
     assert np.array_equal([point.xyz for point in points], cloud["position"])
     assert np.array_equal([point.color for point in points], cloud["colour"])
+    model.update_point_3d_errors()
+    assert model.compute_mean_track_length() > 2 and model.compute_mean_reprojection_error() < 0.01
 
 
 def test_colmap_leaves_out_bad_images_and_refuses_a_recording_of_another_time(run, folder, caplog):

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -97,3 +98,12 @@ def test_colcon_builds_it(tmp_path):
         "mvlivo_node",
         "mvlivo_play",
     }
+
+
+def test_the_install_script_asks_for_a_sourced_ros_and_changes_nothing(tmp_path):
+    succeed(sys.executable, "-m", "venv", "--without-pip", tmp_path / "bare")
+    environment = {"PATH": f"{tmp_path}/bare/bin:/usr/bin:/bin"}
+    command = ROOT / "scripts/install_node.sh", tmp_path / "ws"
+    done = subprocess.run(command, capture_output=True, text=True, env=environment)
+    assert done.returncode == 2 and "Source ROS 2 first" in done.stderr
+    assert not (tmp_path / "ws").exists()

@@ -1,15 +1,20 @@
 """Recordings as drivers, simulators and power cuts leave them: a clean result, or a clear word."""
 
 import json
+from dataclasses import replace
 
+import laspy
 import numpy as np
 import pytest
 import yaml
 from bags import Layout, Recorder, write_bag
 from runs import Walked, mvlivo, run_bag, run_events
 
+from mvlivo import Config, MvlivoError
 from mvlivo.geometry import se3
-from mvlivo.inputs.messages import RawMessage, deserialise
+from mvlivo.inputs.lidar import LIDAR
+from mvlivo.inputs.messages import deserialise
+from mvlivo.inputs.topics import choose_topic
 from mvlivo.measurements import ImuSample, Scan
 from mvlivo.sim.motion import Walk
 from mvlivo.sim.simulation import Rig, Simulation
@@ -170,7 +175,7 @@ def test_a_ros2_bag_after_a_power_cut_gives_what_is_whole(
 def with_info(walk, folder, change, topic="/camera/image"):
     recorder = Recorder(is_ros1=False, topics=("/points", "/imu", topic))
 
-    def rewritten(raw: RawMessage):
+    def rewritten(raw):
         if raw.type_name.endswith("CameraInfo"):
             change(info := deserialise(raw))
             return recorder.raw(raw.topic, info)
@@ -199,3 +204,33 @@ def test_a_rectified_right_image_lies_a_baseline_from_its_frame(walk, tmp_path):
     true = walk.rig.settings()["camera.T_imu_camera"] @ se3.pose(np.eye(3), (0.12, 0, 0))
     assert camera.K == (200, 200, 160, 120) and not any(camera.distortion)
     assert np.allclose(camera.T_imu_camera, true.ravel())
+
+
+def test_raw_packets_and_a_cameras_body_frame_are_named(walk, tmp_path):
+    packets = {"/imu": "sensor_msgs/msg/Imu", "/packets": "velodyne_msgs/msg/VelodyneScan"}
+    with pytest.raises(MvlivoError, match="raw packets on /packets"):
+        choose_topic(LIDAR, Config(), packets)
+
+    class Gazebo(Recorder):
+        def header(self, stamp_ns, frame):
+            return super().header(stamp_ns, "base" if frame == "optical" else frame)
+
+    bag = write_bag(tmp_path / "a.bag", Gazebo().record(walk.until(0.5)))
+    assert "not to be the optical one" in run_bag(walk, bag).journal.text("camera_frame")
+
+
+def test_intensities_reach_the_map_and_its_exports(walk, tmp_path):
+    class Reflective(Recorder):
+        def cloud(self, scan):
+            message = deserialise(super().cloud(scan))
+            table = message.data.copy().reshape(-1, 22)
+            table[:, 12:16].view("<f4")[:, 0] = 20 + 80 * (table[:, 8:12].view("<f4")[:, 0] > 0)
+            return self.raw("/points", replace(message, data=table.ravel()))
+
+    bag = write_bag(tmp_path / "a.bag", Reflective().record(walk.until(1.5)))
+    mvlivo("run", bag, "--mode", "lio", "-o", tmp_path / "out")
+    mvlivo("export", tmp_path / "out", "las")
+    assert set(laspy.read(tmp_path / "out/map.las").intensity) == {20 * 257, 100 * 257}
+    mvlivo("export", tmp_path / "out", "pcd")
+    head, _, body = (tmp_path / "out/map.pcd").read_bytes().partition(b"DATA binary\n")
+    assert b"rgb intensity" in head and set(np.frombuffer(body, "<f4")[4::5]) == {20, 100}

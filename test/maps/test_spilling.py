@@ -10,6 +10,7 @@ from runs import read_ply
 from mvlivo import Config
 from mvlivo.journal import Journal
 from mvlivo.maps.store import MapStore
+from mvlivo.measurements import MAP_POINT
 from mvlivo.odometry import sequencer
 from mvlivo.odometry.vio.colour_map import ColourMap
 from mvlivo.results.folder import ResultFolder
@@ -69,3 +70,13 @@ def test_a_spill_that_fails_costs_only_the_far_points(walk, start, monkeypatch, 
     points = saved_points(pipeline, tmp_path / "out")
     assert "Part of the coloured map is lost" in pipeline.journal.text("spill")
     assert pipeline.scans >= 59 and BUDGET / 2 < len(points) <= BUDGET
+
+
+def test_on_a_patrol_the_file_stops_growing():
+    rng, store, sizes = np.random.default_rng(0), MapStore(0.1), []
+    for _ in range(6):
+        points = np.zeros(50_000, MAP_POINT)
+        points["position"], points["precision"] = rng.uniform(0, (8, 8, 0.05), (len(points), 3)), 1
+        store.spill(points)
+        sizes.append(sum(map(len, store.chunks(points[:0])())))
+    assert sizes[-1] < sizes[0] + 20

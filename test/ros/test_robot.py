@@ -48,6 +48,7 @@ def test_odom_starts_at_the_base_with_wheels_every_scan_and_a_grid(live, short_w
     live.play([each for each in messages if each[0] >= EPOCH_NS + 0.6e9], speed=3)
     live.wait(lambda: len(live.heard["/mvlivo/scan"]) == len(live.odometry) == 60)
     assert np.allclose(positions(live.odometry)[0], 0) and "mode lio" in live.log
+    assert "WARN" not in live.log
     scan = live.heard["/mvlivo/scan"][-1]
     table = np.frombuffer(scan.data, "f4").reshape(-1, 4)
     assert [field.name for field in scan.fields] == ["x", "y", "z", "intensity"]
@@ -59,7 +60,8 @@ def test_odom_starts_at_the_base_with_wheels_every_scan_and_a_grid(live, short_w
     assert grids[-1].header.frame_id == "map" and not cells_at(grids[-1], path).any()
     assert grids[-1].data.count(100) > 500
     live.stop()
-    assert "Warning" not in live.log and "WARN" not in live.log
+    warnings = [line for line in live.log.splitlines() if "Warning" in line or "WARN" in line]
+    assert all(" is silent." in line for line in warnings)  # as the sensors are, since they ended
 
 
 def test_map_to_odom_fits_another_nodes_odometry(live, short_walk):

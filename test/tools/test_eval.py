@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from evo.core import metrics, sync
 from evo.tools import file_interface
-from runs import SHARED, mvlivo
+from runs import KITTI_DAY, SHARED, mvlivo, needs_kitti
 from scipy.spatial.transform import Rotation
 
 from mvlivo import Config, MvlivoError, load_config
 from mvlivo.inputs.trajectories import PoseSeries, read_poses
 from mvlivo.sim.motion import Walk
-from mvlivo.tools.evaluation import evaluate, rms
+from mvlivo.tools.evaluation import evaluate, read_truth, rms
 
 TRUTHS = SHARED / "data/ground_truth"
 needs_truths = pytest.mark.skipif(
@@ -146,8 +146,35 @@ def test_ntu_viral_with_its_lever_arm():
 
 
 @needs_truths
-def test_m2dgr_with_zero_quaternions():
+def test_m2dgr_with_zero_quaternions_and_its_prism():
     truth = read_poses(TRUTHS / "m2dgr_hall_03.txt")
-    result = evaluate(following(truth, [0, 0, 0]), truth, load_config("m2dgr").eval, 1.0)
+    result = evaluate(
+        following(truth, [0.0588, 0.001, 0.8631]), truth, load_config("m2dgr").eval, 1.0
+    )
     assert truth.quaternions_xyzw is None and result.relative_angles is None
     assert len(result.errors) > 0.99 * len(truth.times) and rms(result.errors) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("header", "line"),
+    [
+        ("", "{s}{n:09},{x},2,3,0.8,0,0.6,0" + ",0" * 9),
+        ("sec,nsec,x,y,z,qx,qy,qz,qw", "{s},{n},{x},2,3,0,0.6,0,0.8"),
+        (",t,x,y,z,qx,qy,qz,qw", "{x},{s}.{n:09},{x},2,3,0,0.6,0,0.8"),
+    ],
+    ids=["EuRoC", "two stamps", "pandas"],
+)
+def test_other_programs_tables(tmp_path, header, line):
+    lines = [line.format(s=1_700_000_000 + k, n=250_000_000, x=k) for k in range(4)]
+    (tmp_path / "truth.csv").write_text("\n".join([header, *lines]))
+    times, positions, quaternions = read_poses(tmp_path / "truth.csv")
+    assert np.allclose(times - 1.7e9, np.arange(4) + 0.25) and np.allclose(positions[3], (3, 2, 3))
+    assert np.allclose(quaternions, (0, 0.6, 0, 0.8))
+
+
+@needs_kitti
+def test_a_kitti_drive_is_its_own_ground_truth():
+    truth = read_truth(KITTI_DAY / "2011_09_26_drive_0001_sync")
+    assert np.linalg.norm(np.diff(truth.positions, axis=0), axis=1).sum() == pytest.approx(
+        107, abs=1
+    )

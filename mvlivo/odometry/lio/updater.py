@@ -22,6 +22,10 @@ from mvlivo.odometry.lio.registration import Registration, ScanMatcher
 
 # Takes a scan's world points, the place from which they were seen, and their intensities.
 PointSink = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
+_OTHER_MOTION = (
+    "motion is not the IMU's. Its mounting or its clock may be far off, an axis of the IMU may be "
+    "reversed, or its points may be in a frame that does not move with the rig"
+)
 
 
 class LidarUpdater:
@@ -103,11 +107,7 @@ class LidarUpdater:
         if angle > tuning.WORST_MOUNTING:
             cause = f"mounting is about {np.degrees(angle):.0f} deg off, which tilts the map"
         elif contradictions > tuning.INNOVATION_SCANS / 2:
-            cause = (
-                "motion is not the IMU's. Its mounting or its clock may be far off, an axis of the "
-                "IMU may be reversed, or its points may be in a frame that does not move with the "
-                "rig"
-            )
+            cause = _OTHER_MOTION
         else:
             return ""
         return f"the {self.name}'s {cause} (try `mvlivo check` and `mvlivo calibrate`)"
@@ -131,6 +131,8 @@ class LidarUpdater:
         else:
             fault = f"{found.agreement:.0%} of its points fit the map, and {usual:.0%} did"
             errors = likely_errors(found.belief)[0][prior.state.columns(self.name)]
-            if np.linalg.norm(errors[calibration.MOUNT_ROTATION]) > tuning.SUSPECT_MOUNTING:
+            if sum(each > tuning.WORST_INNOVATION for each in self._innovations) > 1:
+                fault += f"; its {_OTHER_MOTION} (try `mvlivo calibrate`)"
+            elif np.linalg.norm(errors[calibration.MOUNT_ROTATION]) > tuning.SUSPECT_MOUNTING:
                 fault += "; its mounting seems far off (try `mvlivo calibrate`)"
             health.set_aside(stamp_ns, fault, disagrees=True)

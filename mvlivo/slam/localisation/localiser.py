@@ -11,7 +11,13 @@ from mvlivo.measurements import Trajectory
 from mvlivo.slam import tuning
 from mvlivo.slam.ba.window import WindowFrame
 from mvlivo.slam.backend_frame import BackendFrame
-from mvlivo.slam.corrections import Corrections, ScanPose, Status, interpolate_corrections
+from mvlivo.slam.corrections import (
+    Corrections,
+    ScanPose,
+    Status,
+    interpolate_corrections,
+    keep_bounded,
+)
 from mvlivo.slam.keyframe import Keyframe, make_keyframe, middle
 from mvlivo.slam.localisation.prior_map import PriorMap
 
@@ -43,7 +49,7 @@ class Localiser:
         self._path: list[ScanPose] = []
         self._anchors: list[ScanPose] = []
         self._found: list[np.ndarray] = []  # T_map_odom at each anchor
-        self._causal: dict[int, np.ndarray] = {}
+        self._causal: list[tuple[int, np.ndarray]] = []
         self._misses = self._losses = 0
 
     def set_guess(self, guess: PoseGuess) -> None:
@@ -58,6 +64,9 @@ class Localiser:
         if self._guess is not None:
             self._T_map_odom_guess, self._guess = _guessed_T_map_odom(self._guess, scan.pose), None
         self._path.append(ScanPose.of(scan))
+        keep_bounded(self._path)
+        keep_bounded(self._anchors, self._found)
+        keep_bounded(self._causal)
         self._waiting.append(scan)
         if len(self._waiting) >= tuning.KEYFRAME_SCANS:
             self.finish()
@@ -65,7 +74,7 @@ class Localiser:
             return Status(None, "Searching for the place in the map", lost=True)
         if self._lost:
             return Status(self._found[-1], "Lost: the scans do not fit the stored map", lost=True)
-        self._causal[frame.stamp_ns] = self._found[-1] @ scan.pose
+        self._causal.append((frame.stamp_ns, self._found[-1] @ scan.pose))
         return Status(self._found[-1], "Localised", False, self._prior.georeference)
 
     def finish(self) -> None:
@@ -82,12 +91,12 @@ class Localiser:
             self._misses, self._T_map_odom_guess = 0, None
 
     def result(self) -> LocalisationResult:
-        poses = np.array(list(self._causal.values())).reshape(-1, 4, 4)
-        causal = Trajectory(np.array(list(self._causal), np.int64), poses)
+        poses = np.array([pose for _, pose in self._causal]).reshape(-1, 4, 4)
+        causal = Trajectory(np.array([stamp for stamp, _ in self._causal], np.int64), poses)
         facts: dict[str, object] = {"found": bool(self._found), "times_lost": self._losses}
         if not self._found:
             return LocalisationResult(None, causal, facts)
-        first_ns = next(iter(self._causal), self._path[-1].stamp_ns)
+        first_ns = self._causal[0][0] if self._causal else self._path[-1].stamp_ns
         facts["found_after_s"] = round((first_ns - self._path[0].stamp_ns) * 1e-9, 1)
         facts["share_of_scans_localized"] = round(len(poses) / len(self._path), 3)
         corrections = interpolate_corrections(self._path, self._anchors, np.array(self._found))

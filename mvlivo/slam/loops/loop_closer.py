@@ -36,7 +36,7 @@ class _Probation:
     """A proven loop and those that followed it, for as long as they can be taken back."""
 
     first_edge: int
-    first_tie: int
+    ties: int = 1  # since it, its own included
     contradictions: int = 0  # in a row
 
 
@@ -176,7 +176,7 @@ class LoopCloser:
             if np.isinf(search.travel[match.node]):
                 found = graph.poses[match.node] @ motion
                 self._join(match.node, found @ se3.inverse(graph.poses[index]))
-            self._probation = _Probation(len(graph.edges), len(self.ties) - 1)
+            self._probation = _Probation(len(graph.edges))
             self._link(match.node, index, motion, tuning.PROVEN_LOOP_SIGMAS, PROVEN_LOOP)
             self._smoother.start_over()
         self.places.add(keyframe)
@@ -193,9 +193,12 @@ class LoopCloser:
 
     def _takes_loops_back(self, keyframe: Keyframe, search: Search) -> bool:
         """Drop the loops on probation if only with them the graph contradicts what is seen."""
-        if (probation := self._probation) is None or not search.predicted:
+        if (probation := self._probation) is None:
             return False
-        loops = sum(tie.looped >= 0 for tie in self.ties[probation.first_tie :])
+        probation.ties += 1
+        if not search.predicted:
+            return False
+        loops = sum(tie.looped >= 0 for tie in self.ties[-probation.ties :])
         node = min(search.predicted, key=lambda i: np.linalg.norm(search.predicted[i][:3, 3]))
         if not self._contradicts(keyframe, node, search.predicted[node]):
             probation.contradictions = 0
@@ -215,9 +218,7 @@ class LoopCloser:
             return False
         self.graph.nodes, self.graph.edges, self._probation = rival.nodes, rival.edges, None
         self._smoother.start_over()
-        self.ties[probation.first_tie :] = [
-            Tie(*tie[:2]) for tie in self.ties[probation.first_tie :]
-        ]
+        self.ties[-probation.ties :] = [Tie(*tie[:2]) for tie in self.ties[-probation.ties :]]
         self.loops, self.loops_taken_back = self.loops - loops, self.loops_taken_back + loops
         return True
 
