@@ -80,12 +80,12 @@ def poses_along(state: State, backwards: Preintegral) -> np.ndarray:
     return poses
 
 
-def thin(sweep: Sweep, cell_size: float) -> tuple[Sweep, np.ndarray]:
-    """One centroid for each occupied cell, and the number of returns in each."""
+def thin(sweep: Sweep, cell_size: float) -> Sweep:
+    """One centroid for each occupied cell."""
     keys = cell_keys(sweep.points, cell_size, 0.0, 0)
     cells, count = claim_all(new_table(len(keys)), keys, 0)
-    points, times, members = _centroids(sweep.points, sweep.times, cells, count)
-    return sweep._replace(points=points, times=times), members
+    points, times = _centroids(sweep.points, sweep.times, cells, count)
+    return sweep._replace(points=points, times=times)
 
 
 def world_points(sweep: Sweep, state: State) -> np.ndarray:
@@ -187,7 +187,7 @@ def by_elevation(rays: np.ndarray, up: Vector) -> np.ndarray:
 @kernel
 def _centroids(
     points: np.ndarray, times: np.ndarray, cells: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray]:
     centroids, mean_times, members = np.zeros((count, 3)), np.zeros(count), np.zeros(count)
     for i in range(len(points)):
         store(centroids[cells[i]], add(row(centroids, cells[i]), row(points, i)))
@@ -196,7 +196,7 @@ def _centroids(
     for cell in range(count):
         store(centroids[cell], scale(row(centroids, cell), 1 / members[cell]))
         mean_times[cell] /= members[cell]
-    return centroids, mean_times, members
+    return centroids, mean_times
 
 
 @kernel

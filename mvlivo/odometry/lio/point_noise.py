@@ -9,16 +9,14 @@ _AXES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 
 @kernel
-def sensor_covariances(
-    rays: np.ndarray, range_noises: np.ndarray, bearing_noise: float
-) -> np.ndarray:
+def sensor_covariances(rays: np.ndarray, range_noise: float, bearing_noise: float) -> np.ndarray:
     """(N, 3, 3), in the axes of the rays from the LiDAR to its points: Eq. 3 of Wang et al."""
     result = np.empty((len(rays), 3, 3))
     for i in range(len(rays)):
         ray = row(rays, i)
         squared_range = dot(ray, ray) + 1e-12
         across = squared_range * bearing_noise**2
-        along = (range_noises[i] ** 2 - across) / squared_range
+        along = (range_noise**2 - across) / squared_range
         for a in range(3):
             for b in range(3):
                 result[i, a, b] = along * ray[a] * ray[b]

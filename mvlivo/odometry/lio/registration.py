@@ -102,14 +102,14 @@ class ScanMatcher:
         velocities += backwards.times[:, None] * state.gravity
         twists = weights @ np.hstack([rates, velocities]) / weights.sum(1, keepdims=True)
         knots = Knots(times, (end_ns - belief.stamp_ns) * 1e-9, poses[gaps.argmin(1)], twists)
-        sparse, members = self._thinned(dense)
+        sparse = self._thinned(dense)
         R = state.R_world_imu
         rays = (sparse.points - sparse.origin) @ R.T - np.outer(sparse.times, state.velocity)
         # The map keeps the rises of one LiDAR alone, so only the first one's beams are estimated.
         up = tuple((R @ mounting.R_imu_lidar[:, 2]).tolist())
         rises = by_elevation(rays, up) if scan.lidar == "lidar" else np.zeros_like(rays)
         is_far = np.einsum("ij,ij->i", rays, rays) > (tuning.BODY_RADIUS * self.map.voxel_size) ** 2
-        noise = self._sensor_noise(rays, members, twists)
+        noise = self._sensor_noise(rays, twists)
         return Deskewed(scan.lidar, dense, sparse, knots, scan.intensities, noise, rises, is_far)
 
     def register(self, prior: Prior, scan: Deskewed) -> Registration:
@@ -179,9 +179,9 @@ class ScanMatcher:
         noise += sensor_noise
         self.map.insert(points, noise, _origin(state, scan), rises)
 
-    def _thinned(self, sweep: Sweep) -> tuple[Sweep, np.ndarray]:
+    def _thinned(self, sweep: Sweep) -> Sweep:
         """Thin with a cell that follows the scene's scale, so that the cost stays level."""
-        sparse, members = thin(sweep, self._cell_size)
+        sparse = thin(sweep, self._cell_size)
         count = tuning.THINNED_AT_REST + tuning.THINNED_A_SPEED * math.hypot(*sweep.velocity)
         if count > tuning.MOST_THINNED or self._least == THICK:  # where planes are few, all count
             count = tuning.MOST_THINNED
@@ -190,21 +190,18 @@ class ScanMatcher:
         self._cell_size = min(max(wanted, least), greatest)
         if wanted > greatest and count < tuning.MOST_THINNED:
             # A larger cell's centroid would lie off its surface.
-            kept = np.linspace(0, len(members) - 1, min(int(count), len(members))).astype(int)
+            cells = len(sparse.points)
+            kept = np.linspace(0, cells - 1, min(int(count), cells)).astype(int)
             sparse = sparse._replace(points=sparse.points.take(kept, 0), times=sparse.times[kept])
-            members = members[kept]
-        return sparse, members
+        return sparse
 
-    def _sensor_noise(
-        self, rays: np.ndarray, members: np.ndarray, twists: np.ndarray
-    ) -> np.ndarray:
-        """Each ray is the mean of so many `members`."""
+    def _sensor_noise(self, rays: np.ndarray, twists: np.ndarray) -> np.ndarray:
+        """A centroid counts as one return, since those in a cell share much of their error."""
         rate = max(math.hypot(*twist[:3]) for twist in twists.tolist())
         bearing = math.hypot(
             math.radians(self._config.bearing_noise_deg), rate * tuning.TIMING_NOISE_S
         )
-        shares = np.sqrt(np.maximum(1 / members, tuning.LEAST_NOISE_SHARE))
-        return sensor_covariances(rays, self._config.range_noise_m * shares, bearing)
+        return sensor_covariances(rays, self._config.range_noise_m, bearing)
 
 
 def _observed(prior: Prior, scan: Deskewed) -> Observed:

@@ -10,8 +10,6 @@ THINNED_AT_REST, THINNED_A_SPEED, MOST_THINNED = 2000, 120, 3000
 CELL_SIZES = 0.14, 1.8
 # Point times this close to the bulk are never strays, even in a cloud taken in an instant.
 LEAST_TIME_SPREAD_S = 0.01
-# The mean of many returns in a cell keeps at least this share of one's variance.
-LEAST_NOISE_SHARE = 0.25
 # Of a point against the IMU. In a turn it acts as bearing noise.
 TIMING_NOISE_S = 1e-3
 # Nearer returns, in voxel edges, build no planes: they may be the carrier or a hand.

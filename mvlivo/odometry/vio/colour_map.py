@@ -11,7 +11,7 @@ from mvlivo.jit import kernel
 from mvlivo.measurements import MAP_POINT
 from mvlivo.odometry.vio.visible_points import VisiblePoints, in_image, in_view, unhidden
 
-BUDGET = 1_000_000  # points in memory: about 70 MB with their table
+BUDGET = 600_000  # points in memory: about 40 MB with their table
 
 _UNIT = 127  # the length of a direction in bytes
 

@@ -70,7 +70,7 @@ def test_sensor_covariance_matches_monte_carlo():
     rng, origin, ray = np.random.default_rng(0), np.array([1.0, 2, 3]), np.array([0.6, 0, 0.8])
     rays = Rotation.from_rotvec(rng.normal(0, 0.002, (40_000, 3))).apply(ray)
     samples = origin + rays * rng.normal(25, 0.02, (len(rays), 1))
-    (covariance,) = sensor_covariances(25 * ray[None], np.full(1, 0.02), 0.002)
+    (covariance,) = sensor_covariances(25 * ray[None], 0.02, 0.002)
     assert np.allclose(np.cov(samples.T), covariance, atol=5e-5)
 
 
