@@ -5,7 +5,7 @@
 # passes in fewer scans and needs more of each.
 POINTS_AT_REST, POINTS_A_SPEED = 12_000, 3000
 # Points after thinning, likewise, and at most. More cost time and gain no accuracy.
-THINNED_AT_REST, THINNED_A_SPEED, MOST_THINNED = 2000, 120, 3000
+THINNED_AT_REST, THINNED_A_SPEED, MOST_THINNED = 2000, 200, 4000
 # The least and the greatest thinning cell, in voxel edges.
 CELL_SIZES = 0.14, 1.8
 # Point times this close to the bulk are never strays, even in a cloud taken in an instant.
