@@ -93,7 +93,8 @@ BENT_MAP_RATE_SIGMA = 0.01
 # Until their error was found, they have tilted it by about this many times as much.
 BENDING_A_BEAM_ERROR = 1.5
 # The values walk by this in the root of a second, or the first linearisation would never fade.
-CALIBRATION_WALKS = 1e-4, 2e-4, 5e-5, 2.5e-4
+# Nor may a weak hint add up for ever: on a ground robot, the IMU's own errors feign a wrong height.
+CALIBRATION_WALKS = 1e-4, 5e-4, 5e-5, 2.5e-4
 # While no value has been corrected, the evidence is weighed this often.
 REVIEW_S = 0.25
 # A value that ends this far from the given one gets a warning.

@@ -51,6 +51,7 @@ class Painter:
         self._rim = np.mgrid[0 : lens.width : 3j, 0 : lens.height : 3j].reshape(2, -1).T.copy()
         self._last_occluders = np.zeros(0, np.int64)
         self._draws, self._usual_exposure = 0, 1.0
+        self._last_origin: Vector | None = None
 
     def paint(
         self, frame: Frame, T_world_camera: np.ndarray, K: np.ndarray, readout_motion: np.ndarray
@@ -72,13 +73,19 @@ class Painter:
 
         origin = tuple(T_world_camera[:3, 3])
         scene = _Scene(points, self._map.sides, buffer, places, normals, origin, T_camera_world, K)
-        # A lasting difference would compound: it is vignetting or glare, and no exposure.
-        gain = (self.exposure / self._usual_exposure) ** -tuning.EXPOSURE_POWER
-        self._usual_exposure *= (self.exposure / self._usual_exposure) ** tuning.EXPOSURE_MEMORY
+        gain = self._gain(origin)
         for visible in (scanned, others):
             weights = (frame.quality + 1e-6) * _weights(scene, visible, lens, visible is scanned)
             _fuse(points, visible, weights * frame.unmasked(visible.pixels), frame.rgb, gain)
         return scanned
+
+    def _gain(self, origin: Vector) -> float:
+        """A difference that lasts as the camera moves on is vignetting or glare, and no exposure.
+        It would compound, so it becomes what is usual."""
+        step, self._last_origin = math.dist(origin, self._last_origin or origin), origin
+        ratio = self.exposure / self._usual_exposure
+        self._usual_exposure *= ratio ** min(step / tuning.EXPOSURE_MEMORY_M, 1.0)
+        return ratio**-tuning.EXPOSURE_POWER
 
     def _measure_exposure(self, frame: Frame, visible: VisiblePoints) -> None:
         unmasked = np.flatnonzero(frame.unmasked(visible.pixels))

@@ -108,9 +108,9 @@ FOCAL_CORRELATION = 0.999
 FAR_FROM_GIVEN = 0.015, 0.05, 0.008, 0.015
 
 # --- Colour
-# Colours are divided by the exposure against the usual one, to this power. Each image has this
-# share in what is usual, so the map keeps the brightness of the last few seconds' images.
-EXPOSURE_POWER, EXPOSURE_MEMORY = 0.9, 0.02
+# Colours are divided by the exposure against the usual one, to this power. What is usual
+# follows the images over this much of the way, so the map keeps their brightness.
+EXPOSURE_POWER, EXPOSURE_MEMORY_M = 0.9, 25.0
 # The standard deviation of a pixel's colour in grey levels, and the distance from which blur and
 # misalignment weigh as much.
 PAINT_SIGMA, BLUR_DISTANCE_M = 10.0, 10.0

@@ -126,6 +126,14 @@ def test_a_darker_exposure_leaves_no_seam():
     assert np.allclose(studio.colours(np.vstack([left, right])), 200, atol=15)
 
 
+def test_a_lens_that_darkens_what_it_passes_does_not_brighten_the_map():
+    studio, ramp = Studio((2, 5.05)), np.linspace(80, 120, 640)[:, None]
+    for x in np.arange(0, 100, 0.5):  # each spot enters the image bright, and leaves it dark
+        studio.scan(wall := lattice((x - 2.5, x + 2.5), (-1, 1), 5.05), viewpoint=(x, 0, 0))
+        studio.shoot(ramp, position=(x, 0, 0))
+    assert 85 < studio.colours(wall).mean() < 115
+
+
 def park(rng):
     """The courtyard with a thin pole, and a crown of small leaves. They are its last boxes."""
     pole = [((3.0, -6.2, 1.5), (0.04, 0.04, 1.5), (1, 0), (220, 40, 40))]
