@@ -166,7 +166,8 @@ def _health(estimate: Estimate, estimator: Estimator) -> str:
     for name, updater in estimator.updaters.items():
         if updater.health.fault:
             return f"The {name} is set aside"
-    return "The LiDAR leaves a direction open" if len(estimate.weak_directions) else "Tracking"
+    is_open = len(estimate.weak_directions) and estimator.plane_map.scans > 1  # there was a map
+    return "The LiDAR leaves a direction open" if is_open else "Tracking"
 
 
 def _layout(blueprint: Any) -> Any:
