@@ -71,6 +71,15 @@ class Monitor:
             return _coasted(self._credible, estimate.stamp_ns)
         return estimate._replace(lost=bool(self.lost))
 
+    def objection_to(self, start: Belief) -> str:
+        """The readings that threw the filter may also mislead a new start."""
+        if self._credible is None or not self.runaway:
+            return ""
+        speed, last = math.hypot(*start.state.velocity), math.hypot(*self._credible.velocity)
+        if _is_plausible(speed - last, start.stamp_ns - self._credible.stamp_ns):
+            return ""
+        return f"its speed is {speed:.1f} m/s, so soon after {last:.1f} m/s"
+
     def _unaided(self, now_ns: int) -> str:
         healths = {name: updater.health for name, updater in self._updaters.items()}
         if any(_is_aiding(h.accepted_ns, now_ns) and not h.disagrees for h in healths.values()):
@@ -99,10 +108,14 @@ class Monitor:
         sigma = abs(estimate.twist_covariance[:3, :3].trace()) ** 0.5
         plausible = speed < tuning.TOP_SPEED and sigma < tuning.WORST_VELOCITY_SIGMA
         if (last := self._at_last_scan) is not None:
-            step, rate = tuning.PLAUSIBLE_SPEED_CHANGE
             change = math.dist(_world_velocity(estimate), _world_velocity(last))
-            plausible &= change < step + rate * (estimate.stamp_ns - last.stamp_ns) * 1e-9
+            plausible &= _is_plausible(change, estimate.stamp_ns - last.stamp_ns)
         return "" if plausible else f"the speed is {speed:.1f} +- {sigma:.1f} m/s"
+
+
+def _is_plausible(speed_change: float, elapsed_ns: int) -> bool:
+    step, rate = tuning.PLAUSIBLE_SPEED_CHANGE
+    return speed_change < step + rate * elapsed_ns * 1e-9
 
 
 def _is_aiding(accepted_ns: int | None, now_ns: int) -> bool:

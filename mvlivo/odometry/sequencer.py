@@ -196,7 +196,7 @@ class Sequencer:
             belief, fault = startup.initial_belief(
                 scans, estimator.belief.state, self.queue.imu, self.config
             )
-        if fault:
+        if fault := fault or estimator.monitor.objection_to(belief):
             self.journal.warn("start_up", f"A start-up is unreliable: {fault}. Try `mvlivo check`.")
             if is_restart:  # the cause may have passed in a moment
                 self._window = batches[len(batches) // 2 :]
