@@ -35,7 +35,7 @@ kernels: $(TEST_ENV)/.ready
 	.venv/bin/python -m pip install --quiet --editable .
 	touch $@
 
-$(TEST_ENV)/.ready: setup.py test/ros-wheels.txt $(wildcard test/interfaces/*/msg/*)
+$(TEST_ENV)/.ready: setup.py test/ros-wheels.txt $(wildcard .ci/run test/interfaces/*/msg/*)
 	$(PYTHON) -m venv $(TEST_ENV)
 	$(TOOLS) pip install --quiet --no-compile --editable '.[$(TEST_EXTRAS)]' \
 		--requirement test/ros-wheels.txt $(PINS)
