@@ -1,8 +1,11 @@
 """Fusing an image's colours into the map points that it sees."""
 
 import math
+from collections import deque
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from mvlivo.geometry import se3
@@ -18,7 +21,7 @@ from mvlivo.geometry.vectors import (
     transform,
     vector,
 )
-from mvlivo.geometry.voxel_table import LOOKAHEAD
+from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD
 from mvlivo.jit import kernel, prefetch
 from mvlivo.odometry.vio import tuning
 from mvlivo.odometry.vio.colour_map import ColourMap, exposure
@@ -44,6 +47,15 @@ class _Scene(NamedTuple):
     K: np.ndarray
 
 
+@dataclass
+class _PastView:
+    scene: _Scene
+    frame: Frame  # with its colours at half the size
+    readout_motion: np.ndarray
+    gain: float
+    scans: int  # whose points it has been offered
+
+
 class Painter:
     def __init__(self, lens: Lens, colour_map: ColourMap, surfaces: SurfaceLookup) -> None:
         self.exposure = 1.0  # of the last image, against the map's colours
@@ -52,6 +64,7 @@ class Painter:
         self._last_occluders = np.zeros(0, np.int64)
         self._draws, self._usual_exposure = 0, 1.0
         self._last_origin: Vector | None = None
+        self._past: deque[_PastView] = deque(maxlen=tuning.PAST_VIEWS)
 
     def paint(
         self, frame: Frame, T_world_camera: np.ndarray, K: np.ndarray, readout_motion: np.ndarray
@@ -77,7 +90,24 @@ class Painter:
         for visible in (scanned, others):
             weights = (frame.quality + 1e-6) * _weights(scene, visible, lens, visible is scanned)
             _fuse(points, visible, weights * frame.unmasked(visible.pixels), frame.rgb, gain)
+        if self._past:
+            self._paint_late_points(min(self._past, key=lambda view: view.scans), tuple(slopes))
+        if not self._past or _lie_apart(self._past[-1].scene, scene):
+            small = frame._replace(rgb=cv2.pyrDown(frame.rgb), pyramid=())
+            self._past.append(_PastView(scene, small, readout_motion, gain, self._map.scans))
         return scanned
+
+    def _paint_late_points(self, view: _PastView, slopes: tuple[float, float]) -> None:
+        """A LiDAR that sees all round maps much of what the camera saw only in passing it."""
+        points, lens, frame = self._map.points, self._lens, view.frame
+        scene = view.scene._replace(points=points, sides=self._map.sides)
+        found = _late_points(points, scene.T_camera_world, slopes, view.scans)
+        view.scans = self._map.scans
+        visible = in_view(points, found, scene.T_camera_world, scene.K, lens)
+        visible = skewed(visible, view.readout_motion, scene.K, lens)
+        weights = frame.quality * _weights(scene, visible, lens, False)
+        halved = visible._replace(pixels=visible.pixels / 2)
+        _fuse(points, halved, weights * frame.unmasked(visible.pixels), frame.rgb, view.gain)
 
     def _gain(self, origin: Vector) -> float:
         """A difference that lasts as the camera moves on is vignetting or glare, and no exposure.
@@ -95,6 +125,37 @@ class Painter:
         self.exposure = exposure(known, colours) or self.exposure
 
 
+def _lie_apart(a: _Scene, b: _Scene) -> bool:
+    cosine = a.T_camera_world[2, :3] @ b.T_camera_world[2, :3]
+    is_turned = cosine < math.cos(tuning.PAST_VIEW_TURN)
+    return is_turned or math.dist(a.origin, b.origin) > tuning.PAST_VIEW_STEP_M
+
+
+@kernel
+def _judge(
+    point: np.void, T_camera_world: np.ndarray, slopes: tuple[float, float]
+) -> tuple[bool, bool]:
+    """Whether a point lies ahead, and whether this view could better its colour."""
+    x, y, z = carry(T_camera_world, vector(point["position"]))
+    ahead = (abs(x) < slopes[0] * z) & (abs(y) < slopes[1] * z) & (z < tuning.SEARCH_DEPTH_M)
+    return ahead, point["precision"] * _variance(z) < tuning.POOR_COLOUR_SHARE
+
+
+@kernel
+def _late_points(
+    points: np.ndarray, T_camera_world: np.ndarray, slopes: tuple[float, float], first_scan: int
+) -> np.ndarray:
+    """Points from this scan on whose colour the view could better. The map is in their order."""
+    found, count = np.empty(tuning.LATE_FINDS, np.int64), 0
+    for i in range(len(points) - 1, -1, -1):
+        if points[i].step < first_scan or count == len(found):
+            break
+        ahead, poor = _judge(points[i], T_camera_world, slopes)
+        found[count] = i
+        count += ahead & poor
+    return found[:count]
+
+
 @kernel
 def _search(
     points: np.ndarray, T_camera_world: np.ndarray, slopes: tuple[float, float], draws: int
@@ -109,11 +170,7 @@ def _search(
         draws += 1
         first = _RUN * (runs - 1 - int((draws * _GOLDEN_SHARE % 1) ** 2 * runs))
         for i in range(first, min(first + _RUN, len(points))):
-            x, y, z = carry(T_camera_world, vector(points[i].position))
-            ahead = (
-                (abs(x) < slopes[0] * z) & (abs(y) < slopes[1] * z) & (z < tuning.SEARCH_DEPTH_M)
-            )
-            poor = points[i].precision * _variance(z) < tuning.POOR_COLOUR_SHARE
+            ahead, poor = _judge(points[i], T_camera_world, slopes)
             found[count] = i
             count += ahead & (poor | ((i + draws) % tuning.OCCLUDER_STRIDE == 0))
         if count >= tuning.SEARCH_FINDS:
@@ -130,6 +187,8 @@ def _weights(scene: _Scene, visible: VisiblePoints, lens: Lens, are_scanned: boo
     for i, index in enumerate(indices):
         prefetch(sides, indices[min(i + LOOKAHEAD, len(indices) - 1)])
         occluder = buffer.cells[cell_at(buffer.cells, lens, pixels[i, 0], pixels[i, 1])]
+        if occluder == ABSENT:  # a past view knew nothing there
+            continue
         normal, occluder_depth = row(normals, occluder), buffer.depths[occluder]
         position, gap = vector(points[index].position), depths[i] - occluder_depth
         to_camera = subtract(origin, position)

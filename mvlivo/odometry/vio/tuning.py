@@ -129,8 +129,12 @@ ON_PLANE_M, SAME_OBJECT_M, SAME_OBJECT_SHARE = 0.15, 0.3, 0.05
 OCCLUDING_PARALLAX = 0.05
 # The search for older points to colour ends at this many read, or this many found, and at this
 # depth. That keeps its cost from growing with the map.
-SEARCH_READS, SEARCH_FINDS, SEARCH_DEPTH_M = 24_000, 1000, 60.0
+SEARCH_READS, SEARCH_FINDS, SEARCH_DEPTH_M = 24_000, 1000, 100.0
 # A colour is poor below this share of the precision that a frontal view from here would give.
 POOR_COLOUR_SHARE = 0.05
 # Of the points that need no colour, one in this many is taken as an occluder.
 OCCLUDER_STRIDE = 16
+# Views are kept to colour what the LiDAR maps later: so many, and this far apart in place or in
+# radians, which reaches back as far as the search. One has its turn with each image, for at
+# most so many points.
+PAST_VIEWS, PAST_VIEW_STEP_M, PAST_VIEW_TURN, LATE_FINDS = 32, 3.0, 0.4, 10_000

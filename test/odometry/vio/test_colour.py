@@ -77,6 +77,18 @@ def test_old_points_get_their_colour_when_the_camera_turns_to_them_but_not_throu
     assert studio.share(wall) > 0.99 and studio.share(its_back) == studio.share(room) == 0
 
 
+def test_points_that_are_mapped_after_the_camera_has_passed_get_their_colour_too():
+    studio = Studio((2, 5.05), (2, 8.05))
+    wall, room = (lattice((-2, 2), (-2, 2), z) for z in (5.05, 8.05))
+    is_early = np.arange(len(wall)) % 3 == 0
+    studio.scan(wall[is_early])
+    studio.shoot(RED)
+    studio.shoot(BLUE, yaw=np.pi)
+    studio.scan(wall[~is_early], room)
+    studio.shoot(BLUE, yaw=np.pi, times=2)
+    assert np.allclose(studio.colours(wall), RED, atol=1) and studio.share(room) == 0
+
+
 def test_a_passer_by_is_not_painted_onto_the_ground_and_its_trail_hides_nothing():
     studio, ground = Studio((1, 1.05)), lattice((-1, 1), 1.05, (3, 9))
     person = lattice((-0.3, 0.3), (-0.7, 1), 4.05)
