@@ -95,7 +95,8 @@ def run_recording(
 def _replay(recording: Recording, pipeline: Pipeline) -> bool:
     """Whether it reached the end."""
     stop = stop_on_signals()
-    stream = read_ahead(recording.read(), recording.config, pipeline.journal)
+    wants = pipeline.sequencer.estimator.camera.wants
+    stream = read_ahead(recording.read(), recording.config, pipeline.journal, wants)
     with terminal.progress_bar() as progress, contextlib.closing(stream):
         for seconds, measurement in stream:
             if pipeline.add(measurement):

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -18,13 +18,15 @@ _BATCHES_AHEAD = 3
 _LONGEST_BATCH = 500
 
 _Batch = list[tuple[float, Measurement]]
+# From an image's stamp and that of the one before it, to whether its pixels will be asked for.
+Wants = Callable[[int, int], bool]
 
 
 def read_ahead(
-    stream: Stream, config: Config, journal: Journal
+    stream: Stream, config: Config, journal: Journal, wants: Wants
 ) -> Generator[tuple[float, Measurement], None, None]:
     """An error in the stream is raised here, after all that came before it."""
-    reader = _Reader(stream, config, journal)
+    reader = _Reader(stream, config, journal, wants)
     with ThreadPoolExecutor(1, "mvlivo-read") as pool:
         batches = deque(pool.submit(reader.next_batch) for _ in range(_BATCHES_AHEAD))
         while batch := batches.popleft().result():
@@ -35,12 +37,13 @@ def read_ahead(
 
 
 class _Reader:
-    def __init__(self, stream: Stream, config: Config, journal: Journal) -> None:
+    def __init__(self, stream: Stream, config: Config, journal: Journal, wants: Wants) -> None:
         self.error: InputError | None = None
         self._stream, self._journal = stream, journal
         self._lidar_to_camera_s = config.lidar.time_offset_s - config.camera.time_offset_s
         self._images: deque[Image] = deque(maxlen=20)
         self._wanted_s: float | None = None
+        self._wants, self._last_ns = wants, 0
 
     def next_batch(self) -> _Batch:
         """Everything up to the next scan."""
@@ -65,8 +68,9 @@ class _Reader:
         if (wanted := self._wanted_s) is not None and self._images:
             likely = min(self._images, key=lambda image: abs(image.stamp_ns * 1e-9 - wanted))
             with self._journal.stage("decode_image"), contextlib.suppress(InputError):
-                if callable(likely.pixels):
+                if callable(likely.pixels) and self._wants(likely.stamp_ns, self._last_ns):
                     likely.pixels()
+            self._last_ns = likely.stamp_ns
             while self._images and self._images[0].stamp_ns <= likely.stamp_ns:
                 self._images.popleft()
         end = float(np.fmax.reduce(scan.times, initial=-1.0))

@@ -111,7 +111,7 @@ class _LiveView:
         scan = estimator.last_returns(estimate.T_world_imu)
         scan, health = scan[:: len(scan) // _SCAN_POINTS + 1, :3], _health(estimate, estimator)
         self._moments.put(
-            _Moment(estimate, health, scan, estimator.camera.last_tracked, path, pieces)
+            _Moment(estimate, health, scan, estimator.camera.last_frame, path, pieces)
         )
 
     def _work(self) -> None:

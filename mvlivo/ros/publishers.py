@@ -188,7 +188,7 @@ class Publishers:
         return conversions.coloured_cloud(self._header(), points, colours) if len(points) else None
 
     def _tracks(self, pipeline: Pipeline) -> Image | None:
-        if (image := pipeline.sequencer.estimator.camera.last_tracked) is None:
+        if (image := pipeline.sequencer.estimator.camera.last_frame) is None:
             return None
         picture = track_overlay(
             image.frame.rgb, image.tracks["pixel"], image.tracks["depth_source"]

@@ -64,10 +64,9 @@ class BackendFrameBuilder:
         kept = np.arange(count, dtype=np.uint32) * _GOLDEN < 2**32 * share
         observations = thumbnail = None
         if image is not None:
-            seen = observe(image, state)
-            observations = seen if image.is_tracked else None
+            observations = observe(image, state)
             thumbnail = make_thumbnail(
-                image.frame.pyramid[0], image.lens, image.K, seen.T_imu_camera
+                image.frame.pyramid[0], image.lens, image.K, observations.T_imu_camera
             )
         return BackendFrame(
             odometry.number,

@@ -20,12 +20,14 @@ class Trial:
         self._recording = recording.reopened(config, self.journal)
         self.sequencer = Sequencer(self._recording.config, self.journal, lambda _: None)
         self.estimator = self.sequencer.estimator
+        self.estimator.camera.tracks_all = True
 
     def frames(self) -> Iterator[OdometryFrame]:
         """Runs for as long as they are taken."""
         ready: list[OdometryFrame] = []
         self.sequencer.listeners.append(ready.append)
-        stream = read_ahead(self._recording.read(), self._recording.config, self.journal)
+        recording, wants = self._recording, self.estimator.camera.wants
+        stream = read_ahead(recording.read(), recording.config, self.journal, wants)
         with contextlib.closing(stream):
             for _, measurement in stream:
                 self.sequencer.add(measurement)

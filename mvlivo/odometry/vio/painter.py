@@ -63,6 +63,7 @@ class Painter:
         self._rim = np.mgrid[0 : lens.width : 3j, 0 : lens.height : 3j].reshape(2, -1).T.copy()
         self._last_occluders = np.zeros(0, np.int64)
         self._draws, self._usual_exposure = 0, 1.0
+        self._scans = colour_map.scans  # at the last image
         self._last_origin: Vector | None = None
         self._past: deque[_PastView] = deque(maxlen=tuning.PAST_VIEWS)
 
@@ -73,11 +74,12 @@ class Painter:
         points, lens, T_camera_world = self._map.points, self._lens, se3.inverse(T_world_camera)
         scanned = skewed(self._map.visible(T_camera_world, K, lens), readout_motion, K, lens)
         self._measure_exposure(frame, scanned)
-        slopes = np.fmin(np.abs(unproject(lens, K, self._rim)), lens.max_radius).max(0)
-        found, self._draws = _search(points, T_camera_world, tuple(slopes), self._draws)
+        slopes = tuple(np.fmin(np.abs(unproject(lens, K, self._rim)), lens.max_radius).max(0))
+        found, self._draws = _search(points, T_camera_world, slopes, self._draws)
         # An eviction renumbers the points. Then these are other points, which does no harm.
         known = self._last_occluders[self._last_occluders < len(points)]
-        others = in_view(points, np.concatenate([found, known]), T_camera_world, K, lens)
+        late = _late_points(points, T_camera_world, slopes, self._scans, self._map.scans - 1)
+        others = in_view(points, np.concatenate([late, found, known]), T_camera_world, K, lens)
         others = skewed(others, readout_motion, K, lens)
         buffer = fill_depth_buffer(scanned, others, lens, K[0])
         self._last_occluders = buffer.indices
@@ -90,8 +92,9 @@ class Painter:
         for visible in (scanned, others):
             weights = (frame.quality + 1e-6) * _weights(scene, visible, lens, visible is scanned)
             _fuse(points, visible, weights * frame.unmasked(visible.pixels), frame.rgb, gain)
-        if self._past:
-            self._paint_late_points(min(self._past, key=lambda view: view.scans), tuple(slopes))
+        turns, self._scans = self._map.scans - self._scans, self._map.scans
+        for view in sorted(self._past, key=lambda view: view.scans)[:turns]:
+            self._paint_late_points(view, slopes)
         if not self._past or _lie_apart(self._past[-1].scene, scene):
             small = frame._replace(rgb=cv2.pyrDown(frame.rgb), pyramid=())
             self._past.append(_PastView(scene, small, readout_motion, gain, self._map.scans))
@@ -101,7 +104,7 @@ class Painter:
         """A LiDAR that sees all round maps much of what the camera saw only in passing it."""
         points, lens, frame = self._map.points, self._lens, view.frame
         scene = view.scene._replace(points=points, sides=self._map.sides)
-        found = _late_points(points, scene.T_camera_world, slopes, view.scans)
+        found = _late_points(points, scene.T_camera_world, slopes, view.scans, self._map.scans)
         view.scans = self._map.scans
         visible = in_view(points, found, scene.T_camera_world, scene.K, lens)
         visible = skewed(visible, view.readout_motion, scene.K, lens)
@@ -143,16 +146,20 @@ def _judge(
 
 @kernel
 def _late_points(
-    points: np.ndarray, T_camera_world: np.ndarray, slopes: tuple[float, float], first_scan: int
+    points: np.ndarray,
+    T_camera_world: np.ndarray,
+    slopes: tuple[float, float],
+    first: int,
+    stop: int,
 ) -> np.ndarray:
-    """Points from this scan on whose colour the view could better. The map is in their order."""
+    """Points of a range of scans whose colour the view could better. The map is in their order."""
     found, count = np.empty(tuning.LATE_FINDS, np.int64), 0
     for i in range(len(points) - 1, -1, -1):
-        if points[i].step < first_scan or count == len(found):
+        if points[i].step < first or count == len(found):
             break
         ahead, poor = _judge(points[i], T_camera_world, slopes)
         found[count] = i
-        count += ahead & poor
+        count += ahead & poor & (points[i].step < stop)
     return found[:count]
 
 

@@ -41,8 +41,11 @@ KEYFRAME_SHARE, IMAGES_A_KEYFRAME = 0.85, 5
 MOST_KEYFRAMES, MOST_DEPTHS = 6, 40
 
 # --- Tracking
-# While the LiDARs constrain all motion, one in this many images is tracked. All colour the map.
-IMAGES_AN_UPDATE = 2
+# While the LiDARs constrain all motion, only the first image in each slot of this length is
+# decoded. Slots start a little before an image is due, so that jitter does not decide.
+IMAGE_SLOT_S, SLOT_MARGIN_S = 0.3, 0.015
+# This many at the start are all used, since the calibration has yet to settle.
+FIRST_IMAGES = 20
 # Fewer tracks can neither check one another nor carry the filter.
 FEWEST_TRACKS = 8
 # A window that correlates less with its reference patch shows something else.
@@ -135,6 +138,6 @@ POOR_COLOUR_SHARE = 0.05
 # Of the points that need no colour, one in this many is taken as an occluder.
 OCCLUDER_STRIDE = 16
 # Views are kept to colour what the LiDAR maps later: so many, and this far apart in place or in
-# radians, which reaches back as far as the search. One has its turn with each image, for at
+# radians, which reaches back as far as the search. They take turns, one for each scan, with at
 # most so many points.
 PAST_VIEWS, PAST_VIEW_STEP_M, PAST_VIEW_TURN, LATE_FINDS = 32, 3.0, 0.4, 10_000

@@ -29,7 +29,6 @@ from mvlivo.odometry.vio.seeding import SurfaceLookup
 from mvlivo.odometry.vio.tracker import Tracker
 from mvlivo.odometry.vio.tracks import FROM_LIDAR, Prediction
 from mvlivo.odometry.vio.views import Shutter, with_view
-from mvlivo.odometry.vio.visible_points import VisiblePoints
 from mvlivo.odometry.vio.window import window_values, with_values
 
 
@@ -43,7 +42,6 @@ class CameraFrame(NamedTuple):
     readout_motion: np.ndarray  # its rotation and translation from the top row to the bottom
     tracks: np.ndarray  # TRACK records
     angular_velocity: np.ndarray  # in the world's axes
-    is_tracked: bool = False  # or else it only coloured the map, and has the last one's tracks
 
 
 class VisualUpdater:
@@ -68,11 +66,13 @@ class VisualUpdater:
         self.first_sigmas: Sequence[float] = tuning.CALIBRATED_SIGMAS  # of the given calibration
         self.is_needed = True  # the LiDARs leave some motion to the camera
         self.last_frame: CameraFrame | None = None
-        self.last_tracked: CameraFrame | None = None
+        self.tracks_all = False  # or else it spares the images that it does not need
         self._config, self._colour_map, self._surfaces = config, colour_map, surfaces
         self._imu, self._journal, self._stage = imu, journal, journal.stage
         self._meter = QualityMeter()
         self._usual_spread, self._refusals = 1.0, 0
+        self._first_ns = self._last_ns = 0  # of the images
+        self._was_usable = False
 
     def time_offset(self, state: State) -> float:
         known = CAMERA in state.blocks
@@ -92,12 +92,30 @@ class VisualUpdater:
         if self.images_used and (text := self._calibrator.warning(belief)):
             self._journal.notice("camera_calibration", text)
 
+    def wants(self, stamp_ns: int, earlier_ns: int) -> bool:
+        """Whether this image is worth its cost, if the one before it had the `earlier_ns`."""
+        is_settled = self._was_usable and self.images_used >= tuning.FIRST_IMAGES
+        if self.is_needed or self.tracks_all or not is_settled:
+            return True
+        slots = [
+            (1e-9 * (each - self._first_ns) + tuning.SLOT_MARGIN_S) // tuning.IMAGE_SLOT_S
+            for each in (stamp_ns, earlier_ns)
+        ]
+        return slots[0] != slots[1]
+
     def update(self, prior: Prior, image: Image) -> Belief:
+        earlier_ns, self._last_ns = self._last_ns, image.stamp_ns
+        if not self.wants(image.stamp_ns, earlier_ns):
+            self.images_used += 1
+            return prior.belief
         with self._stage("prepare_image"):
-            if (rgb := self.images.prepare(image)) is None:
-                return prior.belief
+            rgb = self.images.prepare(image)
+        self._was_usable = rgb is not None
+        if rgb is None:
+            return prior.belief
         if not self.images_used:
             self._set_up(rgb)
+            self._first_ns = image.stamp_ns
         self.images_used += 1
         belief, stamp_ns = self._calibrator.prior(prior.belief), image.stamp_ns
         with self._stage("mask"):
@@ -109,10 +127,6 @@ class VisualUpdater:
                 return belief
             pyramid, shutter = build_pyramid(rgb), viewed[1]
             frame = Frame(stamp_ns, rgb, pyramid, self._meter.rate(pyramid), mask)
-        if not self.is_needed and self.last_tracked and self.images_used % tuning.IMAGES_AN_UPDATE:
-            self._tracker.keep(frame.unmasked(self._tracker.tracks["pixel"]))
-            self._paint(frame, shutter, belief.state)
-            return belief
 
         belief, tracker = viewed[0], self._tracker
         view_state = len(window_values(belief.state)) - 6
@@ -120,33 +134,20 @@ class VisualUpdater:
             prediction = tracker.track(frame, shutter, belief.state)
         with self._stage("camera_update"):
             belief, shutter = self._correct(belief, frame, shutter, prediction)
-        painted, visible = self._paint(frame, shutter, belief.state)
+        with self._stage("colour"):
+            camera = camera_state(belief.state)
+            pose, motion = shutter.T_world_camera(camera), shutter.readout_motion(camera)
+            visible = self._painter.paint(frame, pose, camera.K, motion)
         with self._stage("refill"):
             tracker.tracks = self._keyframes.refill(
-                tracker.tracks, frame, shutter, camera_state(belief.state), visible, view_state
+                tracker.tracks, frame, shutter, camera, visible, view_state
             )
             belief = without_unused(belief, tracker.tracks)
-        self.last_frame = self.last_tracked = painted._replace(
-            tracks=tracker.tracks, is_tracked=True
+        rate = shutter.middle[0]["angular_velocity"]
+        self.last_frame = CameraFrame(
+            frame, tracker.lens, camera.K, pose, motion, tracker.tracks, rate
         )
         return belief
-
-    def _paint(
-        self, frame: Frame, shutter: Shutter, state: State
-    ) -> tuple[CameraFrame, VisiblePoints]:
-        with self._stage("colour"):
-            camera, tracker = camera_state(state), self._tracker
-            pose, motion = shutter.T_world_camera(camera), shutter.readout_motion(camera)
-            self.last_frame = CameraFrame(
-                frame,
-                tracker.lens,
-                camera.K,
-                pose,
-                motion,
-                tracker.tracks,
-                shutter.middle[0]["angular_velocity"],
-            )
-            return self.last_frame, self._painter.paint(frame, pose, camera.K, motion)
 
     def _set_up(self, rgb: np.ndarray) -> None:
         camera = self.images.working_camera
