@@ -44,8 +44,8 @@ MOST_KEYFRAMES, MOST_DEPTHS = 6, 40
 # While the LiDARs constrain all motion, only the first image in each slot of this length is
 # decoded. Slots start a little before an image is due, so that jitter does not decide.
 IMAGE_SLOT_S, SLOT_MARGIN_S = 0.3, 0.015
-# This many at the start are all used, since the calibration has yet to settle.
-FIRST_IMAGES = 20
+# The first images in motion, above this speed in m/s, are all used: they show the calibration.
+LEARNING_IMAGES, MOVING_SPEED = 60, 0.1
 # Fewer tracks can neither check one another nor carry the filter.
 FEWEST_TRACKS = 8
 # A window that correlates less with its reference patch shows something else.
@@ -70,8 +70,9 @@ TRIANGULATED_SIGMA = 0.1
 # The nominal standard deviation of a tracked pixel, beside this many times the covariance that
 # Lucas-Kanade gives it, which takes neighbouring pixels for independent.
 PIXEL_SIGMA, FLOW_COVARIANCE_FACTOR = 0.25, 4.0
-# Of a track's colour, in grey levels: vignetting, shading and the map's blur.
-COLOUR_SIGMA = 15.0
+# Of a track's colour, in grey levels: vignetting, shading and the map's blur. These last as long
+# as the track, so less would let them pull it aside.
+COLOUR_SIGMA = 30.0
 # The residuals' spread is measured in nominal standard deviations. It is not believed below the
 # first figure, and each image has the second as its share in the usual spread.
 LEAST_SPREAD, SPREAD_MEMORY = 0.3, 0.2

@@ -1,5 +1,6 @@
 """What an image does to the filter and to the map's colours."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -72,7 +73,8 @@ class VisualUpdater:
         self._meter = QualityMeter()
         self._usual_spread, self._refusals = 1.0, 0
         self._first_ns = self._last_ns = 0  # of the images
-        self._was_usable = False
+        self._was_usable = self._is_learning = False
+        self._images_in_motion = 0
 
     def time_offset(self, state: State) -> float:
         known = CAMERA in state.blocks
@@ -94,8 +96,7 @@ class VisualUpdater:
 
     def wants(self, stamp_ns: int, earlier_ns: int) -> bool:
         """Whether this image is worth its cost, if the one before it had the `earlier_ns`."""
-        is_settled = self._was_usable and self.images_used >= tuning.FIRST_IMAGES
-        if self.is_needed or self.tracks_all or not is_settled:
+        if self.is_needed or self.tracks_all or self._is_learning or not self._was_usable:
             return True
         slots = [
             (1e-9 * (each - self._first_ns) + tuning.SLOT_MARGIN_S) // tuning.IMAGE_SLOT_S
@@ -105,6 +106,9 @@ class VisualUpdater:
 
     def update(self, prior: Prior, image: Image) -> Belief:
         earlier_ns, self._last_ns = self._last_ns, image.stamp_ns
+        is_moving = math.hypot(*prior.belief.state.velocity) > tuning.MOVING_SPEED
+        self._images_in_motion += is_moving
+        self._is_learning = is_moving and self._images_in_motion <= tuning.LEARNING_IMAGES
         if not self.wants(image.stamp_ns, earlier_ns):
             self.images_used += 1
             return prior.belief
