@@ -36,6 +36,7 @@ def _run_every_kernel() -> None:
     """Run two simulated scans, and then what only a longer run would come to."""
     rig = Rig(columns=900, camera_rate=10)
     pipeline = Pipeline(Config().updated(rig.settings()), Journal(quiet=True), None)
+    pipeline.sequencer.estimator.camera.tracks_all = True
     for _, measurement in Simulation(rig=rig).measurements(0.2):
         pipeline.add(measurement)
     pipeline.finish()

@@ -77,8 +77,9 @@ def make_keyframe(scans: list[WindowFrame], config: Config) -> tuple[Keyframe, n
     points = [s.frame.points(back @ s.pose, back[:3, :3] @ s.velocity) for s in scans]
     typical = middle(sorted(scans, key=lambda scan: scan.surfaces.degenerate.trace()))
     axes = np.kron(np.eye(2), (back @ typical.pose)[:3, :3])
-    if thumbnail := centre.frame.thumbnail:
-        thumbnail = thumbnail._replace(T_body_camera=back @ centre.pose @ thumbnail.T_body_camera)
+    pictured = middle([scan for scan in scans if scan.frame.thumbnail] or scans)
+    if thumbnail := pictured.frame.thumbnail:
+        thumbnail = thumbnail._replace(T_body_camera=back @ pictured.pose @ thumbnail.T_body_camera)
     return Keyframe(
         centre.frame.stamp_ns,
         transformed(planes, back),

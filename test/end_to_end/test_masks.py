@@ -80,6 +80,7 @@ def test_an_idle_node_waits_for_an_images_mask_but_no_pose_does(walk, card):
 
     def replay(settings):
         sequencer, images, answered = Sequencer(config.updated(settings), Journal(), print), [], []
+        sequencer.estimator.camera.tracks_all = True
         sequencer.listeners.append(
             lambda odometry: odometry.image and images.append(odometry.image.frame)
         )

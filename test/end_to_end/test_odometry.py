@@ -171,6 +171,22 @@ def test_divergence_is_declared_and_restarted_with_no_runaway(walk):
     assert outcome.ate < 0.1  # the new start has found its place in the old map
 
 
+def test_images_are_decoded_only_as_the_filter_needs_them(walk):
+    def decoded(events):
+        stamps_s = []
+
+        def lazy(image):
+            return image._replace(pixels=lambda: stamps_s.append(seconds(image)) or image.pixels)
+
+        run_events(walk, [(t, lazy(e) if isinstance(e, Image) else e) for t, e in events])
+        return np.histogram(stamps_s, [4, 7, 12, 15])[0][[0, 2]]
+
+    # The first motion shows the calibration. Later, the camera only matters without the LiDAR.
+    assert np.allclose(decoded(walk.until(15)), [30, 10], atol=1)
+    unscanned = [(t, e) for t, e in walk.until(15) if not (isinstance(e, Scan) and t > 11)]
+    assert decoded(unscanned)[1] > 22
+
+
 def test_the_order_of_arrival_across_sensors_does_not_matter(walk):
     events = walk.until(5)
     delays = {ImuSample: 0.0, Scan: 0.25, Image: 0.02}
