@@ -170,6 +170,7 @@ class Pipeline:
         self.flush()
         calibration = results.camera_calibration(self.sequencer)
         refined = results.calibration_document(self.sequencer)
+        return_free_memory()
         uncorrected = self._odometry_result()
         logged_scans = list(self._rays.scans) if self.config.map.clean else []
         spans, overlay = list(self._history.spans), copy(self._overlay)
