@@ -182,6 +182,8 @@ class Sequencer:
         if (frame := self.estimator.take_frame()) is not None:
             for listener in self.listeners:
                 listener(frame)
+            with self.journal.stage("point_map"):
+                self.colour_map.make_room()
 
     def _start(self) -> list[Estimate]:
         """Start from the window's scans. On a restart, their estimates have already gone out."""

@@ -50,6 +50,14 @@ class ColourMap:
         self.scans += 1
         self.last_scan, self._last_indices, self._count = points, indices, count
 
+    def make_room(self) -> None:
+        """Evict now if the next scan would, so that its pose need not wait."""
+        if self._count + 1.5 * len(self.last_scan) > len(self._pool):
+            self._evict(self.last_scan[::10].mean(0))
+            indices = find_all(self._table, self._keys(self.last_scan))
+            self.last_scan = self.last_scan[indices != ABSENT]
+            self._last_indices = indices[indices != ABSENT]
+
     def at(self, positions: np.ndarray) -> np.ndarray:
         """The map points in the cells of these positions; one without colour where none is."""
         indices = find_all(self._table, self._keys(positions))
@@ -66,7 +74,6 @@ class ColourMap:
         return cell_keys(np.ascontiguousarray(positions), self._spacing, 0.0, 0)
 
     def _evict(self, centre: np.ndarray) -> None:
-        """The odometry waits for this, so it copies as little as it can."""
         some = np.linalg.norm(self.points["position"][::16] - centre, axis=1)
         far = _beyond(self.points, tuple(centre), np.quantile(some, 0.7))
         self._spill(_chosen(self.points, far))
