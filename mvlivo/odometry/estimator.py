@@ -84,7 +84,8 @@ class Estimator:
             self.belief = self._last_prior.belief
         scans = self._scans = [each for lidar in self.lidars for each in lidar.take_registered()]
         self.degeneracy = shared_degeneracy([each.degeneracy for each in scans])
-        self.wheel.is_needed = self.degeneracy.size > 0
+        has_map = self.plane_map.scans > 1
+        self.wheel.is_needed = self.degeneracy.size > 0 and has_map
         for sensor, some in samples.items() if not self.monitor.runaway else ():
             self.belief = self.updaters[sensor].update(self._prior_at_pose, some)
         self._make_frame(scans)
