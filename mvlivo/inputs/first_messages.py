@@ -19,7 +19,7 @@ class FirstMessages:
         self.samples: defaultdict[Sensor, list[Sample]] = defaultdict(list)
         self.camera_infos: dict[str, Any] = {}  # by topic
         self.tree = FrameTree()
-        self.journal = journal
+        self.journal, self.lacks_gravity = journal, False
         self._refusals: dict[Sensor | None, str] = {}
 
     def observe(self, raw: RawMessage, sensor: Sensor | None = None) -> None:

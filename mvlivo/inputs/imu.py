@@ -77,10 +77,13 @@ class ImuInput(Sensor):
 
     def _detect_accel_unit(self, config: Config, first: FirstMessages) -> Found:
         norm = median(math.hypot(*sample.content) for sample in first.required(self, config))
-        if norm < _LEAST_FORCE:
+        # A node keeps asking, and the rig's own acceleration must not then pass for gravity in g.
+        first.lacks_gravity = norm < (2 * _G_OR_SI if first.lacks_gravity else _LEAST_FORCE)
+        if first.lacks_gravity:
             raise InputError(
                 f"The acceleration on {config.imu.topic} is about {norm:.2g}, so its driver has "
-                "taken gravity out. Have it publish the raw specific force, or use mode lo."
+                "taken gravity out. Have it publish the raw specific force and start again, or use "
+                "mode lo."
             )
         if norm > _GREATEST_FORCE:
             raise InputError(

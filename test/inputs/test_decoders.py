@@ -14,6 +14,7 @@ from mvlivo.inputs.images import decompress
 from mvlivo.inputs.imu import IMU
 from mvlivo.inputs.lidar import LIDAR
 from mvlivo.inputs.messages import deserialise
+from mvlivo.inputs.sensor import Sample
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image
 from mvlivo.runtime.pipeline import Pipeline
@@ -114,3 +115,15 @@ def test_sizes_beyond_the_limits_are_refused(short_clean):
         picture.pixels()
     with pytest.raises(InputError, match="50000000 pixels"):
         decompress(cv2.imencode(".png", np.zeros((8000, 8000), np.uint8))[1].ravel())
+
+
+def test_a_moving_rig_does_not_make_up_for_gravity_that_its_driver_took_out():
+    first, config = FirstMessages(Journal(quiet=True)), Config()
+
+    def faults(force):
+        first.samples[IMU] = [Sample(0, "imu", (force, 0.0, 0.0))] * 5
+        return " ".join(first.complete(config, [IMU])[1])
+
+    assert not faults(1.0)
+    assert "taken gravity out" in faults(0.05) and "taken gravity out" in faults(1.0)
+    assert not faults(9.8)
