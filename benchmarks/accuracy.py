@@ -36,7 +36,7 @@ def run(sequence: str, mode: str) -> tuple[list[Estimate], Journal]:
     overrides = {key: value for key, _, value in (each.partition("=") for each in settings)}
     config, journal = load_config(preset or None, overrides | {"mode": mode}), Journal(quiet=True)
     with open_recording([Path(folder, "data.bag")], config, journal) as recording:
-        sequencer = Sequencer(recording.config, journal, lambda _: None)
+        sequencer = Sequencer(recording.config, journal)
         estimates = [each for _, item in recording.read() for each in sequencer.add(item)]
     return estimates + sequencer.finish(), journal
 

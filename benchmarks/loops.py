@@ -41,7 +41,7 @@ class Run:
     def __init__(self, bag: Path, truth: Path, preset: str | None) -> None:
         journal, made = Journal(), []
         with open_recording([bag], load_config(preset), journal) as recording:
-            sequencer = Sequencer(recording.config, journal, lambda _: None)
+            sequencer = Sequencer(recording.config, journal)
             self.config, mapper = sequencer.config, LocalMapper(sequencer.config)
             builder = BackendFrameBuilder(sequencer.queue.imu, self.config.imu)
             sequencer.listeners.append(lambda frame: made.extend(mapper.add(builder.build(frame))))

@@ -3,6 +3,7 @@
 from numpy.typing import ArrayLike
 
 from mvlivo.config.schema import FURTHER_LIDARS, Config
+from mvlivo.diagnosis.listener import Diagnosis
 from mvlivo.errors import InputError
 from mvlivo.inputs.masking import Masking
 from mvlivo.inputs.sensors import sensors_on_rig
@@ -18,6 +19,7 @@ from mvlivo.measurements import (
 )
 from mvlivo.odometry import results
 from mvlivo.odometry.sequencer import Sequencer
+from mvlivo.painting.listener import painted_map
 
 
 class Odometry:
@@ -31,7 +33,9 @@ class Odometry:
         self._sensors = {sensor.name: sensor for sensor in sensors_on_rig(config)}
         self._lidars = tuple(config.lidars)
         self._store = MapStore(config.map.point_spacing_m)
-        self._sequencer = Sequencer(config, Journal(), self._store.spill)
+        self._sequencer = Sequencer(config, Journal())
+        self._colour_map = painted_map(self._sequencer, self._store.spill)
+        Diagnosis(self._sequencer)
         self._masking = Masking(config, self._sequencer.journal)
         for mask in self._masking.fixed:
             self._sequencer.add(mask)
@@ -101,9 +105,7 @@ class Odometry:
 
     def coloured_map(self) -> ColouredCloud:
         """The whole map, in the frame of `trajectory`."""
-        pieces = self._store.pieces(
-            self._sequencer.colour_map.points, results.levelling(self._sequencer)
-        )
+        pieces = self._store.pieces(self._colour_map.points, results.levelling(self._sequencer))
         return ColouredCloud(*MapCloud.joined(pieces)[:2])
 
     def calibration(self) -> CameraCalibration | None:

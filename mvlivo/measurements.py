@@ -35,17 +35,19 @@ class Scan(NamedTuple):
     times: np.ndarray  # (N,) seconds after the stamp, of either sign
     lidar: str = "lidar"  # its section of the configuration
     intensities: np.ndarray = np.zeros(0, np.float32)  # (N,) as the driver gives them, or none
+    time_sigma: float = 0.0  # s; of the stamp against the IMU's clock, from the timing stage
 
     def taken(self, indices: np.ndarray) -> "Scan":
         """With only these points."""
         intensities = self.intensities.take(indices) if len(self.intensities) else self.intensities
         points, times = self.points.take(indices, 0), self.times.take(indices)
-        return Scan(self.stamp_ns, points, times, self.lidar, intensities)
+        return self._replace(points=points, times=times, intensities=intensities)
 
 
 class Image(NamedTuple):
     stamp_ns: int
     pixels: Pixels  # uint8, (H, W, 3) RGB or (H, W) grey
+    time_sigma: float = 0.0
 
 
 class Mask(NamedTuple):
@@ -61,6 +63,7 @@ class WheelSample(NamedTuple):
     velocity: np.ndarray  # m/s, in the base frame
     angular_velocity: np.ndarray  # rad/s
     variances: np.ndarray = np.zeros(3)  # of the velocity; 0 where the message gives none
+    time_sigma: float = 0.0
 
 
 class GnssFix(NamedTuple):

@@ -12,7 +12,7 @@ LAYERS = [
     ["measurements"],
     ["config", "sim"],
     ["inputs", "odometry"],
-    ["slam"],
+    ["diagnosis", "painting", "slam"],
     ["results"],
     ["maps"],
     ["api", "runtime", "tools"],
@@ -20,7 +20,7 @@ LAYERS = [
     ["cli", "ros"],
 ]
 RANKS = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}
-ESTIMATOR = {"geometry", "odometry", "slam"}
+ESTIMATOR = {"diagnosis", "geometry", "odometry", "painting", "slam"}
 
 
 def imports(path):

@@ -16,11 +16,12 @@ from mvlivo.results.export.destination import draft_of
 from mvlivo.results.folder import whole_file
 from mvlivo.results.picture import labelled
 from mvlivo.runtime.warm_up import warm_up
-from mvlivo.tools.calibration import HOW_TO_MOVE, Calibration, given_mounting, mounting_key
+from mvlivo.tools.calibration import HOW_TO_MOVE, Calibration
 from mvlivo.tools.comparison import other_view
+from mvlivo.tools.extrinsic import given_mounting, mounting_key
 from mvlivo.tools.point_time_trial import with_tested_point_times
 
-_PARTS = ("rotation", "deg", 180 / np.pi), ("position", "mm", 1e3), ("clock", "ms", 1e3)
+_PARTS = ("rotation", "deg", 180 / np.pi), ("position", "mm", 1e3), ("time offset", "ms", 1e3)
 
 
 def calibrate_inputs(paths: Sequence[Path], config: Config, output: Path) -> None:
@@ -83,13 +84,13 @@ def _findings(calibration: Calibration) -> Iterator[tuple[str, str]]:
             for direction in found.unshown(part):
                 axis = f" on the IMU's axis {(direction.round(2) + 0).tolist()}" * (part < 2)
                 kept = "stays as given" if given or part == 2 else "is a guess; measure it by hand"
-                yield f"  The motion did not show its {title}{axis}, which {kept}.", "yellow"
+                yield f"  Its {title}{axis} is unobservable in this motion, and {kept}.", "yellow"
                 has_gaps = True
     if "camera" in calibration.found:
         values = *config.camera.K, config.camera.readout_time_s
         titles = "fx", "fy", "cx", "cy", "readout_time_s"
         for title, value, sigma in zip(titles, values, calibration.optics_sigmas, strict=True):
-            how = "not shown, so as given" if np.isnan(sigma) else f"with a sigma of {sigma:.2g}"
+            how = "unobservable, so as given" if np.isnan(sigma) else f"with a sigma of {sigma:.2g}"
             yield f"  {title} is {value:g}, {how}.", ""
     if has_gaps:
         yield f"To find the rest: {HOW_TO_MOVE}", "yellow"

@@ -30,7 +30,7 @@ def check_inputs(paths: Sequence[Path], config: Config, overlay: Path) -> None:
     _section(f"Streams, over {recording.seconds:.1f} s", inspection.streams)
     _section("A run would use", _rig(recording.config))
     faults = [*recording.faults, *(t for outcome, t in inspection.findings if outcome == "fault")]
-    untested = [text for outcome, text in inspection.findings if outcome == "not made"]
+    untested = [text for outcome, text in inspection.findings if outcome == "skipped"]
     for outcome, text in inspection.findings:
         if outcome != "fault":
             say(f"{outcome.capitalize()}: {text}", "" if outcome == "passed" else "yellow")
@@ -61,7 +61,7 @@ def check_inputs(paths: Sequence[Path], config: Config, overlay: Path) -> None:
         )
     if untested:
         say(
-            f"Nothing stops a run, but {len(untested)} of the tests could not be made. Give "
+            f"Nothing stops a run, but {len(untested)} of the tests were skipped. Give "
             "--start a stretch in which the rig turns about all its axes.",
             "yellow",
         )

@@ -3,6 +3,7 @@
 import contextlib
 import shlex
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,10 +17,9 @@ from mvlivo.inputs.read_ahead import read_ahead
 from mvlivo.inputs.recording import Recording
 from mvlivo.inputs.sensors import sensors_in_use
 from mvlivo.journal import Journal
-from mvlivo.odometry.sequencer import PoseListener
 from mvlivo.process import stop_on_signals
 from mvlivo.results.folder import ResultFolder
-from mvlivo.results.live_view import live_view
+from mvlivo.results.live_view import ViewListener, live_view
 from mvlivo.runtime.pipeline import Pipeline, open_backend
 from mvlivo.runtime.warm_up import warm_up
 from mvlivo.tools.point_time_trial import with_tested_point_times
@@ -54,12 +54,12 @@ def run_recording(
     journal: Journal,
     folder: ResultFolder,
     backend: "BackendProcess | None" = None,
-    listeners: Sequence[PoseListener] = (),
+    listeners: Sequence[ViewListener] = (),
 ) -> Pipeline:
     """Whatever ends the run, what was computed up to then is saved."""
     warm_up()
     pipeline = Pipeline(recording.config, journal, folder, backend)
-    pipeline.sequencer.pose_listeners += listeners
+    pipeline.sequencer.pose_listeners += [partial(each, pipeline.colour_map) for each in listeners]
     try:
         finished = _replay(recording, pipeline)
     except Exception as error:
@@ -83,7 +83,7 @@ def run_recording(
         raise InputError(f"No scan could be used. {causes}")
     dropped = ", ".join(f"{count} {cause}" for cause, count in journal.dropped.items())
     terminal.say(
-        f"Used {pipeline.scans} scans and {pipeline.sequencer.images_used} images; "
+        f"Used {pipeline.scans} scans and {pipeline.sequencer.status.images_used} images; "
         f"dropped {dropped or 'nothing'}."
     )
     terminal.say(f"The results are in {folder.path}")
@@ -95,7 +95,7 @@ def run_recording(
 def _replay(recording: Recording, pipeline: Pipeline) -> bool:
     """Whether it reached the end."""
     stop = stop_on_signals()
-    wants = pipeline.sequencer.estimator.camera.wants
+    wants = pipeline.sequencer.wants_image
     stream = read_ahead(recording.read(), recording.config, pipeline.journal, wants)
     with terminal.progress_bar() as progress, contextlib.closing(stream):
         for seconds, measurement in stream:

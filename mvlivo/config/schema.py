@@ -145,6 +145,15 @@ class WheelConfig:
 
 
 @dataclass(frozen=True)
+class LiftConfig:
+    enabled: bool = _setting(
+        True,
+        Flag(),
+        "Follow a ride in a closed lift, which the IMU feels and the LiDAR cannot see.",
+    )
+
+
+@dataclass(frozen=True)
 class GnssConfig:
     topic: str = _setting("", Text(), "NavSatFix topic. It is never guessed, and turns SLAM on.")
     antenna_m: Floats = _setting(
@@ -274,6 +283,7 @@ class Config:
     imu: ImuConfig = field(default_factory=ImuConfig)
     camera: CameraConfig = field(default_factory=CameraConfig)
     wheel: WheelConfig = field(default_factory=WheelConfig)
+    lift: LiftConfig = field(default_factory=LiftConfig)
     gnss: GnssConfig = field(default_factory=GnssConfig)
     map: MapConfig = field(default_factory=MapConfig)
     grid: GridConfig = field(default_factory=GridConfig)

@@ -42,7 +42,7 @@ class WheelInput(Sensor):
             raise InputError(
                 f"The wheels' twist is {values!r:.200}, but must be two 3-vectors of SI units."
             )
-        return WheelSample(stamp_ns, *vectors)
+        return WheelSample(stamp_ns, vectors[0], vectors[1])
 
     @property
     def is_guessed(self) -> bool:

@@ -1,6 +1,8 @@
-"""The filter, its updaters and its maps, stepped with measurements that are already in order."""
+"""The filter, its updaters and its map, stepped with measurements that are already in order."""
 
-from collections import defaultdict
+import math
+from collections import defaultdict, deque
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -11,22 +13,27 @@ from mvlivo.geometry import se3, so3
 from mvlivo.journal import Journal
 from mvlivo.measurements import Estimate, Image, Scan, sensor_of
 from mvlivo.odometry import lift, startup, tuning
-from mvlivo.odometry.drift import Drift, carried
+from mvlivo.odometry.calibration import Calibrator
+from mvlivo.odometry.covariance import PoseCovariance
 from mvlivo.odometry.esikf import state as layout
+from mvlivo.odometry.esikf.consistency import ConsistencyTest
+from mvlivo.odometry.esikf.degeneracy import Degeneracy, shared_degeneracy
 from mvlivo.odometry.esikf.imu import ImuBuffer
+from mvlivo.odometry.esikf.process_noise import ConstantVelocityNoise, ImuNoise
 from mvlivo.odometry.esikf.propagation import Prior, propagate
 from mvlivo.odometry.esikf.state import Belief, State
-from mvlivo.odometry.esikf.updater import Updater
-from mvlivo.odometry.frames import OdometryFrame
+from mvlivo.odometry.esikf.tuning import IMU_SIGNIFICANCE, LEAST_SHARE_OF_USUAL
+from mvlivo.odometry.esikf.updater import Context, Update, Updater
+from mvlivo.odometry.frames import OdometryFrame, returns_table, sweeps_at
 from mvlivo.odometry.health import Monitor
-from mvlivo.odometry.lio.calibration import is_notable
-from mvlivo.odometry.lio.degeneracy import Degeneracy, shared_degeneracy
+from mvlivo.odometry.lio import calibration as lidar_block
+from mvlivo.odometry.lio import tuning as lio_tuning
+from mvlivo.odometry.lio.deskew import world_points
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.registration import Registration
 from mvlivo.odometry.lio.updater import LidarUpdater
 from mvlivo.odometry.measurement_queue import Batch
-from mvlivo.odometry.modes import MotionModel
-from mvlivo.odometry.vio.colour_map import ColourMap
+from mvlivo.odometry.vio import calibration as camera_block
 from mvlivo.odometry.vio.updater import VisualUpdater
 from mvlivo.odometry.wheels import WheelUpdater
 
@@ -37,71 +44,87 @@ class Estimator:
     _last_prior: Prior  # that led to the belief
 
     def __init__(
-        self, config: Config, imu: ImuBuffer, colour_map: ColourMap, journal: Journal
+        self,
+        config: Config,
+        imu: ImuBuffer,
+        journal: Journal,
+        uses_all_images: bool = False,
+        distrusted: Collection[tuple[str, str]] = (),
     ) -> None:
-        self.colour_map = colour_map
-        self.plane_map = planes = PlaneMap(config.map.voxel_size_m)
-        self.lidars = [
-            LidarUpdater(name, lidar, planes, colour_map.insert, imu, journal)
-            for name, lidar in config.lidars.items()
-        ]
-        self.updaters: dict[str, Updater] = {lidar.name: lidar for lidar in self.lidars}
-        self.wheel = WheelUpdater(config, imu, journal)
-        self.updaters["wheel"] = self.wheel
-
-        self.belief = Belief(0, State(), np.zeros((layout.IMU_DIMENSION,) * 2))
-        for lidar in self.lidars:
-            self.belief = self.belief.with_block(lidar.name, lidar.given)
-        self.monitor, self.drift = Monitor(self.updaters, journal), Drift()
-        self.degeneracy, self._lift = Degeneracy(), lift.Lift(imu)
-        self._motion_model = MotionModel(imu)
-        self.corrects_lidars = True  # or else the evidence on their calibration is only gathered
-        self.restarts = -1  # until the first start
         self._config, self._imu, self._journal = config, imu, journal
-        self._frame: OdometryFrame | None = None  # of the last pose, until it is taken
-        self._scans: list[Registration] = []  # that fitted, in the last step
-        self._follows_imu = True  # since the last frame
+        self._has_imu, self._uses_all_images = config.mode != "lo", uses_all_images
+        self.plane_map = PlaneMap(config.map.voxel_size_m)
+        self.belief = Belief(0, State(), np.zeros((layout.IMU_DIMENSION,) * 2))
+        self.updaters: dict[str, Updater] = {}
+        self.tests: dict[str, ConsistencyTest] = {}
+        self.lidars: dict[str, LidarUpdater] = {}
+        for name, each in config.lidars.items():
+            lidar = self.lidars[name] = LidarUpdater(name, each, self.plane_map, imu, journal)
+            self.belief = self.belief.with_block(name, lidar.given)
+            self._register(name, lidar)
+        self._register("wheel", WheelUpdater(config, imu))
+        self._register("lift", lift.LiftUpdater(imu, journal))
         self.add_camera(config)
+        self.process_noise = ImuNoise(config.imu) if self._has_imu else ConstantVelocityNoise()
+        imu.set_noise(-(2**62), self.process_noise.densities)
+        self.calibrator, self._covariance = Calibrator(distrusted), PoseCovariance()
+        self.monitor, self.degeneracy = Monitor(self.tests, self.lidars, journal), Degeneracy()
+        self.restarts = -1  # until the first start
+        self._frames = 0
+        self._steady_velocity = np.zeros(3)  # the first one, until the rig's has really changed
+        self._frame: OdometryFrame | None = None  # of the last pose, until it is taken
+        self._scans: list[Registration] = []  # that were accepted in the last step
+        self._newest_scan: Registration | None = None
+        self._contradictions: deque[bool] = deque(maxlen=tuning.IMU_HISTORY_SCANS)
+        self._follows_imu = True  # since the last frame
 
     def add_camera(self, config: Config) -> None:
         """A camera may come after the start, as long as no image has been used."""
-        surfaces = self.plane_map.surfaces
-        self.camera = VisualUpdater(config, self.colour_map, surfaces, self._imu, self._journal)
-        self.updaters["camera"] = self.camera
+        sources = self._newest_points, self.plane_map.surfaces, self._imu, self._journal
+        self.camera = VisualUpdater(config, *sources, self._uses_all_images)
+        self._refines_camera = config.camera.refine_calibration
+        self._register("camera", self.camera)
 
     def step(self, batch: Batch) -> Estimate:
         """Propagate to each scan and update, go on to the pose, and update with the rest."""
         self._skip_pause(batch.stamp_ns)
-        before = self.belief
+        before, scans, self._scans = self.belief, [], []
+        self._imu.set_noise(before.stamp_ns, self.process_noise.densities)
         samples: defaultdict[str, list[Any]] = defaultdict(list)
-        for measurement in batch.measurements:
+        for measurement in batch.measurements if not self.monitor.runaway else ():
             if isinstance(measurement, Scan):
                 self._use_scan(measurement)
+                scans.append(measurement)
             else:
                 samples[sensor_of(measurement)].append(measurement)
         if self.belief.stamp_ns < batch.stamp_ns:
             self._last_prior = self.prior(self.belief, batch.stamp_ns)
             self.belief = self._last_prior.belief
-        scans = self._scans = [each for lidar in self.lidars for each in lidar.take_registered()]
-        self.degeneracy = shared_degeneracy([each.degeneracy for each in scans])
-        has_map = self.plane_map.scans > 1
-        self.wheel.is_needed = self.degeneracy.size > 0 and has_map
-        for sensor, some in samples.items() if not self.monitor.runaway else ():
-            self.belief = self.updaters[sensor].update(self._prior_at_pose, some)
-        self._make_frame(scans)
-        if self._config.mode == "lo":
-            self._motion_model.follow(before, self.belief)
-        else:
-            self._follow_lift(bool(scans))
-        self.drift.add(before, self.belief, self.degeneracy, scans)
-        drift, position = self.drift.total, (layout.POSITION, layout.POSITION)
-        if drift[position].trace() > tuning.FORGETTING_M**2:
-            self.plane_map.forget_stale()
-        if self._frame is not None:
-            drift[position] += self.belief.covariance[position]
-            drift[-1, -1] += self._lift.height_variance
-            self._frame = self._frame._replace(drift=drift)
-        return self.monitor.judge(self.estimate(self.belief), self.belief, scans)
+        self.degeneracy = shared_degeneracy([each.degeneracy for each in self._scans])
+        for sensor, some in samples.items():
+            self._use(sensor, some)
+        self._make_frame()
+        if self._has_imu and self._config.lift.enabled:
+            self._follow_lift(scans)
+        self._add_drift(before)
+        if self.calibrator.is_due(batch.stamp_ns) and lift.CABIN not in self.belief.state.blocks:
+            self._review_calibration()
+        estimate = self.estimate(self.belief)
+        return self.monitor.judge(estimate, self.belief, bool(self._scans), self._misfit())
+
+    def step_image(self, image: Image) -> None:
+        """The filter stays at the last pose; the IMU reaches from there to the exposure."""
+        earlier, is_first = self.camera.last_frame, "camera" not in self.belief.state.blocks
+        self._use("camera", image)
+        if is_first and "camera" in self.belief.state.blocks and self._refines_camera:
+            nothing = np.zeros((len(self.belief.covariance), camera_block.DIMENSION))
+            parameters = camera_block.parameters(self.camera.given)
+            self.belief = self.calibrator.add(self.belief, parameters, nothing)
+            self._covariance.follow_calibration(self.belief, self.calibrator)
+        if self._frame is not None and self.camera.last_frame is not earlier:
+            self._frame = self._frame._replace(image=self.camera.last_frame)
+            if self._follows_imu:
+                self._frame = self._frame._replace(belief=self.belief)
 
     def prior(self, belief: Belief, stamp_ns: int) -> Prior:
         with self._journal.stage("propagate"):
@@ -110,57 +133,43 @@ class Estimator:
                 belief=lift.with_cabin_moved(prior.belief, prior.motion.times[-1])
             )
 
-    def step_image(self, image: Image) -> None:
-        """The filter stays at the last pose; the IMU reaches from there to the exposure."""
-        earlier = self.camera.last_frame
-        self.camera.is_needed = self.degeneracy.size > 0
-        self.belief = self.camera.update(self._prior_at_pose, image)
-        if self._frame is not None and self.camera.last_frame is not earlier:
-            self._frame = self._frame._replace(belief=self.belief, image=self.camera.last_frame)
-
     def last_returns(self, T_world_imu: np.ndarray) -> np.ndarray:
-        """Rows of x, y, z and intensity: the last step's points, for this pose at its end."""
-        T = T_world_imu @ se3.inverse(self.belief.state.T_world_imu)
-        tables = [np.empty((len(each.scan.intensities), 4), np.float32) for each in self._scans]
-        for table, each in zip(tables, self._scans, strict=True):
-            table[:, :3] = se3.apply(T @ each.belief.state.T_world_imu, each.scan.dense.points)
-            table[:, 3] = each.scan.intensities
-        return np.concatenate([np.zeros((0, 4), np.float32), *tables])
+        return returns_table(self._scans, T_world_imu @ se3.inverse(self.belief.state.T_world_imu))
 
     def take_frame(self) -> OdometryFrame | None:
-        """The last pose's outcome, once; None if no scan fitted."""
-        frame, self._frame = self._frame, None
-        return None if self.monitor.runaway else frame
+        """The last pose's outcome, once; None if no scan was accepted."""
+        frame, self._frame = None if self.monitor.runaway else self._frame, None
+        self._frames += frame is not None
+        return frame
 
     def start(self, fresh: Belief, scan: Scan) -> None:
         """Go on from a start-up at this scan. A restart keeps the calibration, and if the scan
         fits the old map, that too."""
-        old, is_first = self.belief, self.restarts < 0
+        old = self.belief
         covariance = old.covariance.copy()
         covariance[layout.IMU] = covariance[:, layout.IMU] = 0
         covariance[layout.IMU, layout.IMU] = fresh.covariance[layout.IMU, layout.IMU]
         belief = replace(fresh, covariance=covariance)
-        if is_first:
-            slip = np.append(np.zeros(3), tuning.START_TIMING_S * belief.state.velocity)
-            self.drift = Drift(np.outer(slip, slip))
-            rate = np.array(self._imu.gyro_at(belief.stamp_ns)[0])
-            for lidar in self.lidars:
-                if lidar.config.refine_calibration:
-                    own_rate = rate if lidar.name == scan.lidar else None
-                    belief = lidar.calibrator.hold(belief, own_rate, self._config.mode != "lo")
+        if self.restarts < 0:
+            belief = self._considering_lidars(belief, scan)
+            self._steady_velocity = belief.state.velocity
+            sigma = np.hypot(scan.time_sigma, tuning.START_TIMING_S)
+            slip = np.append(np.zeros(3), sigma * belief.state.velocity)
+            self._covariance.inherit(np.outer(slip, slip))
         else:
             belief = self._rejoined(belief, scan)
-            if old.held is not None:
-                sensitivity = old.held.sensitivity.copy()
+            if old.consider is not None:
+                sensitivity = old.consider.sensitivity.copy()
                 sensitivity[layout.IMU] = 0
-                belief = replace(belief, held=old.held._replace(sensitivity=sensitivity))
-            self.drift = Drift(self.drift.total + startup.restart_covariance())
+                belief = replace(belief, consider=old.consider.mapped(sensitivity))
+            self._covariance.inherit(startup.restart_covariance())
         if lift.CABIN in belief.state.blocks:
             belief = belief.without_block(lift.CABIN)
         self.belief, self.restarts = belief, self.restarts + 1
         self.monitor.reset()
-        for updater in self.updaters.values():
+        for name, updater in self.updaters.items():
             updater.restart()
+            self.tests[name].reset()
 
     def estimate(self, belief: Belief) -> Estimate:
         """The filter's belief, or one propagated from it, in the terms that users read."""
@@ -175,85 +184,176 @@ class Estimator:
         twist_by_state[3:, layout.UNMEASURED_RATE] = np.diag(unmeasured)
         twist_covariance = twist_by_state @ P @ twist_by_state.T
         twist_covariance[3:, 3:] += self._config.imu.gyro_noise**2 / period * np.eye(3)
-        pose_covariance = P[layout.POSE, layout.POSE] + self.drift.total
-        for lidar in self.lidars:
-            if lidar.calibrator.has_corrected:
-                first = lidar.calibrator.first_pose_covariance(belief, lidar.correction(belief))
-                pose_covariance += carried(first, state.position)
-        pose_covariance[-1, -1] += self._lift.height_variance
         return Estimate(
             belief.stamp_ns,
             state.T_world_imu,
             R_imu_world @ state.velocity,
             gyro - state.gyro_bias + unmeasured * state.unmeasured_rate,
-            pose_covariance.take(_POSITION_FIRST, 0).take(_POSITION_FIRST, 1),
+            self._covariance.total(belief).take(_POSITION_FIRST, 0).take(_POSITION_FIRST, 1),
             twist_covariance,
             self.degeneracy.directions(),
             lost=False,
         )
 
-    @property
-    def _prior_at_pose(self) -> Prior:
-        return self._last_prior._replace(belief=self.belief)
+    def _register(self, name: str, updater: Updater) -> None:
+        self.updaters[name] = updater
+        self.tests[name] = ConsistencyTest(
+            name, updater.title, updater.possible_causes, self._journal
+        )
+
+    def _propose(self, sensor: str, prior: Prior, measurement: Any) -> Update:
+        # The first scan is degenerate only for want of a map.
+        degeneracy = self.degeneracy if self.plane_map.scans != 1 else Degeneracy()
+        context = Context(self.tests[sensor].noise_scale, degeneracy)
+        return self.updaters[sensor].update(prior, measurement, context)
+
+    def _settle(self, sensor: str, prior: Prior, update: Update) -> bool:
+        is_accepted = self.tests[sensor].judge(update)
+        self.belief = self.updaters[sensor].conclude(prior.belief, update, is_accepted)
+        return is_accepted
+
+    def _use(self, sensor: str, measurement: Any) -> None:
+        prior = self._last_prior._replace(belief=self.belief)
+        self._settle(sensor, prior, self._propose(sensor, prior, measurement))
 
     def _use_scan(self, scan: Scan) -> None:
-        if self.monitor.runaway:
-            return
-        stamp_ns = max(scan.stamp_ns, self.belief.stamp_ns)
-        prior = self._last_prior = self.prior(self.belief, stamp_ns)
-        scan = self._lift.within_cabin(prior.belief, scan)
-        self.belief = self.updaters[scan.lidar].update(prior, scan)
-        old, new = (belief.state.blocks[scan.lidar] for belief in (prior.belief, self.belief))
-        if new is not old and is_notable(new.minus(old)):
+        """If the scan and the IMU disagree, either may be at fault, so both ways are tried."""
+        start, stamp_ns = self.belief, max(scan.stamp_ns, self.belief.stamp_ns)
+        test, scan = self.tests[scan.lidar], lift.within_cabin(start, scan)
+
+        def attempt(densities: np.ndarray) -> tuple[Prior, Update]:
+            self._imu.set_noise(start.stamp_ns, densities)
+            prior = self.prior(start, stamp_ns)
+            return prior, self._propose(scan.lidar, prior, scan)
+
+        prior, update = attempt(self.process_noise.densities)
+        is_imu_rejected = False
+        if self._has_imu and not update.fault and test.objection(update, IMU_SIGNIFICANCE):
+            readings = self._imu.readings_between(start.stamp_ns, stamp_ns)
+            other = attempt(self.process_noise.if_rejected(readings))
+            if is_imu_rejected := test.prefers(other[1], update):
+                prior, update = other
+            else:
+                self._imu.set_noise(start.stamp_ns, self.process_noise.densities)
+        self._last_prior = prior
+        if self._settle(scan.lidar, prior, update):
+            self._scans.append(update.details)
+            self._newest_scan = update.details
+            # Violent motion is reason enough for an IMU to fail.
+            is_calm = np.abs(prior.motion.rates).max() < tuning.VIOLENT_RATE
+            self._contradictions.append(is_calm and is_imu_rejected)
+        if not update.fault:
+            self.process_noise.follow(start, self.belief, update.details.innovation)
+
+    def _misfit(self) -> str:
+        """Scans may fit the map well, and still move otherwise than the IMU."""
+        for name, lidar in self.lidars.items():
+            turn = self.belief.state.blocks[name].minus(lidar.given)[lidar_block.MOUNT_ROTATION]
+            if (angle := np.linalg.norm(turn)) > tuning.WORST_EXTRINSIC:
+                return (
+                    f"the {name}'s extrinsic is about {np.degrees(angle):.0f} deg off, which tilts "
+                    "the map (try `mvlivo calibrate`)"
+                )
+        if sum(self._contradictions) > tuning.IMU_HISTORY_SCANS / 2:
+            causes = LidarUpdater.possible_causes
+            return f"most scans move otherwise than the IMU. Possible causes: {causes}"
+        return ""
+
+    def _considering_lidars(self, belief: Belief, first: Scan) -> Belief:
+        rate = np.array(self._imu.gyro_at(belief.stamp_ns)[0])
+        for name, lidar in self._config.lidars.items():
+            by_block = lidar_block.first_pose_jacobian(belief.state, name, rate)
+            parameters = lidar_block.parameters(name, self._has_imu) * lidar.refine_calibration
+            belief = self.calibrator.add(belief, parameters, by_block * (name == first.lidar))
+        self._covariance.follow_calibration(belief, self.calibrator)
+        return belief
+
+    def _review_calibration(self) -> None:
+        old, limits = self.belief.state, dict[tuple[str, str], float]()
+        if math.dist(old.velocity, self._steady_velocity) > math.hypot(*self._steady_velocity) / 2:
+            self._steady_velocity = np.zeros(3)
+        for name in self.lidars:
+            limits |= lidar_block.limits(name, math.hypot(*self._steady_velocity))
+        # The camera's depths and its path come from the LiDAR, and so share its distortion.
+        scales = {
+            name: test.noise_scale + self._distortion - 1 for name, test in self.tests.items()
+        }
+        with self._journal.stage("calibration"):
+            self.belief, correction = self.calibrator.review(self.belief, scales, limits)
+            self._covariance.follow_calibration(self.belief, self.calibrator)
+            changes = [
+                self.belief.state.blocks[name].minus(old.blocks[name]) for name in self.lidars
+            ]
+            if any(change.any() for change in changes):
+                origin = self._covariance.first_pose_change(correction)[layout.POSITION]
+                self._move_map(origin, changes[0][lidar_block.ELEVATION])
+        if any(map(lidar_block.is_notable, changes)):
             self._break_with_past()
 
-    def _follow_lift(self, has_scan: bool) -> None:
-        has_ridden = lift.has_ridden(self.belief)
-        self.belief = self._lift.follow(self.belief, has_scan)
-        for lidar in self.lidars:  # a correction would be read as the cabin's motion
-            lidar.may_calibrate = (
-                self.corrects_lidars and lift.CABIN not in self.belief.state.blocks
-            )
+    def _move_map(self, origin: np.ndarray, elevation: float) -> None:
+        """The map gives way to a correction, so that the path has no step and starts at zero."""
+        origin = origin * (np.linalg.norm(origin) < lio_tuning.LARGEST_MAP_SHIFT_M)
+        self.plane_map.shift(-origin, elevation)
+        state = replace(self.belief.state, position=self.belief.state.position - origin)
+        self.belief = replace(self.belief, state=state)
+        if abs(elevation) > lio_tuning.BENDING_ELEVATION:
+            self.plane_map.part_merged()  # a shift cannot straighten a large plane
+
+    def _follow_lift(self, scans: list[Scan]) -> None:
+        was_riding = lift.has_ridden(self.belief)
+        self._use("lift", scans)
         if self._frame is not None and lift.CABIN in self.belief.state.blocks:
             self._frame = self._frame._replace(follows_imu=False)
-        if has_ridden:  # the cabin is no part of the map
+        if was_riding:  # the cabin is no part of the map
             self._frame, self._follows_imu = None, False
             if not lift.has_ridden(self.belief):
+                self._covariance.inherit(self.belief.covariance[layout.POSE, layout.POSE])
                 self._break_with_past()
-                for lidar in self.lidars:
-                    lidar.expect_other_place()
+                for name in self.lidars:
+                    self.tests[name].expect_other_place()
 
     def _break_with_past(self) -> None:
         """The pose has changed by more than the IMU's motion."""
         self._follows_imu = False
-        self.camera.drop_tracks()
+        self.camera.restart()
 
-    def _make_frame(self, scans: list[Registration]) -> None:
-        """Gather the scans that fitted, in the frame of the pose."""
-        self._frame, state = None, self.belief.state
-        if not scans:
-            return
-        sweeps = [
-            each.scan.dense
-            if each.belief.stamp_ns == self.belief.stamp_ns
-            else each.scan.dense.moved(
-                se3.inverse(state.T_world_imu) @ each.belief.state.T_world_imu
-            )._replace(velocity=state.velocity)
-            for each in scans
-        ]
-        number, share = self.colour_map.scans - 1, max(each.matched_share for each in scans)
-        self._frame = OdometryFrame(
-            number,
-            self.restarts,
-            self.belief,
-            sweeps,
-            self.degeneracy,
-            share,
-            min(each.innovation for each in scans),
-            None,
-            self._follows_imu,
+    def _make_frame(self) -> None:
+        self._frame = None
+        if scans := self._scans:
+            tests = [self.tests[each.scan.lidar] for each in scans]
+            self._frame = OdometryFrame(
+                self._frames,
+                self.restarts,
+                self.belief,
+                sweeps_at(scans, self.belief),
+                self.degeneracy,
+                max(each.matched_share for each in scans),
+                min(test.misfit for test in tests),
+                None,
+                self._follows_imu,
+                intensities=np.concatenate([each.scan.intensities for each in scans]),
+            )
+            self._follows_imu = True
+
+    @property
+    def _distortion(self) -> float:
+        return max(self.tests[name].distortion for name in self.lidars)
+
+    def _add_drift(self, before: Belief) -> None:
+        self._covariance.add_step(
+            before, self.belief, self.degeneracy, self._scans, self._distortion
         )
-        self._follows_imu = True
+        drift, position = self._covariance.drift, (layout.POSITION, layout.POSITION)
+        if drift[position].trace() > tuning.FORGETTING_M**2:
+            self.plane_map.forget_stale()
+        if self._frame is not None:
+            drift[position] += self.belief.covariance[position]
+            self._frame = self._frame._replace(drift=drift)
+
+    def _newest_points(self) -> np.ndarray:
+        if (found := self._newest_scan) is None:
+            return np.zeros((0, 3))
+        return world_points(found.scan.dense, found.belief.state)
 
     def _skip_pause(self, stamp_ns: int) -> None:
         """Only a silence of the clock itself makes so long a step."""
@@ -269,11 +369,14 @@ class Estimator:
 
     def _rejoined(self, guess: Belief, scan: Scan) -> Belief:
         """At the pose where the scan fits the old map. If there is none, that map is forgotten."""
-        (lidar,) = (lidar for lidar in self.lidars if lidar.name == scan.lidar)
+        matcher, usual = self.lidars[scan.lidar].matcher, self.tests[scan.lidar].usual_inlier_share
         unsure = guess.with_noise(layout.POSE, startup.restart_covariance())
         prior = propagate(unsure, self._imu, guess.stamp_ns, self._config.imu)
-        found = lidar.matcher.register(prior, lidar.matcher.deskew(scan, guess).rigid())
-        if lidar.recognises(found):
-            return startup.moved_to(guess, found.belief.state.T_world_imu, level=False)
+        found = matcher.register(prior, matcher.deskew(scan, guess).rigid())
+        # From so unsure a pose, the test is twice as strict as usual.
+        is_inside = (found.inlier_share or 0) > 2 * LEAST_SHARE_OF_USUAL * usual
+        if is_inside and found.matched_share > lio_tuning.LEAST_UNCOVERED_SHARE:
+            T_world_imu = found.belief.state.T_world_imu
+            return startup.moved_to(guess, T_world_imu, level=False)
         self.plane_map.clear()
         return guess

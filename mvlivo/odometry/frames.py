@@ -4,25 +4,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvlivo.geometry import se3
+from mvlivo.odometry.esikf.degeneracy import Degeneracy
 from mvlivo.odometry.esikf.state import Belief
-from mvlivo.odometry.lio.degeneracy import Degeneracy
 from mvlivo.odometry.lio.deskew import Sweep
+from mvlivo.odometry.lio.registration import Registration
 from mvlivo.odometry.vio.updater import CameraFrame
 
 
 class OdometryFrame(NamedTuple):
     """A pose with scans that fitted the map, once its image has been used too. It never changes."""
 
-    number: int  # of its last scan, among those that fitted; map points carry it
+    number: int  # counts the frames before it; map points carry it
     segment: int  # counts the restarts before it
     belief: Belief
     sweeps: list[Sweep]  # of all LiDARs, since the pose before
     degeneracy: Degeneracy  # what none of them constrains
     matched_share: float
-    innovation: float  # of the scan that agrees best with the IMU
+    misfit: float  # the scans' NIS for each degree of freedom, under their nominal noise
     image: CameraFrame | None
     follows_imu: bool  # from the frame before, with no cabin or new calibration between
     drift: np.ndarray = np.zeros((6, 6))  # the covariance of rotation and position since the start
+    intensities: np.ndarray = np.zeros(0, np.float32)  # of the `dense` points
 
     @property
     def dense(self) -> Sweep:
@@ -31,3 +34,25 @@ class OdometryFrame(NamedTuple):
             return self.sweeps[0]
         points, times, _, _ = map(np.concatenate, zip(*self.sweeps, strict=True))
         return self.sweeps[-1]._replace(points=points, times=times)
+
+
+def sweeps_at(scans: list[Registration], pose: Belief) -> list[Sweep]:
+    """The scans' dense points, in the IMU's frame at a later pose."""
+    T_imu_world = se3.inverse(pose.state.T_world_imu)
+    return [
+        each.scan.dense
+        if each.belief.stamp_ns == pose.stamp_ns
+        else each.scan.dense.moved(T_imu_world @ each.belief.state.T_world_imu)._replace(
+            velocity=pose.state.velocity
+        )
+        for each in scans
+    ]
+
+
+def returns_table(scans: list[Registration], T_other_world: np.ndarray) -> np.ndarray:
+    """Rows of x, y, z and intensity."""
+    tables = [np.empty((len(each.scan.intensities), 4), np.float32) for each in scans]
+    for table, each in zip(tables, scans, strict=True):
+        T = T_other_world @ each.belief.state.T_world_imu
+        table[:, :3], table[:, 3] = se3.apply(T, each.scan.dense.points), each.scan.intensities
+    return np.concatenate([np.zeros((0, 4), np.float32), *tables])

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -11,18 +11,18 @@ from mvlivo.geometry.vectors import principal_axes
 from mvlivo.journal import Journal
 from mvlivo.measurements import Estimate
 from mvlivo.odometry import tuning
+from mvlivo.odometry.esikf.consistency import ConsistencyTest
 from mvlivo.odometry.esikf.state import POSITION, Belief
-from mvlivo.odometry.esikf.updater import Updater
-from mvlivo.odometry.lio.registration import Registration
-from mvlivo.odometry.lio.tuning import WORST_INNOVATION
-from mvlivo.odometry.lio.updater import LidarUpdater
+from mvlivo.odometry.esikf.tuning import UNAIDED_S
 
 
 class Monitor:
     """Judges the pose by the health of all sensors together."""
 
-    def __init__(self, updaters: Mapping[str, Updater], journal: Journal) -> None:
-        self._updaters, self._journal = updaters, journal
+    def __init__(
+        self, tests: Mapping[str, ConsistencyTest], lidars: Iterable[str], journal: Journal
+    ) -> None:
+        self._tests, self._lidars, self._journal = tests, list(lidars), journal
         self.reset()
 
     def reset(self) -> None:
@@ -35,29 +35,23 @@ class Monitor:
     @property
     def fault(self) -> str:
         """Why the filter needs a new start: it has run away, or no LiDAR agrees with it."""
-        lidars = [u.health for u in self._updaters.values() if isinstance(u, LidarUpdater)]
+        lidars = [self._tests[name] for name in self._lidars]
         newest_ns = self._credible.stamp_ns if self._credible else 0
         if self.runaway or any(
-            _is_aiding(health.accepted_ns, newest_ns) and not health.fault for health in lidars
+            each.is_aiding(newest_ns) and not each.rejections for each in lidars
         ):
             return self.runaway
-        return next((health.fault for health in lidars if health.disagrees), "")
+        return next((each.fault or "no scan fits" for each in lidars if each.rejections), "")
 
-    def judge(self, estimate: Estimate, belief: Belief, scans: list[Registration]) -> Estimate:
-        fitting = (scan for scan in scans if (scan.agreement or 0) > tuning.CONFIRMING_SHARE)
-        if any(scan.innovation < WORST_INNOVATION for scan in fitting):  # it confirms the IMU
+    def judge(self, estimate: Estimate, belief: Belief, has_scan: bool, misfit: str) -> Estimate:
+        """`misfit` says why the pose is wrong although the scans are accepted, if it is."""
+        if has_scan:
             self._at_last_scan = estimate
         self.runaway = self.runaway or self._runaway(estimate)
-        if scans:
-            self._at_last_scan = estimate
         if not self.runaway or self._credible is None:
             self._credible = _steadied(estimate, self._credible)
-        misfit = next((u.health.misfit for u in self._updaters.values() if u.health.misfit), "")
-        growth = self._sigma_growth(belief)
-        was_lost, self.lost = (
-            self.lost,
-            self.runaway or self._unaided(estimate.stamp_ns) or misfit or growth,
-        )
+        growth, was_lost = self._sigma_growth(belief), self.lost
+        self.lost = self.runaway or self._unaided(estimate.stamp_ns) or misfit or growth
         if self.lost and not was_lost:
             self._journal.warn(
                 "pose_lost",
@@ -81,11 +75,13 @@ class Monitor:
         return f"its speed is {speed:.1f} m/s, so soon after {last:.1f} m/s"
 
     def _unaided(self, now_ns: int) -> str:
-        healths = {name: updater.health for name, updater in self._updaters.items()}
-        if any(_is_aiding(h.accepted_ns, now_ns) and not h.disagrees for h in healths.values()):
+        is_starting = now_ns - self._sigmas[0][0] < UNAIDED_S * 1e9
+        if is_starting or any(test.is_aiding(now_ns) for test in self._tests.values()):
             return ""
         causes = [
-            f"the {name} is set aside, as {h.fault}" for name, h in healths.items() if h.fault
+            f"the {name} is rejected, as {test.fault or 'it contradicts the estimate'}"
+            for name, test in self._tests.items()
+            if test.fault or test.rejections
         ]
         return ", and ".join(causes) or "no scan and no usable image comes, so only the IMU is left"
 
@@ -116,10 +112,6 @@ class Monitor:
 def _is_plausible(speed_change: float, elapsed_ns: int) -> bool:
     step, rate = tuning.PLAUSIBLE_SPEED_CHANGE
     return speed_change < step + rate * elapsed_ns * 1e-9
-
-
-def _is_aiding(accepted_ns: int | None, now_ns: int) -> bool:
-    return accepted_ns is not None and now_ns - accepted_ns < tuning.UNAIDED_S * 1e9
 
 
 def _world_velocity(estimate: Estimate) -> np.ndarray:

@@ -1,8 +1,8 @@
 """A ride in a lift, where the LiDAR and the camera see a cabin and the IMU feels the Earth.
 
-While all returns are near, the filter's pose is one in the cabin, and the cabin's height and speed
-are two more states. The cabin's acceleration is unknown, so the IMU alone carries that height, and
-each stop is a zero-velocity update. A small room is a cabin that never leaves.
+While near walls enclose the rig, the filter's pose is one in the cabin, and the cabin's height and
+speed are two more states. The cabin's acceleration is unknown, so the IMU alone carries that
+height, and each stop is a zero-velocity update. A small room is a cabin that never leaves.
 """
 
 from collections import deque
@@ -10,11 +10,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mvlivo.geometry import so3
+from mvlivo.journal import Journal
 from mvlivo.measurements import Scan
 from mvlivo.odometry import tuning
 from mvlivo.odometry.esikf.imu import ImuBuffer
+from mvlivo.odometry.esikf.propagation import Prior
 from mvlivo.odometry.esikf.state import ACCEL_BIAS, GRAVITY, POSITION, VELOCITY, Belief, Block
 from mvlivo.odometry.esikf.update import linear_update
+from mvlivo.odometry.esikf.updater import Context, Update
 from mvlivo.odometry.lio.deskew import poses_along
 
 CABIN = "cabin"
@@ -27,57 +31,62 @@ class Cabin(Block):
     speed: float = 0.0
 
 
-class Lift:
-    def __init__(self, imu: ImuBuffer) -> None:
-        self._imu = imu
-        self.height_variance = 0.0  # that all the rides up to their last stops have left
+class LiftUpdater:
+    """It takes the scans of one pose. An update's details say whether the rig leaves the cabin."""
+
+    title = "lift's model"
+    possible_causes = "a rig that climbs in a small room (set lift.enabled to false)"
+
+    def __init__(self, imu: ImuBuffer, journal: Journal) -> None:
+        self._imu, self._journal = imu, journal
         self._heights: deque[tuple[int, float]] = deque()  # the rig's in the cabin, by stamp
-        self._stop_height = 0.0
         self._is_closed = False
-        self._closed: dict[str, bool] = {}  # for each LiDAR, since the last pose
 
-    def within_cabin(self, belief: Belief, scan: Scan) -> Scan:
-        """After a ride, what lies beyond the door is not where the filter's pose would put it."""
-        self._closed[scan.lidar] = _is_enclosed(scan.points[::_SAMPLE_STRIDE])
-        if not has_ridden(belief):
-            return scan
-        near = np.linalg.norm(scan.points, axis=1) < tuning.CABIN_SIZE_M
-        return scan.taken(np.flatnonzero(near)) if near.any() else scan
-
-    def follow(self, belief: Belief, has_scan: bool) -> Belief:
-        """Enter, ride or leave the cabin, once a pose's scans have been used."""
-        if self._closed and all(self._closed.values()) != self._is_closed:
+    def update(self, prior: Prior, scans: list[Scan], context: Context) -> Update:
+        belief = prior.belief
+        if scans and _is_enclosed(belief, scans) != self._is_closed:
             self._is_closed = not self._is_closed
             self._heights.clear()
-        self._closed.clear()
         if not (self._is_closed or CABIN in belief.state.blocks):
-            return belief
+            return Update(belief)
         up, velocity = _up(belief), belief.state.velocity
         is_slow = np.linalg.norm(velocity - up @ velocity * up) < tuning.CABIN_ENTRY_SPEED
         if CABIN not in belief.state.blocks:
-            if not (has_scan and self._is_closed and is_slow):
-                return belief
-            if _acceleration_sigma(belief) > tuning.CABIN_ENTRY_SIGMA:
-                return belief
+            if not (scans and is_slow and _acceleration_sigma(belief) < tuning.CABIN_ENTRY_SIGMA):
+                return Update(belief)
             self._heights.clear()
-            self._stop_height, belief = 0.0, belief.with_block(CABIN, Cabin())
+            belief = belief.with_block(CABIN, Cabin())
         if not (self._is_closed and is_slow or has_ridden(belief)):
-            return _left(belief)
+            return Update(belief, details=True)
 
-        # Where nothing shows the rig's height in the cabin, this gives the motion to the cabin.
-        belief = linear_update(
-            belief, _row(belief, VELOCITY, up), up @ velocity, tuning.IN_CABIN_SPEED
-        )
+        # Where the LiDAR sees no floor, this gives the vertical motion to the cabin.
+        rows = [(_row(belief, VELOCITY, up), up @ velocity, tuning.IN_CABIN_SPEED)]
         self._heights.append((belief.stamp_ns, up @ belief.state.position))
         span = (belief.stamp_ns - self._heights[0][0]) * 1e-9
-        if not self._is_closed and (span > tuning.OPEN_CABIN_STOP_S or not is_slow):
-            return _left(self._stopped(belief, steady=np.inf))
-        if span > tuning.CABIN_STOP_S:
-            return self._stopped(belief, tuning.CABIN_STEADY_SPEED)
-        return belief
+        leaves = not self._is_closed and (span > tuning.OPEN_CABIN_STOP_S or not is_slow)
+        if leaves or span > tuning.CABIN_STOP_S:
+            rows += self._stop(belief, np.inf if leaves else tuning.CABIN_STEADY_SPEED)
+        by_state, residuals, sigmas = map(np.array, zip(*rows, strict=True))
+        found = linear_update(belief, by_state, residuals, sigmas, context.noise_scale)
+        return Update(found.belief, found.innovation, details=leaves)
 
-    def _stopped(self, belief: Belief, steady: float) -> Belief:
-        """The belief given that the cabin stands, if its recent speeds allow that.
+    def conclude(self, prior: Belief, update: Update, is_accepted: bool) -> Belief:
+        belief = update.belief if is_accepted else prior
+        if has_ridden(belief):
+            self._journal.notice(
+                "lift",
+                f"At {belief.stamp_ns / 1e9:.3f} s, near walls enclosed the rig while the IMU felt "
+                "it rise or sink. That is taken for a ride in a lift, whose height only the IMU "
+                "measures. If it was none, set lift.enabled to false.",
+            )
+        leaves = update.details and CABIN in belief.state.blocks
+        return _left(belief) if leaves else belief
+
+    def restart(self) -> None:
+        self._heights.clear()
+
+    def _stop(self, belief: Belief, steady: float) -> list[tuple[np.ndarray, float, float]]:
+        """The Jacobians, residuals and sigmas of a cabin that stands, if its speeds allow that.
 
         Their median is then the error of the vertical velocity that the IMU has integrated. The
         last speed would not do, for the next ride may just have begun.
@@ -85,7 +94,7 @@ class Lift:
         stamps_ns, in_cabin = zip(*self._heights, strict=True)
         self._heights.popleft()
         if (lag := len(stamps_ns) // 2) < 2:
-            return belief
+            return []
         # Integrated back from now, since updates have moved the state meanwhile.
         state, times = _left(belief).state, (np.array(stamps_ns) - belief.stamp_ns) * 1e-9
         backwards = self._imu.integrate(state, belief.stamp_ns, stamps_ns[0])
@@ -100,14 +109,21 @@ class Lift:
         drift, reach = np.median(speeds), 3 * (by_state @ belief.covariance @ by_state) ** 0.5
         steady += 3 * _acceleration_sigma(belief) * spans[0]
         if np.ptp(speeds) > steady or abs(drift) > reach + tuning.CABIN_STEADY_SPEED:
-            return belief
+            return []
         self._heights.clear()
-        belief = linear_update(belief, by_state, drift, tuning.CABIN_REST_SPEED + np.std(speeds))
-        rise = belief.state.blocks[CABIN].height - self._stop_height
-        if abs(rise) > tuning.SHORTEST_RIDE_M:
-            self._stop_height, rise = self._stop_height + rise, 0.0
-            self.height_variance += belief.covariance[height, height]
-        return linear_update(belief, _row(belief, height, 1.0), rise, 1e-4)
+        rows = [(by_state, drift, tuning.CABIN_REST_SIGMA + np.std(speeds))]
+        if not has_ridden(belief):  # it stands where it was entered
+            rise = belief.state.blocks[CABIN].height
+            rows.append((_row(belief, height, 1.0), rise, tuning.CABIN_REST_SIGMA))
+        return rows
+
+
+def within_cabin(belief: Belief, scan: Scan) -> Scan:
+    """After a ride, what lies beyond the door is not where the filter's pose would put it."""
+    if not has_ridden(belief):
+        return scan
+    near = np.linalg.norm(scan.points, axis=1) < tuning.CABIN_SIZE_M
+    return scan.taken(np.flatnonzero(near)) if near.any() else scan
 
 
 def with_cabin_moved(belief: Belief, seconds: float) -> Belief:
@@ -148,9 +164,19 @@ def _left(belief: Belief) -> Belief:
     return belief.transformed(state, F).without_block(CABIN)
 
 
-def _is_enclosed(points: np.ndarray) -> bool:
-    is_far = np.einsum("ij,ij->i", points, points) > tuning.CABIN_SIZE_M**2
-    return bool(np.count_nonzero(is_far) < tuning.BEYOND_CABIN_SHARE * len(is_far))
+def _is_enclosed(belief: Belief, scans: list[Scan]) -> bool:
+    """Whether the returns are near, and lie all round. A narrow view of a wall is no cabin."""
+    azimuths, state = [], belief.state
+    for scan in scans:
+        points = scan.points[::_SAMPLE_STRIDE]
+        is_far = np.einsum("ij,ij->i", points, points) > tuning.CABIN_SIZE_M**2
+        if np.count_nonzero(is_far) >= tuning.BEYOND_CABIN_SHARE * len(is_far):
+            return False
+        R_level_imu = so3.from_roll_pitch(_up(belief)) @ state.R_world_imu
+        x, y, z = R_level_imu @ state.blocks[scan.lidar].R_imu_lidar @ points.T
+        azimuths.append(np.arctan2(y, x)[np.hypot(x, y) > np.abs(z)])
+    around = np.sort(np.concatenate(azimuths))
+    return bool(len(around) and np.diff(around, append=around[0] + 2 * np.pi).max() < np.pi)
 
 
 def _acceleration_sigma(belief: Belief) -> float:

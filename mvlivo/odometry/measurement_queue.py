@@ -1,7 +1,7 @@
 """Measurements arrive late and in any order across sensors; here they wait for their turn.
 
 The IMU is the clock. The queue gives them out in batches, one for each pose. A pose falls on the
-end of a scan of the first LiDAR that has one, and keeps that beat when none has.
+end of a scan of the first LiDAR that has one, and keeps that period when none has.
 """
 
 import math
@@ -9,17 +9,12 @@ from bisect import bisect_left, insort
 from collections import deque
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from mvlivo.config.schema import Config
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image, ImuSample, Scan, sensor_of
 from mvlivo.odometry import tuning
-from mvlivo.odometry.clocks import Clock, ImuClock, ScanClock, StampGate
-from mvlivo.odometry.esikf import tuning as imu_tuning
-from mvlivo.odometry.esikf.clipping import MEASURED, ClipDetector
 from mvlivo.odometry.esikf.imu import ImuBuffer
-from mvlivo.odometry.shared_topics import ImuSorter, ScanJoiner
+from mvlivo.odometry.timing.streams import ImuStream, ScanStream, Stream
 from mvlivo.odometry.vio.tuning import READOUT_REACH_S
 
 _NS = 10**9
@@ -27,9 +22,7 @@ _IMU_MEMORY_NS = 30 * _NS
 _MOST_WAITING = {Scan: 50, Image: 100}  # of each sensor; they are large
 _FEWEST_POINTS = 20
 _LONGEST_SCAN_S = 2.0
-_FASTEST_TURN = 15.0  # rad/s
 _LARGEST_RATE, _LARGEST_FORCE = 200.0, 2000.0  # rad/s and m/s^2; no IMU measures more
-_NO_GYRO = (1.0, 1.0, 1.0, 0.0, 0.0, 0.0)
 
 
 class Batch(NamedTuple):
@@ -37,49 +30,45 @@ class Batch(NamedTuple):
     measurements: list[Any]  # all up to it but images, in order of time
 
 
-class _Stream:
-    def __init__(
-        self, gate: StampGate, clock: Clock, sorter: ScanJoiner | ImuSorter | None = None
-    ) -> None:
-        self.gate, self.clock, self.sorter = gate, clock, sorter
+class _Lidar:
+    """When a LiDAR's next scan is to be expected."""
+
+    def __init__(self, stream: ScanStream) -> None:
+        self.stream = stream
         self.newest_ns: int | None = None
-        self.end_ns = 0  # of the last scan, on its own clock
         self.latencies: deque[int] = deque([0], maxlen=50)  # by the IMU's clock
-        self.ends: deque[tuple[float, float]] = deque(maxlen=10)  # scans' spans and last times
+
+    @property
+    def period_ns(self) -> int:
+        return self.stream.gate.period_ns
 
     def overdue_ns(self, stamp_ns: int) -> float:
-        """When a measurement with this stamp is no longer worth waiting for."""
+        """When a scan with this stamp is no longer worth waiting for."""
         return stamp_ns + max(self.latencies) + tuning.PATIENCE_S * _NS
+
+    def is_expected(self, now_ns: int) -> bool:
+        newest_ns = self.newest_ns
+        return newest_ns is not None and now_ns <= self.overdue_ns(newest_ns + self.period_ns)
 
 
 class MeasurementQueue:
     def __init__(self, config: Config, journal: Journal) -> None:
         self._config, self._journal, self._inertial = config, journal, config.mode != "lo"
-        walk = (
-            imu_tuning.CLIPPED_RATE_WALK if self._inertial else imu_tuning.LIDAR_ONLY_RATE_WALKS[1]
-        )
-        self.imu = ImuBuffer(walk)
-        self.lead_ns = 0  # how far past a pose the IMU must have come
-        self._clipping = ClipDetector(journal)
-        self._streams = {
-            "imu": _Stream(StampGate("imu", "imu", journal), ImuClock(journal), ImuSorter(journal))
+        self.imu, self._imu_stream = ImuBuffer(), ImuStream(journal)
+        self._lidars = {
+            name: _Lidar(ScanStream(name, lidar, journal)) for name, lidar in config.lidars.items()
         }
-        for name, lidar in config.lidars.items():
-            # Points that carry absolute times owe nothing to their message's stamp.
-            clock = Clock() if lidar.time_origin == "epoch" else ScanClock(name, journal)
-            self._streams[name] = _Stream(
-                StampGate(name, "scan", journal), clock, ScanJoiner(journal)
-            )
-        self._lidars = list(config.lidars)
+        self._streams: dict[str, Stream] = {"imu": self._imu_stream}
+        self._streams |= {name: lidar.stream for name, lidar in self._lidars.items()}
         self._waiting: list[Any] = []  # in order of time
         self._images: deque[Image] = deque()
         self._pose_ns: int | None = None  # of the last batch
         self._first_pose_ns: int | None = None
-        self._pacer = "lidar"
+        self._reference = "lidar"  # whose scans the poses follow
 
     @property
     def period_ns(self) -> int:
-        return self._streams[self._pacer].gate.period_ns or _NS // 10
+        return self._lidars[self._reference].period_ns or _NS // 10
 
     @property
     def clock_went_back(self) -> bool:
@@ -95,35 +84,32 @@ class MeasurementQueue:
             return
         if (sensor := sensor_of(measurement)) not in self._streams:
             cause = "image" if isinstance(measurement, Image) else sensor
-            self._streams[sensor] = _Stream(StampGate(cause, cause, self._journal), Clock())
-        stream = self._streams[sensor]
-        for each in stream.sorter.add(measurement) if stream.sorter else [measurement]:
-            self._enqueue(stream, stream.gate.admit(each), ended=False)
+            self._streams[sensor] = Stream(cause, cause, self._journal)
+        self._enqueue(self._streams[sensor], self._streams[sensor].admit(measurement))
 
     def stop_holding(self) -> None:
-        """The clocks hand on their first messages now, and fit uneven stamps once they can."""
+        """The streams hand on their first messages now, and fit uneven stamps once they can."""
         for stream in self._streams.values():
-            stream.clock.hold_s = 0.0
-            self._enqueue(stream, [], ended=False)
+            stream.stop_holding()
+            self._enqueue(stream, [])
 
     def end(self) -> None:
         """No more is coming, so nothing is held back."""
         for stream in self._streams.values():
-            for each in stream.sorter.flush() if stream.sorter else []:
-                self._enqueue(stream, stream.gate.admit(each), ended=False)
-            self._enqueue(stream, stream.gate.flush(), ended=True)
+            self._enqueue(stream, stream.flush())
+        self.stop_holding()
 
-    def next_batch(self, running: bool, ended: bool) -> Batch | None:
-        """Only a `running` filter gets poses without scans."""
+    def next_batch(self, running: bool, ended: bool, lead_ns: int = 0) -> Batch | None:
+        """Only a `running` filter gets poses without scans. The IMU must be `lead_ns` past one."""
         stamps, reach_ns = self.imu.stamps_ns, tuning.IMU_REACH_S * _NS
         while stamps and (found := self._next_pose(running, ended)) is not None:
-            pose_ns, pacer = found
-            if not ended and (stamps[-1] < pose_ns + self.lead_ns or self._awaits_others(pose_ns)):
+            pose_ns, reference = found
+            if not ended and (stamps[-1] < pose_ns + lead_ns or self._awaits_others(pose_ns)):
                 return None
             count = bisect_left(self._waiting, pose_ns + 1, key=_stamp)
             due, self._waiting = self._waiting[:count], self._waiting[count:]
             if stamps[0] - reach_ns <= pose_ns <= stamps[-1] + reach_ns:
-                self._pose_ns, self._pacer = pose_ns, pacer
+                self._pose_ns, self._reference = pose_ns, reference
                 self._note_silence(pose_ns)
                 return Batch(pose_ns, due)
             for measurement in due:
@@ -157,63 +143,55 @@ class MeasurementQueue:
         return self._images[gaps.index(gap)] if before_midway and covered else None
 
     def _next_pose(self, running: bool, ended: bool) -> tuple[int, str] | None:
-        """Its stamp and the LiDAR that sets the beat, or None if that cannot be known yet."""
+        """Its stamp and its reference LiDAR, or None if that cannot be known yet."""
         last_ns, now_ns, later = self._pose_ns, self.imu.stamps_ns[-1], []
         if not self._waiting and now_ns < (last_ns or 0) + tuning.PATIENCE_S * _NS:
             return None
-        for lidar in self._lidars:
-            stream = self._streams[lidar]
-            # When the beat passes to another LiDAR, two poses must not all but coincide.
+        for name, lidar in self._lidars.items():
+            # When another LiDAR becomes the reference, two poses must not all but coincide.
             after_ns = -math.inf if last_ns is None else last_ns
-            after_ns += 0 if lidar == self._pacer or last_ns is None else self.period_ns // 10
-            own = (m.stamp_ns for m in self._waiting if sensor_of(m) == lidar)
+            after_ns += 0 if name == self._reference or last_ns is None else self.period_ns // 10
+            own = (m.stamp_ns for m in self._waiting if sensor_of(m) == name)
             stamp_ns = next((stamp for stamp in own if stamp > after_ns), None)
             if stamp_ns is None:
-                if not ended and self._is_expected(stream, now_ns):
+                if not ended and lidar.is_expected(now_ns):
                     return None
-            elif last_ns is None or stamp_ns - last_ns <= 1.5 * stream.gate.period_ns:
-                return stamp_ns, lidar
+            elif last_ns is None or stamp_ns - last_ns <= 1.5 * lidar.period_ns:
+                return stamp_ns, name
             else:
-                later.append((stamp_ns, lidar))
+                later.append((stamp_ns, name))
         coming = min(later, default=None)
         if last_ns is None or not running or not self._inertial:
             return coming
-        beat_ns = self.imu.resumed_at(last_ns + self.period_ns, round(tuning.PAUSE_S * _NS))
+        due_ns = self.imu.resumed_at(last_ns + self.period_ns, round(tuning.PAUSE_S * _NS))
         if coming is not None:
-            return coming if coming[0] - beat_ns < self.period_ns // 2 else (beat_ns, self._pacer)
+            return coming if coming[0] - due_ns < self.period_ns // 2 else (due_ns, self._reference)
         return (
-            (beat_ns, self._pacer)
-            if now_ns > self._streams[self._pacer].overdue_ns(beat_ns)
+            (due_ns, self._reference)
+            if now_ns > self._lidars[self._reference].overdue_ns(due_ns)
             else None
-        )
-
-    def _is_expected(self, stream: _Stream, now_ns: int) -> bool:
-        newest_ns = stream.newest_ns
-        return newest_ns is not None and now_ns <= stream.overdue_ns(
-            newest_ns + stream.gate.period_ns
         )
 
     def _awaits_others(self, pose_ns: int) -> bool:
         """Whether a LiDAR should have a scan before this pose that has not come yet."""
         return any(
-            self._is_expected(stream, self.imu.stamps_ns[-1])
-            and (stream.newest_ns or 0) + stream.gate.period_ns <= pose_ns - self.period_ns // 100
-            for stream in map(self._streams.__getitem__, self._lidars)
+            lidar.is_expected(self.imu.stamps_ns[-1])
+            and (lidar.newest_ns or 0) + lidar.period_ns <= pose_ns - self.period_ns // 100
+            for lidar in self._lidars.values()
         )
 
-    def _enqueue(self, stream: _Stream, admitted: list[Any], ended: bool) -> None:
+    def _enqueue(self, stream: Stream, admitted: list[Any]) -> None:
         for measurement in admitted:
             if isinstance(measurement, Scan):
-                self._note_scan(stream, measurement)
-        for measurement in stream.clock.restamp(admitted, ended):
+                self._note_scan(measurement)
+        for measurement in stream.timed(admitted):
             if isinstance(measurement, ImuSample):
                 self._append_imu(measurement)
-            elif isinstance(measurement, Image):
-                self._append_image(measurement)
-            elif isinstance(measurement, Scan):
-                self._append(self._at_its_end(stream, measurement))
-            else:
-                self._append(measurement)
+                continue
+            # The IMU is the clock, so the error of its times counts as that of the others'.
+            sigma = math.hypot(measurement.time_sigma, self._imu_stream.clock.sigma)
+            append = self._append_image if isinstance(measurement, Image) else self._append
+            append(measurement._replace(time_sigma=sigma))
 
     def _append_imu(self, sample: ImuSample) -> None:
         stamps, reading = self.imu.stamps_ns, sample.gyro.tolist() + sample.accel.tolist()
@@ -221,7 +199,7 @@ class MeasurementQueue:
             self._note_gap("IMU", sample.stamp_ns, stamps[-1], tuning.IMU_GAP_S)
             if stamps[0] < sample.stamp_ns - _IMU_MEMORY_NS - _NS:
                 self.imu.forget_before(sample.stamp_ns - _IMU_MEMORY_NS)
-        self.imu.append(sample.stamp_ns, reading, self._clipping.clipped(reading))
+        self.imu.append(sample.stamp_ns, reading)
 
     def _append_image(self, image: Image) -> None:
         while self._images and self._images[-1].stamp_ns >= image.stamp_ns:
@@ -236,7 +214,7 @@ class MeasurementQueue:
         is_passed = stamps and 0 <= stamps[-1] - stamp_ns < latest_ns
         if not (self._inertial or is_passed) and isinstance(measurement, Scan):
             # The motion model is the clock: an IMU that measures no turn and no acceleration.
-            self.imu.append(stamp_ns, MEASURED, _NO_GYRO)
+            self.imu.append(stamp_ns, (0.0,) * 6)
             self.imu.forget_before(stamp_ns - _IMU_MEMORY_NS)
         if self._pose_ns is not None and self._pose_ns - stamp_ns > latest_ns:
             self._journal.drop(
@@ -253,36 +231,17 @@ class MeasurementQueue:
             self._drop_uncovered(gone)
         insort(self._waiting, measurement, key=_stamp)
 
-    def _note_scan(self, stream: _Stream, scan: Scan) -> None:
-        end_ns = self._on_imu_clock(scan, float(scan.times[-1]))
-        if stream.newest_ns is not None:
+    def _note_scan(self, scan: Scan) -> None:
+        lidar = self._lidars[scan.lidar]
+        end_ns = lidar.stream.on_imu_clock(scan, float(scan.times[-1]))
+        if lidar.newest_ns is not None:
             name = "LiDAR" if scan.lidar == "lidar" else scan.lidar
-            self._note_gap(name, end_ns, stream.newest_ns, tuning.LIDAR_GAP_S)
-        stream.newest_ns = end_ns
-        # At first, the IMU's clock still holds its samples.
-        now_ns = (
-            self.imu.stamps_ns[-1] if self.imu.stamps_ns else self._streams["imu"].gate.latest_ns
-        )
+            self._note_gap(name, end_ns, lidar.newest_ns, tuning.LIDAR_GAP_S)
+        lidar.newest_ns = end_ns
+        # At first, the IMU's stream still holds its samples.
+        now_ns = self.imu.stamps_ns[-1] if self.imu.stamps_ns else self._imu_stream.gate.latest_ns
         if now_ns is not None:
-            stream.latencies.append(max(now_ns - end_ns, 0))
-
-    def _at_its_end(self, stream: _Stream, scan: Scan) -> Scan:
-        """Stamped at its last return, or where that would be had it not been looking at the sky."""
-        first, end = float(scan.times[0]), float(scan.times[-1])
-        # Some drivers repeat a part of each revolution in the next, and that part would show rest.
-        repeated = (stream.end_ns - scan.stamp_ns) / _NS - first
-        stream.end_ns = scan.stamp_ns + round(end * _NS)
-        if tuning.OVERLAPS[0] * (end - first) < repeated < tuning.OVERLAPS[1] * (end - first):
-            scan = scan.taken(np.flatnonzero(scan.times > (first := first + repeated)))
-        stream.ends.append((end - first, end))
-        full_span, full_end = max(stream.ends)
-        if end - first < 0.9 * full_span and end < full_end < first + 1.1 * full_span:
-            stream.ends.append((full_span, end := full_end))
-        return scan._replace(stamp_ns=self._on_imu_clock(scan, end), times=scan.times - end)
-
-    def _on_imu_clock(self, scan: Scan, seconds: float) -> int:
-        offset_s = getattr(self._config, scan.lidar).time_offset_s
-        return scan.stamp_ns + round(seconds * _NS) + round(offset_s * _NS)
+            lidar.latencies.append(max(now_ns - end_ns, 0))
 
     def _is_usable(self, measurement: ImuSample | Scan) -> bool:
         journal = self._journal
@@ -312,17 +271,12 @@ class MeasurementQueue:
                 f"Dropped an IMU sample that reads {rate:.3g} rad/s and {force:.3g} m/s^2.",
             )
             return False
-        if rate > _FASTEST_TURN:
-            journal.warn(
-                "gyro_unit",
-                f"The gyro reads {rate:.0f} rad/s. If it is in deg/s, set imu.gyro_unit to deg/s.",
-            )
         return True
 
     def _note_silence(self, pose_ns: int) -> None:
         first_ns = self._first_pose_ns = self._first_pose_ns or pose_ns
         for name in self._lidars:
-            newest_ns = self._streams[name].newest_ns
+            newest_ns = self._lidars[name].newest_ns
             since_ns = first_ns if newest_ns is None else newest_ns
             if pose_ns - since_ns > tuning.LIDAR_SILENCE_S * _NS and not (
                 newest_ns is None and getattr(self._config, name).optional

@@ -1,13 +1,11 @@
-"""What each mode asks of a configuration, and the motion model of the one without an IMU."""
+"""What each mode asks of a configuration."""
 
 import numpy as np
 
 from mvlivo.config.schema import Config
 from mvlivo.errors import ConfigError
-from mvlivo.geometry import se3, so3
+from mvlivo.geometry import se3
 from mvlivo.odometry.esikf import tuning
-from mvlivo.odometry.esikf.imu import ImuBuffer
-from mvlivo.odometry.esikf.state import Belief
 
 
 def for_mode(config: Config) -> Config:
@@ -38,23 +36,3 @@ def for_mode(config: Config) -> Config:
             "imu.accel_bias_walk": 0.0,
         }
     )
-
-
-class MotionModel:
-    """Lets the rate of turn walk as much as it has lately, from pose to pose.
-
-    A hand needs much freedom within a scan. On a vehicle, the LiDAR's distortions would fill it.
-    """
-
-    def __init__(self, imu: ImuBuffer) -> None:
-        self._imu, self._rate = imu, np.zeros(3)
-
-    def follow(self, before: Belief, after: Belief) -> None:
-        if (seconds := (after.stamp_ns - before.stamp_ns) * 1e-9) > 0:
-            rate = so3.log(before.state.R_world_imu.T @ after.state.R_world_imu) / seconds
-            walk = tuning.RATE_WALK_MARGIN * np.linalg.norm(rate - self._rate) / seconds**0.5
-            walk = max(walk, tuning.RATE_WALK_FADE * self._imu.rate_walk)
-            self._imu.rate_walk, self._rate = (
-                float(np.clip(walk, *tuning.LIDAR_ONLY_RATE_WALKS)),
-                rate,
-            )

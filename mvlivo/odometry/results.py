@@ -5,10 +5,12 @@ import numpy as np
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.camera import scaled_intrinsics
 from mvlivo.measurements import CameraCalibration, LidarCalibration, Trajectory
-from mvlivo.odometry.esikf.held_states import likely_errors
+from mvlivo.odometry.calibration import Calibrator
+from mvlivo.odometry.esikf.consider import likely_errors
 from mvlivo.odometry.lio import calibration as mounting
 from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.odometry.vio import calibration
+from mvlivo.odometry.wheels import WHEEL, WheelState
 
 
 def levelling(sequencer: Sequencer) -> np.ndarray:
@@ -23,6 +25,20 @@ def trajectory(sequencer: Sequencer) -> Trajectory:
     return Trajectory(np.array(list(sequencer.poses), np.int64), levelling(sequencer) @ poses)
 
 
+def calibrator(sequencer: Sequencer) -> Calibrator:
+    return sequencer.estimator.calibrator
+
+
+def wheel_scale(sequencer: Sequencer) -> float:
+    return float(sequencer.estimator.belief.state.blocks.get(WHEEL, WheelState()).scale)
+
+
+def calibration_covariance(sequencer: Sequencer, sensor: str) -> np.ndarray:
+    """Of a sensor's block as it stands, so a likely error that is not corrected counts too."""
+    mean, covariance = likely_errors(sequencer.estimator.belief, sensor)
+    return covariance + np.outer(mean, mean)
+
+
 def camera_calibration(sequencer: Sequencer) -> CameraCalibration | None:
     """For the images as they came, however they were scaled down. None if none was used."""
     belief = sequencer.estimator.belief
@@ -32,7 +48,7 @@ def camera_calibration(sequencer: Sequencer) -> CameraCalibration | None:
         calibration.camera_state(belief.state),
         sequencer.estimator.camera.images.factor,
     )
-    sigmas = calibration.standard_deviations(belief)
+    sigmas = _deviations(sequencer, "camera")
     return CameraCalibration(
         camera.T_imu_camera,
         scaled_intrinsics(camera.K, factor),
@@ -52,7 +68,7 @@ def lidar_calibrations(sequencer: Sequencer) -> dict[str, LidarCalibration]:
     for name, config in sequencer.config.lidars.items():
         lidar, sigmas = (
             belief.state.blocks[name],
-            likely_errors(belief)[1][belief.state.columns(name)],
+            _deviations(sequencer, name),
         )
         found[name] = LidarCalibration(
             lidar.T_imu_lidar,
@@ -72,14 +88,17 @@ def calibration_document(sequencer: Sequencer) -> dict[str, object]:
     if (camera := camera_calibration(sequencer)) is not None:
         document = camera._asdict() | {
             "readout_time": calibration.camera_state(belief.state).readout_time,
-            "readout_time_deviation": calibration.standard_deviations(belief)[
-                calibration.READOUT_TIME
-            ],
+            "readout_time_deviation": _deviations(sequencer, "camera")[calibration.READOUT_TIME],
         }
     if document or any(
-        mounting.is_notable(lidar.correction(belief)) for lidar in sequencer.estimator.lidars
+        mounting.is_notable(belief.state.blocks[name].minus(lidar.given))
+        for name, lidar in sequencer.estimator.lidars.items()
     ):
         document["lidars"] = {
             name: each._asdict() for name, each in lidar_calibrations(sequencer).items()
         }
     return document
+
+
+def _deviations(sequencer: Sequencer, sensor: str) -> np.ndarray:
+    return np.sqrt(np.abs(calibration_covariance(sequencer, sensor).diagonal()))

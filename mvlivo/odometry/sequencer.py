@@ -1,58 +1,74 @@
 """Measurements in, estimates out: the queue, the start-up, and a restart after divergence."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
-from itertools import takewhile
 
 import numpy as np
 
 from mvlivo.config.schema import Config
 from mvlivo.journal import Journal
 from mvlivo.measurements import Estimate, GnssFix, Image, ImuSample, Mask, Measurement, Scan
-from mvlivo.odometry import accelerometer, lift, startup, tuning
+from mvlivo.odometry import lift, startup, tuning
 from mvlivo.odometry.esikf.state import Belief
 from mvlivo.odometry.estimator import Estimator
 from mvlivo.odometry.frames import OdometryFrame
 from mvlivo.odometry.lio.deskew import usable_returns
 from mvlivo.odometry.measurement_queue import Batch, MeasurementQueue
 from mvlivo.odometry.modes import for_mode
-from mvlivo.odometry.vio.colour_map import ColourMap
+from mvlivo.odometry.status import OdometryStatus
 
 _CAMERA_SILENCE_NS = 2 * 10**9
 
 
-PoseListener = Callable[[Estimate, Estimator], None]  # called as each pose is made
+PoseListener = Callable[[Estimate, OdometryStatus], None]  # called as each pose is made
 
 
 class Sequencer:
     def __init__(
-        self, config: Config, journal: Journal, spill: Callable[[np.ndarray], None]
+        self,
+        config: Config,
+        journal: Journal,
+        uses_all_images: bool = False,
+        distrusted: Collection[tuple[str, str]] = (),
     ) -> None:
+        """The last two are for runs that measure the calibration; see `Calibrator`."""
         self.config, self.journal = for_mode(config), journal
         self.queue = MeasurementQueue(self.config, journal)
-        self.colour_map = ColourMap(config.map.point_spacing_m, spill)
-        self.estimator = Estimator(self.config, self.queue.imu, self.colour_map, journal)
+        self.estimator = Estimator(
+            self.config, self.queue.imu, journal, uses_all_images, distrusted
+        )
+        self.plane_map = self.estimator.plane_map
         self.poses: dict[int, np.ndarray] = {}  # the best T_world_imu for each estimate's stamp
         self.listeners: list[Callable[[OdometryFrame], None]] = []
         self.pose_listeners: list[PoseListener] = []
+        self.end_listeners: list[Callable[[], None]] = []
         self._window: list[Batch] = []  # what a start-up would use
         self._predicted: Belief | None = None
         self._last_image_ns, self._image_done = 0, False
         self._rest = startup.RestProbe(self.config, self.estimator.belief.state)
-        self.is_accelerometer_confirmed = False
-        self._accelerometer_tested_ns: int | None = None
 
     @property
     def running(self) -> bool:
         return self.estimator.restarts >= 0
 
     @property
-    def restarts(self) -> int:
-        return max(self.estimator.restarts, 0)
+    def status(self) -> OdometryStatus:
+        estimator, camera = self.estimator, self.estimator.camera
+        return OdometryStatus(
+            self.running,
+            estimator.monitor.lost,
+            max(estimator.restarts, 0),
+            {name: t.status for name, t in estimator.tests.items()},
+            estimator.degeneracy.size > 0 and self.plane_map.scans > 1,
+            camera.images_used,
+            camera.images_fitted,
+            camera.last_frame,
+            estimator.last_returns,
+        )
 
-    @property
-    def images_used(self) -> int:
-        return self.estimator.camera.images_used
+    def wants_image(self, stamp_ns: int, earlier_ns: int) -> bool:
+        """A guess, for decoding ahead, at whether an image that follows another will be used."""
+        return self.estimator.camera.wants(stamp_ns, earlier_ns)
 
     def add(self, measurement: Measurement) -> list[Estimate]:
         """The estimates that this measurement completes, one for each scan period."""
@@ -89,10 +105,9 @@ class Sequencer:
             estimates += self._start()
         if self.running:
             self._use_image(self.estimator.belief.stamp_ns + 10**9)
-            self._test_accelerometer()
-        for updater in self.estimator.updaters.values():
-            updater.finish(self.estimator.belief)
         self._hand_on()
+        for listener in self.end_listeners:
+            listener()
         return estimates
 
     def work_ahead(self) -> None:
@@ -119,9 +134,15 @@ class Sequencer:
         self._predicted = self.estimator.prior(belief, stamp_ns).belief
         return self.estimator.monitor.reported(self.estimator.estimate(self._predicted))
 
+    @property
+    def _lead_ns(self) -> int:
+        """How far past a pose the IMU must have come, since scans may end later than they say."""
+        blocks = self.estimator.belief.state.blocks
+        return round(1e9 * max(0, *(blocks[name].delay for name in self.config.lidars)))
+
     def _advance(self, ended: bool) -> list[Estimate]:
         estimates = []
-        while (batch := self.queue.next_batch(self.running, ended)) is not None:
+        while (batch := self.queue.next_batch(self.running, ended, self._lead_ns)) is not None:
             if self.running:
                 estimates.append(self._step(batch))
             if self.running and not self.estimator.monitor.fault:
@@ -145,45 +166,16 @@ class Sequencer:
             self._use_image(batch.stamp_ns)
         self._hand_on()
         estimate = self.estimator.step(batch)
-        blocks = self.estimator.belief.state.blocks
-        self.queue.lead_ns = max(
-            0, *(round(1e9 * blocks[name].delay) for name in self.config.lidars)
-        )
         self.poses[batch.stamp_ns] = estimate.T_world_imu.copy()
         self._image_done, self._predicted = False, None
         for listener in self.pose_listeners:
-            listener(estimate, self.estimator)
-        tested_ns = self._accelerometer_tested_ns = self._accelerometer_tested_ns or batch.stamp_ns
-        if batch.stamp_ns - tested_ns > tuning.ACCEL_TEST_EVERY_S * 1e9:
-            self._test_accelerometer()
+            listener(estimate, self.status)
         return estimate
-
-    def _test_accelerometer(self) -> None:
-        now_ns = self._accelerometer_tested_ns = self.estimator.belief.stamp_ns
-        is_settled = self.is_accelerometer_confirmed or self.journal.text("accelerometer")
-        if self.config.mode == "lo" or is_settled:
-            return
-        first_ns = now_ns - round(tuning.ACCEL_TEST_S * 1e9)
-        stamps_ns = sorted(
-            takewhile(lambda stamp: first_ns < stamp <= now_ns, reversed(self.poses))
-        )
-        times, (imu_times, forces) = (
-            (np.array(stamps_ns) - first_ns) * 1e-9,
-            self.queue.imu.forces_since(first_ns),
-        )
-        poses = np.array([self.poses[stamp] for stamp in stamps_ns])
-        if (found := accelerometer.accelerations(times, poses, imu_times, forces)) is not None:
-            ways = accelerometer.readings(found)
-            if (better := accelerometer.better_reading(ways)) is not None:
-                self.journal.warn("accelerometer", accelerometer.complaint(better, self.config.imu))
-            self.is_accelerometer_confirmed = not better and accelerometer.is_confirmed(ways)
 
     def _hand_on(self) -> None:
         if (frame := self.estimator.take_frame()) is not None:
             for listener in self.listeners:
                 listener(frame)
-            with self.journal.stage("point_map"):
-                self.colour_map.make_room()
 
     def _start(self) -> list[Estimate]:
         """Start from the window's scans. On a restart, their estimates have already gone out."""
@@ -204,7 +196,9 @@ class Sequencer:
                 self._window = batches[len(batches) // 2 :]
                 return []
         if is_restart:
-            belief = startup.moved_to(belief, self.poses[batches[0].stamp_ns], level=True)
+            belief = startup.moved_to(
+                belief, self.poses[batches[0].stamp_ns], level=self.config.mode != "lo"
+            )
             self.journal.warn(
                 "diverged",
                 f"The estimate diverged at {start_ns / 1e9:.3f} s ({estimator.monitor.fault}) and "

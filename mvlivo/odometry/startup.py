@@ -44,17 +44,17 @@ def initial_belief(
     if inertial:
         motion = imu.integrate(state, start_ns, max(scans[-1].stamp_ns, start_ns + 1))
         state = State(so3.from_roll_pitch(motion.velocities[-1]), blocks=state.blocks)
-    covariance, fault = _covariance(state, *tuning.START_UP_PASSES[0]), ""
+    covariance, fault = _covariance(state, inertial, *tuning.START_UP_PASSES[0]), ""
     if len(scans) > 2:
         state = replace(state, velocity=search_velocity(scans, imu, state, config))
         for sigmas in tuning.START_UP_PASSES:
-            guess = Belief(start_ns, state, _covariance(state, *sigmas))
+            guess = Belief(start_ns, state, _covariance(state, inertial, *sigmas))
             path = _follow(scans if inertial else scans[:2], imu, guess, config)
             beliefs = [found.belief for found in path]
             state, fault = _fit_start(beliefs, imu) if inertial else (_first_step(beliefs), "")
         if path[-1].matched_share < tuning.LEAST_START_FIT:
             fault = f"only {path[-1].matched_share:.0%} of the points fit the first scans' map"
-        covariance = _settled_covariance(state, path[-1])
+        covariance = _settled_covariance(state, inertial, path[-1])
     return Belief(start_ns, state, covariance), fault
 
 
@@ -106,12 +106,12 @@ def _resting_belief(
         or search_velocity(scans, imu, state, config).any()
     ):
         return None
-    guess = Belief(start_ns, state, _covariance(state, *tuning.START_UP_PASSES[0]))
+    guess = Belief(start_ns, state, _covariance(state, True, *tuning.START_UP_PASSES[0]))
     last = _follow(scans, imu, guess, config)[-1]
     speed = np.linalg.norm(last.belief.state.velocity)
     if speed > tuning.REST_SPEED or last.matched_share < tuning.LEAST_START_FIT:
         return None
-    return Belief(start_ns, state, _settled_covariance(state, last))
+    return Belief(start_ns, state, _settled_covariance(state, True, last))
 
 
 def restart_covariance() -> np.ndarray:
@@ -122,7 +122,7 @@ def moved_to(belief: Belief, T_world_imu: np.ndarray, level: bool) -> Belief:
     """A fresh start, carried to a known pose. If it stays `level`, it turns about the vertical."""
     state = belief.state
     turn = T_world_imu[:3, :3] @ state.R_world_imu.T
-    if level and state.gravity.any():  # without an IMU, nothing tells the vertical
+    if level:
         turn = so3.exp(
             np.array([0, 0, np.arctan2(turn[1, 0] - turn[0, 1], turn[0, 0] + turn[1, 1])])
         )
@@ -191,19 +191,22 @@ def _first_step(pair: list[Belief]) -> State:
     return replace(first, velocity=velocity, unmeasured_rate=rate)
 
 
-def _settled_covariance(state: State, last: Registration) -> np.ndarray:
+def _settled_covariance(state: State, has_imu: bool, last: Registration) -> np.ndarray:
     """Along a direction that the LiDAR cannot see, the first uncertainty remains."""
-    first, weak = _covariance(state, *tuning.START_UP_PASSES[0]), last.degeneracy.translations
+    first = _covariance(state, has_imu, *tuning.START_UP_PASSES[0])
+    weak = last.degeneracy.translations
     unseen = np.zeros_like(first)
     for block in (layout.VELOCITY, layout.GRAVITY):
         unseen[block, block] = weak.T @ weak
-    return _covariance(state, *tuning.SETTLED_SIGMAS) + unseen @ first @ unseen
+    return _covariance(state, has_imu, *tuning.SETTLED_SIGMAS) + unseen @ first @ unseen
 
 
-def _covariance(state: State, velocity_sigma: float, gravity_sigma: float) -> np.ndarray:
+def _covariance(
+    state: State, has_imu: bool, velocity_sigma: float, gravity_sigma: float
+) -> np.ndarray:
     sigmas = np.zeros(state.dimension)  # the first pose defines the world, so it is certain
     sigmas[layout.VELOCITY], sigmas[layout.UNMEASURED_RATE] = velocity_sigma, tuning.RATE_SIGMA
-    if state.gravity.any():
+    if has_imu:
         sigmas[layout.GYRO_BIAS], sigmas[layout.ACCEL_BIAS] = (
             tuning.GYRO_BIAS_SIGMA,
             tuning.ACCEL_BIAS_SIGMA,

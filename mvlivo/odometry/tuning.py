@@ -1,42 +1,8 @@
-"""The constants of timing, start-up and health. Each sensor's folder has its own."""
-
-# --- Stamps
-# A step of more than this many periods waits for the next stamp to confirm it.
-SUSPECT_STEP_PERIODS = 1.5
-# A stream that goes back by more than this, for this many messages in a row, has started over.
-JUMP_S, MESSAGES_TO_BELIEVE_A_JUMP = 1.0, 3
-# A clock is first fitted to this much of its stream. The start-up waits longer anyway.
-FIRST_FIT_S = 0.8
-# The IMU's period is fitted to this many samples, and its phase to this many seconds of them.
-# The phase's span is short, so that a lost sample is soon forgotten.
-IMU_FIT_SAMPLES, IMU_PHASE_S = 2000, 0.5
-# A LiDAR's clock is fitted to this many scans: a motor holds its speed for about that long.
-SCAN_FIT_STAMPS = 60
-# Less jitter than this may be the motor's own, or the length of a packet.
-LEAST_SCAN_JITTER_S = 1e-3
-# A scan's stamp is wild beyond this many standard deviations, and this share of the period.
-WILD_SIGMAS, WILD_SHARE = 4.0, 0.05
-
-# Scans on one topic whose stamps differ by less than this share of their span, or than this many
-# seconds, come from different LiDARs.
-TWIN_SHARE, TWIN_S = 0.1, 1e-3
-
-# --- Tests of the IMU
-# Two IMUs share a topic if neighbouring samples differ this many times more than every second
-# one does, in this many stretches of so many samples in a row.
-MIXED_RATIO, MIXED_STRETCHES, MIXED_SAMPLES = 5.0, 3, 100
-# The accelerometer is compared with this many seconds of the path, this often, until it passes.
-ACCEL_TEST_S, ACCEL_TEST_EVERY_S = 10.0, 4.0
-# Accelerations are taken over this span to either side, which averages the poses' noise.
-ACCELERATION_SPAN_S = 0.4
-# It is misread if it misses them by this much, in m/s^2, and another reading by this share of that.
-LEAST_ACCEL_MISFIT, BETTER_READING_SHARE = 0.15, 0.4
+"""The constants of the queue, the start-up, calibration and health. Each folder has its own."""
 
 # --- The queue
 # How much later than usual a scan may come before the poses go on without it.
 PATIENCE_S = 0.2
-# A scan that overlaps the last one by between these shares of its span loses that part.
-OVERLAPS = 0.2, 0.8
 # A scan that the filter has passed by more than this is dropped: the IMU reaches no farther.
 LATEST_SCAN_S = 1.0
 # How far past its ends the IMU's stream may be held.
@@ -96,44 +62,55 @@ CABIN_SPEED_WALK, IN_CABIN_SPEED = 0.5, 0.2
 CABIN_STEADY_SPEED, CABIN_STOP_S = 0.03, 3.0
 # It also stands once its door is open. This long is then taken to measure the IMU's drift.
 OPEN_CABIN_STOP_S = 1.0
-# The standard deviation of its speed then, in m/s.
-CABIN_REST_SPEED = 0.003
+# The standard deviation of its speed and its height then, in m/s and m.
+CABIN_REST_SIGMA = 0.003
 # A smaller change of height between two stops is the IMU's drift.
 SHORTEST_RIDE_M = 0.1
 
 # --- Wheels
 # How far off the wheels' size may be, and how it changes in the root of a second with wear, load
-# and ground. A scale that ends farther from 1 than the third figure gets a warning.
-WHEEL_SCALE_SIGMA, WHEEL_SCALE_WALK, FAR_WHEEL_SCALE = 0.05, 1e-4, 0.1
+# and ground.
+WHEEL_SCALE_SIGMA, WHEEL_SCALE_WALK = 0.05, 1e-4
 # The error of a scan period's mean velocity, beyond the samples' scatter: forward, sideways and
 # upward, in m/s and as shares of the speed. A base sways, and may be mounted a little askew.
 WHEEL_SIGMAS, WHEEL_SIGMA_SHARES = (0.005, 0.05, 0.05), (0.01, 0.05, 0.05)
-# How far off the wheels' stamps may be.
-WHEEL_TIMING_S = 0.02
+# How far off the wheels' stamps may be, and how old a sample may be when it is used.
+WHEEL_TIMING_S, WHEEL_REACH_S = 0.02, 0.3
 # Below this speed and rate of turn the wheels stand, and the base is as still as the third figure.
 STANDING_SPEED, STANDING_RATE, STANDING_SIGMA = 1e-3, 1e-3, 0.003
-# A wheel slips beyond this many standard deviations, and is not believed for this long after.
-SLIP_SIGMAS, SLIP_S = 3.5, 0.3
-# The wheels are set aside with a warning when they have not fitted for this long.
-WHEEL_MISFIT_S = 5.0
+
+# --- Calibration
+# The evidence is kept in up to this many stretches, which start at this length and then grow.
+MOST_STRETCHES, SHORTEST_STRETCH_S = 16, 0.3
+# It is reviewed three times in each stretch, and at least this often.
+LONGEST_REVIEW_S = 1.0
+# A direction is observable once its sigma has fallen to this share of the prior one.
+OBSERVABLE_SHARE = 0.3
+# A parameter is contradicted at the first number of sigmas, and stays so down to the second.
+CONTRADICTION_SIGMAS = 5.0, 3.0
+# Smaller steps than this share of a parameter's resolution are not made. After one beyond the
+# second figure, the next review follows at once.
+LEAST_STEP, SETTLED_STEP = 0.5, 5.0
+# The share of a correction by which the evidence from before it may be wrong.
+LINEARISATION_ERROR = 0.1
 
 # --- Health
-# The pose is lost when no sensor has corrected it for this long.
-UNAIDED_S = 0.35
+# The pose is lost if most of this many scans contradict the IMU below this rate of turn in rad/s,
+IMU_HISTORY_SCANS, VIOLENT_RATE = 15, 2.0
+# or once a LiDAR's extrinsic has been corrected by this many rad.
+WORST_EXTRINSIC = 0.17
 # It is also lost while its standard deviation against the map grows by this much in this time.
 # The error in that time may then pass half a metre.
 LOST_SIGMA_M, LOST_SPAN_S = 0.2, 10.0
 # The filter has run away beyond this speed or its standard deviation, in m/s, or when the IMU
 # alone has changed the velocity by more than this step (m/s) and this much a second (m/s^2).
 TOP_SPEED, WORST_VELOCITY_SIGMA, PLAUSIBLE_SPEED_CHANGE = 100.0, 5.0, (3.0, 10.0)
-# More is believed if a scan agrees with the IMU, and this share of its points fit the map.
-CONFIRMING_SHARE = 0.5
 # The pose then goes on at its last credible velocity for this long, and gets uncertain by this
 # many m/s and rad/s.
 LONGEST_COAST_S, COAST_SIGMAS = 2.0, (3.0, 1.0)
 # The map takes on the pose's whole error once in this many of the returns' mean ranges of travel,
-# or in this many rad of turning. It takes on more where a scan's innovation exceeds the third.
-DRIFT_RANGES, DRIFT_ANGLE, DRIFT_INNOVATION = 2.0, 10.0, 2.5
+# or in this many rad of turning.
+DRIFT_RANGES, DRIFT_ANGLE = 2.0, 10.0
 # Beyond this drift, as a standard deviation, planes that were last seen long ago are forgotten.
 FORGETTING_M = 0.25
 # The scale error of travel that only the camera measures.

@@ -6,14 +6,14 @@ import numpy as np
 
 from mvlivo.config.schema import Config
 from mvlivo.geometry import se3, so3
-from mvlivo.journal import Journal
 from mvlivo.measurements import WheelSample
 from mvlivo.odometry import tuning
+from mvlivo.odometry.esikf.degeneracy import Degeneracy
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import Prior
 from mvlivo.odometry.esikf.state import GYRO_BIAS, ROTATION, VELOCITY, Belief, Block
 from mvlivo.odometry.esikf.update import linear_update
-from mvlivo.odometry.esikf.updater import Health
+from mvlivo.odometry.esikf.updater import Context, Update
 
 WHEEL = "wheel"
 
@@ -24,42 +24,33 @@ class WheelState(Block):
 
 
 class WheelUpdater:
-    def __init__(self, config: Config, imu: ImuBuffer, journal: Journal) -> None:
-        self.health = Health("wheel odometry", journal)
-        self.is_needed = True  # the LiDARs leave some motion open; or else only the scale learns
-        self._config, self._imu, self._journal = config, imu, journal
+    title = "wheel odometry"
+    possible_causes = "wheels that slip, or a wrong sign, unit or wheel.T_imu_base"
+
+    def __init__(self, config: Config, imu: ImuBuffer) -> None:
+        self._config, self._imu = config, imu
         self._T_imu_base = se3.from_values(config.wheel.T_imu_base or np.eye(4))
-        self._last_ns = self._slipped_ns = self._fitted_ns = 0
+        self._last_ns = 0
+
+    def update(self, prior: Prior, samples: list[WheelSample], context: Context) -> Update:
+        belief, now_ns = self._with_scale(prior.belief), prior.belief.stamp_ns
+        samples = [each for each in samples if now_ns - each.stamp_ns < tuning.WHEEL_REACH_S * 1e9]
+        if not samples:
+            return Update(belief)
+        by_state, residuals, variances = self._residuals(belief, samples)
+        if not context.degeneracy.size:  # the wheels could only spoil the pose, so learn the scale
+            by_scale, column = np.zeros(by_state.shape), belief.state.columns(WHEEL)
+            by_scale[:, column], by_state[:, column] = by_state[:, column], 0
+            variances += np.einsum("ij,jk,ik->i", by_state, belief.covariance, by_state)
+            by_state, residuals, variances = by_scale[:1], residuals[:1], variances[:1]
+        found = linear_update(belief, by_state, residuals, np.sqrt(variances), context.noise_scale)
+        return Update(found.belief, found.innovation, Degeneracy(rotations=np.eye(3)))
+
+    def conclude(self, prior: Belief, update: Update, is_accepted: bool) -> Belief:
+        return update.belief if is_accepted else prior
 
     def restart(self) -> None:
-        self.health.reset()
-        self._fitted_ns = 0
-
-    def finish(self, belief: Belief) -> None:
-        scale = belief.state.blocks.get(WHEEL, WheelState()).scale
-        if abs(scale - 1) > tuning.FAR_WHEEL_SCALE:
-            self._journal.notice(
-                "wheel_calibration",
-                f"The rig moves {scale:.2f} times as fast as its wheels say. Check their radius.",
-            )
-
-    def update(self, prior: Prior, samples: list[WheelSample]) -> Belief:
-        belief, now_ns = self._with_scale(prior.belief), prior.belief.stamp_ns
-        samples = [each for each in samples if now_ns - each.stamp_ns < tuning.SLIP_S * 1e9]
-        if not samples:
-            return belief
-        by_state, residuals, variances = self._residuals(belief, samples)
-        spreads = variances + np.einsum("ij,jk,ik->i", by_state, belief.covariance, by_state)
-        fits = residuals**2 < tuning.SLIP_SIGMAS**2 * spreads
-        if not self._is_gripping(fits[0], now_ns):
-            return belief
-        if not self.is_needed:  # the pose is taken as it is, so that wheels cannot spoil it
-            by_scale = np.zeros(len(belief.covariance))
-            column = belief.state.columns(WHEEL)
-            by_scale[column] = by_state[0, column]
-            spread = spreads[0] - by_scale @ belief.covariance @ by_scale
-            return linear_update(belief, by_scale, residuals[0], max(spread, variances[0]) ** 0.5)
-        return linear_update(belief, by_state[fits], residuals[fits], np.sqrt(variances[fits]))
+        """Nothing here rests on the poses."""
 
     def _with_scale(self, belief: Belief) -> Belief:
         seconds, self._last_ns = max(belief.stamp_ns - self._last_ns, 0) * 1e-9, belief.stamp_ns
@@ -73,7 +64,7 @@ class WheelUpdater:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Jacobians, values and variances: for the mean velocity, and at rest the rate of turn."""
         state, R_base_imu = belief.state, self._T_imu_base[:3, :3].T
-        stamps_ns, measured, rates, given = map(np.array, zip(*samples, strict=True))
+        stamps_ns, measured, rates, given, time_sigmas = map(np.array, zip(*samples, strict=True))
         back = self._imu.integrate(state, belief.stamp_ns, int(stamps_ns[0]) - 1)
         in_world = state.velocity + np.outer(back.times, state.gravity)
         along = np.einsum(
@@ -92,25 +83,11 @@ class WheelUpdater:
         residuals = np.concatenate([misfits.mean(0), back.rates.mean(0)])
         span = max(ages[0], self._imu.gyro_at(belief.stamp_ns)[1])
         if abs(measured).max() < tuning.STANDING_SPEED and abs(rates).max() < tuning.STANDING_RATE:
-            gyro = np.maximum(back.noise[:3], self._config.imu.gyro_noise) ** 2 / span
+            gyro = np.maximum(back.noise[0, :3], self._config.imu.gyro_noise) ** 2 / span
             variances = np.concatenate([np.full(3, tuning.STANDING_SIGMA**2), gyro])
             rows = 3 if self._config.mode == "lo" else 6
             return by_state[:rows], residuals[:rows], variances[:rows]
         sigmas = tuning.WHEEL_SIGMAS + np.multiply(tuning.WHEEL_SIGMA_SHARES, np.linalg.norm(mean))
-        lag = tuning.WHEEL_TIMING_S * (along[0] - along[-1]) / span
+        lag = np.hypot(tuning.WHEEL_TIMING_S, time_sigmas[-1]) * (along[0] - along[-1]) / span
         scatter = np.maximum(misfits.var(0), given.mean(0)) / max(len(samples) - 1, 1)
         return by_state[:3], residuals[:3], sigmas**2 + lag**2 + scatter
-
-    def _is_gripping(self, fits: bool, now_ns: int) -> bool:
-        """Wheels that have just slipped may pass the test by chance as they regain their grip."""
-        self._fitted_ns = self._fitted_ns or now_ns
-        if not fits:
-            self._slipped_ns = now_ns
-        if now_ns - self._slipped_ns > tuning.SLIP_S * 1e9:
-            self._fitted_ns = now_ns
-            self.health.accept(now_ns)
-            return True
-        if now_ns - self._fitted_ns > tuning.WHEEL_MISFIT_S * 1e9:
-            cause = "its speed is not the rig's. Check its sign, its unit and wheel.T_imu_base"
-            self.health.set_aside(now_ns, cause, disagrees=True)
-        return False

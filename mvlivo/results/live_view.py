@@ -16,8 +16,9 @@ from mvlivo.errors import OutputError
 from mvlivo.extras import require
 from mvlivo.journal import log
 from mvlivo.measurements import Estimate, MapCloud
-from mvlivo.odometry.estimator import Estimator
+from mvlivo.odometry.status import OdometryStatus
 from mvlivo.odometry.vio.updater import CameraFrame
+from mvlivo.painting.colour_map import ColourMap
 from mvlivo.results.folder import writing
 from mvlivo.results.overlays import track_overlay
 from mvlivo.results.picture import false_colours
@@ -27,6 +28,8 @@ _MAP_EVERY, _MAP_LOOKS = 10, (0, 2, 8)  # poses to a piece of the map, and when 
 _SCAN_POINTS, _PIECE_POINTS = 4000, 60_000
 _LAST_WAIT_S = 3.0
 _PATH, _SCAN, _UNSEEN = (255, 90, 54), (120, 230, 255), (62, 68, 82)
+
+ViewListener = Callable[[ColourMap, Estimate, OdometryStatus], None]
 
 
 class _Moment(NamedTuple):
@@ -39,9 +42,7 @@ class _Moment(NamedTuple):
 
 
 @contextmanager
-def live_view(
-    window: bool, file: Path | None
-) -> Iterator[list[Callable[[Estimate, Estimator], None]]]:
+def live_view(window: bool, file: Path | None) -> Iterator[list[ViewListener]]:
     """The listeners that a run needs for a window, a file, both or neither."""
     if not (window or file):
         yield []
@@ -80,17 +81,17 @@ class _LiveView:
         self._moments: queue.Queue[_Moment | None] = queue.Queue()
         self._positions: list[np.ndarray] = []
         self._count, self._patience_s = 0, _LAST_WAIT_S if window else None
-        self._last: tuple[Estimate, Estimator] | None = None
+        self._last: tuple[ColourMap, Estimate, OdometryStatus] | None = None
         self._thread = threading.Thread(target=self._work, name="mvlivo-view", daemon=True)
         self._thread.start()
 
-    def note(self, estimate: Estimate, estimator: Estimator) -> None:
+    def note(self, colours: ColourMap, estimate: Estimate, status: OdometryStatus) -> None:
         """It only reads, and copies what later steps would change."""
-        self._last, self._count = (estimate, estimator), self._count + 1
+        self._last, self._count = (colours, estimate, status), self._count + 1
         self._positions.append(estimate.T_world_imu[:3, 3].copy())
         is_piece = self._count % _MAP_EVERY == 0
         if self._moments.qsize() < _MOST_WAITING * (1 + is_piece):
-            self._put(estimate, estimator, _MAP_LOOKS if is_piece else ())
+            self._put(colours, estimate, status, _MAP_LOOKS if is_piece else ())
 
     def close(self) -> None:
         if self._last is not None:
@@ -98,21 +99,21 @@ class _LiveView:
         self._moments.put(None)
         self._thread.join(self._patience_s)
 
-    def _put(self, estimate: Estimate, estimator: Estimator, ages: tuple[int, ...]) -> None:
+    def _put(
+        self, colours: ColourMap, estimate: Estimate, status: OdometryStatus, ages: tuple[int, ...]
+    ) -> None:
         """A piece of the map is sent again as it ages, since images colour it later."""
-        pieces, path, points = {}, {}, estimator.colour_map.points
-        newest = (estimator.colour_map.scans - 1) // _MAP_EVERY
+        pieces, path, points = {}, {}, colours.points
+        newest = (colours.scans - 1) // _MAP_EVERY
         for number in (newest - age for age in {*ages, *(age + 1 for age in ages[:1])}):
             first, last = (_first_from(points, (number + k) * _MAP_EVERY) for k in (0, 1))
             if last > first:
                 pieces[number] = points[first : last : (last - first) // _PIECE_POINTS + 1].copy()
         if ages:
             path, self._positions = {self._count: np.array(self._positions)}, self._positions[-1:]
-        scan = estimator.last_returns(estimate.T_world_imu)
-        scan, health = scan[:: len(scan) // _SCAN_POINTS + 1, :3], _health(estimate, estimator)
-        self._moments.put(
-            _Moment(estimate, health, scan, estimator.camera.last_frame, path, pieces)
-        )
+        scan = status.last_returns(estimate.T_world_imu)
+        scan, health = scan[:: len(scan) // _SCAN_POINTS + 1, :3], status.text
+        self._moments.put(_Moment(estimate, health, scan, status.last_image, path, pieces))
 
     def _work(self) -> None:
         first_ns, last = None, None
@@ -158,16 +159,6 @@ def _shown(points: np.ndarray, has_camera: bool) -> dict[str, Any]:
     else:
         colours = false_colours(MapCloud(points["position"], colours, points["intensity"]))
     return {"positions": points["position"], "colors": colours, "radii": 0.04}
-
-
-def _health(estimate: Estimate, estimator: Estimator) -> str:
-    if estimate.lost:
-        return f"Lost: {estimator.monitor.lost}"
-    for name, updater in estimator.updaters.items():
-        if updater.health.fault:
-            return f"The {name} is set aside"
-    is_open = len(estimate.weak_directions) and estimator.plane_map.scans > 1  # there was a map
-    return "The LiDAR leaves a direction open" if is_open else "Tracking"
 
 
 def _layout(blueprint: Any) -> Any:

@@ -6,10 +6,10 @@ import cv2
 import numpy as np
 
 from mvlivo.geometry import se3
+from mvlivo.geometry.visible_points import VisiblePoints, in_image, skewed, unhidden
 from mvlivo.odometry.frames import OdometryFrame
 from mvlivo.odometry.lio.deskew import world_points
 from mvlivo.odometry.vio.updater import CameraFrame
-from mvlivo.odometry.vio.visible_points import VisiblePoints, in_image, skewed, unhidden
 
 _OVERLAY_SCANS = 15
 _PIXELS_A_POINT = 14  # more points would hide the image

@@ -38,7 +38,10 @@ class Diagnostics:
         pipeline, latest = worker.pipeline, worker.latest
         values["scans"] = pipeline.scans if pipeline else 0
         values["scans_waiting"] = worker.queue.scans_waiting
-        values["restarts"] = pipeline.sequencer.restarts if pipeline else 0
+        values["restarts"] = pipeline.sequencer.status.restarts if pipeline else 0
+        for name, sensor in pipeline.sequencer.status.sensors.items() if pipeline else ():
+            if sensor.noise_scale > 1:
+                values[f"{name}_noise_scale"] = round(sensor.noise_scale, 1)
         if pipeline and pipeline.backend:
             values["back_end"] = pipeline.backend.status.text
         values["dropped"] = sum(dropped.values())
@@ -67,7 +70,7 @@ class Diagnostics:
     def _status(self, dropping: bool) -> tuple[bytes, str]:
         worker, latest = self._worker, self._worker.latest
         subscriptions, pipeline = worker.subscriptions, worker.pipeline
-        cause = pipeline.sequencer.estimator.monitor.lost if pipeline else ""
+        cause = pipeline.sequencer.status.lost if pipeline else ""
         if problems := subscriptions.problems:
             heard = [one for one in subscriptions.sensors if not subscriptions.is_silent(one)]
             grave = any(one.essential and not one.is_dispensable(heard) for one in problems)

@@ -16,8 +16,8 @@ from mvlivo.config.schema import Config
 from mvlivo.geometry import se3
 from mvlivo.journal import Journal
 from mvlivo.measurements import Estimate
-from mvlivo.odometry.estimator import Estimator
 from mvlivo.odometry.lio.plane_view import plane_patches
+from mvlivo.odometry.status import OdometryStatus
 from mvlivo.results.overlays import track_overlay
 from mvlivo.ros import conversions
 from mvlivo.ros.interop import float_cloud, transform_sender
@@ -71,6 +71,7 @@ class Publishers:
         # The frame of the odometry's messages, and the one that TF calls odom, which may be
         # another node's.
         self._T_own_world = self._T_odom_world = np.eye(4)
+        self._position = np.zeros(3)  # the IMU's, in the estimator's world
         self._poses: list[PoseStamped] = []
         self._pose_count, self._pose_stride = 0, 1
         self._shown = dict.fromkeys(self._views, (-1, -math.inf))  # for which scan, and when
@@ -80,13 +81,14 @@ class Publishers:
         return T_backend_world if self._has_stored_map else self._T_own_world @ T_backend_world
 
     def send_estimate(
-        self, estimate: Estimate, estimator: Estimator, T_backend_world: np.ndarray | None
+        self, estimate: Estimate, status: OdometryStatus, T_backend_world: np.ndarray | None
     ) -> None:
         """The back end's correction is None while the place in a stored map is unknown."""
         config, T_world_base = self._config, estimate.T_world_imu @ self.frames.T_imu_base
         if self._stamp_ns < 0 and config.base_frame:
             self._T_own_world = self._T_odom_world = se3.inverse(se3.levelled(T_world_base))
         self._stamp_ns, message = estimate.stamp_ns, self._message(estimate)
+        self._position = estimate.T_world_imu[:3, 3]
         self._odometry.publish(message)
         self._follow_other_odometry(T_world_base)
         links = [conversions.transform(message.header, self.frames.base, message.pose.pose)]
@@ -103,7 +105,7 @@ class Publishers:
         if self._send_tf is not None and links:
             self._send_tf(links)
         if self._scan.get_subscription_count():  # a costmap lives on it, so it is never skipped
-            table = estimator.last_returns(self._T_odom_world @ estimate.T_world_imu)
+            table = status.last_returns(self._T_odom_world @ estimate.T_world_imu)
             if len(table):
                 self._scan.publish(float_cloud(self._header(), ("x", "y", "z", "intensity"), table))
         self._extend_path(message)
@@ -182,13 +184,12 @@ class Publishers:
         return conversions.coloured_cloud(self._header(), cloud.points, cloud.colours)
 
     def _planes(self, pipeline: Pipeline) -> PointCloud2 | None:
-        estimator = pipeline.sequencer.estimator
-        points, colours = plane_patches(estimator.plane_map, estimator.belief.state.position)
+        points, colours = plane_patches(pipeline.sequencer.plane_map, self._position)
         points = se3.apply(self._T_odom_world, points)
         return conversions.coloured_cloud(self._header(), points, colours) if len(points) else None
 
     def _tracks(self, pipeline: Pipeline) -> Image | None:
-        if (image := pipeline.sequencer.estimator.camera.last_frame) is None:
+        if (image := pipeline.sequencer.status.last_image) is None:
             return None
         picture = track_overlay(
             image.frame.rgb, image.tracks["pixel"], image.tracks["depth_source"]

@@ -24,7 +24,7 @@ from mvlivo.inputs.sensor import Sensor
 from mvlivo.journal import Journal, log
 from mvlivo.maps.stored_grid import atlas_grid
 from mvlivo.measurements import Estimate
-from mvlivo.odometry.estimator import Estimator
+from mvlivo.odometry.status import OdometryStatus
 from mvlivo.results.folder import ResultFolder
 from mvlivo.ros.clock_steps import ClockSteps
 from mvlivo.ros.grid import GridPublisher
@@ -259,12 +259,12 @@ class Worker:
                 mask._replace(stamp_ns=self._steps.unbroken(MASK, mask.stamp_ns, image.time))
             )
 
-    def _send(self, estimate: Estimate, estimator: Estimator) -> None:
+    def _send(self, estimate: Estimate, status: OdometryStatus) -> None:
         if estimate.stamp_ns <= self._sent_ns:  # a restart goes over the last second again
             return
         backend = self.pipeline.backend if self.pipeline else None
         T_backend_world = backend.status.T_map_odom if backend else np.eye(4)
-        self._publishers.send_estimate(estimate, estimator, T_backend_world)
+        self._publishers.send_estimate(estimate, status, T_backend_world)
         self.latencies.append(time.monotonic() - self._arrival_time)
         self.latest, self._sent_ns = estimate, estimate.stamp_ns
         if backend and not (backend.status.lost or estimate.lost):

@@ -76,7 +76,7 @@ class Backend:
 def simulated_frames() -> tuple[Config, list[BackendFrame]]:
     rig = Rig(columns=200, size=(160, 120), K=(105, 105, 80, 60))
     config = Config().updated(rig.settings())
-    sequencer, frames = Sequencer(config, Journal(quiet=True), lambda _: None), []
+    sequencer, frames = Sequencer(config, Journal(quiet=True)), []
     builder = BackendFrameBuilder(sequencer.queue.imu, config.imu)
     sequencer.listeners.append(lambda odometry: frames.append(builder.build(odometry)))
     for _, measurement in Simulation(rig=rig).measurements(0.3):

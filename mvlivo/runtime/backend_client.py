@@ -81,10 +81,10 @@ class BackendClient:
         with self._journal.stage("back_end"):
             self._calls.append(self._call(Backend.finish))
 
-    def snapshot(self, store: MapStore) -> BackendSnapshot:
+    def snapshot(self, store: MapStore, near_points: np.ndarray) -> BackendSnapshot:
         with self._journal.stage("back_end"):
             calls = [*self._calls, self._call(Backend.result)]
-        chunks = store.chunks(self._sequencer.colour_map.points)
+        chunks = store.chunks(near_points)
         return BackendSnapshot(calls, self._sequencer.poses.copy(), chunks, store.folder)
 
     def corrected(

@@ -17,6 +17,7 @@ import numpy as np
 
 from mvlivo.config.files import to_yaml
 from mvlivo.config.schema import Config
+from mvlivo.diagnosis.listener import Diagnosis
 from mvlivo.errors import OutputError
 from mvlivo.geometry import se3
 from mvlivo.journal import Journal, log
@@ -28,6 +29,7 @@ from mvlivo.measurements import Estimate, GnssFix, MapCloud, Measurement
 from mvlivo.odometry import results
 from mvlivo.odometry.frames import OdometryFrame
 from mvlivo.odometry.sequencer import Sequencer
+from mvlivo.painting.listener import painted_map
 from mvlivo.process import peak_memory_mb, return_free_memory
 from mvlivo.results.folder import ResultFolder, whole_file
 from mvlivo.results.formats import intensity_path, map_writer, tum_line, tum_text
@@ -67,6 +69,7 @@ class Pipeline:
         folder: ResultFolder | None,
         backend: "BackendProcess | None" = None,
         live: bool = False,
+        uses_all_images: bool = False,
     ) -> None:
         """A `live` run may last for days, so it keeps only so many poses."""
         self.scans, self._live = 0, live
@@ -75,7 +78,9 @@ class Pipeline:
         self.folder: ResultFolder | None = None
         self._far_map = MapStore(config.map.point_spacing_m)
         self._spilling: threading.Thread | None = None
-        self.sequencer = Sequencer(config, journal, self._spill)
+        self.sequencer = Sequencer(config, journal, uses_all_images)
+        self.colour_map = painted_map(self.sequencer, self._spill)
+        Diagnosis(self.sequencer)
         self.sequencer.listeners.append(self._note_frame)
         self._history, self._rays, self._overlay = History(), RayLog(journal), OverlayPicker()
         self.backend = backend.begin_run(self.sequencer, journal) if backend else None
@@ -116,13 +121,13 @@ class Pipeline:
         return estimates
 
     def overview(self, most: int, T: np.ndarray) -> MapCloud:
-        return self._store.overview(self.sequencer.colour_map.points, most, T)
+        return self._store.overview(self.colour_map.points, most, T)
 
     def snapshot(self) -> Callable[[], Path]:
         """A function that writes the results as they are now to the folder, from any thread."""
         if (backend := self.backend) is None:
             return self._snapshot_results(lambda result: result)
-        snapshot = backend.snapshot(self._store)
+        snapshot = backend.snapshot(self._store, self.colour_map.points)
         try:
             write_results = self._snapshot_results(partial(backend.corrected, snapshot))
         except OutputError as error:
@@ -139,7 +144,7 @@ class Pipeline:
     def snapshot_grid(self, T: np.ndarray) -> Callable[[], Grid]:
         """A function that makes the grid of the map as it is now, moved by T, from any thread."""
         result, scans, backend = self._odometry_result(), list(self._rays.scans), self.backend
-        snapshot = backend and backend.snapshot(self._store)
+        snapshot = backend and backend.snapshot(self._store, self.colour_map.points)
 
         def make() -> Grid:
             best = (
@@ -162,7 +167,9 @@ class Pipeline:
     def snapshot_atlas(self) -> Callable[[], None]:
         """As `snapshot`, for a run that has an atlas and can get no folder."""
         assert self.backend is not None
-        return partial(self.backend.write, self.backend.snapshot(self._store), None)
+        return partial(
+            self.backend.write, self.backend.snapshot(self._store, self.colour_map.points), None
+        )
 
     def _snapshot_results(self, correct: Callable[[RunResult], RunResult]) -> Callable[[], Path]:
         folder = self.folder
@@ -248,7 +255,7 @@ class Pipeline:
         T_level_world = results.levelling(self.sequencer)
         return RunResult(
             results.trajectory(self.sequencer),
-            self._store.pieces(self.sequencer.colour_map.points, T_level_world),
+            self._store.pieces(self.colour_map.points, T_level_world),
             self.overview(PICTURE_POINTS, T_level_world),
         )
 
@@ -283,11 +290,11 @@ class Pipeline:
             "mvlivo_version": __version__,
             "mode": self.config.mode,
             "scans": len(result.trajectory.stamps_ns),
-            "images": self.sequencer.images_used,
+            "images": self.sequencer.status.images_used,
             "degenerate_scans": self._history.degenerate_scans,
             "loops": len(result.loops),
             **result.facts,
-            "restarts": self.sequencer.restarts,
+            "restarts": self.sequencer.status.restarts,
             "warnings": [*self.journal.warnings, *result.warnings],
             "dropped": dict(self.journal.dropped),
             "launch_cpu_s": round(self._launch_cpu_s, 3),

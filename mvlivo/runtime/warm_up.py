@@ -15,8 +15,8 @@ from mvlivo.maps.store import MapStore
 from mvlivo.numba_import import event
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.vio.bansac import bansac
-from mvlivo.odometry.vio.colour_map import ColourMap
 from mvlivo.odometry.vio.consensus import essential_problem, pnp_problem
+from mvlivo.painting.colour_map import ColourMap
 from mvlivo.process import return_free_memory
 from mvlivo.results.picture import prepare_drawing
 from mvlivo.runtime.pipeline import Pipeline
@@ -35,13 +35,13 @@ def warm_up() -> None:
 def _run_every_kernel() -> None:
     """Run two simulated scans, and then what only a longer run would come to."""
     rig = Rig(columns=900, camera_rate=10)
-    pipeline = Pipeline(Config().updated(rig.settings()), Journal(quiet=True), None)
-    pipeline.sequencer.estimator.camera.tracks_all = True
+    config = Config().updated(rig.settings())
+    pipeline = Pipeline(config, Journal(quiet=True), None, uses_all_images=True)
     for _, measurement in Simulation(rig=rig).measurements(0.2):
         pipeline.add(measurement)
     pipeline.finish()
 
-    points = pipeline.sequencer.colour_map.points[:200]
+    points = pipeline.colour_map.points[:200]
     planes = PlaneMap(0.5, budget=240)
     for shift in range(20):
         planes.insert(

@@ -63,7 +63,7 @@ def make_keyframe(scans: list[WindowFrame], config: Config) -> tuple[Keyframe, n
         planar_parts(clusters, voxel_size, plane_thickness(config)), tuning.KEYFRAME_PLANE_WEIGHT
     )
     up, tilt_sigma = _ground_normal(planes), np.inf
-    if last.gravity.any():
+    if config.mode != "lo":
         up = -last.gravity
         tilt_sigma = float(np.sqrt(last.frame.covariance[6:8, 6:8].trace())) / STANDARD_GRAVITY
     pose = se3.pose(so3.from_roll_pitch(up).T, centre.pose[:3, 3])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.config.schema import Config
-from mvlivo.odometry.drift import carried
+from mvlivo.odometry.covariance import carried
 from mvlivo.slam import tuning
 from mvlivo.slam.ba.window import Window, WindowFrame
 from mvlivo.slam.backend_frame import BackendFrame

@@ -44,12 +44,14 @@ class Mapper:
         self._config, self._local, self._fixes = config, LocalMapper(config), FixQueue(config)
         self._anchors: list[ScanPose] = []  # one for each of the closer's ties
         self._lidars: dict[str, LidarState] = {}  # as the trusted keyframes have them
+        self._gravity: dict[int, np.ndarray] = {}  # the odometry's latest, by segment
         self._recalibrated_ns, self._elevation = -np.inf, 0.0
         self._georeference: Georeference | None = None
         self._georeference_due = 0.0  # the count of anchors and fixes at which it is renewed
 
     def add(self, frame: BackendFrame) -> Status:
         self._fixes.add(frame.fixes)
+        self._gravity[frame.segment] = frame.state.gravity
         self._follow_calibration(frame)
         self._take(self._local.add(frame))
         graph, T_map_odom = self.closer.graph, self._local.window.T_local_odom
@@ -67,7 +69,7 @@ class Mapper:
             return None
         keyframes, first, began = self.closer.places.keyframes, self.closer.first, time.monotonic()
         sizes = self._config.map.voxel_size_m, plane_thickness(self._config)
-        graph = adjust_globally(keyframes, self.closer.graph, first, *sizes)
+        graph = adjust_globally(keyframes, self._with_latest_gravity(), first, *sizes)
         nodes, T_node_local, looped = map(np.array, zip(*self.closer.ties, strict=True))
         georeference = place_on_earth(graph, nodes[-1])
         facts = self._facts(graph, nodes) | {"global_ba_s": round(time.monotonic() - began, 2)}
@@ -78,6 +80,23 @@ class Mapper:
         loops = np.stack([graph.poses[looped], spots], axis=1)[looped >= 0, :, :3, 3]
         corrections = corrections._replace(anchors=nodes[corrections.anchors])
         return MappingResult(corrections, keyframes[first:], graph, loops, facts, georeference)
+
+    def _with_latest_gravity(self) -> Graph:
+        """The filter's gravity is a mean over its whole segment, in a world that tilts a little as
+        it goes. So it levels all the segment's keyframes together, and none of them alone."""
+        graph, sigmas = self.closer.graph.copy(), dict[int, float]()
+        for anchor, (node, T_node_local, _) in zip(
+            self._anchors[::-1], self.closer.ties[::-1], strict=True
+        ):
+            if node >= self.closer.first and self._config.mode != "lo":
+                T_node_odom = T_node_local @ anchor.T_local_imu @ se3.inverse(anchor.T_odom_imu)
+                down = T_node_odom[:3, :3] @ self._gravity[anchor.segment]
+                sigma = sigmas.setdefault(anchor.segment, graph.nodes["tilt_sigma"][node])
+                graph.nodes["up"][node], graph.nodes["tilt_sigma"][node] = (
+                    -down / np.linalg.norm(down),
+                    sigma,
+                )
+        return graph
 
     def _follow_calibration(self, frame: BackendFrame) -> None:
         for name in self._config.lidars:

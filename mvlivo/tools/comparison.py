@@ -7,7 +7,7 @@ from mvlivo.geometry import se3, so3
 from mvlivo.geometry.camera import scaled_intrinsics
 from mvlivo.odometry.vio.calibration import camera_state
 from mvlivo.results.overlays import OverlayPicker
-from mvlivo.tools.calibration import Mounting
+from mvlivo.tools.extrinsic import Mounting
 
 
 def other_view(

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
+from mvlivo.diagnosis import accelerometer
 from mvlivo.geometry import se3, so3
 from mvlivo.measurements import STANDARD_GRAVITY, ImuSample, Trajectory
-from mvlivo.odometry import accelerometer
 from mvlivo.tools.evaluation import best_rotation, rms
 
 _SPAN_S = 0.3  # over which a mean rate of turn is taken

@@ -7,33 +7,31 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from mvlivo.config.schema import Config
+from mvlivo.diagnosis.accelerometer import complaint
+from mvlivo.diagnosis.calibration import described, verdicts
 from mvlivo.geometry import se3, so3
 from mvlivo.inputs.lidar import mounting
 from mvlivo.inputs.recording import Recording
 from mvlivo.inputs.sensors import sensors_on_rig
 from mvlivo.journal import Journal
 from mvlivo.odometry import results
-from mvlivo.odometry.accelerometer import complaint
 from mvlivo.results.overlays import OverlayPicker
 from mvlivo.tools import calibration
-from mvlivo.tools.calibration import Mounting, given_mounting
+from mvlivo.tools.calibration import FEWEST_IMAGES
 from mvlivo.tools.comparison import other_view
+from mvlivo.tools.extrinsic import given_mounting
 from mvlivo.tools.hand_eye import RateFit, Readings, fit_forces
 from mvlivo.tools.trial import Trial
 
-_CALIBRATE = "`mvlivo calibrate` mends that."
+_CALIBRATE = "`mvlivo calibrate` fixes that."
 # Beyond these, in rad and s, the gyro alone shows a fault, and the filter would be misled.
 _GROSS_ANGLE, _GROSS_OFFSET = np.radians(5), 0.015
-# A rotation, a position or a clock is wrong by this much and this many sigmas. It counts as
-# tested if that many sigmas are less.
-_WRONG, _SIGMAS = (np.radians(0.6), 0.05, 0.006), 3.0
-_UNITS = ("rotation", "deg", 180 / np.pi), ("position", "cm", 100), ("clock", "ms", 1e3)
 # The warnings of a run that has gone wrong.
-_GRAVE = ("pose_lost", "diverged", "start_up", "accelerometer", "two_imus", "camera_set_aside")
+_GRAVE = ("pose_lost", "diverged", "start_up", "accelerometer", "two_imus", "camera_disabled")
 
 
 class Finding(NamedTuple):
-    outcome: Literal["passed", "not made", "fault"]
+    outcome: Literal["passed", "skipped", "fault"]
     text: str
 
 
@@ -68,12 +66,10 @@ def inspect(recording: Recording, journal: Journal) -> Inspection:
                 findings.append(Finding("fault", complaint(reading, config.imu)))
     if recording.faults or not lidars:
         return Inspection(
-            streams, [*findings, Finding("not made", "A run, which cannot start.")], None
+            streams, [*findings, Finding("skipped", "A run, which cannot start.")], None
         )
 
-    trial, overlay = Trial(recording, config), OverlayPicker()
-    for frame in trial.frames():
-        overlay.add(frame)
+    trial = Trial(recording, config).run()
     for kind, text in trial.journal.texts.items():
         if kind in _GRAVE:
             findings.append(Finding("fault", text))
@@ -83,8 +79,9 @@ def inspect(recording: Recording, journal: Journal) -> Inspection:
         findings.append(Finding("fault", "No scan could be used; see the warnings."))
     if not findings:
         findings = [Finding("passed", f"A run gives {len(trial.sequencer.poses)} poses.")]
-        findings += _tests(trial, lidars, overlay)
-    return Inspection(streams, findings, _as_given(overlay, config)[0] if overlay.frame else None)
+        findings += _tests(trial, lidars)
+    overlay = _as_given(trial.overlay, config)[0] if trial.overlay.frame else None
+    return Inspection(streams, findings, overlay)
 
 
 def _timing(stamps_ns: list[int]) -> str:
@@ -114,53 +111,47 @@ def _gyro_faults(fit: RateFit, config: Config, name: str) -> Iterator[str]:
         )
 
 
-def _tests(trial: Trial, lidars: list[str], overlay: OverlayPicker) -> Iterator[Finding]:
+def _tests(trial: Trial, lidars: list[str]) -> Iterator[Finding]:
     config = trial.sequencer.config
     if config.mode == "lo":
         return
-    if trial.sequencer.is_accelerometer_confirmed:
+    if trial.diagnosis.is_accelerometer_confirmed:
         yield Finding("passed", "The accelerometer feels the accelerations that the LiDAR sees.")
     else:
-        yield Finding("not made", "The accelerometer's signs and axes: the rig hardly accelerates.")
+        yield Finding("skipped", "The accelerometer's signs and axes: the rig hardly accelerates.")
     for name in lidars:
-        yield from _compared(config, name, calibration.lidar_evidence(trial, name))
+        yield from _calibration_findings(trial, name).values()
     if config.mode != "livo":
         return
-    if (camera := calibration.camera_evidence(trial)) is None or overlay.frame is None:
-        yield Finding("not made", "The camera: too few of its images could be tracked.")
+    if trial.sequencer.status.images_fitted < FEWEST_IMAGES or trial.overlay.frame is None:
+        yield Finding("skipped", "The camera: too few of its images could be tracked.")
         return
-    findings = list(_compared(config, "camera", camera))
-    if (K := results.camera_calibration(trial.sequencer)) and "K by" in trial.journal.text(
-        "camera_calibration"
-    ):
-        findings.append(Finding("fault", f"camera.K seems to be {K.K.round(1)}. {_CALIBRATE}"))
-    yield from findings
-    if outcomes := {finding.outcome for finding in findings} - {"not made"}:
+    findings = _calibration_findings(trial, "camera")
+    yield from findings.values()
+    findings.pop("time offset", None)  # the LiDAR may share that error
+    if outcomes := {finding.outcome for finding in findings.values()} - {"skipped"}:
         verdict = "disagrees" if "fault" in outcomes else "agrees"
         text = f"The camera's picture {verdict} with the LiDAR's: the points lie"
-        shift = f"{_as_given(overlay, config)[1]:.1f} pixels from where the images put them."
+        shift = f"{_as_given(trial.overlay, config)[1]:.1f} pixels from where the images put them."
         yield Finding("fault" if "fault" in outcomes else "passed", f"{text} {shift}")
 
 
-def _compared(config: Config, sensor: str, found: Mounting) -> Iterator[Finding]:
-    """A position is only judged where it is wrong, since few drives show all of it."""
-    given = given_mounting(config, sensor)
-    assert given is not None
-    if not getattr(config, sensor).refine_calibration:
-        yield Finding("not made", f"The {sensor}'s calibration: refine_calibration is off.")
-        return
-    for part, change in enumerate(given.change_to(found)):
-        (sigmas, axes), (title, unit, factor) = found.axes(part), _UNITS[part]
-        shown = (axes @ change)[np.abs(axes @ change) > _SIGMAS * sigmas]
-        error = f"{factor * np.linalg.norm(change):.2f} {unit}"
-        if np.linalg.norm(shown) > _WRONG[part]:
-            yield Finding("fault", f"The {sensor}'s {title} is {error} off. {_CALIBRATE}")
-        elif title == "position":
+def _calibration_findings(trial: Trial, sensor: str) -> dict[str, Finding]:
+    """By parameter. The lesser ones are told only if they are wrong, as few drives observe them."""
+    if not getattr(trial.sequencer.config, sensor).refine_calibration:
+        return {"": Finding("skipped", f"The {sensor}'s calibration: refine_calibration is off.")}
+    found = {}
+    for verdict in verdicts(results.calibrator(trial.sequencer), sensor):
+        name, title = verdict.name, f"The {sensor}'s {verdict.name}"
+        if verdict.outcome == "wrong":
+            found[name] = Finding("fault", f"The {sensor}'s {described(verdict)}. {_CALIBRATE}")
+        elif name not in ("rotation", "time offset"):
             continue
-        elif _SIGMAS * sigmas.max() > _WRONG[part]:
-            yield Finding("not made", f"The {sensor}'s {title}: the motion does not show it all.")
+        elif verdict.outcome == "right":
+            found[name] = Finding("passed", f"{title} is right to {verdict.size}.")
         else:
-            yield Finding("passed", f"The {sensor}'s {title} is right to {error}.")
+            found[name] = Finding("skipped", f"{title}: not all of it is observable here.")
+    return found
 
 
 def _as_given(overlay: OverlayPicker, config: Config) -> tuple[np.ndarray, float]:

@@ -55,13 +55,13 @@ def _best_guess(
 
 
 def _misfit(recording: Recording, config: Config) -> float:
-    """How far the first scans in motion move the filter. Infinite if there are none."""
-    trial, innovations = Trial(recording, config), []
+    """How badly the first scans in motion fit. Infinite if there are none."""
+    trial, misfits_in_motion = Trial(recording, config), []
     for count, frame in enumerate(trial.frames()):
-        estimate = trial.estimator.estimate(frame.belief)
+        assert (estimate := trial.newest) is not None
         speed, rate = math.hypot(*estimate.velocity), math.hypot(*estimate.angular_velocity)
         if speed > _LEAST_SPEED or rate > _LEAST_RATE:
-            innovations.append(frame.innovation)
-        if len(innovations) == _MOVING_FRAMES or count == _MOST_FRAMES:
+            misfits_in_motion.append(frame.misfit)
+        if len(misfits_in_motion) == _MOVING_FRAMES or count == _MOST_FRAMES:
             break
-    return float(np.mean(np.sqrt(innovations))) if len(innovations) > 10 else math.inf
+    return float(np.mean(np.sqrt(misfits_in_motion))) if len(misfits_in_motion) > 10 else math.inf

@@ -62,7 +62,7 @@ def test_each_lidar_gets_its_own_and_what_a_ground_robot_cannot_show_stays(tmp_p
     bag = write_bag(tmp_path / "a.bag", Recorder(rig).record(walked.events))
     options = "--mode", "lio", "-s", "lidar.topic=/points", "-s", "lidar2.topic=/lidar2/points"
     printed = mvlivo("calibrate", bag, *options, cwd=tmp_path)
-    assert "did not show its position" in printed and "Turn the rig" in printed
+    assert "position on the IMU's axis" in printed and "Turn the rig" in printed
     found = load_config(tmp_path / "rig.yaml")
     assert found.lidar2.time_offset_s == pytest.approx(0.25, abs=0.003)
     for name, lidar in found.lidars.items():
@@ -80,14 +80,14 @@ def test_check_finds_no_fault_only_once_every_test_is_made(turned_bag, tmp_path)
     printed = mvlivo(*options, cwd=tmp_path)
     assert "No fault found" in printed and "picture agrees" in printed
     printed = mvlivo(*options, "--duration", 1.2, cwd=tmp_path)
-    assert "No fault found" not in printed and "Not made" in printed
+    assert "No fault found" not in printed and "Skipped" in printed
 
 
-@pytest.mark.parametrize("fault", ["lidar's rotation", "lidar's clock", "picture disagrees"])
+@pytest.mark.parametrize("fault", ["lidar's rotation", "lidar's time offset", "picture disagrees"])
 def test_check_finds_a_degree_and_ten_milliseconds(turned, turned_bag, tmp_path, fault):
     true, degree = turned.rig.settings(), se3.pose(so3.exp(np.radians([0.6, 0.8, 0])), np.zeros(3))
     key = "lidar.T_imu_lidar" if "lidar" in fault else "camera.T_imu_camera"
     setting = f"{key}={(true[key] @ degree).tolist()}"
-    setting = "lidar.time_offset_s=0.01" if "clock" in fault else setting
+    setting = "lidar.time_offset_s=0.01" if "time" in fault else setting
     printed = mvlivo("check", turned_bag, "-s", setting, "--duration", 10, status=2, cwd=tmp_path)
     assert any(fault in line for line in printed.splitlines() if line.startswith("Fault"))

@@ -103,7 +103,7 @@ def assert_survived(walk, clean, tmp_path, messages, kind, poses):
     outcome = run_bag(walk, write_bag(tmp_path / "walk.bag", messages))
     (tmp_path / "walk.bag").unlink()
     assert outcome.ate <= 2 * clean.ate + 0.03
-    assert len(outcome.estimates) == poses and outcome.sequencer.restarts == 0
+    assert len(outcome.estimates) == poses and outcome.sequencer.status.restarts == 0
     assert outcome.journal.text(kind)
     return outcome
 

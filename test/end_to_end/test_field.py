@@ -63,19 +63,34 @@ def open_ground():
         ({"scan_jitter_s": 0.004}, "lidar_jitter"),
         ({"hum": 2.5}, None),
         ({"has_body": True}, None),
+        ({"burst_s": 0.016, "imu_loss": 0.01}, "IMU_jitter"),
+        ({"imu_delay_s": 0.002, "imu_loss": 0.01}, "IMU_jitter"),
+        ({"scan_jitter_s": 0.001, "stamp_grid_s": 0.01}, "lidar_jitter"),
+        ({"hum": 2.5, "imu_cutoff_hz": 60.0}, None),
     ],
     ids=str,
 )
 def test_a_flaw_costs_millimetres(short_walk, flaws, warning):
     outcome = lio(short_walk, flawed(short_walk, **flaws))
     assert outcome.ate < 0.005 and not any(estimate.lost for estimate in outcome.estimates)
+    assert not outcome.journal.dropped
     assert outcome.journal.text(warning) if warning else outcome.journal.warnings == []
 
 
-def test_a_turn_beyond_the_range_of_the_imu_is_bridged():
-    walked = Walked.record(Simulation(1, NO_CAMERA, Walk(spin=(3.0, 4.0))), 6.0)
-    outcome = lio(walked, flawed(walked, gyro_range=np.radians(400), accel_range=19.6))
-    assert outcome.ate < 0.02 and outcome.sequencer.restarts == 0
+@pytest.fixture(scope="module")
+def spun():
+    return Walked.record(Simulation(1, NO_CAMERA, Walk(spin=(3.0, 4.0))), 6.0)
+
+
+def test_clipping_is_bridged_though_a_filter_and_a_calibration_hide_its_form(spun):
+    hidden = {"imu_cutoff_hz": 40.0, "imu_cross_axis": 0.01}
+    outcome = lio(spun, flawed(spun, gyro_range=np.radians(400), accel_range=19.6, **hidden))
+    assert outcome.ate < 0.03 and outcome.sequencer.status.restarts == 0
+
+
+def test_a_turn_beyond_the_range_of_the_imu_is_bridged(spun):
+    outcome = lio(spun, flawed(spun, gyro_range=np.radians(400), accel_range=19.6))
+    assert outcome.ate < 0.02 and outcome.sequencer.status.restarts == 0
     assert outcome.journal.text("gyro_clipped") and outcome.journal.text("accelerometer_clipped")
 
 
@@ -83,7 +98,9 @@ def test_a_wrong_mounting_and_clock_are_found_told_and_stored(lively, tmp_path):
     truth = lively.rig.settings()["lidar.T_imu_lidar"]
     given = truth @ se3.pose(so3.exp(np.radians([2.0, -1.5, 1.5])), (0.04, -0.03, 0.03))
     outcome = lio(lively, flawed(lively, scan_delay_s=0.03), lidar__T_imu_lidar=given)
-    assert outcome.ate < 0.035 and "its rotation by" in outcome.journal.text("lidar_calibration")
+    assert outcome.ate < 0.035 and "its rotation is about 2.9 deg" in outcome.journal.text(
+        "lidar_calibration"
+    )
     outcome.pipeline.write_to(ResultFolder(tmp_path))
     folder = outcome.pipeline.snapshot()()
     stored = json.loads((folder / "calibration.json").read_text())["lidars"]["lidar"]
@@ -125,9 +142,27 @@ def test_a_lift_carries_the_pose_and_a_closed_room_does_not(rise, mode):
     outcome = run_events(walked, mode=mode)
     heights = errors(walked, outcome)[:, 2]
     assert np.abs(heights).max() < (0.25 if rise else 0.01) and abs(heights[-1]) < 0.05
-    assert outcome.sequencer.restarts == 0
+    assert outcome.sequencer.status.restarts == 0
+    assert bool(outcome.journal.text("lift")) == bool(rise)
     best = results.trajectory(outcome.sequencer).T_world_imu
     assert np.abs(best[:, 2, 3] - outcome.poses[:, 2, 3]).max() < 0.15
+
+
+@pytest.mark.parametrize("reason", ["setting", "narrow view"])
+def test_no_lift_is_assumed_without_the_setting_or_without_walls_all_round(reason):
+    walked = Walked.record(Simulation(1, NO_CAMERA, LiftRide(rise=3.0)), 9.0)
+
+    def narrowed(item):
+        is_kept = reason == "setting" or not isinstance(item, Scan)
+        return (
+            item
+            if is_kept
+            else item.taken(np.flatnonzero(item.points[:, 0] > abs(item.points[:, 1])))
+        )
+
+    events = [(t, narrowed(item)) for t, item in walked.events]
+    assert not lio(walked, events, lift__enabled=reason != "setting").journal.text("lift")
+    assert lio(walked).journal.text("lift")
 
 
 @pytest.mark.parametrize("span", [1.5, 3.0])
@@ -141,9 +176,11 @@ def test_a_covered_lidar_costs_no_more_than_dropping_its_scans(walk, span):
     events = walk.until(9)
     outcome = run_events(walk, [(t, covered(t, item)) for t, item in events])
     dropped = run_events(walk, without_scans(events, "lidar", 4, 4 + span))
-    assert outcome.sequencer.restarts == 0 and outcome.ate < 1.1 * dropped.ate + 0.0005 < 0.005
+    assert (
+        outcome.sequencer.status.restarts == 0 and outcome.ate < 1.1 * dropped.ate + 0.0005 < 0.005
+    )
     assert len(outcome.estimates) == len(dropped.estimates) == 89
-    assert "covered" in outcome.journal.text("lidar_set_aside")
+    assert "covered" in outcome.journal.text("lidar_disabled")
     assert not any(estimate.lost for estimate in outcome.estimates)  # the camera holds it
 
 
@@ -208,7 +245,7 @@ def test_a_mounting_that_is_far_off_is_told(lively, axis):
     events = [event for event in lively.until(6) if not isinstance(event[1], Image)]
     outcome = lio(lively, events, lidar__T_imu_lidar=given)
     assert_never_silently_wrong(lively, outcome)
-    assert any("mounting" in text for text in outcome.journal.warnings)
+    assert any("extrinsic" in text for text in outcome.journal.warnings)
 
 
 def test_points_that_a_scan_repeats_from_the_last_one_are_used_once(short_walk):

@@ -134,7 +134,7 @@ def test_each_kind_of_image_gives_the_clean_result(short_walk, short_clean, tmp_
     outcome = run_recorded(short_walk, tmp_path, encoding=encoding, image_padding=4)
     assert_clean(outcome, short_clean)
     assert (
-        outcome.sequencer.images_used == 60
+        outcome.sequencer.status.images_used == 60
         and len(outcome.sequencer.estimator.camera.last_frame.tracks) > 50
     )
 

@@ -16,7 +16,7 @@ from mvlivo.sim.simulation import EPOCH_NS
 
 
 def map_colours(outcome):
-    return outcome.sequencer.colour_map.points["colour"]
+    return outcome.pipeline.colour_map.points["colour"]
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +43,7 @@ def test_late_and_slow_masks_in_a_bag_keep_a_mover_out_of_the_colours(walk, card
 def test_masked_pixels_end_tracks_and_start_none(walk):
     """From 1.5 s on, the left half is masked."""
     config, images = Config().updated(walk.rig.settings()), []
-    sequencer = Sequencer(config, Journal(), print)
+    sequencer = Sequencer(config, Journal())
     sequencer.listeners.append(lambda odometry: odometry.image and images.append(odometry.image))
     for _, item in walk.until(SECONDS):
         if isinstance(item, Image):
@@ -66,7 +66,7 @@ def test_a_fixed_mask_hides_the_robot_and_the_saved_settings_find_it(walk, tmp_p
     odometry = Odometry(load_config(tmp_path / "config.yaml"))
     adders = {Image: odometry.add_image, Scan: odometry.add_scan, ImuSample: odometry.add_imu}
     for _, item in events:
-        adders[type(item)](*item[:3])
+        adders[type(item)](*item[: 2 if isinstance(item, Image) else 3])
     colours = odometry.coloured_map().colours
     assert magenta(colours) == 0 and colours.any(1).sum() > 3000
     with pytest.raises(MvlivoError, match=r"\(H, W\)"):
@@ -79,8 +79,7 @@ def test_an_idle_node_waits_for_an_images_mask_but_no_pose_does(walk, card):
     events = sorted(events + late[:20], key=lambda event: event[0])  # and then the node dies
 
     def replay(settings):
-        sequencer, images, answered = Sequencer(config.updated(settings), Journal(), print), [], []
-        sequencer.estimator.camera.tracks_all = True
+        sequencer, images, answered = Sequencer(config.updated(settings), Journal(), True), [], []
         sequencer.listeners.append(
             lambda odometry: odometry.image and images.append(odometry.image.frame)
         )

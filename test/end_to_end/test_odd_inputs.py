@@ -58,7 +58,7 @@ def test_an_accelerometers_wrong_sign_or_axis_is_named_with_its_remedy(order, si
         Simulation(1, Rig(camera_rate=0.01), Walk(speed=3.0, sway_deg=(8, 8, 15))), 7.0
     )
     events = changed(walked, ImuSample, lambda s: [s._replace(accel=sign * s.accel[order])])
-    assert "an axis of the IMU may be reversed" in printed_by_run(events, tmp_path, 0)
+    assert "a reversed axis of the IMU" in printed_by_run(events, tmp_path, 0)
     printed = mvlivo("check", tmp_path / "a.bag", "--mode", "lio", status=2)
     assert f"imu.accel_axes to '{axes}'" in printed
     assert run_bag(walked, tmp_path / "a.bag", LIO | {"imu.accel_axes": axes}).ate < 0.003

@@ -121,7 +121,7 @@ def calibration_errors(outcome, rig):
     )
 
 
-def test_a_wrong_calibration_is_mended_and_a_right_one_stays(walk, clean):
+def test_a_wrong_calibration_is_corrected_and_a_right_one_stays(walk, clean):
     walked = Walked.record(Simulation(4, Rig(camera_delay=0.02), Walk(sway_deg=(8, 8, 15))), 20.0)
     T = walked.rig.settings()["camera.T_imu_camera"] @ se3.pose(
         so3.exp(np.radians([0.6, -0.6, 0.5])), (0.02, 0, -0.02)
@@ -142,7 +142,7 @@ def test_a_calibration_can_be_held(walk):
 def test_the_pose_and_the_maps_hold_still_at_rest():
     outcome = run_events(Walked.record(Simulation(5, walk=Walk(rest_s=99)), 15.0))
     assert np.abs(outcome.poses[:, :3, 3]).max() < 0.005
-    assert len(outcome.sequencer.colour_map.points) < 3 * 12_000
+    assert len(outcome.pipeline.colour_map.points) < 3 * 12_000
 
 
 @pytest.mark.parametrize("seed", [6, 7])
@@ -164,7 +164,7 @@ def test_divergence_is_declared_and_restarted_with_no_runaway(walk):
         return item._replace(accel=item.accel + 300, gyro=item.gyro + 5) if hit else item
 
     outcome = run_events(walk, [(t, kicked(item)) for t, item in walk.events])
-    assert outcome.sequencer.restarts >= 1 and "diverged" in outcome.journal.text("diverged")
+    assert outcome.sequencer.status.restarts >= 1 and "diverged" in outcome.journal.text("diverged")
     assert len(outcome.estimates) == 200 and any(estimate.lost for estimate in outcome.estimates)
     assert np.linalg.norm(np.diff(outcome.poses[:, :3, 3], axis=0), axis=1).max() < 1.0
     assert walk.ate(outcome.stamps_ns[120:], outcome.poses[120:, :3, 3]) < 0.005
@@ -199,7 +199,7 @@ def test_listeners_get_the_same_steps_early_when_there_is_time(walk, mode):
     config = Config().updated(walk.rig.settings() | {"mode": mode})
 
     def handed_on(idle):
-        sequencer, steps, early = Sequencer(config, Journal(), print), [], 0
+        sequencer, steps, early = Sequencer(config, Journal()), [], 0
         sequencer.listeners.append(steps.append)
         for _, item in walk.until(5):
             sequencer.add(item)
@@ -216,12 +216,12 @@ def test_listeners_get_the_same_steps_early_when_there_is_time(walk, mode):
 
 def test_working_ahead_changes_no_result(walk):
     expected = run_events(walk, walk.until(5))
-    sequencer, poses, early = Sequencer(expected.config, Journal(), print), [], 0
+    sequencer, poses, early = Sequencer(expected.config, Journal()), [], 0
     for _, item in walk.until(5):
         poses += [estimate.T_world_imu for estimate in sequencer.add(item)]
-        used = sequencer.images_used
+        used = sequencer.status.images_used
         sequencer.work_ahead()
-        early += sequencer.images_used - used
+        early += sequencer.status.images_used - used
     assert early > 25 and np.array_equal(poses, expected.poses)
 
 
@@ -231,7 +231,7 @@ def test_the_library(walk):
     assert odometry.predict() is None and len(odometry.coloured_map().points) == 0
     for _, item in walk.until(6):
         add = {ImuSample: odometry.add_imu, Scan: odometry.add_scan, Image: odometry.add_image}
-        estimates += add[type(item)](*item[:3])
+        estimates += add[type(item)](*item[: 2 if isinstance(item, Image) else 3])
     newest = odometry.predict()
     estimates += odometry.finish()
     assert newest.stamp_ns > estimates[-1].stamp_ns

@@ -1,13 +1,32 @@
 """KITTI's real drives, where they are at hand."""
 
+import json
+
 import numpy as np
 import pytest
 from bags import Layout, Recorder, write_bag
 from runs import KITTI_DAY, ate, mvlivo, needs_kitti
 
-from mvlivo import Config
+from mvlivo import Config, load_config
+from mvlivo.geometry import se3, so3
 from mvlivo.inputs.opening import open_recording
 from mvlivo.journal import Journal
+
+
+def given_config(drive):
+    with open_recording([drive], Config(), Journal(quiet=True)) as recording:
+        return recording.config
+
+
+def projection_error(given, T_imu_lidar, T_imu_camera, K):
+    """The mean over the image, in pixels, for points 10 to 30 m ahead."""
+    rng, own_K = np.random.default_rng(0), np.array(given.camera.K)
+    pixels = rng.random((300, 2)) * (1242, 375)
+    points = np.c_[(pixels - own_K[2:]) / own_K[:2], np.ones(300)] * rng.uniform(10, 30, (300, 1))
+    poses = T_imu_camera, T_imu_lidar, given.lidar.T_imu_lidar, given.camera.T_imu_camera
+    camera, lidar, own_lidar, own_camera = (np.reshape(each, (4, 4)) for each in poses)
+    moved = se3.apply(se3.inverse(camera) @ lidar @ se3.inverse(own_lidar) @ own_camera, points)
+    return np.linalg.norm(moved[:, :2] / moved[:, 2:] * K[:2] + K[2:] - pixels, axis=1).mean()
 
 
 def real_ate(drive, trajectory):
@@ -39,6 +58,32 @@ def test_the_real_drives(tmp_path, number, mode, limit):
     drive = KITTI_DAY / f"2011_09_26_drive_{number:04d}_sync"
     mvlivo("run", drive, "--mode", mode, "-o", tmp_path)
     assert real_ate(drive, tmp_path / "odometry.tum") < limit
+    if mode == "livo":
+        found = json.loads((tmp_path / "calibration.json").read_text())
+        values = found["lidars"]["lidar"]["T_imu_lidar"], found["T_imu_camera"], found["K"]
+        assert projection_error(given_config(drive), *values) < 3
+
+
+@needs_kitti
+@pytest.mark.parametrize("number", [1, 9])
+def test_check_accepts_the_published_calibration_and_finds_a_turned_camera(tmp_path, number):
+    drive = KITTI_DAY / f"2011_09_26_drive_{number:04d}_sync"
+    assert "Fault" not in mvlivo("check", drive, cwd=tmp_path)
+    turn = se3.pose(so3.exp(np.radians([1.2, 1.6, 0])), np.zeros(3))
+    T = se3.from_values(given_config(drive).camera.T_imu_camera) @ turn
+    printed = mvlivo(
+        "check", drive, "-s", f"camera.T_imu_camera={T.tolist()}", status=2, cwd=tmp_path
+    )
+    assert "Fault: The camera's rotation is about" in printed
+
+
+@needs_kitti
+def test_calibrate_leaves_the_published_calibration_in_place(tmp_path):
+    drive = KITTI_DAY / "2011_09_26_drive_0001_sync"
+    mvlivo("calibrate", drive, "--start", 2, "--duration", 6, cwd=tmp_path)
+    found = load_config(tmp_path / "rig.yaml")
+    values = found.lidar.T_imu_lidar, found.camera.T_imu_camera, found.camera.K
+    assert projection_error(given_config(drive), *values) < 3
 
 
 @needs_kitti

@@ -1,4 +1,4 @@
-"""A configuration, a result folder and an atlas, as release 0.1.0 wrote them."""
+"""A configuration, a result folder and an atlas, as each release wrote them."""
 
 import json
 import re
@@ -22,14 +22,19 @@ from mvlivo.results.export.result import Result
 RELEASED = ROOT / "test/support/released"
 
 
-@pytest.fixture
-def result(tmp_path):
-    return shutil.copytree(RELEASED / "result", tmp_path / "result")
+@pytest.fixture(params=["", "d1cb64b"], ids=["84ebc7e", "d1cb64b"])
+def release(request):
+    return RELEASED / request.param
 
 
 @pytest.fixture
-def atlas(tmp_path):
-    return shutil.copytree(RELEASED / "atlas", tmp_path / "atlas")
+def result(release, tmp_path):
+    return shutil.copytree(release / "result", tmp_path / "result")
+
+
+@pytest.fixture
+def atlas(release, tmp_path):
+    return shutil.copytree(release / "atlas", tmp_path / "atlas")
 
 
 def bag_of(events, folder):
@@ -58,11 +63,11 @@ def keys(document):
     return {*document, *(f"{name}.{key}" for name, entry in nested for key in entry)}
 
 
-def error_in_the_atlas(path):
-    return worst_error(way_back(), *read_positions(path), T_map_world(RELEASED / "result"))
+def error_in_the_atlas(release, path):
+    return worst_error(way_back(), *read_positions(path), T_map_world(release / "result"))
 
 
-@pytest.mark.parametrize("name", ["rig.yaml", "result/config.yaml"])
+@pytest.mark.parametrize("name", ["rig.yaml", "result/config.yaml", "d1cb64b/result/config.yaml"])
 def test_a_configuration_keeps_every_value(name):
     stored = yaml.safe_load((RELEASED / name).read_text())["/**"]["ros__parameters"]
     config = load_config(RELEASED / name)
@@ -77,8 +82,8 @@ def test_a_configuration_keeps_every_value(name):
             assert loaded == value, key
 
 
-def test_the_results_configuration_repeats_its_run_with_every_file_and_key(first_bag, tmp_path):
-    old = RELEASED / "result"
+def test_the_results_configuration_repeats_its_run_with_every_file_and_key(release, first_bag, tmp_path):
+    old = release / "result"
     mvlivo("run", first_bag, "-c", old / "config.yaml", "-o", tmp_path)
     assert {path.name for path in old.iterdir()} <= {path.name for path in tmp_path.iterdir()}
     for name in ("summary.json", "calibration.json"):
@@ -113,8 +118,8 @@ def test_a_result_exports_in_every_format(result, first_bag):
     assert len(list((result / "colmap/images").iterdir())) > 15
 
 
-def test_an_atlas_is_read_whole_and_written_back_the_same(tmp_path):
-    old, writer = Atlas(RELEASED / "atlas", 0.5), AtlasWriter(tmp_path, 0.5)
+def test_an_atlas_is_read_whole_and_written_back_the_same(release, tmp_path):
+    old, writer = Atlas(release / "atlas", 0.5), AtlasWriter(tmp_path, 0.5)
     old.check_points()
     writer.store(writer.read(), *old.load(), old.points())
     writer.close()
@@ -127,22 +132,22 @@ def test_an_atlas_is_read_whole_and_written_back_the_same(tmp_path):
             assert a[name].dtype == b[name].dtype and a[name].tobytes() == b[name].tobytes(), name
 
 
-def test_a_run_localises_in_an_atlas_unaided(atlas, second_bag, tmp_path):
+def test_a_run_localises_in_an_atlas_unaided(release, atlas, second_bag, tmp_path):
     mvlivo("run", second_bag, "--localize", atlas, "-o", tmp_path / "out")
     assert read_json(tmp_path / "out/summary.json")["localization"]["found"]
-    assert error_in_the_atlas(tmp_path / "out/trajectory.tum") < 0.06
+    assert error_in_the_atlas(release, tmp_path / "out/trajectory.tum") < 0.06
 
 
-def test_a_run_extends_an_atlas(atlas, second_bag, tmp_path):
+def test_a_run_extends_an_atlas(release, atlas, second_bag, tmp_path):
     mvlivo("run", second_bag, "--atlas", atlas, "-o", tmp_path / "out")
     summary = read_json(tmp_path / "out/summary.json")
     assert summary["slam"]["joined_atlas"] and summary["warnings"] == []
-    assert error_in_the_atlas(tmp_path / "out/trajectory.tum") < 0.02
+    assert error_in_the_atlas(release, tmp_path / "out/trajectory.tum") < 0.02
     extended = Atlas(atlas, 0.5)
     keyframes, graph = extended.load()
-    assert extended.runs[:-1] == Atlas(RELEASED / "atlas", 0.5).runs
+    assert extended.runs[:-1] == Atlas(release / "atlas", 0.5).runs
     assert len(keyframes) == 3 + summary["slam"]["keyframes"] and len(set(graph.maps())) == 1
-    old, merged = (read_ply(at / "map.ply") for at in (RELEASED / "result", tmp_path / "out"))
+    old, merged = (read_ply(at / "map.ply") for at in (release / "result", tmp_path / "out"))
     assert KDTree(merged["position"]).query(old["position"])[0].max() < 0.3
 
 

@@ -36,7 +36,7 @@ def test_wheels_that_turn_the_wrong_way_are_named_and_do_no_harm(walk):
     outcome = run_events(
         walk, with_wheels(Walked(walk.simulation, walk.until(9)), scale=-1.0), **WHEELS
     )
-    assert outcome.ate < 0.003 and "Check its sign" in " ".join(outcome.journal.warnings)
+    assert outcome.ate < 0.003 and "a wrong sign" in " ".join(outcome.journal.warnings)
 
 
 def test_standing_still_holds_the_pose_without_scans():

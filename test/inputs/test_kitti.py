@@ -52,7 +52,9 @@ def test_a_simulated_drive(tmp_path):
     walked = Walked.record(Simulation(1, Rig(distortion=(0, 0, 0, 0), imu_rate=100)), 6.0)
     drive = write_drive(walked, tmp_path)
     outcome = run_bag(walked, drive)
-    assert len(outcome.estimates) == outcome.sequencer.images_used == 60 and outcome.ate < 0.003
+    assert (
+        len(outcome.estimates) == outcome.sequencer.status.images_used == 60 and outcome.ate < 0.003
+    )
     assert np.allclose(
         outcome.config.camera.T_imu_camera, walked.rig.settings()["camera.T_imu_camera"].ravel()
     )

@@ -41,7 +41,7 @@ def configured(**settings):
 
 
 def frames_of(walked, until=99, **settings):
-    sequencer, frames = Sequencer(configured(**settings), Journal(), print), []
+    sequencer, frames = Sequencer(configured(**settings), Journal()), []
     builder = BackendFrameBuilder(sequencer.queue.imu, sequencer.config.imu)
     sequencer.listeners.append(lambda odometry: frames.append(builder.build(odometry)))
     for _, item in walked.until(until):

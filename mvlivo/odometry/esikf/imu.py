@@ -10,7 +10,6 @@ from mvlivo.geometry.vectors import add, rotate, row, scale, store, subtract, tr
 from mvlivo.jit import kernel
 from mvlivo.measurements import ImuSample
 from mvlivo.odometry.esikf import tuning
-from mvlivo.odometry.esikf.clipping import MEASURED
 from mvlivo.odometry.esikf.state import State
 from mvlivo.odometry.esikf.vibration import noise_floor, scatter
 from mvlivo.odometry.tuning import PAUSE_S
@@ -27,42 +26,52 @@ class Preintegral(NamedTuple):
     positions: np.ndarray  # (M, 3)
     rates: np.ndarray  # (M, 3) angular velocity less the bias
     sample_gaps: np.ndarray  # (M - 1,) seconds between the real samples around each step
-    unmeasured: np.ndarray  # (M - 1, 6): 1 where a step lies beyond an axis's range, or else 0
-    noise: np.ndarray  # (6,) the noise densities that the readings themselves show
-    rate_walk: float  # of the unmeasured rate, rad/s/sqrt(s)
+    unmeasured: np.ndarray  # (M - 1, 3): 1 where the unmeasured rate adds to the gyro, or else 0
+    noise: np.ndarray  # (M - 1, 9): the densities of `ImuBuffer.set_noise`, or the readings' own
 
 
 class ImuBuffer:
     """Samples in rising order of time. Past either end, the nearest sample is held."""
 
-    def __init__(self, rate_walk: float = 0.0) -> None:
-        self.rate_walk = rate_walk
+    def __init__(self) -> None:
         self.stamps_ns: list[int] = []
-        self._readings: list[Sequence[float]] = []  # each with its unmeasured axes
+        self._readings: list[Sequence[float]] = []
         self._floors: list[np.ndarray] = []  # the noise floor up to each
         self._floor_ns = 0  # when it was last measured
+        self._noise_from_ns, self._noises = [-(2**63)], [np.zeros(9)]
 
-    def append(
-        self, stamp_ns: int, reading: Sequence[float], unmeasured: Sequence[float] = MEASURED
-    ) -> None:
-        """Both are the gyro's three values, then the accelerometer's.
+    def append(self, stamp_ns: int, reading: Sequence[float]) -> None:
+        """The reading is the gyro's three values, then the accelerometer's.
 
         If time has jumped back, the samples from the abandoned future are forgotten.
         """
         while self.stamps_ns and self.stamps_ns[-1] >= stamp_ns:
             del self.stamps_ns[-1], self._readings[-1], self._floors[-1]
         self.stamps_ns.append(stamp_ns)
-        self._readings.append((*reading, *unmeasured))
+        self._readings.append(reading)
         if self._floors and 0 < stamp_ns - self._floor_ns < tuning.SPECTRUM_EVERY_S * 1e9:
             self._floors.append(self._floors[-1])
         else:
             first = bisect_left(self.stamps_ns, stamp_ns - round(tuning.SPECTRUM_S * 1e9))
             span, self._floor_ns = (stamp_ns - self.stamps_ns[first]) * 1e-9, stamp_ns
-            self._floors.append(noise_floor(np.array(self._readings[first:])[:, :6], span))
+            self._floors.append(noise_floor(np.array(self._readings[first:]), span))
 
     def forget_before(self, stamp_ns: int) -> None:
         count = max(bisect_right(self.stamps_ns, stamp_ns) - 1, 0)
         del self.stamps_ns[:count], self._readings[:count], self._floors[:count]
+        count = bisect_right(self._noise_from_ns, stamp_ns) - 1
+        del self._noise_from_ns[1:count], self._noises[1:count]
+
+    def set_noise(self, from_ns: int, densities: np.ndarray) -> None:
+        """From an instant on: the least noise of the gyro's and the accelerometer's axes, and the
+        walk of the unmeasured rate. An axis without that walk has no unmeasured rate."""
+        kept = bisect_left(self._noise_from_ns, from_ns)
+        self._noise_from_ns[kept:], self._noises[kept:] = [from_ns], [densities]
+
+    def readings_between(self, from_ns: int, to_ns: int) -> np.ndarray:
+        """(N, 6), with the samples just outside, so never empty."""
+        first = max(bisect_right(self.stamps_ns, from_ns) - 1, 0)
+        return np.array(self._readings[first : bisect_left(self.stamps_ns, to_ns) + 1])
 
     def gyro_at(self, stamp_ns: int) -> tuple[Sequence[float], float]:
         """The gyro's first reading from `stamp_ns` on, and the seconds since the one before it."""
@@ -74,17 +83,16 @@ class ImuBuffer:
         """The samples' seconds after `stamp_ns`, and the accelerometer's readings."""
         first = bisect_left(self.stamps_ns, stamp_ns)
         times = (np.array(self.stamps_ns[first:]) - stamp_ns) * 1e-9
-        return times, np.array(self._readings[first:]).reshape(-1, 12)[:, 3:6]
+        return times, np.array(self._readings[first:]).reshape(-1, 6)[:, 3:]
 
     def samples_since(self, stamp_ns: int) -> list[ImuSample]:
         first = bisect_left(self.stamps_ns, stamp_ns)
-        readings = np.array(self._readings[first:]).reshape(-1, 12)
-        return list(map(ImuSample, self.stamps_ns[first:], readings[:, :3], readings[:, 3:6]))
+        readings = np.array(self._readings[first:]).reshape(-1, 6)
+        return list(map(ImuSample, self.stamps_ns[first:], readings[:, :3], readings[:, 3:]))
 
     def unmeasured_axes(self, stamp_ns: int) -> np.ndarray:
-        """1 for each of the gyro's axes that does not measure at this instant, or else 0."""
-        index = max(bisect_right(self.stamps_ns, stamp_ns) - 1, 0)
-        return np.array(self._readings[index][6:9])
+        """1 for each of the gyro's axes that has an unmeasured rate from now on, or else 0."""
+        return np.sign(self._noises[bisect_right(self._noise_from_ns, stamp_ns) - 1][6:])
 
     def resumed_at(self, stamp_ns: int, longest_gap_ns: int) -> int:
         """`stamp_ns`, or if that lies in a longer gap between samples, the gap's end."""
@@ -107,11 +115,19 @@ class ImuBuffer:
         readings = np.array(self._readings[first:last][::direction], float)
         knots, values, gaps = _knots(np.array(times), readings, abs(to_ns - from_ns) * 1e-9)
         knots *= direction
-        motion = _integrate(knots, values, state.gyro_bias, state.accel_bias, state.unmeasured_rate)
-        unmeasured = (values[1:, 6:] + values[:-1, 6:]) / 2
+        noise = self._noise_of_steps(from_ns, to_ns, knots)
+        unmeasured, biases = np.sign(noise[:, 6:]), (state.gyro_bias, state.accel_bias)
+        motion = _integrate(knots, values, unmeasured, *biases, state.unmeasured_rate)
         jolts = tuning.JOLT_SHARE * scatter(readings, times[-1] - times[0])
-        noise = np.maximum(jolts, self._floors[min(last, len(self._floors)) - 1])
-        return Preintegral(knots, *motion, gaps, unmeasured, noise, self.rate_walk)
+        own = np.maximum(jolts, self._floors[min(last, len(self._floors)) - 1])
+        np.maximum(noise[:, :6], own, out=noise[:, :6])
+        return Preintegral(knots, *motion, gaps, unmeasured, noise)
+
+    def _noise_of_steps(self, from_ns: int, to_ns: int, knots: np.ndarray) -> np.ndarray:
+        first, last = (bisect_right(self._noise_from_ns, each) for each in sorted((from_ns, to_ns)))
+        changes = [(each - from_ns) * 1e-9 for each in self._noise_from_ns[first:last]]
+        which = np.searchsorted(changes, (knots[1:] + knots[:-1]) / 2, "right")
+        return np.array(self._noises[first - 1 : last])[which]
 
 
 @kernel
@@ -124,7 +140,7 @@ def _knots(
         + min(int(span / tuning.LONGEST_STEP_S), _MOST_STEPS_A_GAP * (len(times) + 1))
         + 3
     )
-    knots, values, gaps = np.zeros(room), np.empty((room, 12)), np.empty(room)
+    knots, values, gaps = np.zeros(room), np.empty((room, 6)), np.empty(room)
     count = 0
     for k in range(len(times) + 1):  # the stretch between samples k - 1 and k
         before, after = max(k - 1, 0), min(k, len(times) - 1)
@@ -136,7 +152,7 @@ def _knots(
         for step in range(1 if count else 0, steps + 1):
             knots[count], gaps[count] = start + (end - start) * step / steps, high - low
             share = min(max((knots[count] - low) / max(high - low, 1e-12), 0.0), 1.0)
-            for axis in range(12):
+            for axis in range(6):
                 values[count, axis] = (
                     readings[before, axis] * (1 - share) + readings[after, axis] * share
                 )
@@ -148,6 +164,7 @@ def _knots(
 def _integrate(
     times: np.ndarray,
     readings: np.ndarray,
+    unmeasured: np.ndarray,
     gyro_bias: np.ndarray,
     accel_bias: np.ndarray,
     unmeasured_rate: np.ndarray,
@@ -158,7 +175,7 @@ def _integrate(
     rotations[0, 0, 0] = rotations[0, 1, 1] = rotations[0, 2, 2] = 1.0
     for k in range(len(times)):
         for axis in range(3):
-            beyond = readings[k, 6 + axis] * unmeasured_rate[axis]
+            beyond = unmeasured[max(k - 1, 0), axis] * unmeasured_rate[axis]
             rates[k, axis] = readings[k, axis] - gyro_bias[axis] + beyond
     for k in range(len(times) - 1):
         dt = times[k + 1] - times[k]

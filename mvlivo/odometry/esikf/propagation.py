@@ -73,7 +73,7 @@ def noise_sigmas(motion: Preintegral, noise: ImuConfig) -> np.ndarray:
 
 
 def propagate(belief: Belief, imu: ImuBuffer, to_ns: int, noise: ImuConfig) -> Prior:
-    # Once the gyro measures an axis again, what the rig turned by beyond it is forgotten.
+    # Once the gyro is accepted again, its estimated error is forgotten.
     kept = imu.unmeasured_axes(belief.stamp_ns)
     state = replace(belief.state, unmeasured_rate=belief.state.unmeasured_rate * kept)
     motion = imu.integrate(state, belief.stamp_ns, to_ns)
@@ -90,11 +90,11 @@ def propagate(belief: Belief, imu: ImuBuffer, to_ns: int, noise: ImuConfig) -> P
     covariance[:, IMU] = covariance[:, IMU] @ F.T
     covariance[IMU, IMU] += by_noise @ by_noise.T
     covariance[BIASES, BIASES] += np.diag(walks * motion.times[-1])
-    if (held := belief.held) is not None:
-        rows = F @ held.sensitivity[IMU], held.sensitivity[IMU_DIMENSION:]
-        held = held._replace(sensitivity=np.vstack(rows))
+    if (consider := belief.consider) is not None:
+        rows = F @ consider.sensitivity[IMU], consider.sensitivity[IMU_DIMENSION:]
+        consider = consider.mapped(np.vstack(rows))
     attitudes = state.R_world_imu @ _midpoints(motion.rotations)
-    moved = Belief(to_ns, advance(state, motion), covariance, held)
+    moved = Belief(to_ns, advance(state, motion), covariance, consider)
     return Prior(moved, motion, attitudes, sigmas, by_noise)
 
 
@@ -110,7 +110,7 @@ def _midpoints(values: np.ndarray) -> np.ndarray:
 
 @kernel
 def _transition(R: np.ndarray, motion: Preintegral) -> tuple[np.ndarray, np.ndarray]:
-    times, rotations, velocities, positions, _, _, unmeasured, _, _ = motion
+    times, rotations, velocities, positions, _, _, unmeasured, _ = motion
     F, last = np.zeros((IMU_DIMENSION, IMU_DIMENSION)), len(times) - 1
     by_noise = np.zeros((last, 9, 9))
     for i in range(IMU_DIMENSION):
@@ -150,10 +150,10 @@ def _noise_sigmas(motion: Preintegral, gyro_floor: float, accel_floor: float) ->
     sigmas = np.empty((len(motion.sample_gaps), 9))
     for k, gap in enumerate(motion.sample_gaps):
         for a in range(3):
-            gyro = max(gyro_floor, motion.noise[a]) ** 2 + tuning.UNSAMPLED_GYRO**2 * gap**3
-            accel = max(accel_floor, motion.noise[3 + a]) ** 2 + tuning.UNSAMPLED_ACCEL**2 * gap**3
-            accel += tuning.CLIPPED_ACCEL_SIGMA**2 * gap * motion.unmeasured[k, 3 + a]
-            rate = motion.rate_walk**2 * motion.unmeasured[k, a]
+            gyro = max(gyro_floor, motion.noise[k, a]) ** 2 + tuning.UNSAMPLED_GYRO**2 * gap**3
+            accel = max(accel_floor, motion.noise[k, 3 + a]) ** 2
+            accel += tuning.UNSAMPLED_ACCEL**2 * gap**3
+            rate = motion.noise[k, 6 + a] ** 2
             for block, density in enumerate((gyro, accel, rate)):
                 sigmas[k, 3 * block + a] = (
                     density * (motion.times[k + 1] - motion.times[k])

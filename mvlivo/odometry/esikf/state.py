@@ -53,7 +53,7 @@ class State:
     gyro_bias: np.ndarray = field(default_factory=lambda: np.zeros(3))
     accel_bias: np.ndarray = field(default_factory=lambda: np.zeros(3))
     gravity: np.ndarray = field(default_factory=lambda: np.array([0, 0, -STANDARD_GRAVITY]))
-    # What the rig turns by beyond the gyro's reading, about an axis that clips or has no gyro.
+    # The true rate of turn less the gyro's reading, while the gyro is rejected or there is none.
     unmeasured_rate: np.ndarray = field(default_factory=lambda: np.zeros(3))
     blocks: Mapping[str, Any] = field(default_factory=dict)  # each sensor's Block, by its name
 
@@ -90,16 +90,20 @@ class State:
         return layout
 
 
-class Held(NamedTuple):
-    """States that keep their given values, while the evidence against those is gathered.
+class Consider(NamedTuple):
+    """The calibration's errors, which the filter accounts for but does not estimate.
 
-    This is the second stage of Friedland's two-stage filter; see `held_states.py`.
+    They are counted in their prior standard deviations. `consider.py` explains the method.
     """
 
-    columns: np.ndarray  # (H,) in the error state
-    sensitivity: np.ndarray  # (dimension, H): how the estimate would follow their errors
-    information: np.ndarray  # (H, H) about their errors, the prior's included
-    evidence: np.ndarray  # (H,): the information times their most likely errors
+    sensitivity: np.ndarray  # (dimension, C): how the state would follow a correction
+    mean: np.ndarray  # (C,) and (C, C), as of the last review
+    covariance: np.ndarray
+    information: np.ndarray  # (C, C) and (C,): the normal equations gathered since that review
+    information_vector: np.ndarray
+
+    def mapped(self, sensitivity: np.ndarray) -> "Consider":
+        return self._replace(sensitivity=sensitivity)
 
 
 @dataclass(frozen=True)
@@ -109,7 +113,7 @@ class Belief:
     stamp_ns: int
     state: State
     covariance: np.ndarray
-    held: Held | None = None
+    consider: Consider | None = None
 
     def with_block(self, sensor: str, block: Block) -> "Belief":
         """With a sensor's states appended, at first with no uncertainty."""
@@ -117,10 +121,10 @@ class Belief:
             replace(self.state, blocks={**self.state.blocks, sensor: block}),
             block.dimension,
         )
-        held = self.held and self.held._replace(
-            sensitivity=np.pad(self.held.sensitivity, ((0, more), (0, 0)))
+        consider = self.consider and self.consider.mapped(
+            np.pad(self.consider.sensitivity, ((0, more), (0, 0)))
         )
-        return Belief(self.stamp_ns, state, np.pad(self.covariance, (0, more)), held)
+        return Belief(self.stamp_ns, state, np.pad(self.covariance, (0, more)), consider)
 
     def without_block(self, sensor: str) -> "Belief":
         """With a sensor's states marginalised out."""
@@ -130,16 +134,14 @@ class Belief:
 
     def rearranged(self, order: np.ndarray) -> "Belief":
         """With only these states of the error, in this order. The caller sets the mean."""
-        if (held := self.held) is not None:
-            places = np.empty(len(self.covariance), int)
-            places[order] = np.arange(len(order))
-            held = held._replace(columns=places[held.columns], sensitivity=held.sensitivity[order])
-        return replace(self, covariance=self.covariance.take(order, 0).take(order, 1), held=held)
+        consider = self.consider and self.consider.mapped(self.consider.sensitivity[order])
+        covariance = self.covariance.take(order, 0).take(order, 1)
+        return replace(self, covariance=covariance, consider=consider)
 
     def transformed(self, state: State, F: np.ndarray) -> "Belief":
         """At a new state, whose error is F times the old one's."""
-        held = self.held and self.held._replace(sensitivity=F @ self.held.sensitivity)
-        return Belief(self.stamp_ns, state, F @ self.covariance @ F.T, held)
+        consider = self.consider and self.consider.mapped(F @ self.consider.sensitivity)
+        return Belief(self.stamp_ns, state, F @ self.covariance @ F.T, consider)
 
     def with_noise(self, columns: slice, covariance: np.ndarray) -> "Belief":
         widened = self.covariance.copy()

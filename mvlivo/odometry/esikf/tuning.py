@@ -1,5 +1,29 @@
-"""How far the IMU is trusted, beyond the noise densities in the settings."""
+"""The constants of the consistency test, and of the IMU's noise beyond the settings."""
 
+# --- The consistency test
+# An update is rejected if a consistent sensor would give its innovation less often than this.
+SIGNIFICANCE = 1e-4
+# How well a noise scale is known, in degrees of freedom. Fewer give the test heavier tails.
+NOISE_SCALE_FREEDOM = 10.0
+# Each update has this share in a noise scale, and counts as at most this many times that scale.
+NOISE_MEMORY, GREATEST_NOISE_STEP = 0.2, 30.0
+# A sensor whose variance is more than this many times the nominal one is rejected.
+GREATEST_NOISE_SCALE = 1000.0
+# So is an update whose share of inliers falls below this share of the usual one.
+LEAST_SHARE_OF_USUAL = 0.3
+# What a distortion weighs in the long run, for the square of the innovations' autocovariance.
+# It is fitted to the drift on real drives.
+DISTORTION_FACTOR = 30.0
+# Real spinning LiDARs have about this autocovariance. What is beyond it may be a wrong calibration.
+USUAL_AUTOCOVARIANCE = 2.5
+# A sensor is disabled after this many rejections in a row. A passer-by causes fewer.
+REJECTIONS_TO_DISABLE = 5
+# A sensor no longer aids the pose when it has not constrained it for this long.
+UNAIDED_S = 0.35
+# The distance between two projectors within which their directions are the same: about 4 degrees.
+SAME_DIRECTION = 0.1
+
+# --- The IMU
 # A slower IMU is interpolated to steps of this length.
 LONGEST_STEP_S = 0.011
 # Motion between two samples acts as noise of this density times gap^1.5, for the gyro in
@@ -10,24 +34,14 @@ SPECTRUM_S, SPECTRUM_EVERY_S = 0.3, 0.2
 # The share of the readings' scatter that counts as noise at once. The rest is vibration that is
 # sampled well enough to cancel in the integral.
 JOLT_SHARE = 0.05
-
-# An axis that reaches its greatest reading again, within this share, is clipping.
-CLIP_TOLERANCE = 1e-4
-# A repeat or two may be chance, and cost little. This many get a warning.
-REPEATS_TO_WARN = 5
-# No gyro has a range below 125 deg/s, and no accelerometer one below 2 g.
-LEAST_GYRO_RANGE, LEAST_ACCEL_RANGE = 2.1, 19.0  # rad/s and m/s^2
-# By how much the force may exceed a clipped reading, as a standard deviation in m/s^2.
-CLIPPED_ACCEL_SIGMA = 10.0
-# The random walk of a rate of turn that a gyro clips, in rad/s/sqrt(s). That motion is violent.
-CLIPPED_RATE_WALK = 10.0
-# The same without an IMU: from a vehicle's to a hand's. It is this many times the last change of
-# the rate, and fades by this factor with each scan.
+# A scan whose innovation is rarer than this is also tried with the IMU rejected.
+IMU_SIGNIFICANCE = 0.02
+# The error of a rejected gyro then walks by this share of its reading in the root of a second.
+# The accelerometer's noise density is the second share of its reading's departure from gravity.
+REJECTED_GYRO_SHARE, REJECTED_ACCEL_SHARE = 1.0, 0.05
+# The walk of the rate of turn without an IMU, in rad/s/sqrt(s): from a vehicle's to a hand's. It
+# is this many times the last change of the rate, and fades by this factor with each scan.
 LIDAR_ONLY_RATE_WALKS, RATE_WALK_MARGIN, RATE_WALK_FADE = (0.1, 2.0), 1.5, 0.9
 # Without an IMU, the noise densities of the constant-velocity model: how much the attitude
 # shakes about a steady turn, in rad/sqrt(s), and the velocity walks, in m/s/sqrt(s).
 LIDAR_ONLY_GYRO_NOISE, LIDAR_ONLY_ACCEL_NOISE = 0.01, 1.0
-
-# An update that moves the state by more than this squared Mahalanobis length, for no reason that
-# a calibration could give, counts that much less as evidence about the calibration.
-USUAL_INNOVATION = 12.0

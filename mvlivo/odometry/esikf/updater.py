@@ -1,49 +1,43 @@
-"""What the filter asks of a sensor."""
+"""The one contract between the filter and a sensor."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from mvlivo.journal import Journal
+from mvlivo.odometry.esikf.degeneracy import ALL_DIRECTIONS, Degeneracy
 from mvlivo.odometry.esikf.propagation import Prior
 from mvlivo.odometry.esikf.state import Belief
+from mvlivo.odometry.esikf.update import Innovation
 
 
-class Health:
-    """A sensor that fails is set aside until it fits again. Its updater says which it is."""
+class Context(NamedTuple):
+    """What an updater may know of the others."""
 
-    def __init__(self, sensor: str, journal: Journal) -> None:
-        self._sensor, self._journal = sensor, journal
-        self.reset()
+    noise_scale: float = 1.0  # the factor on this sensor's nominal variance
+    degeneracy: Degeneracy = Degeneracy()  # what the last pose's scans left unobserved
 
-    def reset(self) -> None:
-        self.fault = ""  # why the last measurement was not used
-        self.disagrees = False  # it contradicted the estimate, and did not merely tell nothing
-        self.misfit = ""  # why the pose is wrong although the sensor's measurements are used
-        self.accepted_ns: int | None = None
 
-    def accept(self, stamp_ns: int) -> None:
-        self.fault, self.disagrees, self.accepted_ns = "", False, stamp_ns
+class Update(NamedTuple):
+    """A proposal, which the consistency test accepts or rejects."""
 
-    def set_aside(self, stamp_ns: int, fault: str, disagrees: bool = False) -> None:
-        if not self.fault:
-            self._journal.warn(
-                f"{self._sensor}_set_aside",
-                f"The {self._sensor} was set aside at {stamp_ns / 1e9:.3f} s, until it fits "
-                f"again: {fault}.",
-            )
-        self.fault, self.disagrees = fault, disagrees
+    belief: Belief
+    innovation: Innovation | None = None  # None if nothing was measured
+    degeneracy: Degeneracy = ALL_DIRECTIONS  # the directions that it did not observe
+    inlier_share: float | None = None  # where a gate keeps outliers out of the innovation
+    fault: str = ""  # why the measurement is of no use
+    details: Any = None  # for the updater's own `conclude`
 
 
 class Updater(Protocol):
-    """Owns one sensor's block of the state, its residuals and its health."""
+    """Owns one sensor's block of the state, and its residuals."""
 
-    health: Health
+    title: str  # the sensor, in messages
+    possible_causes: str  # of its rejection
 
-    def update(self, prior: Prior, measurement: Any) -> Belief:
-        """The belief given a scan or an image, or a list of another sensor's samples since the
-        last pose. They may be a little older than the prior."""
+    def update(self, prior: Prior, measurement: Any, context: Context) -> Update:
+        """For a scan or an image, or a list of another sensor's samples since the last pose.
+        They may be a little older than the prior."""
+
+    def conclude(self, prior: Belief, update: Update, is_accepted: bool) -> Belief:
+        """The belief to go on with. An accepted measurement may now enter the maps."""
 
     def restart(self) -> None:
         """Forget what rests on the old poses. The sensor's block of the state is kept."""
-
-    def finish(self, belief: Belief) -> None:
-        """Warn about a calibration that has ended far from the given one."""

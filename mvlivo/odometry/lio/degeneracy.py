@@ -4,57 +4,16 @@ Along a tunnel, noisy normals fake information and would make the filter sure of
 direction counts as constrained only if some planes face it by far more than their noise.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from mvlivo.geometry.vectors import cross, dot, principal_axes, row
 from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.jit import kernel
+from mvlivo.odometry.esikf.degeneracy import Degeneracy
 from mvlivo.odometry.esikf.state import POSITION, ROTATION
+from mvlivo.odometry.esikf.tuning import SAME_DIRECTION
 from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.merging import Pools
-
-
-class Degeneracy(NamedTuple):
-    """Unit rows in the world's axes."""
-
-    rotations: np.ndarray = np.zeros((0, 3))
-    translations: np.ndarray = np.zeros((0, 3))
-
-    @property
-    def size(self) -> int:
-        return len(self.rotations) + len(self.translations)
-
-    def directions(self) -> np.ndarray:
-        """Rows of (translation, rotation)."""
-        rows, count = np.zeros((self.size, 6)), len(self.translations)
-        rows[:count, :3], rows[count:, 3:] = self.translations, self.rotations
-        return rows
-
-    def projector(self) -> np.ndarray:
-        """Removes these directions from an error of rotation and position."""
-        keep = np.eye(6)
-        if self.size:
-            keep[ROTATION, ROTATION] -= self.rotations.T @ self.rotations
-            keep[POSITION, POSITION] -= self.translations.T @ self.translations
-        return keep
-
-
-def shared_degeneracy(degeneracies: list[Degeneracy]) -> Degeneracy:
-    """What none of several scans constrains. Without a scan, that is everything."""
-    if len(degeneracies) == 1:
-        return degeneracies[0]
-
-    def shared(all_rows: list[np.ndarray]) -> np.ndarray:
-        seen = sum((np.eye(3) - rows.T @ rows for rows in all_rows), np.zeros((3, 3)))
-        strengths, directions = np.linalg.eigh(seen)
-        return directions.T[strengths < tuning.SAME_DIRECTION**2]
-
-    return Degeneracy(
-        shared([each.rotations for each in degeneracies]),
-        shared([each.translations for each in degeneracies]),
-    )
 
 
 def find_degeneracy(
@@ -70,11 +29,7 @@ def find_degeneracy(
         if not len(now):
             return now
         # A direction that wobbled from scan to scan would let the filter triangulate it.
-        return (
-            before
-            if np.linalg.norm(now.T @ now - before.T @ before) < tuning.SAME_DIRECTION
-            else now
-        )
+        return before if np.linalg.norm(now.T @ now - before.T @ before) < SAME_DIRECTION else now
 
     return Degeneracy(weak(ROTATION, last.rotations), weak(POSITION, last.translations))
 

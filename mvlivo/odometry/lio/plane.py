@@ -23,7 +23,6 @@ from mvlivo.geometry.vectors import (
     unit,
 )
 from mvlivo.jit import kernel
-from mvlivo.odometry.lio import tuning
 
 SUMS = np.dtype(
     [
@@ -102,7 +101,6 @@ def fit(sums: Record, plane: Record) -> None:
     plane.width2 = middle / sums.count
     plane.noise2 = dot(normal, transform(sums.noise, normal)) / sums.count
     variance = max(plane.noise2, plane.thickness2)  # a rough surface is no better than it looks
-    variance *= max(sums.count / tuning.INDEPENDENT_POINTS, 1.0)
     store(plane.centre, scale(sums.mean, 1.0))
     store(plane.normal, normal)
     store(plane.tilt_u, scale(u, math.sqrt(variance / max(middle, 1e-12))))

@@ -63,7 +63,7 @@ def match(
             height, variance = distance(plane, row(points, i))
             variance *= tuning.PLANE_UNCERTAINTY_WEIGHT
             variance += dot(normal, transform(sensor_noise[i], normal))
-            variance += plane.thickness2 + tuning.LEAST_SIGMA_M**2
+            variance += plane.thickness2
             if voxels[voxel].status >= PLANAR:
                 found.nearby[i] = voxel
             elif _faces(normal, subtract(row(points, i), pose.pivot)):

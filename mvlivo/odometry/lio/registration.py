@@ -11,13 +11,14 @@ from mvlivo.geometry.vectors import dot, principal_axes, rotate, row, subtract
 from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.jit import kernel
 from mvlivo.measurements import Scan
+from mvlivo.odometry.esikf.degeneracy import Degeneracy
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import Prior, advance
 from mvlivo.odometry.esikf.state import IMU, POSE, Belief, State
-from mvlivo.odometry.esikf.update import NormalEquations, Observed, iterated_update
+from mvlivo.odometry.esikf.update import Innovation, NormalEquations, Observed, iterated_update
 from mvlivo.odometry.lio import tuning
-from mvlivo.odometry.lio.calibration import ELEVATION
-from mvlivo.odometry.lio.degeneracy import Degeneracy, find_degeneracy
+from mvlivo.odometry.lio.calibration import DELAY, ELEVATION
+from mvlivo.odometry.lio.degeneracy import find_degeneracy
 from mvlivo.odometry.lio.deskew import (
     Sweep,
     by_elevation,
@@ -42,6 +43,7 @@ class Knots(NamedTuple):
     end: float  # the scan's end, in seconds after the filter's instant
     poses: np.ndarray  # (M, 4, 4) T_world_imu
     twists: np.ndarray  # (M, 6) angular and linear velocity, in the world's axes
+    time_sigma: float  # of the scan's stamp
 
 
 class Deskewed(NamedTuple):
@@ -64,8 +66,8 @@ class Registration(NamedTuple):
     scan: Deskewed  # anew, by the motion that the update has found
     degeneracy: Degeneracy
     matched_share: float  # of the points, which lie on a plane
-    agreement: float | None  # the same among those near a plane, in the worst direction
-    innovation: float
+    inlier_share: float | None  # the same among those near a plane, in the worst direction
+    innovation: Innovation
 
 
 class ScanMatcher:
@@ -101,18 +103,18 @@ class ScanMatcher:
         velocities = at_end.velocity + backwards.velocities @ at_end.R_world_imu.T
         velocities += backwards.times[:, None] * state.gravity
         twists = weights @ np.hstack([rates, velocities]) / weights.sum(1, keepdims=True)
-        knots = Knots(times, (end_ns - belief.stamp_ns) * 1e-9, poses[gaps.argmin(1)], twists)
+        end = (end_ns - belief.stamp_ns) * 1e-9
+        knots = Knots(times, end, poses[gaps.argmin(1)], twists, scan.time_sigma)
         sparse = self._thinned(dense)
         R = state.R_world_imu
         rays = (sparse.points - sparse.origin) @ R.T - np.outer(sparse.times, state.velocity)
-        # The map keeps the rises of one LiDAR alone, so only the first one's beams are estimated.
         up = tuple((R @ mounting.R_imu_lidar[:, 2]).tolist())
         rises = by_elevation(rays, up) if scan.lidar == "lidar" else np.zeros_like(rays)
         is_far = np.einsum("ij,ij->i", rays, rays) > (tuning.BODY_RADIUS * self.map.voxel_size) ** 2
         noise = self._sensor_noise(rays, twists)
         return Deskewed(scan.lidar, dense, sparse, knots, scan.intensities, noise, rises, is_far)
 
-    def register(self, prior: Prior, scan: Deskewed) -> Registration:
+    def register(self, prior: Prior, scan: Deskewed, noise_scale: float = 1.0) -> Registration:
         sweep, knots, state = scan.sparse, scan.knots, prior.belief.state
         observed, count, pools = _observed(prior, scan), len(knots.times), self.map.pools
         covariances = np.einsum(
@@ -151,7 +153,7 @@ class ScanMatcher:
             return NormalEquations(information, gradient)
 
         belief, error, innovation = iterated_update(
-            prior.belief, observed, linearise, tuning.MAX_ITERATIONS
+            prior.belief, observed, linearise, tuning.MAX_ITERATIONS, noise_scale
         )
         self._degeneracy = degeneracy
         corrections = se3.inverse(belief.state.T_world_imu) @ _corrected(T_prior, error)
@@ -177,6 +179,11 @@ class ScanMatcher:
         points, sensor_noise, rises = columns
         noise = pose_covariances(points, state.position, belief.covariance[POSE, POSE].copy())
         noise += sensor_noise
+        if belief.consider is not None:  # the beams' elevation has moved the pose as well
+            sensitivity = belief.consider.sensitivity
+            own = sensitivity[state.columns("lidar").start + ELEVATION]
+            by_pose = tuning.ELEVATION_MEMORY * sensitivity[POSE] @ own / (own @ own + 1e-30)
+            rises = rises + (points - state.position) @ so3.hat(by_pose[:3]).T + by_pose[3:]
         self.map.insert(points, noise, _origin(state, scan), rises)
 
     def _thinned(self, sweep: Sweep) -> Sweep:
@@ -223,6 +230,8 @@ def _observed(prior: Prior, scan: Deskewed) -> Observed:
     cross_covariance = belief.covariance @ by_state.T
     cross_covariance[IMU] += shared
     covariance = by_state @ cross_covariance + (by_state[:, IMU] @ shared).T + by_noise @ by_noise.T
+    stamp_error = knots.time_sigma * by_state[:, columns.start + DELAY]
+    covariance += np.outer(stamp_error, stamp_error)
     tolerance = np.array(
         ([tuning.SETTLED_RAD] * 3 + [tuning.SETTLED_M] * 3) * count + [tuning.SETTLED_RAD]
     )

@@ -29,8 +29,6 @@ THICK_FACING, THICK_VARIANCE_FACTOR = 0.5, 2.0
 # They look different from each side, which bends a long path. So they are left out while this
 # many points' worth of planes face every direction.
 AMPLE_SUPPORT = 100.0
-# Errors that no model here describes, such as a ring's range bias.
-LEAST_SIGMA_M = 0.005
 # The pose's covariance widens the gate at first, and fades by this factor with each iteration.
 POSE_FADE = 0.25
 # Points are matched anew once they have moved this far on average.
@@ -47,58 +45,32 @@ LEAST_FACING, FACING_SIGMAS = 0.25, 4.0
 LEAST_SUPPORT = 4.0
 # A point on a thick surface counts this much, for the rim of what has been seen looks like one.
 THICK_SUPPORT = 0.25
-# The distance between two projectors within which they are the same: about 4 degrees.
-SAME_DIRECTION = 0.1
 
-# --- Health
-# A scan misfits if its agreement with the map is below this share of the usual one.
-LEAST_SHARE_OF_USUAL = 0.3
-# The share of each scan in the usual agreement.
-AGREEMENT_MEMORY = 0.1
-# A direction with fewer points on known surfaces than this tells little about agreement.
+# --- Usable scans
+# A direction with fewer points on known surfaces than this tells little about the inlier share.
 FEWEST_OVERLAPPING = 20.0
 # From a pose that is uncertain by a voxel's edge, fewer points would fit at a wrong place too.
 FEWEST_TO_REGAIN = 200
-# The pose is lost if most of this many scans move the state by more than this squared Mahalanobis
-# length. A simulated rig has about 2, and a real LiDAR's distortions can give 300.
-INNOVATION_SCANS, WORST_INNOVATION = 15, 500.0
-# It is also lost once the mounting has been corrected by this many rad.
-WORST_MOUNTING = 0.17
-# When scans misfit, the warning blames a mounting whose likely error is greater, in rad.
-SUSPECT_MOUNTING = 0.07
 # A LiDAR is covered if a smaller share of its points is beyond the body, or on the map.
 LEAST_UNCOVERED_SHARE = 0.1
 
 # --- Calibration: rotation in rad, position in m, time offset in s, and elevation in rad
-# How far off a hand-measured mounting, an unsynchronised clock and worn beams may be.
+# How far off a hand-measured extrinsic, an unsynchronised clock and worn beams may be.
 CALIBRATION_SIGMAS = 0.035, 0.05, 0.03, 0.005
-# A value is corrected once its error exceeds this, and also this many standard deviations.
 # Smaller errors cannot be told from those of the map and of the IMU's scale.
-LEAST_CORRECTIONS, CORRECTION_SIGMAS = (0.003, 0.005, 0.002, 0.0007), 6.0
-# And only once the motion has shrunk its standard deviation to this share of the one above.
-# Once a mounting or a clock has proved wrong, the rest of the mounting needs only the second.
-SHOWN_SHARE, SUSPECT_SHOWN_SHARE = 0.1, 0.3
-# A value that has been corrected follows the evidence from this many standard deviations on,
-# and from this share of the least correction.
-REFINEMENT_SIGMAS, REFINEMENT_SHARE = 1.5, 0.2
-# Until the velocity has changed, the clock is not corrected if that shifts the map by more.
-LARGEST_MAP_SHIFT_M = 0.05
-# No LiDAR's beams are all off by more, in rad. What asks for more is another flaw, such as an
-# offset between two blocks of lasers, and following it would bend the map the other way.
-LARGEST_ELEVATION = 0.005
-# Such a flaw makes the path pitch, which in a turn looks like a mounting that is this far off.
-FEIGNED_ROTATION = 0.07
-# How fast wrong beams may have bent the map under a vehicle, in rad/s.
-BENT_MAP_RATE_SIGMA = 0.01
-# Until their error was found, they have tilted it by about this many times as much.
-BENDING_A_BEAM_ERROR = 1.5
-# The values walk by this in the root of a second, or the first linearisation would never fade.
-# Nor may a weak hint add up for ever: on a ground robot, the IMU's own errors feign a wrong height.
-CALIBRATION_WALKS = 1e-4, 5e-4, 5e-5, 2.5e-4
-# While no value has been corrected, the evidence is weighed this often.
-REVIEW_S = 0.25
-# A value that ends this far from the given one gets a warning.
-FAR_FROM_GIVEN = 0.01, 0.04, 0.008, 0.0045
+CALIBRATION_RESOLUTIONS = 1e-3, 1e-3, 4e-4, 3e-5
+# A correction of this many times as much is a step in the path.
+NOTABLE_RESOLUTIONS = 5.0
+# The map follows a correction of the first pose by up to this much. Its voxels cannot move.
+LARGEST_MAP_SHIFT_M = 0.1
+# The map bends to hide most of the beams' error, so each stretch of evidence shows only a part of
+# what is left. The elevation walks by this in the root of a second, so that the parts add up.
+ELEVATION_WALK = 2.5e-4
+# New planes inherit this share of the pose's dependence on the elevation. With all of it, that
+# would grow along the path until no linear correction held.
+ELEVATION_MEMORY = 0.8
+# Beams that were off by more than this have bent the merged planes, which then start over.
+BENDING_ELEVATION = 7e-4
 
 # --- Plane map
 # Voxels: 170 MB, if none shared a plane.
@@ -119,8 +91,6 @@ GREATEST_THICKNESS = 0.15
 LEAST_PLANE_WIDTH = 0.1
 # A plane that passes nearer to the LiDAR than this, and its own uncertainty, is a beam's sheet.
 LEAST_PLANE_DISTANCE_M = 0.1
-# Points share their poses' errors, so no plane gets surer than this many would make it.
-INDEPENDENT_POINTS = 1000
 # A plane has converged at this many points, if its tilt is known to this over the voxel's edge.
 POINTS_TO_CONVERGE, CONVERGED_LIFT_M = 50, 0.01
 # A converged voxel starts over when this many more points miss it than fit it: it has changed.

@@ -1,30 +1,25 @@
-"""The update that one image's tracks give, weighted by the residuals that they really have."""
+"""The update that one image's tracks give."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from mvlivo.odometry.esikf.state import Belief
-from mvlivo.odometry.esikf.update import NormalEquations, Observed, iterated_update
+from mvlivo.odometry.esikf.update import NormalEquations, Observed, Posterior, iterated_update
 from mvlivo.odometry.vio import tuning
 from mvlivo.odometry.vio.residuals import (
     ColourResiduals,
     Residuals,
     normal_equations,
     observed_columns,
-    spread,
+    robust_sigma,
 )
 
 
 class Fit(NamedTuple):
-    belief: Belief
-    innovation: float
-    spread: float  # of the whitened residuals that are left
+    posterior: Posterior
+    sigma: float  # of the whitened residuals that are left
     view_information: np.ndarray  # (6, 6), given the keyframes and the depths
-
-    @property
-    def is_credible(self) -> bool:
-        return self.innovation < tuning.INNOVATION_GATE and self.spread < tuning.WORST_SPREAD
 
     @property
     def constrains_pose(self) -> bool:
@@ -37,25 +32,21 @@ def fit_tracks(
     prior: Belief,
     reprojection: Residuals,
     colour: ColourResiduals,
-    usual_spread: float,
     quality: float,
+    noise_scale: float,
+    correlated_images: float,
 ) -> Fit:
-    """Minimise Eq. 28 of Wang et al. The iterations weigh the residuals anew.
-
-    An image that cannot agree with the prior keeps a wide spread, and so weakens itself.
-    """
-    columns = observed_columns(prior.state)
-    share = quality / tuning.CORRELATED_IMAGES
-    colour = ColourResiduals(*(share * tuning.USE_COLOUR_RESIDUAL * part for part in colour))
-    view_information = np.zeros((6, 6))
+    """Minimise Eq. 28 of Wang et al. The iterations weigh the residuals anew."""
+    columns, view_information = observed_columns(prior.state), np.zeros((6, 6))
+    colour = ColourResiduals(*(quality * tuning.USE_COLOUR_RESIDUAL * part for part in colour))
 
     def linearise(error: np.ndarray, _: int) -> NormalEquations:
         values = reprojection.after(error)
-        variance = max(spread(values), usual_spread, tuning.LEAST_SPREAD) ** 2
-        weights = 1 / (variance + (values * values).sum(1) / tuning.CAUCHY_SPREADS**2)
-        weights *= share * tuning.USE_REPROJECTION
+        width = tuning.CAUCHY_SIGMAS * max(robust_sigma(values), tuning.LEAST_SIGMA_SHARE)
+        weights = tuning.LEAST_SIGMA_SHARE**-2 / (1 + (values * values).sum(1) / width**2)
+        weights *= quality * tuning.USE_REPROJECTION
         found = normal_equations(reprojection.jacobians, values, weights, colour)
-        view_information[:] = found.information[-6:, -6:]
+        view_information[:] = found.information[-6:, -6:] / (noise_scale * correlated_images)
         return found
 
     tolerance = np.full(len(columns), np.inf)
@@ -63,5 +54,7 @@ def fit_tracks(
     cross_covariance = prior.covariance.take(columns, 1)
     by_state = np.eye(len(prior.covariance))[columns]
     observed = Observed(by_state, cross_covariance[columns], cross_covariance, tolerance)
-    belief, error, innovation = iterated_update(prior, observed, linearise, tuning.MAX_ITERATIONS)
-    return Fit(belief, innovation, spread(reprojection.after(error)), view_information)
+    posterior = iterated_update(
+        prior, observed, linearise, tuning.MAX_ITERATIONS, noise_scale, correlated_images
+    )
+    return Fit(posterior, robust_sigma(reprojection.after(posterior.error)), view_information)

@@ -1,26 +1,31 @@
 """When tracks start, and which states of the window they still need."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from mvlivo.geometry import se3
 from mvlivo.geometry.camera import Lens, unproject
-from mvlivo.odometry.esikf.state import Belief
+from mvlivo.geometry.visible_points import in_image, skewed, unhidden
+from mvlivo.odometry.esikf.state import Belief, State
 from mvlivo.odometry.vio import tuning
-from mvlivo.odometry.vio.calibration import CameraState
-from mvlivo.odometry.vio.colour_map import ColourMap
+from mvlivo.odometry.vio.calibration import CameraState, camera_state
 from mvlivo.odometry.vio.frame import Frame
 from mvlivo.odometry.vio.projection import project_points
+from mvlivo.odometry.vio.sampling import colours_at
 from mvlivo.odometry.vio.seeding import Seeder, SurfaceLookup
-from mvlivo.odometry.vio.tracks import UNKNOWN, joined, ranges, select
+from mvlivo.odometry.vio.tracks import FROM_LIDAR, UNKNOWN, joined, ranges, select
 from mvlivo.odometry.vio.views import Shutter
-from mvlivo.odometry.vio.visible_points import VisiblePoints
 from mvlivo.odometry.vio.window import NO_STATE, reduced, window_values
+
+PointSource = Callable[[], np.ndarray]  # of the last scan's points, in the world
 
 
 class Keyframes:
     """Tracks start together, so that few poses need to be kept in the state."""
 
-    def __init__(self, lens: Lens, colour_map: ColourMap, surfaces: SurfaceLookup) -> None:
-        self._lens, self._map = lens, colour_map
+    def __init__(self, lens: Lens, last_scan: PointSource, surfaces: SurfaceLookup) -> None:
+        self._lens, self._last_scan = lens, last_scan
         # The finer grid serves where only a part of the image has any texture.
         self._seeders = [Seeder(lens, surfaces, k * tuning.GRID_CELLS) for k in (1, 4)]
         self._count = self._images = 0  # the tracks after the last keyframe, and the images since
@@ -30,8 +35,8 @@ class Keyframes:
         old: np.ndarray,
         frame: Frame,
         shutter: Shutter,
-        camera: CameraState,
-        visible: VisiblePoints,
+        state: State,
+        exposure: float,
         view_state: int,
     ) -> np.ndarray:
         """The tracks, with new ones if a keyframe is due. Its states start at `view_state`."""
@@ -44,7 +49,9 @@ class Keyframes:
         kept = old
         if len(keyframes) >= tuning.MOST_KEYFRAMES:
             kept = select(old, old["keyframe_state"] != keyframes[counts.argmin()])
-        new = self._seed(kept, frame, shutter, camera, visible)
+        new = self._seed(kept, frame, shutter, camera_state(state))
+        new["plane_by_lidar"] = _plane_by_lidar(new, shutter, state)
+        new["colour"] = colours_at(frame.rgb, new["pixel"].copy()) / exposure
         new["keyframe_state"] = view_state
         tracks = joined(kept, new) if len(kept) + len(new) > len(old) else old
         self._count, self._images = len(tracks), 0
@@ -56,10 +63,12 @@ class Keyframes:
         frame: Frame,
         shutter: Shutter,
         camera: CameraState,
-        visible: VisiblePoints,
     ) -> np.ndarray:
         T_world_camera, K = shutter.T_world_camera(camera), camera.K
-        origin, points = T_world_camera[:3, 3], self._map.points
+        origin, points = T_world_camera[:3, 3], self._last_scan().astype(np.float32)
+        lens, indices = self._lens, np.arange(len(points))
+        visible = unhidden(in_image(points, indices, se3.inverse(T_world_camera), K, lens), lens)
+        visible = skewed(visible, shutter.readout_motion(camera), K, lens)
         new = self._seeders[0].on_planes(frame, origin, old["pixel"], visible, points)
         for seeder in self._seeders:
             if (wanted := tuning.ENOUGH_TRACKS - len(old) - len(new)) > 0:
@@ -74,6 +83,15 @@ class Keyframes:
         ideal = project_points(new["point"], shutter.middle, camera, self._lens).pixels
         new["ray"] = unproject(self._lens, K, ideal)
         return new
+
+
+def _plane_by_lidar(tracks: np.ndarray, shutter: Shutter, state: State) -> np.ndarray:
+    """The LiDAR measured the planes, so its calibration moves them against the keyframe."""
+    view, normals = shutter.middle[0], tracks["normal"]
+    twist = np.append(view["angular_velocity"], view["velocity"])
+    by_pose = np.hstack([np.cross(tracks["point"] - view["position"], normals), normals])
+    by_pose[tracks["depth_source"] != FROM_LIDAR] = 0
+    return by_pose @ state.blocks["lidar"].pose_jacobians(view["R_world_imu"][None], twist)[0]
 
 
 def without_unused(belief: Belief, tracks: np.ndarray) -> Belief:

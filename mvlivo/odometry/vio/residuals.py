@@ -35,8 +35,8 @@ class ColourResiduals(NamedTuple):
 
 
 def observed_columns(state: State) -> np.ndarray:
-    """The states on which tracks depend: the calibration, then the window."""
-    return np.r_[state.columns(calibration.CAMERA), state.columns(WINDOW)]
+    """The states on which tracks depend: the LiDAR's, the camera's and the window's."""
+    return np.r_[state.columns("lidar"), state.columns(calibration.CAMERA), state.columns(WINDOW)]
 
 
 def whiteners(prediction: Prediction, tracks: np.ndarray) -> np.ndarray:
@@ -56,9 +56,11 @@ def reprojection_residuals(prediction: Prediction, tracks: np.ndarray, state: St
 
 def pixel_jacobians(prediction: Prediction, tracks: np.ndarray, state: State) -> np.ndarray:
     """(N, 2, M), by the `observed_columns`."""
-    window, first = window_values(state), calibration.DIMENSION
-    jacobians = np.zeros((len(tracks), 2, first + len(window)))
-    jacobians[..., :first], jacobians[..., -6:] = prediction.by_calibration, prediction.by_pose
+    window = window_values(state)
+    by_lidar = prediction.by_plane_offset[..., None] * tracks["plane_by_lidar"][:, None]
+    by_window = np.zeros((len(tracks), 2, len(window)))
+    by_window[..., -6:] = prediction.by_pose
+    jacobians = np.concatenate([by_lidar, prediction.by_calibration, by_window], axis=2)
     _scatter(tracks, window, prediction.by_keyframe, prediction.by_plane_offset.copy(), jacobians)
     return jacobians
 
@@ -69,7 +71,7 @@ def colour_residuals(
 ) -> ColourResiduals:
     """Eqs. 27, 31 and 32 of Wang et al., linearised at the tracked pixels.
 
-    `misfits` (N, 3) are the image's colours there less the map points', `gradients` (N, 3, 2) the
+    `misfits` (N, 3) are the image's colours there less the tracks' own, `gradients` (N, 3, 2) the
     image's, and `variances` (N,) those of one channel. `roots` are the reprojection's whiteners.
     """
     found = ColourResiduals(np.empty((len(misfits), 2, 2)), np.empty((len(misfits), 2)))
@@ -98,7 +100,7 @@ def colour_residuals(
     return found
 
 
-def spread(values: np.ndarray) -> float:
+def robust_sigma(values: np.ndarray) -> float:
     """The standard deviation of whitened residuals, by their median."""
     squares = np.sort((values * values).sum(1))
     return math.sqrt(squares[len(squares) // 2] / _MEDIAN_CHI_SQUARE)
@@ -109,9 +111,9 @@ def normal_equations(
 ) -> NormalEquations:
     """Eqs. 33, 34 and 36 of Wang et al.: both kinds are summed on each pixel, and then lifted."""
     on_pixel = weights[:, None, None] * np.eye(2) + colour.information
-    pull = (on_pixel @ values[..., None])[..., 0] + colour.gradient
+    weighted = (on_pixel @ values[..., None])[..., 0] + colour.gradient
     H = jacobians.reshape(-1, jacobians.shape[-1])
-    return NormalEquations(H.T @ (on_pixel @ jacobians).reshape(H.shape), H.T @ pull.ravel())
+    return NormalEquations(H.T @ (on_pixel @ jacobians).reshape(H.shape), H.T @ weighted.ravel())
 
 
 @kernel

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from mvlivo.geometry.camera import Lens, unproject
+from mvlivo.geometry.visible_points import VisiblePoints
 from mvlivo.jit import kernel
 from mvlivo.odometry.vio import tuning
 from mvlivo.odometry.vio.frame import Frame
 from mvlivo.odometry.vio.lucas_kanade import corner_strengths, cut_patches
 from mvlivo.odometry.vio.tracks import FROM_LIDAR, TRACK, UNKNOWN, inside
-from mvlivo.odometry.vio.visible_points import VisiblePoints
 from mvlivo.odometry.vio.window import NO_STATE
 
 # From world points to the normals of their planes (zero for none) and their heights over them.
@@ -35,11 +35,11 @@ class Seeder:
         origin: np.ndarray,
         taken: np.ndarray,
         visible: VisiblePoints,
-        map_points: np.ndarray,
+        points: np.ndarray,
     ) -> np.ndarray:
-        """Tracks of map points that lie on a plane, away from the `taken` pixels."""
+        """Tracks of the LiDAR's points that lie on a plane, away from the `taken` pixels."""
         chosen = self._in_free_cells(visible.pixels, taken)
-        pixels, positions = visible.pixels[chosen], map_points["position"][visible.indices[chosen]]
+        pixels, positions = visible.pixels[chosen], points[visible.indices[chosen]]
         normals, heights = self._surfaces(positions.astype(float))
         rays = (positions - origin) / np.linalg.norm(positions - origin, axis=1, keepdims=True)
         facing = (rays * normals).sum(1)
@@ -47,7 +47,7 @@ class Seeder:
         best = self._best_corners(frame, pixels, eligible)
 
         tracks = _new_tracks(frame, origin, pixels[best])
-        tracks["depth_source"], tracks["map_point"] = FROM_LIDAR, positions[best]
+        tracks["depth_source"] = FROM_LIDAR
         tracks["point"] = positions[best] - rays[best] * (heights[best] / facing[best])[:, None]
         tracks["normal"], tracks["plane_noise"] = normals[best], tuning.PLANE_SIGMA_M
         return tracks

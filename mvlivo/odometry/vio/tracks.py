@@ -8,6 +8,7 @@ from mvlivo.geometry.camera import Lens
 from mvlivo.geometry.vectors import add, cross, dot, rotate, row, store, subtract
 from mvlivo.jit import kernel
 from mvlivo.odometry.esikf.state import State
+from mvlivo.odometry.lio.calibration import DIMENSION as LIDAR_DIMENSION
 from mvlivo.odometry.vio.calibration import camera_state
 from mvlivo.odometry.vio.lucas_kanade import PATCH_SHAPE, WINDOW_RADIUS
 from mvlivo.odometry.vio.projection import project_points
@@ -23,10 +24,12 @@ TRACK = np.dtype(
         ("depth_source", "u1"),
         ("keyframe_state", "i8"),  # the index in the window of its keyframe's first state
         ("depth_state", "i8"),  # that of its inverse range, if TRIANGULATED
-        ("map_point", "f4", 3),  # if FROM_LIDAR
+        ("colour", "f8", 3),  # in the first image, at unit exposure
+        ("residual", "f8", 2),  # whitened, as the last update left it
         ("point", "f8", 3),  # where the first ray meets the plane
         ("normal", "f8", 3),  # without a plane from the LiDAR, the first ray
         ("plane_noise", "f8"),  # deviation along the normal, m
+        ("plane_by_lidar", "f8", LIDAR_DIMENSION),  # that offset by the first LiDAR's calibration
         ("first_view", VIEW),
         ("first_origin", "f8", 3),
         ("first_pixel", "f8", 2),

@@ -1,4 +1,4 @@
-"""The constants of tracking, of the camera's update and of colouring."""
+"""The constants of tracking and of the camera's update."""
 
 # --- Switches for the ablation
 USE_BANSAC = True  # or else plain RANSAC
@@ -45,7 +45,7 @@ MOST_KEYFRAMES, MOST_DEPTHS = 6, 40
 # decoded. Slots start a little before an image is due, so that jitter does not decide.
 IMAGE_SLOT_S, SLOT_MARGIN_S = 0.3, 0.015
 # The first images in motion, above this speed in m/s, are all used: they show the calibration.
-LEARNING_IMAGES, MOVING_SPEED = 60, 0.1
+CALIBRATING_IMAGES, MOVING_SPEED = 60, 0.1
 # Fewer tracks can neither check one another nor carry the filter.
 FEWEST_TRACKS = 8
 # A window that correlates less with its reference patch shows something else.
@@ -70,75 +70,32 @@ TRIANGULATED_SIGMA = 0.1
 # The nominal standard deviation of a tracked pixel, beside this many times the covariance that
 # Lucas-Kanade gives it, which takes neighbouring pixels for independent.
 PIXEL_SIGMA, FLOW_COVARIANCE_FACTOR = 0.25, 4.0
-# Of a track's colour, in grey levels: vignetting, shading and the map's blur. These last as long
+# Of a track's colour, in grey levels: vignetting, shading and blur. These last as long
 # as the track, so less would let them pull it aside.
 COLOUR_SIGMA = 30.0
-# The residuals' spread is measured in nominal standard deviations. It is not believed below the
-# first figure, and each image has the second as its share in the usual spread.
-LEAST_SPREAD, SPREAD_MEMORY = 0.3, 0.2
-# A track meets nearly the same error again in about this many images, which count as one.
-CORRELATED_IMAGES = 7.0
-# In spreads: from the first on, a residual's weight falls, and beyond the second its track ends.
-CAUCHY_SPREADS, OUTLIER_SPREADS = 2.5, 5.0
-# A track also ends when its colour is this many grey levels off its map point's.
+# Tracks are never taken to be better than this share of their nominal standard deviation.
+LEAST_SIGMA_SHARE = 0.3
+# The errors of tracks last from image to image, by a correlation that is measured up to this.
+GREATEST_CORRELATION = 0.9
+# In standard deviations of the residuals: from the first on, a residual's weight falls, and
+# beyond the second its track ends.
+CAUCHY_SIGMAS, OUTLIER_SIGMAS = 2.5, 5.0
+# A track also ends when its colour is this many grey levels off its first one.
 OUTLIER_COLOUR = 60.0
-# The jitter of an image's stamp, as a standard deviation. It moves all tracks together.
+# The least jitter of an image's stamp, as a standard deviation. It moves all tracks together.
 TIMING_SIGMA_S = 5e-4
 # A smaller step of the view ends the iteration.
 SETTLED_RAD, SETTLED_M, MAX_ITERATIONS = 1e-4, 1e-3, 5
 
-# --- Health
-# An update is refused if it moves the state by more than this squared Mahalanobis length. An
-# image shows about a dozen directions, for which chance gives this once in 100,000 times.
-INNOVATION_GATE = 45.0
-# It is also refused if the residuals' spread stays above this.
-WORST_SPREAD = 12.0
-# The camera is set aside after this many refusals in a row. A passer-by causes fewer.
-REFUSALS_TO_SET_ASIDE = 5
 # The camera aids the pose if one image places it this well in its weakest direction.
 AIDING_SIGMA_M = 0.5
 
-# --- Calibration: rotation in rad, position in m, time offset in s, K in focal lengths, and
-# readout time in s
-# The errors of a careful calibration. No calibration tool gives the readout time.
-CALIBRATED_SIGMAS = 0.003, 0.01, 0.005, 0.002, 0.02
-# Those of one by hand, which are assumed once a value has moved this many of the above.
-UNCALIBRATED_SIGMAS, CONTRADICTION_SIGMAS = (0.025, 0.05, 0.03, 0.015, 0.02), 3.0
-# The values walk by this in the root of a second, or early errors would never fade.
-CALIBRATION_WALKS = 3e-5, 1e-4, 3e-5, 3e-5, 3e-5
-# A focal length errs, but pixels stay square: the correlation of fx and fy.
-FOCAL_CORRELATION = 0.999
-# A value that ends this far from the given one, and three standard deviations, gets a warning.
-FAR_FROM_GIVEN = 0.015, 0.05, 0.008, 0.015
-
-# --- Colour
-# Colours are divided by the exposure against the usual one, to this power. What is usual
-# follows the images over this much of the way, so the map keeps their brightness.
-EXPOSURE_POWER, EXPOSURE_MEMORY_M = 0.9, 25.0
-# The standard deviation of a pixel's colour in grey levels, and the distance from which blur and
-# misalignment weigh as much.
-PAINT_SIGMA, BLUR_DISTANCE_M = 10.0, 10.0
-# Grey levels by which a point's colour walks with each view, as light and viewpoint change.
-COLOUR_WALK = 0.5
-# The cosine to the normal that stands in where there is no plane, as on a tree.
-UNKNOWN_FACING = 0.3
-# The depth buffer's cells, and how far a point hides what lies around it: half the gap between
-# a LiDAR's lines, or a passer-by's step.
-DEPTH_BUFFER_CELLS, OCCLUDER_REACH_M = 1200, 0.15
-# A point is on its occluder's plane within the first figure. It is part of the same object within
-# the second and this share of its depth.
-ON_PLANE_M, SAME_OBJECT_M, SAME_OBJECT_SHARE = 0.15, 0.3, 0.05
-# In 1/m: a point that the LiDAR has just seen can be hidden from the camera only by something
-# whose inverse depth is greater by this.
-OCCLUDING_PARALLAX = 0.05
-# The search for older points to colour ends at this many read, or this many found, and at this
-# depth. That keeps its cost from growing with the map.
-SEARCH_READS, SEARCH_FINDS, SEARCH_DEPTH_M = 24_000, 1000, 100.0
-# A colour is poor below this share of the precision that a frontal view from here would give.
-POOR_COLOUR_SHARE = 0.05
-# Of the points that need no colour, one in this many is taken as an occluder.
-OCCLUDER_STRIDE = 16
-# Views are kept to colour what the LiDAR maps later: so many, and this far apart in place or in
-# radians, which reaches back as far as the search. They take turns, one for each scan, with at
-# most so many points.
-PAST_VIEWS, PAST_VIEW_STEP_M, PAST_VIEW_TURN, LATE_FINDS = 32, 3.0, 0.4, 10_000
+# --- Calibration: rotation in rad, position in m, time offset in s, the focal length and the
+# principal point in focal lengths, and readout time in s
+# The errors of a calibration by hand. No calibration tool gives the readout time.
+CALIBRATION_SIGMAS = 0.025, 0.05, 0.03, 0.015, 0.007, 0.02
+# Those of a careful calibration, within which the values follow the images from the start. Where
+# the camera carries the pose, even these matter.
+CAREFUL_SIGMAS = 0.002, 0.007, 0.004, 0.0015, 0.0015, 0.005
+# Smaller errors cannot be told from those of the tracks, the lens model and the planes.
+CALIBRATION_RESOLUTIONS = 2e-4, 1e-3, 2e-4, 2.5e-4, 2.5e-4, 3e-4

@@ -18,6 +18,7 @@ from mvlivo.geometry.vectors import (
     vector,
 )
 from mvlivo.jit import kernel
+from mvlivo.measurements import Image
 from mvlivo.odometry.esikf.imu import ImuBuffer, Preintegral
 from mvlivo.odometry.esikf.propagation import advance, motion_covariance, transition
 from mvlivo.odometry.esikf.state import IMU, POSE, Belief, State
@@ -81,17 +82,18 @@ def view_after(state: State, motion: Preintegral, time_offset: float) -> np.ndar
 
 
 def with_view(
-    belief: Belief, imu: ImuBuffer, noise: ImuConfig, stamp_ns: int, height: int
+    belief: Belief, imu: ImuBuffer, noise: ImuConfig, image: Image, height: int
 ) -> tuple[Belief, Shutter] | None:
-    """The belief with an image's view as the window's last six states. None if the gyro clips.
+    """The belief with an image's view as the window's last six states. None without a gyro.
 
     The filter stays at its own instant, and the IMU reaches from there to the exposure.
     """
     state, time_offset = belief.state, camera_state(belief.state).time_offset
-    middle_ns, reach_ns = stamp_ns + round(time_offset * 1e9), round(tuning.READOUT_REACH_S * 1e9)
+    middle_ns = image.stamp_ns + round(time_offset * 1e9)
+    reach_ns = round(tuning.READOUT_REACH_S * 1e9)
     motion = imu.integrate(state, belief.stamp_ns, middle_ns)
     around = imu.integrate(state, middle_ns - reach_ns, middle_ns + reach_ns)
-    if motion.unmeasured[:, :3].any() or around.unmeasured[:, :3].any():
+    if motion.unmeasured.any() or around.unmeasured.any():
         return None
     times = around.times - tuning.READOUT_REACH_S
     middle = _row_views(
@@ -102,7 +104,8 @@ def with_view(
     by_state = np.zeros((6, len(belief.covariance)))
     by_state[:, IMU] = F[POSE]
     forwards = motion._replace(times=np.abs(motion.times))
-    jitter = tuning.TIMING_SIGMA_S * np.append(middle["angular_velocity"], middle["velocity"])
+    time_sigma = max(image.time_sigma, tuning.TIMING_SIGMA_S)
+    jitter = time_sigma * np.append(middle["angular_velocity"], middle["velocity"])
     covariance = motion_covariance(forwards, by_noise, noise)[POSE, POSE] + np.outer(jitter, jitter)
     shutter = Shutter(middle, times, around.rates, height)
     return extended(belief, np.zeros(6), by_state, covariance), shutter

@@ -37,10 +37,10 @@ def extended(belief: Belief, values: np.ndarray, by_state: np.ndarray, noise: np
     covariance[:size, :size] = belief.covariance
     covariance[size:, :size] = cross = by_state @ belief.covariance
     covariance[:size, size:], covariance[size:, size:] = cross.T, cross @ by_state.T + noise
-    held = belief.held and belief.held._replace(
-        sensitivity=np.vstack([belief.held.sensitivity, by_state @ belief.held.sensitivity])
-    )
-    belief = replace(belief, covariance=covariance, held=held)
+    if (consider := belief.consider) is not None:
+        rows = consider.sensitivity, by_state @ consider.sensitivity
+        consider = consider.mapped(np.vstack(rows))
+    belief = replace(belief, covariance=covariance, consider=consider)
     if end < size:  # another sensor's block came after the window
         belief = belief.rearranged(np.r_[:end, size : len(covariance), end:size])
     return with_values(belief, np.concatenate([window_values(belief.state), values]))

@@ -11,10 +11,10 @@ from PIL import Image as PillowImage
 from mvlivo.errors import InputError
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.camera import make_lens
+from mvlivo.geometry.visible_points import in_image, unhidden
 from mvlivo.inputs.opening import open_recording
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image, ImuSample, MapCloud, resolved
-from mvlivo.odometry.vio.visible_points import in_image, unhidden
 from mvlivo.results.export.interpolation import Interpolator
 from mvlivo.results.export.pinhole import Pinhole
 from mvlivo.results.export.result import Result

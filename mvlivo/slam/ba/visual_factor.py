@@ -11,7 +11,6 @@ import numpy as np
 from mvlivo.geometry import se3, so3
 from mvlivo.odometry.esikf.state import State
 from mvlivo.odometry.vio.tracks import UNKNOWN, select
-from mvlivo.odometry.vio.tuning import CORRELATED_IMAGES
 from mvlivo.odometry.vio.updater import CameraFrame
 from mvlivo.slam.ba.solver import Bundle, add_blocks, pose_columns
 
@@ -29,13 +28,12 @@ class Observations(NamedTuple):
 def observe(image: CameraFrame, state: State) -> Observations:
     tracks = select(image.tracks, image.tracks["depth_source"] != UNKNOWN)
     kept = np.isfinite(tracks["ray"]).all(1) & np.isfinite(tracks["whitener"]).all(axis=(1, 2))
-    weight = (image.frame.quality / CORRELATED_IMAGES) ** 0.5
     return Observations(
         se3.inverse(state.T_world_imu) @ image.T_world_camera,
         tracks["point"][kept],
         tracks["first_origin"][kept],
         tracks["ray"][kept],
-        tracks["whitener"][kept] * image.K[:2] * weight,
+        tracks["whitener"][kept] * image.K[:2] * image.weight**0.5,
     )
 
 

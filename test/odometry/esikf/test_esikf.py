@@ -4,7 +4,7 @@ from numerics import DIMENSION, SEEDS, finite_differences, random_imu, random_st
 
 from mvlivo import Config
 from mvlivo.measurements import ImuSample
-from mvlivo.odometry.esikf import held_states, tuning
+from mvlivo.odometry.esikf import consider
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import advance, propagate, transition
 from mvlivo.odometry.esikf.state import IMU, Belief, State
@@ -23,7 +23,7 @@ def test_minus_undoes_plus(seed):
 @pytest.mark.parametrize("to_ns", [603_000_000, 411_000_000])
 def test_transition_jacobian_forwards_and_backwards(seed, to_ns):
     rng = np.random.default_rng(seed)
-    state, imu = random_state(rng), random_imu(rng, unmeasured=(0, seed % 2, 1, 0, 0, 0))
+    state, imu = random_state(rng), random_imu(rng, unmeasured=(0, seed % 2, 1))
 
     def moved(start):
         return advance(start, imu.integrate(start, 502_000_000, to_ns))
@@ -36,7 +36,7 @@ def test_transition_jacobian_forwards_and_backwards(seed, to_ns):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_past_poses_jacobian(seed):
     rng = np.random.default_rng(seed)
-    imu, times = random_imu(rng, unmeasured=(0, 1, 1, 0, 0, 0)), np.array([0.0, -0.04, -0.1])
+    imu, times = random_imu(rng, unmeasured=(0, 1, 1)), np.array([0.0, -0.04, -0.1])
     start = Belief(500_000_000, random_state(rng), np.zeros((DIMENSION, DIMENSION)))
     prior = propagate(start, imu, 600_000_000, Config().imu)
 
@@ -56,7 +56,7 @@ def test_past_poses_jacobian(seed):
 
 def test_the_noise_of_a_span_leaves_the_pose_at_its_start_certain():
     rng = np.random.default_rng(0)
-    imu = random_imu(rng, unmeasured=(1, 1, 1, 0, 0, 0))
+    imu = random_imu(rng, unmeasured=(1, 1, 1))
     start = Belief(500_000_000, random_state(rng), np.zeros((DIMENSION, DIMENSION)))
     prior = propagate(start, imu, 600_000_000, Config().imu)
     by_state, by_noise = prior.pose_jacobians(np.array([0.0, -0.1]))
@@ -120,6 +120,7 @@ def updated(prior, H, z):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_update_equals_the_kalman_filter_on_a_linear_problem(seed):
     state, root, H, z = linear_problem(seed)
+    z /= 10  # so small a scatter raises no noise scale
     prior = Belief(0, state, root @ root.T)
     posterior = updated(prior, H, z).belief
     gain = prior.covariance @ H.T @ np.linalg.inv(H @ prior.covariance @ H.T + np.eye(50))
@@ -128,22 +129,41 @@ def test_update_equals_the_kalman_filter_on_a_linear_problem(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_held_states_stay_and_once_corrected_equal_the_full_filter(seed, monkeypatch):
-    monkeypatch.setattr(tuning, "USUAL_INNOVATION", np.inf)  # every update counts in full
+def test_consider_states_stay_and_once_corrected_equal_the_full_filter(seed):
     state, root, H, z = linear_problem(seed)
     columns, sigmas = slice(24, 28), np.array([0.3, 0.2, 0.1, 0.5])
-    root[columns] = 0
+    root[columns], z = 0, z / 10  # so small a scatter raises no noise scale
     exact = Belief(0, state, root @ root.T)
     full = exact.with_noise(columns, np.diag(sigmas**2))
-    held = held_states.hold(exact, columns, sigmas, np.zeros((DIMENSION, 4)))
+    fixed = consider.considering(exact, np.eye(DIMENSION)[:, columns] * sigmas)
     for rows in (slice(0, 20), slice(20, 50)):
-        full, held = (
+        full, fixed = (
             updated(each, H[rows], z[rows] - H[rows] @ each.state.minus(state)).belief
-            for each in (full, held)
+            for each in (full, fixed)
         )
-    assert not held.state.minus(state)[columns].any()
-    errors, found_sigmas = held_states.likely_errors(held)
-    assert np.allclose(found_sigmas[columns] ** 2, full.covariance.diagonal()[columns])
-    corrected = held_states.corrected(held, columns, errors[columns])
+    assert not fixed.state.minus(state)[columns].any()
+    covariance = np.linalg.inv(np.eye(4) + fixed.consider.information)
+    assert np.allclose(covariance.diagonal() * sigmas**2, full.covariance.diagonal()[columns])
+    corrected = consider.corrected(fixed, covariance @ fixed.consider.information_vector)
     assert np.allclose(corrected.state.minus(full.state), 0)
-    assert np.allclose(held_states.likely_errors(corrected)[0], 0)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_nis_is_the_kalman_filters_with_the_calibration_allowed_for(seed):
+    state, root, H, z = linear_problem(seed)
+    directions = np.random.default_rng(seed).normal(0, 0.2, (DIMENSION, 3))
+    prior = consider.considering(Belief(0, state, root @ root.T), directions)
+    S = H @ (prior.covariance + directions @ directions.T) @ H.T + np.eye(50)
+    innovation = updated(prior, H, z).innovation
+    assert innovation.nis == pytest.approx(z @ np.linalg.solve(S, z))
+    assert innovation.degrees_of_freedom == pytest.approx(50)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_residuals_that_scatter_more_than_their_noise_count_for_less(seed):
+    state, root, H, z = linear_problem(seed)
+    prior = Belief(0, state, 1e-6 * root @ root.T)
+    usual, wide = updated(prior, H, z / 2), updated(prior, H, 10 * z)
+    assert wide.innovation.noise_scale == pytest.approx((10 + 100 * z @ z) / (10 + 50), rel=0.01)
+    gains = (np.trace(prior.covariance - each.belief.covariance) for each in (usual, wide))
+    assert np.divide(*gains) == pytest.approx(wide.innovation.noise_scale, rel=0.01)

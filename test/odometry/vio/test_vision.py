@@ -9,12 +9,11 @@ from mvlivo import Config
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.camera import make_lens
 from mvlivo.maps.store import MapStore
-from mvlivo.measurements import MAP_POINT
+from mvlivo.measurements import MAP_POINT, Image
 from mvlivo.odometry.esikf.propagation import advance
 from mvlivo.odometry.esikf.state import Belief, State
 from mvlivo.odometry.vio import depth, residuals
 from mvlivo.odometry.vio.calibration import CameraState, camera_state
-from mvlivo.odometry.vio.colour_map import ColourMap, exposure
 from mvlivo.odometry.vio.frame import QualityMeter
 from mvlivo.odometry.vio.lucas_kanade import (
     build_pyramid,
@@ -24,8 +23,10 @@ from mvlivo.odometry.vio.lucas_kanade import (
 )
 from mvlivo.odometry.vio.projection import project_points
 from mvlivo.odometry.vio.tracks import TRACK, TRIANGULATED, UNKNOWN, predict
+from mvlivo.odometry.lio.calibration import LidarState
 from mvlivo.odometry.vio.views import VIEW, with_view
 from mvlivo.odometry.vio.window import NO_STATE, extended, window_values
+from mvlivo.painting.colour_map import ColourMap, exposure
 
 LENS = make_lens("plumb_bob", [-0.2, 0.05, 0.002, -0.001], 640, 480)
 K = np.array([400.0, 410, 320, 240])
@@ -41,7 +42,7 @@ class Scene:
         rng = np.random.default_rng(seed)
         self.imu, state = random_imu(rng), random_state(rng)
         camera, belief = camera_state(state), Belief(500_000_000, state, np.eye(DIMENSION))
-        belief, first = with_view(belief, self.imu, Config().imu, 400_000_000, 480)
+        belief, first = with_view(belief, self.imu, Config().imu, Image(400_000_000, None), 480)
         T_world_camera = first.T_world_camera(camera)
         self.tracks = tracks = np.zeros(12, TRACK)
         tracks["point"] = se3.apply(T_world_camera, rng.uniform([-2, -2, 7], [2, 2, 12], (12, 3)))
@@ -57,7 +58,9 @@ class Scene:
         tracks["depth_source"][0] = TRIANGULATED
         inverse_range = 1 / np.linalg.norm(rays[:1], axis=1)
         belief = extended(belief, inverse_range, np.zeros((1, DIMENSION + 6)), np.eye(1))
-        belief, self.shutter = with_view(belief, self.imu, Config().imu, 540_000_000, 480)
+        belief, self.shutter = with_view(
+            belief, self.imu, Config().imu, Image(540_000_000, None), 480
+        )
         self.state, self.rows = belief.state, rng.uniform(0, 479, (12, 2))
 
     def predict(self, error=None, tracks=None):
@@ -198,7 +201,8 @@ def test_lucas_kanade_follows_a_warp_through_a_change_of_exposure():
 def test_parallax_triangulates_unknown_depths_once_it_is_large_enough():
     camera = CameraState(np.eye(3), np.zeros(3), 0.0, K)
     belief = Belief(0, State(), np.zeros((21, 21))).with_block("camera", camera)
-    belief = extended(belief, np.zeros(12), np.zeros((12, 33)), np.zeros((12, 12)))
+    belief = belief.with_block("lidar", LidarState(np.eye(3), np.zeros(3)))
+    belief = extended(belief, np.zeros(12), np.zeros((12, 41)), np.zeros((12, 12)))
     truth = np.array([[1.0, 0.5, 4], [-3, 1, 25], [40, -80, 900]])
     views = [np.array([(np.eye(3), (x, 0, 0), 0, 0, 0, 0)], VIEW) for x in np.arange(0, 2.1, 0.15)]
     tracks, rays = np.zeros(3, TRACK), truth / np.linalg.norm(truth, axis=1, keepdims=True)

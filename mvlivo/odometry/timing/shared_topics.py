@@ -6,10 +6,10 @@ import numpy as np
 
 from mvlivo.journal import Journal
 from mvlivo.measurements import ImuSample, Scan
-from mvlivo.odometry import tuning
+from mvlivo.odometry.timing import tuning
 
 _MOST_LIDARS = 4
-_NUDGE_NS = 1000
+_LONGEST_BURST, _NUDGE_NS = 100, 1000
 
 
 class ScanJoiner:
@@ -62,41 +62,21 @@ class ScanJoiner:
         return abs(scan.stamp_ns - first.stamp_ns) * 1e-9 < reach
 
 
-class ImuSorter:
-    """Parts the samples that were stamped together, and tells when they come from two IMUs."""
+class BurstSplitter:
+    """Parts the IMU samples that were stamped together."""
 
-    def __init__(self, journal: Journal) -> None:
-        self._journal = journal
+    def __init__(self) -> None:
         self._stamp_ns: int | None = None
         self._burst: list[list[float]] = []  # the readings with that stamp
-        self._stretch: list[list[float]] = []
-        self._mixed_stretches = 0
 
     def add(self, sample: ImuSample) -> list[ImuSample]:
         reading = sample.gyro.tolist() + sample.accel.tolist()
         if sample.stamp_ns != self._stamp_ns:
-            self._stamp_ns, self._burst = sample.stamp_ns, []
-        if reading in self._burst or len(self._burst) >= tuning.MIXED_SAMPLES:
-            return [sample]  # a repeat, or a clock that stands; the gate drops it
-        if self._burst:
+            self._stamp_ns, self._burst = sample.stamp_ns, [reading]
+        elif reading not in self._burst and len(self._burst) < _LONGEST_BURST:
             sample = sample._replace(stamp_ns=sample.stamp_ns + len(self._burst) * _NUDGE_NS)
-        self._burst.append(reading)
-        self._stretch.append(reading)
-        if len(self._stretch) == tuning.MIXED_SAMPLES:
-            self._test(np.array(self._stretch))
-            self._stretch = []
-        return [sample]
+            self._burst.append(reading)
+        return [sample]  # the gate drops a repeat, and the samples of a clock that stands
 
     def flush(self) -> list[ImuSample]:
         return []
-
-    def _test(self, readings: np.ndarray) -> None:
-        to_next, to_second = (abs(readings[k:] - readings[:-k]).sum(0) for k in (1, 2))
-        is_mixed = (to_next > tuning.MIXED_RATIO * to_second).any()
-        self._mixed_stretches = self._mixed_stretches + 1 if is_mixed else 0
-        if self._mixed_stretches == tuning.MIXED_STRETCHES:
-            self._journal.notice(
-                "two_imus",
-                "The IMU's readings jump to and fro, as if two sensors shared its topic, so the "
-                "poses cannot be trusted. Give each IMU a topic of its own.",
-            )

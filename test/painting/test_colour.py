@@ -8,9 +8,9 @@ from scipy.spatial import cKDTree
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.camera import make_lens
 from mvlivo.odometry import results
-from mvlivo.odometry.vio.colour_map import ColourMap
 from mvlivo.odometry.vio.frame import Frame
-from mvlivo.odometry.vio.painter import Painter
+from mvlivo.painting.colour_map import ColourMap
+from mvlivo.painting.painter import Painter
 from mvlivo.sim.simulation import Simulation
 from mvlivo.sim.world import BOX, courtyard
 
@@ -50,7 +50,8 @@ class Studio:
             self.painter.paint(Frame(0, rgb, (), quality), T_world_camera, K, np.zeros((2, 3)))
 
     def colours(self, points):
-        return self.map.at(points.astype(np.float32))["colour"]
+        gaps, nearest = cKDTree(self.map.points["position"]).query(points)
+        return self.map.points["colour"][nearest] * (gaps < 0.05)[:, None]
 
     def share(self, points):
         return self.colours(points).any(1).mean()

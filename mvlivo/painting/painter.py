@@ -21,15 +21,15 @@ from mvlivo.geometry.vectors import (
     transform,
     vector,
 )
+from mvlivo.geometry.visible_points import VisiblePoints, in_view, skewed
 from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD
 from mvlivo.jit import kernel, prefetch
-from mvlivo.odometry.vio import tuning
-from mvlivo.odometry.vio.colour_map import ColourMap, exposure
 from mvlivo.odometry.vio.frame import Frame
-from mvlivo.odometry.vio.occlusion import DepthBuffer, cell_at, depth_above, fill_depth_buffer
 from mvlivo.odometry.vio.sampling import colour_at, colours_at
 from mvlivo.odometry.vio.seeding import SurfaceLookup
-from mvlivo.odometry.vio.visible_points import VisiblePoints, in_view, skewed
+from mvlivo.painting import tuning
+from mvlivo.painting.colour_map import ColourMap, exposure
+from mvlivo.painting.occlusion import DepthBuffer, cell_at, depth_above, fill_depth_buffer
 
 _EXPOSURE_POINTS = 300
 _RUN = 128  # points that are read together, as memory is fastest in order
@@ -69,8 +69,8 @@ class Painter:
 
     def paint(
         self, frame: Frame, T_world_camera: np.ndarray, K: np.ndarray, readout_motion: np.ndarray
-    ) -> VisiblePoints:
-        """Colour the last scan's points, and a part of the others in view. Returns the former."""
+    ) -> None:
+        """Colour the last scan's points, and a part of the others in view."""
         points, lens, T_camera_world = self._map.points, self._lens, se3.inverse(T_world_camera)
         scanned = skewed(self._map.visible(T_camera_world, K, lens), readout_motion, K, lens)
         self._measure_exposure(frame, scanned)
@@ -98,7 +98,6 @@ class Painter:
         if not self._past or _lie_apart(self._past[-1].scene, scene):
             small = frame._replace(rgb=cv2.pyrDown(frame.rgb), pyramid=())
             self._past.append(_PastView(scene, small, readout_motion, gain, self._map.scans))
-        return scanned
 
     def _paint_late_points(self, view: _PastView, slopes: tuple[float, float]) -> None:
         """A LiDAR that sees all round maps much of what the camera saw only in passing it."""

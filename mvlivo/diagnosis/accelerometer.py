@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation, Slerp
 
 from mvlivo.config.rules import axes_matrix, axes_text
 from mvlivo.config.schema import ImuConfig
+from mvlivo.diagnosis import tuning
 from mvlivo.measurements import STANDARD_GRAVITY
-from mvlivo.odometry import tuning
 
 # All the ways to relabel three axes. Those that change least come first.
 RELABELLINGS = np.array(

@@ -6,10 +6,10 @@ import numpy as np
 
 from mvlivo.geometry.camera import Lens
 from mvlivo.geometry.vectors import Vector, dot, row, subtract
+from mvlivo.geometry.visible_points import VisiblePoints, in_image, in_view, unhidden
 from mvlivo.geometry.voxel_table import ABSENT, cell_keys, claim_all, find_all, new_table
 from mvlivo.jit import kernel
 from mvlivo.measurements import MAP_POINT
-from mvlivo.odometry.vio.visible_points import VisiblePoints, in_image, in_view, unhidden
 
 BUDGET = 600_000  # points in memory: about 40 MB with their table
 
@@ -57,13 +57,6 @@ class ColourMap:
             indices = find_all(self._table, self._keys(self.last_scan))
             self.last_scan = self.last_scan[indices != ABSENT]
             self._last_indices = indices[indices != ABSENT]
-
-    def at(self, positions: np.ndarray) -> np.ndarray:
-        """The map points in the cells of these positions; one without colour where none is."""
-        indices = find_all(self._table, self._keys(positions))
-        points = self._pool[indices]
-        points[indices == ABSENT] = 0
-        return points
 
     def visible(self, T_camera_world: np.ndarray, K: np.ndarray, lens: Lens) -> VisiblePoints:
         """The map points that the last scan hit, that lie in the image and that nothing hides."""

@@ -6,10 +6,10 @@ import numpy as np
 
 from mvlivo.geometry.camera import Lens, project
 from mvlivo.geometry.vectors import Vector, add, scale
+from mvlivo.geometry.visible_points import VisiblePoints
 from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.jit import kernel
-from mvlivo.odometry.vio import tuning
-from mvlivo.odometry.vio.visible_points import VisiblePoints
+from mvlivo.painting import tuning
 
 
 class DepthBuffer(NamedTuple):

@@ -1,0 +1,95 @@
+"""The times of a sensor that measures at a steady rate, such as a LiDAR or a camera."""
+
+from collections import deque
+from statistics import median
+from typing import NamedTuple
+
+import numpy as np
+
+from mvlivo.odometry.timing import tuning
+
+_FEWEST_STAMPS = 6
+_MAD_TO_SIGMA = 1.4826
+
+
+class Timing(NamedTuple):
+    shift: float = 0.0  # s: the best time less the stamp
+    sigma: float = 0.0  # s: of that time
+
+
+class PeriodicClock:
+    """Fits a line to uneven stamps, and leaves even ones alone. It drops nothing: a stamp that is
+    in doubt gets a wide sigma."""
+
+    def __init__(self) -> None:
+        self.jitter = 0.0  # s: the standard deviation of the raw stamps
+        self.period = 0.0
+        self._times: deque[float] = deque(maxlen=tuning.FIT_STAMPS[0])
+        self._origin_ns: int | None = None
+        self._last = 0.0  # the time that was given to the last stamp
+        self._was_wild = False
+
+    def start(self, stamps_ns: list[int]) -> list[Timing]:
+        """For the first stamps, which can lean on the later ones."""
+        self._origin_ns = stamps_ns[0]
+        self._times.extend(times := [(each - stamps_ns[0]) * 1e-9 for each in stamps_ns])
+        shifts, sigmas = self._fit()
+        self._last = times[-1] + shifts[-1]
+        return [Timing()] * (len(times) - len(shifts)) + list(map(Timing, shifts, sigmas))
+
+    def next(self, stamp_ns: int) -> Timing:
+        if self._origin_ns is None:
+            return self.start([stamp_ns])[0]
+        time, period = (stamp_ns - self._origin_ns) * 1e-9, self.period
+        if period:
+            miss = time - self._last - period * max(round((time - self._last) / period), 1)
+            if abs(miss) < max(tuning.WILD_SIGMAS * self.jitter, tuning.WILD_SHARE * period):
+                self._was_wild = False
+            elif self._was_wild or abs(miss) > period:  # the clock has really moved
+                self._was_wild = False
+                self._times.clear()
+            else:
+                self._last, self._was_wild = time - miss, True
+                return Timing(-miss, abs(miss))
+        self._times.append(time)
+        shifts, sigmas = self._fit()
+        self._last = time + shifts[-1]
+        return Timing(shifts[-1], sigmas[-1])
+
+    def _fit(self) -> tuple[np.ndarray, np.ndarray]:
+        """The shifts and the sigmas of the last stamps."""
+        self.period = self.jitter = 0.0
+        if len(self._times) < _FEWEST_STAMPS:
+            return np.zeros(1), np.zeros(1)
+        times = np.array(self._times)
+        steps = times[1:] - times[:-1]
+        self.period = max(median(steps.tolist()), 1e-6)
+        periods = np.maximum(np.round(steps / self.period), 1)  # some may be missing
+        misses = steps - periods * self.period
+        bends = misses[1:] - misses[:-1]  # blind to a rate that wanders
+        self.jitter = float(bends @ bends / (6 * len(bends))) ** 0.5
+        if self.jitter < tuning.LEAST_JITTER_S:
+            return np.zeros(1), np.zeros(1)
+        counts = np.append(0, np.cumsum(periods))
+        for size in tuning.FIT_STAMPS:
+            shifts, sigmas, scatter = _line_fit(counts[-size:], times[-size:])
+            if scatter < 2 * self.jitter:
+                return shifts, sigmas
+        return np.zeros(1), np.full(1, self.jitter)
+
+
+def _line_fit(counts: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """The line less each time, the line's sigma there, and the times' scatter. Medians find the
+    outliers first."""
+    half = len(times) // 2
+    period = median(((times[half:] - times[:-half]) / (counts[half:] - counts[:-half])).tolist())
+    misses = times - period * counts
+    misses = np.abs(misses - median(misses.tolist()))
+    is_tame = misses <= tuning.WILD_SIGMAS * _MAD_TO_SIGMA * median(misses.tolist()) + 1e-6
+    x, y = counts - counts[is_tame].mean(), times - times[is_tame].mean()
+    leverage = x * is_tame / (x[is_tame] @ x[is_tame])
+    shifts = x * (leverage @ y) - y
+    scatter = float(shifts[is_tame].std())
+    sigmas = scatter * np.sqrt(1 / is_tame.sum() + x * x / (x[is_tame] @ x[is_tame]))
+    # A lone outlier among even stamps may yet be the start of a lasting step.
+    return shifts, sigmas if scatter > tuning.LEAST_JITTER_S else np.abs(shifts), scatter

@@ -1,0 +1,63 @@
+"""The first belief, at rest and in motion."""
+
+import numpy as np
+import pytest
+
+from mvlivo import Config
+from mvlivo.journal import Journal
+from mvlivo.measurements import Image, Scan
+from mvlivo.odometry import startup
+from mvlivo.odometry.lio.deskew import usable_returns
+from mvlivo.odometry.measurement_queue import MeasurementQueue
+from mvlivo.odometry.sequencer import Sequencer
+from mvlivo.sim.motion import Walk
+from mvlivo.sim.simulation import Rig, Simulation
+from mvlivo.sim.world import street
+
+RIG = Rig(camera_rate=0.01)
+CONFIG = Config().updated(RIG.settings() | {"mode": "lio"})
+CALIBRATED = Sequencer(CONFIG, Journal()).estimator.belief.state
+
+
+def measurements(simulation):
+    return [
+        usable_returns(item, CONFIG.lidar) if isinstance(item, Scan) else item
+        for _, item in simulation.measurements(1.2)
+        if not isinstance(item, Image)
+    ]
+
+
+def started(items):
+    queue = MeasurementQueue(CONFIG, Journal())
+    for item in items:
+        queue.add(item)
+    queue.end()
+    scans = startup.scans_of_one_lidar(list(iter(lambda: queue.next_batch(False, True), None)))
+    return startup.initial_belief(scans, CALIBRATED, queue.imu, CONFIG)
+
+
+def drive(speed):
+    return Simulation(3, RIG, Walk(speed, rest_s=-2, radius=None, sway_deg=(0.5,) * 3), street)
+
+
+@pytest.mark.parametrize("speed", [2.0, 25.0])
+def test_the_first_velocity_and_the_tilt_are_found_in_motion(speed):
+    belief, fault = started(measurements(simulation := drive(speed)))
+    before, now, after = simulation.true_poses(belief.stamp_ns + np.array([-1, 0, 1]) * 10**6)
+    velocity, R = (after - before)[:3, 3] / 2e-3 @ now[:3, :3], belief.state.R_world_imu
+    assert not fault and np.allclose(belief.state.velocity @ R, velocity, atol=0.15)
+    assert np.allclose(R[2], now[2, :3], atol=0.02)
+
+
+def test_an_imu_that_does_not_fit_the_scans_makes_the_start_unreliable():
+    items = measurements(drive(2.0))
+    doubled = [m if isinstance(m, Scan) else m._replace(accel=2 * m.accel) for m in items]
+    assert "with gravity at" in started(doubled)[1]
+
+
+@pytest.mark.parametrize("rests", [True, False])
+def test_rest_is_told_from_a_steady_drive(rests):
+    steady = Walk(5.0, rest_s=-9, radius=None, sway_deg=(0, 0, 0))
+    simulation = Simulation(3, RIG, Walk(rest_s=9) if rests else steady, street)
+    probe = startup.RestProbe(CONFIG, CALIBRATED)
+    assert sum(map(probe.finds_rest, measurements(simulation))) == rests
