@@ -16,7 +16,7 @@ VARIANTS: dict[str, dict[str, object]] = {
     "everything": {},
     "no merging": {"lio.JOIN_CHI_SQUARE": -1.0},
     "one voxel size": {"lio.GRIDS": 1},
-    "no thick surfaces": {"lio.GREATEST_THICKNESS": 0.0},
+    "no distributions": {"lio.GREATEST_THICKNESS": 0.0},
     "no plane uncertainty": {"lio.PLANE_UNCERTAINTY_WEIGHT": 0.0},
     "RANSAC for BANSAC": {"vio.USE_BANSAC": False},
     "no reprojection": {"vio.USE_REPROJECTION": False},

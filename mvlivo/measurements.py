@@ -143,7 +143,7 @@ class CameraCalibration(NamedTuple):
 
 
 class LidarCalibration(NamedTuple):
-    """A LiDAR as the filter now sees it. The deviations say how well the motion has shown it."""
+    """A LiDAR as the filter now sees it. The deviations say how observable it has been."""
 
     T_imu_lidar: np.ndarray
     time_offset: float  # s; a point's true time = its stamped time + offset

@@ -18,7 +18,7 @@ from mvlivo.results.picture import labelled
 from mvlivo.runtime.warm_up import warm_up
 from mvlivo.tools.calibration import HOW_TO_MOVE, Calibration
 from mvlivo.tools.comparison import other_view
-from mvlivo.tools.extrinsic import given_mounting, mounting_key
+from mvlivo.tools.extrinsic import extrinsic_key, given_extrinsic
 from mvlivo.tools.point_time_trial import with_tested_point_times
 
 _PARTS = ("rotation", "deg", 180 / np.pi), ("position", "mm", 1e3), ("time offset", "ms", 1e3)
@@ -56,8 +56,8 @@ def _result(calibration: Calibration) -> Config:
     values = {
         f"imu.{key}": getattr(found.imu, key) for key in ("accel_unit", "accel_axes", "gyro_unit")
     }
-    for name, mounting in calibration.found.items():
-        values[mounting_key(name)] = np.round(mounting.T_imu_sensor, 7) + 0.0
+    for name, extrinsic in calibration.found.items():
+        values[extrinsic_key(name)] = np.round(extrinsic.T_imu_sensor, 7) + 0.0
         values[f"{name}.time_offset_s"] = getattr(found, name).time_offset_s
     if "camera" in calibration.found:
         values |= {"camera.K": found.camera.K, "camera.readout_time_s": found.camera.readout_time_s}
@@ -72,8 +72,8 @@ def _findings(calibration: Calibration) -> Iterator[tuple[str, str]]:
         "",
     )
     for name, found in sorted(calibration.found.items(), key=lambda item: item[0] == "camera"):
-        given, T = given_mounting(calibration.given, name), found.T_imu_sensor
-        yield f"{mounting_key(name)} and {name}.time_offset_s", "bold"
+        given, T = given_extrinsic(calibration.given, name), found.T_imu_sensor
+        yield f"{extrinsic_key(name)} and {name}.time_offset_s", "bold"
         yield from (("  " + " ".join(f"{value:9.5f}" for value in row), "") for row in T[:3])
         yield f"  {found.time_offset:9.5f} s", ""
         for part, (title, unit, factor) in enumerate(_PARTS):
@@ -81,7 +81,7 @@ def _findings(calibration: Calibration) -> Iterator[tuple[str, str]]:
                 change = given and factor * np.linalg.norm(given.change_to(found)[part])
                 moved = f", and {change:.3g} {unit} from the given one" if given else ""
                 yield f"  Its {title} has a sigma of {factor * sigma:.2g} {unit}{moved}.", ""
-            for direction in found.unshown(part):
+            for direction in found.unobservable(part):
                 axis = f" on the IMU's axis {(direction.round(2) + 0).tolist()}" * (part < 2)
                 kept = "stays as given" if given or part == 2 else "is a guess; measure it by hand"
                 yield f"  Its {title}{axis} is unobservable in this motion, and {kept}.", "yellow"
@@ -100,12 +100,12 @@ def _before_and_after(calibration: Calibration) -> Image.Image:
     overlay, given = calibration.overlay, calibration.given
     assert overlay.frame is not None and overlay.frame.image is not None
     after, title = overlay.draw(), "Before"
-    camera, lidar = (given_mounting(given, name) for name in ("camera", "lidar"))
+    camera, lidar = (given_extrinsic(given, name) for name in ("camera", "lidar"))
     if camera and lidar:
         before = overlay.draw(
             *other_view(overlay, calibration.config, camera, lidar, given.camera.K)
         )
     else:
         before = np.array(Image.fromarray(overlay.frame.image.frame.rgb).resize(after.shape[1::-1]))
-        title = "Before: no mounting was given, so the points have no place"
+        title = "Before: no extrinsic was given, so the points have no place"
     return labelled(np.vstack([before, after]), {10: title, len(before) + 10: "After"})

@@ -180,7 +180,7 @@ def calibrate(
     start: Start = None,
     duration: Duration = 40.0,
 ) -> None:
-    """Find the sensors' mountings and clocks from half a minute of turning the rig about."""
+    """Find the sensors' extrinsics and clocks from half a minute of turning the rig about."""
     loaded = _config(config, assignments, mode, start, duration)
     from mvlivo.cli.calibrate import calibrate_inputs
 

@@ -26,7 +26,7 @@ def load_config(
     """The defaults, then a preset or a YAML file, then overrides by dotted key."""
     values, overrides = read_values(source) if source else {}, overrides or {}
     config = Config().updated({**values, **overrides})
-    # With another IMU, a preset's optional LiDARs would keep a mounting that is no longer true.
+    # With another IMU, a preset's optional LiDARs would keep an extrinsic that is no longer true.
     moved = "lidar.T_imu_lidar" in overrides and config.imu.topic != values.get("imu.topic")
     for name in FURTHER_LIDARS if moved and source in preset_names() else ():
         if getattr(config, name).optional and f"{name}.T_imu_lidar" not in overrides:

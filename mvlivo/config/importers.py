@@ -13,7 +13,7 @@ from mvlivo.errors import ConfigError
 from mvlivo.geometry import se3
 
 _Values = dict[str, Any]
-_ON_LIDAR = "T_lidar_camera"  # no setting: it waits until the LiDAR's mounting is known
+_ON_LIDAR = "T_lidar_camera"  # no setting: it waits until the LiDAR's extrinsic is known
 _MODELS = {
     "radtan": "plumb_bob",
     "none": "plumb_bob",

@@ -296,7 +296,7 @@ class Config:
     def lidars(self) -> dict[str, LidarConfig]:
         """The LiDARs in use, by the names of their sections. The first is always `lidar`.
 
-        A further one is in use if it has a topic or a mounting. An optional one gives way to
+        A further one is in use if it has a topic or an extrinsic. An optional one gives way to
         another on its topic, so a preset's second LiDAR may be named as the first.
         """
         lidars = {"lidar": self.lidar}

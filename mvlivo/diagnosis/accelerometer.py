@@ -130,6 +130,6 @@ def complaint(way: Reading, imu: ImuConfig) -> str:
     remedy = " and ".join(f"{key} to '{value}'" for key, value in settings_for(way, imu).items())
     return (
         "The accelerometer does not feel the accelerations that the LiDAR sees, so its unit, a "
-        f"sign or an axis is wrong, or else the LiDAR's mounting. Setting {remedy} would fit; "
+        f"sign or an axis is wrong, or else the LiDAR's extrinsic. Setting {remedy} would fit; "
         "`mvlivo calibrate` settles it."
     )

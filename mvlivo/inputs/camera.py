@@ -63,9 +63,9 @@ class CameraInput(Sensor):
         return Sample(stamp_ns(message), message.header.frame_id, pixels_of(message).shape[1::-1])
 
     def finders(self, config: Config, first: FirstMessages) -> list[SettingsFinder]:
-        return [self._detect_mounting, self._detect_intrinsics, self._detect_size]
+        return [self._detect_extrinsic, self._detect_intrinsics, self._detect_size]
 
-    def _detect_mounting(self, config: Config, first: FirstMessages) -> Found:
+    def _detect_extrinsic(self, config: Config, first: FirstMessages) -> Found:
         key, frame = "camera.T_imu_camera", first.frame(self)
         if config.camera.T_imu_camera:
             return {}

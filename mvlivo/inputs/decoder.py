@@ -42,7 +42,7 @@ class Decoder:
         if "lidar" not in self.sections:
             self._journal.notice(
                 "first_lidar_replaced",
-                "The first LiDAR is silent and its mounting is unknown, so "
+                "The first LiDAR is silent and its extrinsic is unknown, so "
                 f"{next(iter(self.sections))} takes its place, also in config.yaml.",
             )
 

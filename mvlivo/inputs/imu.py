@@ -88,7 +88,7 @@ class ImuInput(Sensor):
         if norm > _GREATEST_FORCE:
             raise InputError(
                 f"The acceleration on {config.imu.topic} is about {norm:.3g}, which is neither in "
-                "m/s^2 nor in g. Mend the driver, or use mode lo."
+                "m/s^2 nor in g. Fix the driver, or use mode lo."
             )
         if config.imu.accel_unit != "auto":
             return {}

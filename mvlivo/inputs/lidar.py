@@ -90,7 +90,7 @@ class LidarInput(Sensor):
     def finders(self, config: Config, first: FirstMessages) -> list[SettingsFinder]:
         if self in silent_lidars(config, first):
             return []
-        return [self.detect_point_times, self._detect_mounting]
+        return [self.detect_point_times, self._detect_extrinsic]
 
     def can_decode(self, config: Config) -> bool:
         return point_times.is_complete(self._settings(config))
@@ -111,7 +111,7 @@ class LidarInput(Sensor):
         cloud, lidar = samples[-1].content, self._settings(config)
         return point_times.detect(cloud, period, lidar, self.name, first.journal)
 
-    def _detect_mounting(self, config: Config, first: FirstMessages) -> Found:
+    def _detect_extrinsic(self, config: Config, first: FirstMessages) -> Found:
         key = f"{self.name}.T_imu_lidar"
         frame = first.frame(self)
         if is_world(frame) or first.tree.moves_against(frame, first.frame(IMU)):
@@ -130,7 +130,7 @@ class LidarInput(Sensor):
         placed = (lidar for lidar in heard if lidar == LIDAR or lidars[lidar.name].T_imu_lidar)
         if (anchor := next(placed, heard[0])) == self:
             return {}
-        return {key: mounting(lidars[anchor.name]) @ first.link(anchor, self, config, key)}
+        return {key: extrinsic(lidars[anchor.name]) @ first.link(anchor, self, config, key)}
 
     def _settings(self, config: Config) -> LidarConfig:
         lidar: LidarConfig = getattr(config, self.name)
@@ -148,7 +148,7 @@ def silent_lidars(config: Config, first: FirstMessages) -> list[Sensor]:
     return [lidar for lidar in lidars[1:] if not first.samples[lidar]]
 
 
-def mounting(lidar: LidarConfig) -> np.ndarray:
+def extrinsic(lidar: LidarConfig) -> np.ndarray:
     """T_imu_lidar, or the identity if it is unset."""
     return se3.from_values(lidar.T_imu_lidar) if lidar.T_imu_lidar else np.eye(4)
 
@@ -156,5 +156,5 @@ def mounting(lidar: LidarConfig) -> np.ndarray:
 def link_to_imu(sensor: Sensor, config: Config, first: FirstMessages, key: str) -> np.ndarray:
     """T_imu_sensor from TF. In mode lo, the way leads over the first LiDAR."""
     if config.mode == "lo":
-        return mounting(config.lidar) @ first.link(LIDAR, sensor, config, key)
+        return extrinsic(config.lidar) @ first.link(LIDAR, sensor, config, key)
     return first.link(IMU, sensor, config, key)

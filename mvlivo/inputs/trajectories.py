@@ -78,12 +78,12 @@ def _table(path: Path) -> np.ndarray:
     for number, cells in rows.items():
         if not _filled(cells) <= width <= len(cells):
             raise InputError(
-                f"Line {number} of {path} has {len(cells)} values, not {width}. Mend or remove it."
+                f"Line {number} of {path} has {len(cells)} values, not {width}. Fix or remove it."
             )
         try:  # an empty cell is how many programs write NaN
             time, fraction, *pose = (float(cells[k] or "nan") if k >= 0 else 0.0 for k in columns)
         except ValueError as error:
-            raise InputError(f"Line {number} of {path}: {error}. Mend or remove it.") from None
+            raise InputError(f"Line {number} of {path}: {error}. Fix or remove it.") from None
         table.append([time + fraction * 1e-9, *pose])
     return np.array(table)
 

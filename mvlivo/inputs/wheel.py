@@ -57,7 +57,7 @@ class WheelInput(Sensor):
         return Sample(stamp_ns(message), frame or "base_link")
 
     def finders(self, config: Config, first: FirstMessages) -> list[SettingsFinder]:
-        return [] if config.wheel.T_imu_base else [self._detect_mounting]
+        return [] if config.wheel.T_imu_base else [self._detect_extrinsic]
 
     def can_decode(self, config: Config) -> bool:
         return bool(config.wheel.T_imu_base)
@@ -65,7 +65,7 @@ class WheelInput(Sensor):
     def describe(self, measurements: Sequence[WheelSample]) -> str:
         return f"up to {max(abs(each.velocity[0]) for each in measurements):.2f} m/s"
 
-    def _detect_mounting(self, config: Config, first: FirstMessages) -> Found:
+    def _detect_extrinsic(self, config: Config, first: FirstMessages) -> Found:
         if not first.samples[self]:
             first.journal.notice(
                 "no_wheel", f"{first.lack(self, config)} The run goes on without the wheels."

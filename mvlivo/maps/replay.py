@@ -47,7 +47,7 @@ class PlacedImage(NamedTuple):
 def replay(
     result: Result, recording: Recording
 ) -> Iterator[tuple[float, PlacedScan | PlacedImage | Mask]]:
-    """Each with the seconds read so far. The odometry's own queue mends the stamps."""
+    """Each with the seconds read so far. The odometry's own queue corrects the stamps."""
     if recording.faults:
         raise InputError("\n".join(recording.faults))
     config = for_mode(recording.config)

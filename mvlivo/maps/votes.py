@@ -25,13 +25,13 @@ _BLOCK_M = 4.0
 _RAYS_AT_ONCE = 500  # so that the list of their cells stays in the cache
 
 # `lead` is the votes against, less those for.
-_BALLOT = np.dtype([("position", "f4", 3), ("lead", "i4"), ("last_voter", "i4")])
+_TALLY = np.dtype([("position", "f4", 3), ("lead", "i4"), ("last_voter", "i4")])
 
 
 class _Cells(NamedTuple):
     table: np.ndarray
-    starts: np.ndarray  # cell k holds ballots[starts[k] : starts[k + 1]]
-    ballots: np.ndarray
+    starts: np.ndarray  # cell k holds tallies[starts[k] : starts[k + 1]]
+    tallies: np.ndarray
 
 
 def seen_through(points: np.ndarray, scans: Iterable[Rays]) -> np.ndarray:
@@ -40,10 +40,10 @@ def seen_through(points: np.ndarray, scans: Iterable[Rays]) -> np.ndarray:
     order = np.argsort(keys)
     keys, sizes = np.unique(keys, return_counts=True)
     cells = _Cells(
-        new_table(len(keys)), np.append(0, np.cumsum(sizes)), np.zeros(len(points), _BALLOT)
+        new_table(len(keys)), np.append(0, np.cumsum(sizes)), np.zeros(len(points), _TALLY)
     )
     claim_all(cells.table, keys, 0)
-    cells.ballots["position"] = points[order]
+    cells.tallies["position"] = points[order]
     for voter, rays in enumerate(scans, 1):
         _vote_for(cells, rays, voter)
         for first in range(0, len(rays.ends), _RAYS_AT_ONCE):
@@ -51,7 +51,7 @@ def seen_through(points: np.ndarray, scans: Iterable[Rays]) -> np.ndarray:
             _vote_against(cells, Rays(rays.origins[some], rays.ends[some]), voter)
 
     # Without this floor, well-seen ground would save the feet that share its cell.
-    leads = np.maximum(cells.ballots["lead"], -tuning.CLEAR_LEAD_VOTES)
+    leads = np.maximum(cells.tallies["lead"], -tuning.CLEAR_LEAD_VOTES)
     cell_loses = np.add.reduceat(leads, cells.starts[:-1]) >= tuning.CLEAR_LEAD_VOTES * sizes
     loses = np.empty(len(points), bool)
     loses[order] = (leads > 0) & np.repeat(cell_loses, sizes)
@@ -73,10 +73,10 @@ def _vote_for(cells: _Cells, rays: Rays, voter: int) -> None:
     for i in range(len(which_cell)):
         end = row(rays.ends, which_ray[i])
         for k in range(*_members(cells, which_cell, i)):
-            ballot = cells.ballots[k]
-            offset = subtract(ballot.position, end)
-            if dot(offset, offset) < tuning.HIT_RADIUS_M**2 and ballot.last_voter != voter:
-                ballot.lead, ballot.last_voter = ballot.lead - 1, voter
+            tally = cells.tallies[k]
+            offset = subtract(tally.position, end)
+            if dot(offset, offset) < tuning.HIT_RADIUS_M**2 and tally.last_voter != voter:
+                tally.lead, tally.last_voter = tally.lead - 1, voter
 
 
 @kernel
@@ -85,12 +85,12 @@ def _vote_against(cells: _Cells, rays: Rays, voter: int) -> None:
     for i in range(len(which_cell)):
         origin, direction, free_length = _free_part(rays, which_ray[i])
         for k in range(*_members(cells, which_cell, i)):
-            ballot = cells.ballots[k]
-            offset = subtract(ballot.position, origin)
+            tally = cells.tallies[k]
+            offset = subtract(tally.position, origin)
             along = dot(offset, direction)
             on_line = dot(offset, offset) - along**2 < tuning.MISS_RADIUS_M**2
-            if on_line and along < free_length and ballot.last_voter != voter:
-                ballot.lead, ballot.last_voter = ballot.lead + 1, voter
+            if on_line and along < free_length and tally.last_voter != voter:
+                tally.lead, tally.last_voter = tally.lead + 1, voter
 
 
 @kernel
@@ -166,10 +166,10 @@ def _occupied(
 
 @kernel
 def _members(cells: _Cells, which_cell: np.ndarray, i: int) -> tuple[int, int]:
-    """The range of ballots in the i-th cell. It starts loading those of later ones."""
+    """The range of tallies in the i-th cell. It starts loading those of later ones."""
     last = len(which_cell) - 1
     prefetch(cells.starts, which_cell[min(i + LOOKAHEAD, last)])
     soon = cells.starts[which_cell[min(i + LOOKAHEAD // 2, last)]]
     for k in (0, 3, 6):  # a cache line holds three
-        prefetch(cells.ballots, soon + k)
+        prefetch(cells.tallies, soon + k)
     return cells.starts[which_cell[i]], cells.starts[which_cell[i] + 1]

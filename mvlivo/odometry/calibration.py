@@ -199,7 +199,9 @@ class Calibrator:
         is_free = np.zeros(len(names), bool)
         while (cost := evidence.fit(self.prior_sigmas(is_free))[2]) > then**2 and len(steps):
             is_suspect = self.is_contradicted | np.isin(names, names[is_free])
-            gains = np.array([cost - evidence.fit(self.prior_sigmas(is_free | s))[2] for s in steps])
+            gains = np.array(
+                [cost - evidence.fit(self.prior_sigmas(is_free | s))[2] for s in steps]
+            )
             gains -= np.where((steps & is_suspect).any(1), then, first) ** 2
             gains -= then**2 * (steps.sum(1) - 1)
             if gains.max() < 0:

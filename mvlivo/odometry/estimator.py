@@ -248,7 +248,7 @@ class Estimator:
     def _misfit(self) -> str:
         """Scans may fit the map well, and still move otherwise than the IMU."""
         for name, lidar in self.lidars.items():
-            turn = self.belief.state.blocks[name].minus(lidar.given)[lidar_block.MOUNT_ROTATION]
+            turn = self.belief.state.blocks[name].minus(lidar.given)[lidar_block.EXTRINSIC_ROTATION]
             if (angle := np.linalg.norm(turn)) > tuning.WORST_EXTRINSIC:
                 return (
                     f"the {name}'s extrinsic is about {np.degrees(angle):.0f} deg off, which tilts "

@@ -53,7 +53,7 @@ def _scores(velocities: np.ndarray, voters: list[_Voters], stride: int) -> np.nd
     for before, now in pairwise(voters):
         interval = (now.belief.stamp_ns - before.belief.stamp_ns) * 1e-9
         points, normals, votes = (each[::stride] for each in (now.points, now.normals, now.votes))
-        ballots = stride * votes[:, None, None] * normals[:, :2, None] * normals[:, None, :2]
+        normal_moments = stride * votes[:, None, None] * normals[:, :2, None] * normals[:, None, :2]
         total += now.votes.sum()
         for start in range(0, len(velocities), stride * _VELOCITIES_AT_ONCE):
             some = slice(start, start + stride * _VELOCITIES_AT_ONCE)
@@ -62,7 +62,7 @@ def _scores(velocities: np.ndarray, voters: list[_Voters], stride: int) -> np.nd
                 moved.reshape(-1, 3), tuning.SPEED_STEP * interval / 4, now.belief.state.position
             )
             alike = np.abs(np.einsum("vpi,pi->vp", found.reshape(moved.shape), normals)) > 0.9
-            support[some] += np.tensordot(alike, ballots, 1)
+            support[some] += np.tensordot(alike, normal_moments, 1)
     # The determinant lets a few faces across a street count as much as the long walls along it.
     return np.linalg.det(support + (3 + 0.01 * total) * np.eye(2))
 

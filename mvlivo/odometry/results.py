@@ -7,7 +7,7 @@ from mvlivo.geometry.camera import scaled_intrinsics
 from mvlivo.measurements import CameraCalibration, LidarCalibration, Trajectory
 from mvlivo.odometry.calibration import Calibrator
 from mvlivo.odometry.esikf.consider import likely_errors
-from mvlivo.odometry.lio import calibration as mounting
+from mvlivo.odometry.lio import calibration as extrinsic
 from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.odometry.vio import calibration
 from mvlivo.odometry.wheels import WHEEL, WheelState
@@ -74,16 +74,16 @@ def lidar_calibrations(sequencer: Sequencer) -> dict[str, LidarCalibration]:
             lidar.T_imu_lidar,
             config.time_offset_s + lidar.delay,
             lidar.elevation,
-            sigmas[mounting.MOUNT_ROTATION],
-            sigmas[mounting.MOUNT_POSITION],
-            float(sigmas[mounting.DELAY]),
-            float(sigmas[mounting.ELEVATION]),
+            sigmas[extrinsic.EXTRINSIC_ROTATION],
+            sigmas[extrinsic.EXTRINSIC_POSITION],
+            float(sigmas[extrinsic.DELAY]),
+            float(sigmas[extrinsic.ELEVATION]),
         )
     return found
 
 
 def calibration_document(sequencer: Sequencer) -> dict[str, object]:
-    """What calibration.json holds. It is empty if no image was used and no mounting corrected."""
+    """What calibration.json holds. It is empty if no image was used and no extrinsic corrected."""
     belief, document = sequencer.estimator.belief, dict[str, object]()
     if (camera := camera_calibration(sequencer)) is not None:
         document = camera._asdict() | {
@@ -91,7 +91,7 @@ def calibration_document(sequencer: Sequencer) -> dict[str, object]:
             "readout_time_deviation": _deviations(sequencer, "camera")[calibration.READOUT_TIME],
         }
     if document or any(
-        mounting.is_notable(belief.state.blocks[name].minus(lidar.given))
+        extrinsic.is_notable(belief.state.blocks[name].minus(lidar.given))
         for name, lidar in sequencer.estimator.lidars.items()
     ):
         document["lidars"] = {

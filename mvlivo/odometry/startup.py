@@ -23,10 +23,10 @@ _MAP_BUDGET = 200_000
 
 
 def scans_of_one_lidar(batches: list[Batch]) -> list[Scan]:
-    """Those of the LiDAR that sets the beat in most of the batches."""
+    """Those of the LiDAR that is the reference of most of the poses."""
     scans = [m for batch in batches for m in batch.measurements if isinstance(m, Scan)]
-    beats = {batch.stamp_ns for batch in batches}
-    counts = Counter(scan.lidar for scan in scans if scan.stamp_ns in beats)
+    poses_ns = {batch.stamp_ns for batch in batches}
+    counts = Counter(scan.lidar for scan in scans if scan.stamp_ns in poses_ns)
     best = max(counts, key=counts.__getitem__, default="")
     return [scan for scan in scans if scan.lidar == best and scan.stamp_ns >= batches[0].stamp_ns]
 

@@ -13,7 +13,7 @@ from mvlivo.inputs.decoder import Decoder
 from mvlivo.inputs.first_messages import FirstMessages
 from mvlivo.inputs.gnss import GNSS
 from mvlivo.inputs.imu import IMU
-from mvlivo.inputs.lidar import LidarInput, mounting, silent_lidars
+from mvlivo.inputs.lidar import LidarInput, extrinsic, silent_lidars
 from mvlivo.inputs.recording import without_camera
 from mvlivo.inputs.sensor import Sensor
 from mvlivo.inputs.sensors import sensors_in_use
@@ -99,7 +99,7 @@ class Preparation:
         if config.mode == "lo":
             sensor = next(filter(self._first.has_enough, LidarInput.on_rig(config)))
             if (lidar := config.lidars[sensor.name]).T_imu_lidar:
-                T = se3.inverse(mounting(config.lidar)) @ mounting(lidar)
+                T = se3.inverse(extrinsic(config.lidar)) @ extrinsic(lidar)
         return self._first.frame(sensor).lstrip("/") or "imu", T
 
     def with_late_camera(self, running: Config) -> Config | None:

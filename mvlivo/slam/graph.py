@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.sparse import coo_array, csgraph
 
-# A guess joins the segments around a restart. A proven loop was found several times over.
-ODOMETRY, LOOP, PROVEN_LOOP, GUESS = range(4)
+# A guess joins the segments around a restart. A confirmed loop was found several times over.
+ODOMETRY, LOOP, CONFIRMED_LOOP, GUESS = range(4)
 
 NODE = np.dtype([("pose", "<f8", (4, 4)), ("up", "<f8", 3), ("tilt_sigma", "<f8")])
 EDGE = np.dtype(

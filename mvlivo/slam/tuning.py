@@ -128,7 +128,7 @@ DRIFT_GATE_SIGMAS = 6.0  # of the graph's covariance, which lacks a real LiDAR's
 CONSISTENT_MATCHES = 3  # for more than the usual drift; a false match seldom repeats
 CONSISTENT_M_DEG = (0.7, 2.0)  # how closely they must agree
 CONSISTENT_DRIFT_SHARE = 0.25  # of their correction, on top: the drift goes on between them
-PROBATION_LOOPS = 20  # a proven loop can be taken back until so many have followed it
+PROBATION_LOOPS = 20  # a confirmed loop can be taken back until so many have followed it
 
 # Revisits
 RECALLED_KEYFRAMES = 5  # around the matched one, whose planes form the local map
@@ -139,7 +139,7 @@ REVISIT_OVERLAP = 0.6  # of its points; a keyframe that shares less shows someth
 KEYFRAME_STEP_SIGMAS = _sigmas(1e-4, 1e-3)  # of the window's step between two keyframes,
 KEYFRAME_STEP_SIGMAS_PER_M = _sigmas(1e-5, 5e-4)  # which grow with its length
 LOOP_SIGMAS = _sigmas(2e-3, 0.03)  # GICP on one point a voxel is coarser than the window
-PROVEN_LOOP_SIGMAS = _sigmas(2e-4, 0.003)  # tight, to pull through drift of any size
+CONFIRMED_LOOP_SIGMAS = _sigmas(2e-4, 0.003)  # tight, to pull through drift of any size
 RESTART_SIGMAS = _sigmas(0.3, 5.0)  # across a restart; any loop overrules it
 EDGE_CAUCHY_SIGMAS = 3.0  # an edge this far off counts half, so a wrong one lets go
 HELD_POSE_SIGMA = 1e-5  # rad and m, of the keyframe that fixes a map's frame
@@ -153,7 +153,7 @@ GLOBAL_MAX_POSES = 150  # in one dense system, whose cost grows with the cube
 SUBMAP_KEYFRAMES = 5  # beyond that, so many become one rigid body,
 SUBMAP_MARGIN_KEYFRAMES = 5  # once adjusted with so many neighbours on either side
 GLOBAL_THICKNESSES = (8, 3, 1, 1)  # in that of a plane, by round; loops leave planes doubled
-PROVEN_LOOP_LOOSENING = 10.0  # of its sigmas; the planes take over from it
+CONFIRMED_LOOP_LOOSENING = 10.0  # of its sigmas; the planes take over from it
 
 # Satellite fixes
 GNSS_SPACING_S, GNSS_CORRELATION_S = 1.0, 10.0  # an error lasts so long that more fixes add nothing

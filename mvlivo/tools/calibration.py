@@ -8,7 +8,7 @@ import numpy as np
 from mvlivo.config.schema import Config
 from mvlivo.diagnosis import accelerometer
 from mvlivo.errors import InputError
-from mvlivo.inputs.lidar import mounting
+from mvlivo.inputs.lidar import extrinsic
 from mvlivo.inputs.recording import Recording
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image, ImuSample, Trajectory
@@ -16,7 +16,7 @@ from mvlivo.odometry import results
 from mvlivo.results.export.interpolation import DensePath
 from mvlivo.results.overlays import OverlayPicker
 from mvlivo.tools.camera_fit import CameraFit, fit_camera, follow_corners
-from mvlivo.tools.extrinsic import OBSERVABLE_SIGMAS, Mounting, given_mounting, mounting_key
+from mvlivo.tools.extrinsic import OBSERVABLE_SIGMAS, Extrinsic, extrinsic_key, given_extrinsic
 from mvlivo.tools.hand_eye import RateFit, Readings, fit_forces, fit_rates
 from mvlivo.tools.trial import Trial, alone
 
@@ -43,16 +43,16 @@ def compare_with_gyro(
 ) -> tuple[Trajectory, RateFit | str]:
     """The LiDAR's own path, and how it turns against the gyro."""
     path = results.trajectory(Trial(recording, alone(config, lidar, "lo")).run().sequencer)
-    return path, fit_rates(path, imu, mounting(config.lidars[lidar])[:3, :3], _REACH_S)
+    return path, fit_rates(path, imu, extrinsic(config.lidars[lidar])[:3, :3], _REACH_S)
 
 
-def _as_ended(trial: Trial, sensor: str) -> Mounting:
+def _as_ended(trial: Trial, sensor: str) -> Extrinsic:
     own = results.calibration_covariance(trial.sequencer, sensor)[:7, :7]
     if sensor != "camera":
         lidar = results.lidar_calibrations(trial.sequencer)[sensor]
-        return Mounting(lidar.T_imu_lidar, lidar.time_offset, own)
+        return Extrinsic(lidar.T_imu_lidar, lidar.time_offset, own)
     assert (camera := results.camera_calibration(trial.sequencer)) is not None
-    return Mounting(camera.T_imu_camera, camera.time_offset, own)
+    return Extrinsic(camera.T_imu_camera, camera.time_offset, own)
 
 
 def _contradicted(trial: Trial, sensor: str) -> set[tuple[str, str]]:
@@ -66,7 +66,7 @@ def _tracks_well(trial: Trial) -> bool:
     return status.images_fitted >= max(FEWEST_IMAGES, status.images_used / 2)
 
 
-def _is_gross(given: Mounting, trial: Trial) -> bool:
+def _is_gross(given: Extrinsic, trial: Trial) -> bool:
     turn, _, delay = given.change_to(_as_ended(trial, "camera"))
     return bool(np.linalg.norm(turn) > _GROSS_ANGLE or abs(delay[0]) > _GROSS_OFFSET)
 
@@ -76,13 +76,13 @@ class Calibration:
 
     def __init__(self, recording: Recording, tell: Callable[[str], None]) -> None:
         self.given = self.config = recording.config
-        self.found: dict[str, Mounting] = {}  # by sensor
+        self.found: dict[str, Extrinsic] = {}  # by sensor
         self.optics_sigmas = np.zeros(5)  # of K and the readout time
         self.overlay = OverlayPicker()
         self._tell = tell
         sensors = [*self.config.lidars, *["camera"] * (self.config.mode == "livo")]
-        unplaced = [name for name in sensors if given_mounting(self.config, name) is None]
-        self._set({mounting_key(name): np.eye(4) for name in unplaced})
+        unplaced = [name for name in sensors if given_extrinsic(self.config, name) is None]
+        self._set({extrinsic_key(name): np.eye(4) for name in unplaced})
         self._set({f"{name}.refine_calibration": True for name in sensors} | {"wheel.topic": ""})
         self._recording = recording.reopened(self.config, Journal(quiet=True))
         if self._recording.faults:
@@ -90,7 +90,7 @@ class Calibration:
 
     def find_lidar(self, name: str) -> None:
         self._tell(f"Following the {name} by itself")
-        given, start = given_mounting(self.given, name), given_mounting(self.config, name)
+        given, start = given_extrinsic(self.given, name), given_extrinsic(self.config, name)
         assert start is not None
         imu = Readings.of(imu_samples(self._recording, self.config))
         path, rates = compare_with_gyro(self._recording, self.config, name, imu)
@@ -98,15 +98,15 @@ class Calibration:
         if isinstance(rates, RateFit):
             T, reading = fit_forces(path, imu, rates, start.T_imu_sensor)
             self._settle_units(rates, reading)
-            rough = Mounting(T, start.time_offset + rates.offset)
+            rough = Extrinsic(T, start.time_offset + rates.offset)
             if given is None or np.linalg.norm(given.change_to(rough)[0]) > _GROSS_ANGLE:
                 distrusted = {("lidar", each) for each in _EXTRINSIC}
                 self._place(name, rough)
             elif abs(rates.offset) > _GROSS_OFFSET:
                 distrusted = {("lidar", "time offset")}
-                self._place(name, Mounting(given.T_imu_sensor, rough.time_offset))
+                self._place(name, Extrinsic(given.T_imu_sensor, rough.time_offset))
         elif given is None:
-            raise InputError(f"The {name}'s mounting cannot be found: {rates}. {HOW_TO_MOVE}")
+            raise InputError(f"The {name}'s extrinsic cannot be found: {rates}. {HOW_TO_MOVE}")
         for number in range(_MOST_PASSES):
             self._tell(f"Refining the {name}, pass {number + 1}")
             trial = Trial(self._recording, alone(self.config, name, "lio"), distrusted).run()
@@ -134,8 +134,8 @@ class Calibration:
                 self._keep_given(name, given)
 
     def find_camera(self) -> None:
-        given, distrusted = given_mounting(self.given, "camera"), set[tuple[str, str]]()
-        start = given or Mounting(mounting(self.config.lidar), self.config.camera.time_offset_s)
+        given, distrusted = given_extrinsic(self.given, "camera"), set[tuple[str, str]]()
+        start = given or Extrinsic(extrinsic(self.config.lidar), self.config.camera.time_offset_s)
         fixed = {f"{name}.refine_calibration": False for name in self.config.lidars}
         for number in range(_MOST_PASSES):
             if given is not None or number:
@@ -165,17 +165,17 @@ class Calibration:
                 trial = old
         self.overlay = trial.overlay
 
-    def _fit_camera_roughly(self, start: Mounting, is_needed: bool) -> None:
+    def _fit_camera_roughly(self, start: Extrinsic, is_needed: bool) -> None:
         self._tell("Following corners through the images")
         images = (each for _, each in self._recording.read() if isinstance(each, Image))
         path = DensePath(self._path, imu_samples(self._recording, self.config))
         pairs = follow_corners(images, self.config.camera)
         rough = fit_camera(pairs, path, CameraFit(start.T_imu_sensor, start.time_offset))
         if isinstance(rough, CameraFit):
-            self._place("camera", Mounting(rough.T_imu_camera, rough.time_offset))
+            self._place("camera", Extrinsic(rough.T_imu_camera, rough.time_offset))
             self._set({"camera.readout_time_s": np.clip(rough.optics[0], -0.1, 0.1)})
         elif is_needed:
-            raise InputError(f"The camera's mounting cannot be found: {rough}. {HOW_TO_MOVE}")
+            raise InputError(f"The camera's extrinsic cannot be found: {rough}. {HOW_TO_MOVE}")
 
     def _keep_optics(self, trial: Trial, distrusted: set[tuple[str, str]]) -> None:
         """What is neither observable nor contradicted stays as given."""
@@ -200,15 +200,15 @@ class Calibration:
 
     def _with_given(self, sensor: str) -> Config:
         own = getattr(self.given, sensor)
-        keys = [mounting_key(sensor).partition(".")[2], "time_offset_s"]
+        keys = [extrinsic_key(sensor).partition(".")[2], "time_offset_s"]
         keys += ["K", "readout_time_s"] * (sensor == "camera")
         return self.config.updated({f"{sensor}.{key}": getattr(own, key) for key in keys})
 
-    def _keep_given(self, sensor: str, given: Mounting) -> None:
+    def _keep_given(self, sensor: str, given: Extrinsic) -> None:
         self._tell(f"The {sensor}'s given calibration fits no worse, so it stays")
         self.config = self._with_given(sensor)
         covariance = self.found[sensor].covariance
-        self.found[sensor] = Mounting(given.T_imu_sensor, given.time_offset, covariance)
+        self.found[sensor] = Extrinsic(given.T_imu_sensor, given.time_offset, covariance)
 
     def _settle_units(self, rates: RateFit, reading: accelerometer.Reading | None) -> None:
         if rates.gyro_unit:
@@ -221,10 +221,10 @@ class Calibration:
         if reading is not None:
             self._set(accelerometer.settings_for(reading, self.config.imu))
 
-    def _place(self, sensor: str, new: Mounting) -> bool:
+    def _place(self, sensor: str, new: Extrinsic) -> bool:
         """Whether that has changed next to nothing."""
-        old, self.found[sensor] = given_mounting(self.config, sensor), new
-        self._set({mounting_key(sensor): np.round(new.T_imu_sensor, 7) + 0.0})
+        old, self.found[sensor] = given_extrinsic(self.config, sensor), new
+        self._set({extrinsic_key(sensor): np.round(new.T_imu_sensor, 7) + 0.0})
         self._set({f"{sensor}.time_offset_s": round(new.time_offset, 5)})
         return old is not None and old.is_near(new)
 

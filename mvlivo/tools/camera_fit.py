@@ -1,4 +1,4 @@
-"""A camera's rough mounting and clock, from corners in its images and the IMU's known path.
+"""A camera's rough extrinsic and clock, from corners in its images and the IMU's known path.
 
 Two rays to one corner must lie in a plane with the way between their origins. That needs no depth,
 and so no guess at what the LiDAR's points have to do with the image.

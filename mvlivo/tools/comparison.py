@@ -7,11 +7,11 @@ from mvlivo.geometry import se3, so3
 from mvlivo.geometry.camera import scaled_intrinsics
 from mvlivo.odometry.vio.calibration import camera_state
 from mvlivo.results.overlays import OverlayPicker
-from mvlivo.tools.extrinsic import Mounting
+from mvlivo.tools.extrinsic import Extrinsic
 
 
 def other_view(
-    overlay: OverlayPicker, used: Config, camera: Mounting, lidar: Mounting, K: tuple[float, ...]
+    overlay: OverlayPicker, used: Config, camera: Extrinsic, lidar: Extrinsic, K: tuple[float, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where these values put the camera against the scans, from where the run put it; and K."""
     assert overlay.frame is not None and (image := overlay.frame.image) is not None

@@ -14,7 +14,7 @@ _LEAST_SIGMAS = np.array([1e-3, 0.002, 5e-4])  # for what the model lacks, such 
 
 
 @dataclass
-class Mounting:
+class Extrinsic:
     """A sensor's place and clock. The covariance is of rotation, position and time offset."""
 
     T_imu_sensor: np.ndarray
@@ -27,40 +27,40 @@ class Mounting:
         variances, directions = np.linalg.eigh(self.covariance[block, block])
         return np.sqrt(np.abs(variances) + _LEAST_SIGMAS[part] ** 2), directions.T
 
-    def unshown(self, part: int) -> np.ndarray:
+    def unobservable(self, part: int) -> np.ndarray:
         sigmas, directions = self.axes(part)
         return directions[sigmas > OBSERVABLE_SIGMAS[part]]
 
     def sigma(self, part: int) -> float | None:
-        """The greatest of those that were shown."""
+        """The greatest of the observable ones."""
         sigmas = self.axes(part)[0]
         return max(sigmas[sigmas <= OBSERVABLE_SIGMAS[part]].tolist(), default=None)
 
-    def change_to(self, other: "Mounting") -> list[np.ndarray]:
+    def change_to(self, other: "Extrinsic") -> list[np.ndarray]:
         own, new = self.T_imu_sensor, other.T_imu_sensor
         delay = np.array([other.time_offset - self.time_offset])
         return [so3.log(new[:3, :3] @ own[:3, :3].T), new[:3, 3] - own[:3, 3], delay]
 
-    def held_to(self, given: "Mounting", parts: tuple[int, ...]) -> "Mounting":
-        """With the given values along the directions that were not shown."""
+    def held_to(self, given: "Extrinsic", parts: tuple[int, ...]) -> "Extrinsic":
+        """With the given values along the unobservable directions."""
         turn, shift, delay = (
-            self.unshown(part).T @ self.unshown(part) @ change * (part in parts)
+            self.unobservable(part).T @ self.unobservable(part) @ change * (part in parts)
             for part, change in enumerate(self.change_to(given))
         )
         T = se3.pose(so3.exp(turn) @ self.T_imu_sensor[:3, :3], self.T_imu_sensor[:3, 3] + shift)
-        return Mounting(T, self.time_offset + float(delay[0]), self.covariance)
+        return Extrinsic(T, self.time_offset + float(delay[0]), self.covariance)
 
-    def is_near(self, other: "Mounting") -> bool:
+    def is_near(self, other: "Extrinsic") -> bool:
         return all(
             np.linalg.norm(a) < b for a, b in zip(self.change_to(other), _SETTLED, strict=True)
         )
 
 
-def mounting_key(sensor: str) -> str:
+def extrinsic_key(sensor: str) -> str:
     return "camera.T_imu_camera" if sensor == "camera" else f"{sensor}.T_imu_lidar"
 
 
-def given_mounting(config: Config, sensor: str) -> Mounting | None:
+def given_extrinsic(config: Config, sensor: str) -> Extrinsic | None:
     values = config.camera.T_imu_camera if sensor == "camera" else config.lidars[sensor].T_imu_lidar
     offset = getattr(config, sensor).time_offset_s
-    return Mounting(se3.from_values(values), offset) if values else None
+    return Extrinsic(se3.from_values(values), offset) if values else None

@@ -1,4 +1,4 @@
-"""A sensor's rough mounting and clock, from its own path and the IMU's readings, with no guess."""
+"""A sensor's rough extrinsic and clock, from its own path and the IMU's readings, with no guess."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -45,7 +45,7 @@ class RateFit(NamedTuple):
 
     @property
     def gyro_unit(self) -> str:
-        """The setting that would mend the gain, if any."""
+        """The setting that would correct the gain, if any."""
         return "deg/s" if 40 < self.gain < 80 else "rad/s" if 40 < 1 / self.gain < 80 else ""
 
     def misfit_of(self, R_imu_sensor: np.ndarray) -> float:
@@ -71,8 +71,8 @@ def fit_rates(
         return "the rig hardly turns"
     steps = np.diff(imu.times)[:, None] * (imu.gyro[1:] + imu.gyro[:-1]) / 2
     angles = np.vstack([np.zeros(3), np.cumsum(steps, axis=0)])
-    # Where the motion leaves an axis open, a weak pull keeps the given rotation.
-    pull = 0.01 * variation * len(rates) ** 0.5 * np.eye(3)
+    # Where the motion leaves an axis open, a weak prior keeps the given rotation.
+    prior = 0.01 * variation * len(rates) ** 0.5 * np.eye(3)
 
     def fit(offset: float) -> RateFit:
         before, after = (
@@ -81,7 +81,7 @@ def fit_rates(
         sensed = (np.array(after) - before).T / (ends - starts)[:, None]
         sensed -= sensed.mean(0)
         gain = rms(sensed) / rms(rates) + 1e-9
-        R = best_rotation(np.vstack([rates, pull]), np.vstack([sensed / gain, pull @ R_given.T]))
+        R = best_rotation(np.vstack([rates, prior]), np.vstack([sensed / gain, prior @ R_given.T]))
         return RateFit(rms(sensed / gain - rates @ R.T) * 3**0.5, offset, gain, R, rates)
 
     best = min(map(fit, np.arange(-reach_s, reach_s, 0.01)), key=lambda each: each.residual)
@@ -125,7 +125,7 @@ def fit_forces(
     squares = (left := targets - design @ solutions).T @ left / count
 
     R_sensor_imu = np.swapaxes(rotations, 1, 2)
-    arms, ways, mountings = -R_sensor_imu @ T_given[:3, 3], [], []
+    arms, ways, extrinsics = -R_sensor_imu @ T_given[:3, 3], [], []
     for factor in accelerometer.FACTORS:
         for relabelling in accelerometer.RELABELLINGS:
             matrices = (factor * R_sensor_imu @ relabelling).reshape(-1, 9)
@@ -133,12 +133,12 @@ def fit_forces(
             scatters = np.sqrt(np.abs(np.einsum("ki,ij,kj->k", weights, squares, weights)))
             best = int(np.argmax(scatters <= 1.02 * scatters.min()))
             shift, _, gravity = np.split(solutions @ weights[best], 3)
-            mountings.append(se3.inverse(se3.pose(R_sensor_imu[best], arms[best] + shift)))
+            extrinsics.append(se3.inverse(se3.pose(R_sensor_imu[best], arms[best] + shift)))
             misfit = accelerometer.misfit(
                 scatters[best], np.linalg.norm(gravity) - STANDARD_GRAVITY
             )
             ways.append(accelerometer.Reading(relabelling, factor, True, float(misfit)))
     better = accelerometer.better_reading(ways)
     return next(
-        (T for T, way in zip(mountings, ways, strict=True) if way is better), mountings[0]
+        (T for T, way in zip(extrinsics, ways, strict=True) if way is better), extrinsics[0]
     ), better

@@ -10,7 +10,7 @@ from mvlivo.config.schema import Config
 from mvlivo.diagnosis.accelerometer import complaint
 from mvlivo.diagnosis.calibration import described, verdicts
 from mvlivo.geometry import se3, so3
-from mvlivo.inputs.lidar import mounting
+from mvlivo.inputs.lidar import extrinsic
 from mvlivo.inputs.recording import Recording
 from mvlivo.inputs.sensors import sensors_on_rig
 from mvlivo.journal import Journal
@@ -19,7 +19,7 @@ from mvlivo.results.overlays import OverlayPicker
 from mvlivo.tools import calibration
 from mvlivo.tools.calibration import FEWEST_IMAGES
 from mvlivo.tools.comparison import other_view
-from mvlivo.tools.extrinsic import given_mounting
+from mvlivo.tools.extrinsic import given_extrinsic
 from mvlivo.tools.hand_eye import RateFit, Readings, fit_forces
 from mvlivo.tools.trial import Trial
 
@@ -62,7 +62,7 @@ def inspect(recording: Recording, journal: Journal) -> Inspection:
         path, fit = calibration.compare_with_gyro(recording, config, name, imu)
         if isinstance(fit, RateFit):
             findings += (Finding("fault", text) for text in _gyro_faults(fit, config, name))
-            if reading := fit_forces(path, imu, fit, mounting(config.lidars[name]))[1]:
+            if reading := fit_forces(path, imu, fit, extrinsic(config.lidars[name]))[1]:
                 findings.append(Finding("fault", complaint(reading, config.imu)))
     if recording.faults or not lidars:
         return Inspection(
@@ -101,7 +101,7 @@ def _gyro_faults(fit: RateFit, config: Config, name: str) -> Iterator[str]:
             f"The {name}'s times are {-fit.offset * 1e3:+.0f} ms off the gyro's. Run `mvlivo "
             f"calibrate`, or set {name}.time_offset_s to {lidar.time_offset_s + fit.offset:.3f}."
         )
-    given = mounting(lidar)
+    given = extrinsic(lidar)
     angle = np.linalg.norm(so3.log(fit.R_imu_sensor @ given[:3, :3].T))
     if lidar.T_imu_lidar and angle > _GROSS_ANGLE and fit.misfit_of(given[:3, :3]) > fit.residual:
         values = ", ".join(f"{v:.4f}" for v in se3.pose(fit.R_imu_sensor, given[:3, 3]).ravel())
@@ -156,7 +156,7 @@ def _calibration_findings(trial: Trial, sensor: str) -> dict[str, Finding]:
 
 def _as_given(overlay: OverlayPicker, config: Config) -> tuple[np.ndarray, float]:
     """The overlay under the given calibration, and how many pixels that moves its points."""
-    camera, lidar = (given_mounting(config, name) for name in ("camera", "lidar"))
+    camera, lidar = (given_extrinsic(config, name) for name in ("camera", "lidar"))
     assert camera is not None and lidar is not None
     view = other_view(overlay, config, camera, lidar, config.camera.K)
     return overlay.draw(*view), overlay.shift(*view)

@@ -86,7 +86,7 @@ def test_presets_hold_facts_and_survive_a_round_trip(tmp_path, name):
     assert config.map == Config().map and config.imu.gyro_noise == Config().imu.gyro_noise
 
 
-def test_further_lidars_are_in_use_with_a_topic_or_a_mounting(tmp_path):
+def test_further_lidars_are_in_use_with_a_topic_or_an_extrinsic(tmp_path):
     assert list(Config().lidars) == ["lidar"] and "lidar2" not in to_yaml(Config())
     config = Config().updated(
         {"lidar4.topic": "/rear", "lidar2.T_imu_lidar": T, "lidar3.max_range_m": 9}
@@ -189,19 +189,19 @@ def test_import_from_fast_livo2(tmp_path):
     )
 
 
-def test_import_takes_every_programs_time_offset_and_camera_mounting(tmp_path):
+def test_import_takes_every_programs_time_offset_and_camera_extrinsic(tmp_path):
     def folder(name):
         (tmp_path / name).mkdir()
         return tmp_path / name
 
-    mounting = {"extrinsic_R": T[:3, :3].ravel().tolist(), "extrinsic_T": T[:3, 3].tolist()}
+    extrinsic = {"extrinsic_R": T[:3, :3].ravel().tolist(), "extrinsic_T": T[:3, 3].tolist()}
     on_lidar = {"Rcl": U[:3, :3].ravel().tolist(), "Pcl": U[:3, 3].tolist()}
     offsets = {"img_time_offset": 0.1, "exposure_time_init": 0.02}
     fast_livo2 = imported(
-        folder("a"), {"extrin_calib": mounting | on_lidar, "time_offset": offsets}
+        folder("a"), {"extrin_calib": extrinsic | on_lidar, "time_offset": offsets}
     )
     assert fast_livo2.camera.time_offset_s == pytest.approx(0.12)
-    point_lio = {"mapping": mounting, "common": {"time_diff_lidar_to_imu": 0.03}}
+    point_lio = {"mapping": extrinsic, "common": {"time_diff_lidar_to_imu": 0.03}}
     config = imported(folder("b"), on_lidar, point_lio)  # the first is FAST-Calib's
     assert config.lidar.time_offset_s == 0.03
     assert np.allclose(config.camera.T_imu_camera, (T @ np.linalg.inv(U)).ravel())

@@ -32,7 +32,7 @@ def assert_mounted(values, true):
     assert poses_agree(se3.from_values(values), true, 0.02, 0.2)
 
 
-def test_it_finds_mountings_clocks_and_units_from_nothing(turned, tmp_path):
+def test_it_finds_extrinsics_clocks_and_units_from_nothing(turned, tmp_path):
     def late(item):
         delay = 0 if isinstance(item, ImuSample) else 700 if isinstance(item, Scan) else -400
         return item._replace(stamp_ns=item.stamp_ns + delay * 10**6)

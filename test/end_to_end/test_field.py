@@ -94,7 +94,7 @@ def test_a_turn_beyond_the_range_of_the_imu_is_bridged(spun):
     assert outcome.journal.text("gyro_clipped") and outcome.journal.text("accelerometer_clipped")
 
 
-def test_a_wrong_mounting_and_clock_are_found_told_and_stored(lively, tmp_path):
+def test_a_wrong_extrinsic_and_clock_are_found_told_and_stored(lively, tmp_path):
     truth = lively.rig.settings()["lidar.T_imu_lidar"]
     given = truth @ se3.pose(so3.exp(np.radians([2.0, -1.5, 1.5])), (0.04, -0.03, 0.03))
     outcome = lio(lively, flawed(lively, scan_delay_s=0.03), lidar__T_imu_lidar=given)
@@ -110,7 +110,7 @@ def test_a_wrong_mounting_and_clock_are_found_told_and_stored(lively, tmp_path):
     assert np.allclose(Result(folder).config.lidar.T_imu_lidar, np.ravel(stored["T_imu_lidar"]))
 
 
-def test_a_rolling_shutter_is_measured_and_a_right_mounting_stays(lively):
+def test_a_rolling_shutter_is_measured_and_a_right_extrinsic_stays(lively):
     outcome, without = run_events(lively), lio(lively)
     document = results.calibration_document(outcome.sequencer)
     assert abs(document["readout_time"] - 0.03) < 0.002 and outcome.journal.warnings == []
@@ -238,7 +238,7 @@ def test_a_blackout_of_all_but_the_imu_is_told_at_once_and_ends(walk):
 
 
 @pytest.mark.parametrize("axis", range(3))
-def test_a_mounting_that_is_far_off_is_told(lively, axis):
+def test_an_extrinsic_that_is_far_off_is_told(lively, axis):
     given = lively.rig.settings()["lidar.T_imu_lidar"] @ se3.pose(
         so3.exp(np.radians(30) * np.eye(3)[axis]), (0, 0, 0)
     )

@@ -114,13 +114,13 @@ def test_a_cloud_in_the_worlds_frame_is_named(short_walk, tmp_path):
     bag = write_bag(
         tmp_path / "a.bag", Simulator(tf=False).record(changed(short_walk, Scan, fixed))
     )
-    mounting = f"lidar.T_imu_lidar={np.eye(4).tolist()}"
+    extrinsic = f"lidar.T_imu_lidar={np.eye(4).tolist()}"
     assert "frame 'world'" in mvlivo(
-        "check", bag, "--mode", "lio", "-s", mounting, status=2, cwd=tmp_path
+        "check", bag, "--mode", "lio", "-s", extrinsic, status=2, cwd=tmp_path
     )
 
 
-def test_a_mounting_that_comes_on_tf_is_used(walk, tmp_path):
+def test_an_extrinsic_that_comes_on_tf_is_used(walk, tmp_path):
     (first, static), *messages = Recorder().record(walk.until(2))
     links = [(first + k * 10**8, static._replace(topic="/tf")) for k in range(20)]
     bag = write_bag(tmp_path / "a.bag", sorted(links + messages, key=lambda each: each[0]))

@@ -82,7 +82,9 @@ def test_a_configuration_keeps_every_value(name):
             assert loaded == value, key
 
 
-def test_the_results_configuration_repeats_its_run_with_every_file_and_key(release, first_bag, tmp_path):
+def test_the_results_configuration_repeats_its_run_with_every_file_and_key(
+    release, first_bag, tmp_path
+):
     old = release / "result"
     mvlivo("run", first_bag, "-c", old / "config.yaml", "-o", tmp_path)
     assert {path.name for path in old.iterdir()} <= {path.name for path in tmp_path.iterdir()}

@@ -59,7 +59,7 @@ def changed(events, lidar, change):
     ]
 
 
-def test_each_has_its_own_topic_mounting_and_point_times(read):
+def test_each_has_its_own_topic_extrinsic_and_point_times(read):
     recording, scans, warnings = read(SECOND)
     first, second = recording.config.lidars.values()
     assert recording.faults == warnings == [] and counts(scans) == {"lidar": 10, "lidar2": 9}
@@ -90,14 +90,14 @@ def test_an_absent_second_is_left_out_with_a_warning(read):
     assert "lidar2.topic is '/lidar2/points'" in warning and "goes on without it" in warning
 
 
-def test_an_absent_first_keeps_its_section_if_its_mounting_is_known(read):
+def test_an_absent_first_keeps_its_section_if_its_extrinsic_is_known(read):
     recording, scans, (warning,) = read(SECOND | {"lidar.T_imu_lidar": T1}, without="/points")
     assert recording.faults == [] and list(recording.config.lidars) == ["lidar", "lidar2"]
     assert counts(scans) == {"lidar2": 9} and "goes on without it" in warning
 
 
 @pytest.mark.parametrize("mode", ["lio", "lo"])
-def test_an_absent_first_of_unknown_mounting_gives_way_to_the_second(read, mode):
+def test_an_absent_first_of_unknown_extrinsic_gives_way_to_the_second(read, mode):
     recording, scans, warnings = read(SECOND | {"mode": mode}, without="/points")
     (lidar,) = recording.config.lidars.values()
     assert recording.faults == [] and counts(scans) == {"lidar": 9}
@@ -130,7 +130,7 @@ def test_each_has_its_own_clock(read, events, mode):
     assert not read(SECOND | {"mode": mode, "lidar2.time_offset_s": 500}, events=behind)[0].faults
 
 
-def test_a_missing_mounting_names_its_key(read):
+def test_a_missing_extrinsic_names_its_key(read):
     (fault,) = read(SECOND, rig=replace(RIG, further_lidars=()))[0].faults
     assert "to the lidar2's frame 'lidar2'. Set lidar2.T_imu_lidar" in fault
 

@@ -50,8 +50,8 @@ def test_without_an_imu_it_starts_on_the_second_while_the_first_is_absent(live, 
         two_lidars.rig.settings()[f"{name}.T_imu_lidar"] for name in ("lidar", "lidar2")
     )
     second = {"lidar2.topic": "/lidar2/points", "lidar2.time_offset_s": 0.25}
-    mounting = (np.linalg.inv(T_imu_first) @ T_imu_second).ravel().round(9).tolist()
-    live.start({"mode": "lo", "lidar2.T_imu_lidar": mounting} | second)
+    extrinsic = (np.linalg.inv(T_imu_first) @ T_imu_second).ravel().round(9).tolist()
+    live.start({"mode": "lo", "lidar2.T_imu_lidar": extrinsic} | second)
     events = without_scans(two_lidars.until(4), "lidar", 0, 9)
     messages = Recorder(two_lidars.rig, is_ros1=False).record(events)
     live.play([(time_ns, raw) for time_ns, raw in messages if raw.topic != "/imu"])

@@ -26,7 +26,7 @@ class Exposures(NamedTuple):
 
 
 def fit_exposures(sightings: list[np.ndarray]) -> Exposures:
-    """`sightings` has an array for each image. A weak pull keeps the images' own brightness."""
+    """`sightings` has an array for each image. A weak prior keeps the images' own brightness."""
     rows, count = np.concatenate(sightings), len(sightings)
     if not len(rows):
         return Exposures(np.zeros(count), 0.0)

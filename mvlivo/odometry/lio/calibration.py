@@ -9,10 +9,16 @@ from mvlivo.odometry.calibration import Limits, Parameter
 from mvlivo.odometry.esikf.state import GRAVITY, POSE, POSITION, ROTATION, Block, State
 from mvlivo.odometry.lio import tuning
 
-MOUNT_ROTATION, MOUNT_POSITION, DELAY, ELEVATION, DIMENSION = slice(0, 3), slice(3, 6), 6, 7, 8
+EXTRINSIC_ROTATION, EXTRINSIC_POSITION, DELAY, ELEVATION, DIMENSION = (
+    slice(0, 3),
+    slice(3, 6),
+    6,
+    7,
+    8,
+)
 _PARTS = {
-    "rotation": MOUNT_ROTATION,
-    "position": MOUNT_POSITION,
+    "rotation": EXTRINSIC_ROTATION,
+    "position": EXTRINSIC_POSITION,
     "time offset": slice(DELAY, DELAY + 1),
     "beam elevation": slice(ELEVATION, ELEVATION + 1),
 }
@@ -35,8 +41,10 @@ class LidarState(Block):
         `twists` are the angular and linear velocities, in the world's axes.
         """
         jacobians = np.zeros((len(attitudes), 6, DIMENSION))
-        jacobians[:, ROTATION, MOUNT_ROTATION] = jacobians[:, POSITION, MOUNT_POSITION] = attitudes
-        jacobians[:, POSITION, MOUNT_ROTATION] = attitudes @ so3.hat(self.position)
+        jacobians[:, ROTATION, EXTRINSIC_ROTATION] = jacobians[:, POSITION, EXTRINSIC_POSITION] = (
+            attitudes
+        )
+        jacobians[:, POSITION, EXTRINSIC_ROTATION] = attitudes @ so3.hat(self.position)
         jacobians[..., DELAY] = twists
         return jacobians
 

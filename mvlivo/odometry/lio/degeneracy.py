@@ -51,7 +51,7 @@ def _count_weak(
             if facing2 > max(
                 tuning.LEAST_FACING**2 * dot(motion, motion), tuning.FACING_SIGMAS**2 * noise2
             ):
-                worth = tuning.THICK_SUPPORT if plane.is_thick else 1.0
+                worth = tuning.DISTRIBUTION_SUPPORT if plane.is_distribution else 1.0
                 support += worth * facing2 / dot(motion, motion)
                 if support >= tuning.LEAST_SUPPORT:
                     return weak

@@ -44,7 +44,7 @@ PLANE = np.dtype(
         ("width2", "f4"),  # their variance along the narrower axis of the plane
         ("noise2", "f4"),  # the variance along the normal that their noise explains
         ("by_elevation", "f4"),  # how the plane moves along its normal with that elevation
-        ("is_thick", "i4"),  # its points are thin in one direction, but no plane
+        ("is_distribution", "i4"),  # its points are thin in one direction, but no plane
         ("parent", "i4"),  # itself, or the plane that it has merged into
         ("members", "i4"),  # the voxels that have joined it
     ],

@@ -8,7 +8,14 @@ from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.merging import Pools
 from mvlivo.odometry.lio.plane import PLANE, SUMS
 from mvlivo.odometry.lio.point_to_plane import PosePrior, match
-from mvlivo.odometry.lio.voxels import THICK, VOXEL, gather, refit, staggered_grids, voxel_keys
+from mvlivo.odometry.lio.voxels import (
+    DISTRIBUTION,
+    VOXEL,
+    gather,
+    refit,
+    staggered_grids,
+    voxel_keys,
+)
 
 _NOWHERE = np.full(3, np.nan)  # an origin that no plane faces or passes
 
@@ -65,12 +72,12 @@ class PlaneMap:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The normals of the planes that world points lie on, or zero, and the points' heights.
 
-        Given the `origin` from which the points are seen, thick surfaces count too.
+        Given the `origin` from which the points are seen, distributions count too.
         """
         noise = np.empty((len(points), 3, 3))
         noise[:] = tolerance**2 * np.eye(3)
         exact = PosePrior(origin, np.zeros(len(points)), np.zeros((0, 6, 6)))
-        indices = match(self.pools, self.locate(points), points, noise, exact, THICK).planes
+        indices = match(self.pools, self.locate(points), points, noise, exact, DISTRIBUTION).planes
         planes = self.pools.planes
         normals = planes["normal"][indices] * (indices != ABSENT)[:, None]
         return normals, np.einsum("ij,ij->i", normals, points - planes["centre"][indices])

@@ -27,7 +27,7 @@ class PosePrior(NamedTuple):
 class Matches(NamedTuple):
     planes: np.ndarray  # (N,) index into the map's planes, or ABSENT
     variances: np.ndarray  # (N,) of the distance, from the point and the plane
-    spreads: np.ndarray  # (N,) the same, plus the pose's share
+    total_variances: np.ndarray  # (N,) the same, plus the pose's share
     nearby: np.ndarray  # (N,) one of the point's voxels that has a plane, or ABSENT
 
 
@@ -67,18 +67,18 @@ def match(
             if voxels[voxel].status >= PLANAR:
                 found.nearby[i] = voxel
             elif _faces(normal, subtract(row(points, i), pose.pivot)):
-                variance *= tuning.THICK_VARIANCE_FACTOR
+                variance *= tuning.DISTRIBUTION_VARIANCE_FACTOR
             else:
                 continue
             if variance >= found.variances[i]:
                 continue
-            spread = variance
+            total = variance
             if len(pose.covariances):
                 h = _jacobian(row(points, i), pose.pivot, normal)
-                spread += _quadratic(pose.covariances[int(pose.places[i] + 0.5)], h)
-            if height**2 < tuning.GATE_SIGMAS**2 * spread:
+                total += _quadratic(pose.covariances[int(pose.places[i] + 0.5)], h)
+            if height**2 < tuning.GATE_SIGMAS**2 * total:
                 found.planes[i] = index
-                found.variances[i], found.spreads[i] = variance, spread
+                found.variances[i], found.total_variances[i] = variance, total
     return found
 
 
@@ -96,7 +96,7 @@ def accumulate(
     """
     spans = len(pose.covariances) - 1
     # The points are sorted by the span between two knots in which they lie. Their terms stand in
-    # rows, along which the sums vectorise: the Jacobian, the rise, the distance, the place.
+    # rows, along which the sums vectorise: the Jacobian, its term for the beams, distance, place.
     terms, counts = np.empty((spans, 9, len(points))), np.zeros(spans, np.int64)
     for i in range(len(points)):
         if matches.planes[i] == ABSENT:
@@ -104,11 +104,13 @@ def accumulate(
         plane = planes[matches.planes[i]]
         normal = scale(plane.normal, 1.0)
         height = dot(normal, subtract(row(points, i), plane.centre))
-        rise = dot(normal, row(by_elevation, i)) - plane.by_elevation
+        by_beams = dot(normal, row(by_elevation, i)) - plane.by_elevation
         # The pose's share is in the weight, so that points whose plane is surest lead the way.
-        weight = 1 / math.sqrt(matches.spreads[i] + (height / tuning.CAUCHY_SIGMAS) ** 2)
+        weight = 1 / math.sqrt(matches.total_variances[i] + (height / tuning.CAUCHY_SIGMAS) ** 2)
         k = min(int(pose.places[i]), spans - 1)
-        for a, term in enumerate(_jacobian(row(points, i), pose.pivot, normal) + (rise, height)):
+        for a, term in enumerate(
+            _jacobian(row(points, i), pose.pivot, normal) + (by_beams, height)
+        ):
             terms[k, a, counts[k]] = weight * term
         terms[k, 8, counts[k]] = pose.places[i] - k
         counts[k] += 1
@@ -140,7 +142,7 @@ def agreement(pools: Pools, matches: Matches, points: np.ndarray, scan: int) -> 
 @kernel
 def _faces(normal: Vector, ray: Vector) -> bool:
     """A scan line is thin across its rays, which tells nothing of the surface under it."""
-    return dot(normal, ray) ** 2 > tuning.THICK_FACING**2 * dot(ray, ray)
+    return dot(normal, ray) ** 2 > tuning.DISTRIBUTION_FACING**2 * dot(ray, ray)
 
 
 @kernel

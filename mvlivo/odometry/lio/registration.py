@@ -31,7 +31,7 @@ from mvlivo.odometry.lio.deskew import (
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.point_noise import pose_covariances, sensor_covariances
 from mvlivo.odometry.lio.point_to_plane import Matches, PosePrior, accumulate, agreement, match
-from mvlivo.odometry.lio.voxels import PLANAR, THICK
+from mvlivo.odometry.lio.voxels import DISTRIBUTION, PLANAR
 
 _SAMPLE_STRIDE = 10
 
@@ -54,7 +54,7 @@ class Deskewed(NamedTuple):
     intensities: np.ndarray  # of the dense points
     # Of the sparse points, in the world's axes:
     covariances: np.ndarray  # (N, 3, 3) from the LiDAR's noise
-    rises: np.ndarray  # (N, 3): how they move with their beams' elevation
+    elevation_jacobians: np.ndarray  # (N, 3): how they move with their beams' elevation
     is_beyond_body: np.ndarray
 
     def rigid(self) -> "Deskewed":
@@ -74,24 +74,26 @@ class ScanMatcher:
     def __init__(self, config: LidarConfig, plane_map: PlaneMap, imu: ImuBuffer) -> None:
         self.map, self._config, self._imu = plane_map, config, imu
         self._cell_size = plane_map.voxel_size / 2
-        self._degeneracy, self._least = Degeneracy(), THICK
+        self._degeneracy, self._least = Degeneracy(), DISTRIBUTION
 
     def deskew(self, scan: Scan, belief: Belief) -> Deskewed:
         """The scan may end before or after the belief's instant."""
-        state, mounting = belief.state, belief.state.blocks[scan.lidar]
-        end_ns, span = scan.stamp_ns + round(mounting.delay * 1e9), max(-scan.times.min(), 1e-3)
+        state, extrinsic = belief.state, belief.state.blocks[scan.lidar]
+        end_ns, span = scan.stamp_ns + round(extrinsic.delay * 1e9), max(-scan.times.min(), 1e-3)
         at_end = state
         if end_ns != belief.stamp_ns:
             at_end = advance(state, self._imu.integrate(state, belief.stamp_ns, end_ns))
         backwards = self._imu.integrate(at_end, end_ns, end_ns - round(span * 1e9))
         poses = poses_along(at_end, backwards)
-        T_imu_lidar = se3.inverse(state.T_world_imu) @ poses @ mounting.T_imu_lidar
+        T_imu_lidar = se3.inverse(state.T_world_imu) @ poses @ extrinsic.T_imu_lidar
 
         speed = min(math.hypot(*state.velocity), 40)
         scan = sampled(scan, round(tuning.POINTS_AT_REST + tuning.POINTS_A_SPEED * speed))
         points = scan.points
-        if mounting.elevation:
-            points = points + np.float32(mounting.elevation * by_elevation(points, (0.0, 0.0, 1.0)))
+        if extrinsic.elevation:
+            points = points + np.float32(
+                extrinsic.elevation * by_elevation(points, (0.0, 0.0, 1.0))
+            )
         points = deskew(points, scan.times, backwards.times, T_imu_lidar)
         dense = Sweep(points, scan.times, state.velocity, T_imu_lidar[0, :3, 3].copy())
 
@@ -108,11 +110,15 @@ class ScanMatcher:
         sparse = self._thinned(dense)
         R = state.R_world_imu
         rays = (sparse.points - sparse.origin) @ R.T - np.outer(sparse.times, state.velocity)
-        up = tuple((R @ mounting.R_imu_lidar[:, 2]).tolist())
-        rises = by_elevation(rays, up) if scan.lidar == "lidar" else np.zeros_like(rays)
+        up = tuple((R @ extrinsic.R_imu_lidar[:, 2]).tolist())
+        elevation_jacobians = (
+            by_elevation(rays, up) if scan.lidar == "lidar" else np.zeros_like(rays)
+        )
         is_far = np.einsum("ij,ij->i", rays, rays) > (tuning.BODY_RADIUS * self.map.voxel_size) ** 2
         noise = self._sensor_noise(rays, twists)
-        return Deskewed(scan.lidar, dense, sparse, knots, scan.intensities, noise, rises, is_far)
+        return Deskewed(
+            scan.lidar, dense, sparse, knots, scan.intensities, noise, elevation_jacobians, is_far
+        )
 
     def register(self, prior: Prior, scan: Deskewed, noise_scale: float = 1.0) -> Registration:
         sweep, knots, state = scan.sparse, scan.knots, prior.belief.state
@@ -122,7 +128,7 @@ class ScanMatcher:
         )
         pose = PosePrior(state.position, sweep.times / knots.times[1], covariances.copy())
         matched_at, origin = world_points(sweep, state), _origin(state, scan)
-        noise, rises = scan.covariances, scan.rises
+        noise, elevation_jacobians = scan.covariances, scan.elevation_jacobians
         matches = match(
             pools, self.map.locate(matched_at, origin), matched_at, noise, pose, self._least
         )
@@ -140,7 +146,9 @@ class ScanMatcher:
                 matches = match(
                     pools, self.map.locate(points, origin), points, noise, faded, self._least
                 )
-            information, gradient = accumulate(pools.planes, matches, points, rises, pose)
+            information, gradient = accumulate(
+                pools.planes, matches, points, elevation_jacobians, pose
+            )
             if moved or iteration == 0:
                 whole = information[:-1, :-1].reshape(count, 6, count, 6).sum((0, 2))
                 degeneracy = find_degeneracy(
@@ -167,30 +175,36 @@ class ScanMatcher:
             dense=corrected(scan.dense, scan.dense.times), sparse=corrected(sweep, sweep.times)
         )
         on, off = agreement(pools, matches, world_points(scan.sparse, belief.state), self.map.scans)
-        self._least = PLANAR if principal_axes(on)[0][0] > tuning.AMPLE_SUPPORT else THICK
+        self._least = PLANAR if principal_axes(on)[0][0] > tuning.AMPLE_SUPPORT else DISTRIBUTION
         share = on.trace() / len(sweep.points)
         return Registration(belief, scan, degeneracy, share, _worst_share(on, off), innovation)
 
     def extend_map(self, belief: Belief, scan: Deskewed) -> None:
         state = belief.state
-        columns = world_points(scan.sparse, state), scan.covariances, scan.rises
+        columns = world_points(scan.sparse, state), scan.covariances, scan.elevation_jacobians
         if not scan.is_beyond_body.all():
             columns = tuple(each.compress(scan.is_beyond_body, 0) for each in columns)  # type: ignore[assignment]
-        points, sensor_noise, rises = columns
+        points, sensor_noise, elevation_jacobians = columns
         noise = pose_covariances(points, state.position, belief.covariance[POSE, POSE].copy())
         noise += sensor_noise
         if belief.consider is not None:  # the beams' elevation has moved the pose as well
             sensitivity = belief.consider.sensitivity
             own = sensitivity[state.columns("lidar").start + ELEVATION]
             by_pose = tuning.ELEVATION_MEMORY * sensitivity[POSE] @ own / (own @ own + 1e-30)
-            rises = rises + (points - state.position) @ so3.hat(by_pose[:3]).T + by_pose[3:]
-        self.map.insert(points, noise, _origin(state, scan), rises)
+            elevation_jacobians = (
+                elevation_jacobians
+                + (points - state.position) @ so3.hat(by_pose[:3]).T
+                + by_pose[3:]
+            )
+        self.map.insert(points, noise, _origin(state, scan), elevation_jacobians)
 
     def _thinned(self, sweep: Sweep) -> Sweep:
         """Thin with a cell that follows the scene's scale, so that the cost stays level."""
         sparse = thin(sweep, self._cell_size)
         count = tuning.THINNED_AT_REST + tuning.THINNED_A_SPEED * math.hypot(*sweep.velocity)
-        if count > tuning.MOST_THINNED or self._least == THICK:  # where planes are few, all count
+        if (
+            count > tuning.MOST_THINNED or self._least == DISTRIBUTION
+        ):  # where planes are few, all count
             count = tuning.MOST_THINNED
         wanted = self._cell_size * math.sqrt(len(sparse.points) / count)
         least, greatest = (share * self.map.voxel_size for share in tuning.CELL_SIZES)
@@ -219,8 +233,8 @@ def _observed(prior: Prior, scan: Deskewed) -> Observed:
     by_noise = np.zeros((6 * count + 1, prior.by_noise.shape[1]))
     poses_by_state, poses_by_noise = (J[:-1].reshape(count, 6, -1) for J in (by_state, by_noise))
     poses_by_state[..., IMU], poses_by_noise[:] = prior.pose_jacobians(knots.end + knots.times)
-    columns, mounting = state.columns(scan.lidar), state.blocks[scan.lidar]
-    poses_by_state[..., columns] = mounting.pose_jacobians(knots.poses[:, :3, :3], knots.twists)
+    columns, extrinsic = state.columns(scan.lidar), state.blocks[scan.lidar]
+    poses_by_state[..., columns] = extrinsic.pose_jacobians(knots.poses[:, :3, :3], knots.twists)
     by_state[-1, columns.start + ELEVATION] = 1
     levers = so3.hat(knots.poses[:, :3, 3] - state.position)  # all turn about the one pivot
     for jacobians in (poses_by_state, poses_by_noise):
@@ -248,7 +262,7 @@ def _is_loose(matches: Matches) -> bool:
     found = loose = 0
     for i in range(0, len(matches.planes), _SAMPLE_STRIDE):
         found += matches.planes[i] != ABSENT
-        loose += matches.spreads[i] > 2 * matches.variances[i]
+        loose += matches.total_variances[i] > 2 * matches.variances[i]
     return loose > found / 4
 
 

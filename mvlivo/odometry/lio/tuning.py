@@ -23,9 +23,9 @@ KNOTS = 6
 GATE_SIGMAS = 3.0
 # In standard deviations: from here on, a residual's weight falls.
 CAUCHY_SIGMAS = 2.0
-# A thick surface counts if the cosine between its normal and the ray exceeds this. Its points
+# A distribution counts if the cosine between its normal and the ray exceeds this. Its points
 # are far from Gaussian, so their variance is taken this many times.
-THICK_FACING, THICK_VARIANCE_FACTOR = 0.5, 2.0
+DISTRIBUTION_FACING, DISTRIBUTION_VARIANCE_FACTOR = 0.5, 2.0
 # They look different from each side, which bends a long path. So they are left out while this
 # many points' worth of planes face every direction.
 AMPLE_SUPPORT = 100.0
@@ -43,8 +43,8 @@ MAX_ITERATIONS = 15
 LEAST_FACING, FACING_SIGMAS = 0.25, 4.0
 # A direction is constrained by this many points' worth of such planes.
 LEAST_SUPPORT = 4.0
-# A point on a thick surface counts this much, for the rim of what has been seen looks like one.
-THICK_SUPPORT = 0.25
+# A point on a distribution counts this much, for the rim of what has been seen looks like one.
+DISTRIBUTION_SUPPORT = 0.25
 
 # --- Usable scans
 # A direction with fewer points on known surfaces than this tells little about the inlier share.
@@ -84,7 +84,7 @@ FINE_GRID_REACH = 20.0
 # What a plane may have beyond its points' noise, as a standard deviation in its voxel's edge.
 # With more, a flight of stairs would pass for a ramp.
 ROUGHNESS = 0.02
-# The same for a thick surface. Points that fill a voxel evenly have 0.29.
+# The same for a distribution. Points that fill a voxel evenly have 0.29.
 GREATEST_THICKNESS = 0.15
 # The points' standard deviation along a plane's narrower axis, in voxel edges. One scan line
 # has less.

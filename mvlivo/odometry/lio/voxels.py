@@ -13,8 +13,8 @@ from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.merging import Pools, new_plane, root, try_merge
 from mvlivo.odometry.lio.plane import add_point, clear, distance, fit
 
-# THICK points are no plane, but are thin in some direction: a post, a trunk, a bush's face.
-UNUSED, NO_PLANE, THICK, PLANAR, CONVERGED = range(5)
+# DISTRIBUTION points are no plane, but are thin in some direction: a post, a trunk, a bush's face.
+UNUSED, NO_PLANE, DISTRIBUTION, PLANAR, CONVERGED = range(5)
 
 VOXEL = np.dtype(
     [
@@ -111,7 +111,7 @@ def refit(pools: Pools, due: np.ndarray, grids: np.ndarray, origin: Vector) -> N
         fit(sums[voxel.plane], plane)
         voxel.status = _status(plane, count, grids[grid_of(voxel.key), 0], origin)
         voxel.points_to_fit = int(tuning.GROWTH_TO_REFIT * count) + 1
-        plane.is_thick = voxel.status == THICK
+        plane.is_distribution = voxel.status == DISTRIBUTION
         if voxel.status == CONVERGED:
             _merge_around(pools, voxel, grids)
         elif voxel.status < PLANAR and count >= tuning.POINTS_TO_RETRY:
@@ -170,7 +170,9 @@ def _status(plane: Record, points: float, edge: float, origin: Vector) -> int:
     # One scan line fixes no plane, however many points it has: they must spread both ways.
     wide = plane.width2 >= max((tuning.LEAST_PLANE_WIDTH * edge) ** 2, 9 * plane.thickness2)
     if not (flat and wide):
-        return THICK if plane.thickness2 < (tuning.GREATEST_THICKNESS * edge) ** 2 else NO_PLANE
+        return (
+            DISTRIBUTION if plane.thickness2 < (tuning.GREATEST_THICKNESS * edge) ** 2 else NO_PLANE
+        )
     # The rays of one beam lie in a sheet through the LiDAR, whatever they hit.
     height, variance = distance(plane, origin)
     if height**2 < tuning.GATE_SIGMAS**2 * variance + tuning.LEAST_PLANE_DISTANCE_M**2:

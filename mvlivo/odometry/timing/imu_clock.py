@@ -81,11 +81,11 @@ class ImuClock:
         for _ in range(3):  # the envelope's slope, between blocks in which no sample was lost
             offsets = times[counts] - period * counts
             lowest = counts[np.arange(len(counts)), offsets.argmin(1)]
-            rises, runs = np.diff(times[lowest]), np.diff(lowest)
-            misses = rises - period * runs
+            spans, runs = np.diff(times[lowest]), np.diff(lowest)
+            misses = spans - period * runs
             misses -= np.sort(misses)[(len(misses) - 1) // 2]
             is_whole = misses - misses[misses < 0.5 * period].mean() < 0.75 * period
-            period = rises[is_whole].sum() / runs[is_whole].sum()
+            period = spans[is_whole].sum() / runs[is_whole].sum()
         self._period_ns = max(round(period), 1)
         self.jitter = float(np.median(np.ptp(offsets, axis=1))) * 1e-9
         self.sigma = float(misses[is_whole].std()) * 1e-9

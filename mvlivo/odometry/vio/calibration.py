@@ -1,4 +1,4 @@
-"""The camera's block of the state: its mounting, its clock, its intrinsics and its shutter."""
+"""The camera's block of the state: its extrinsic, its clock, its intrinsics and its shutter."""
 
 from dataclasses import dataclass
 

@@ -12,7 +12,7 @@ from mvlivo.slam.ba.clusters import concatenated, transformed
 from mvlivo.slam.ba.plane_factor import PlaneFactor, Surfaces
 from mvlivo.slam.ba.relative_factor import RelativeFactor
 from mvlivo.slam.ba.solver import Bundle, adjust
-from mvlivo.slam.graph import ODOMETRY, PROVEN_LOOP, Graph
+from mvlivo.slam.graph import CONFIRMED_LOOP, ODOMETRY, Graph
 from mvlivo.slam.keyframe import Keyframe
 
 
@@ -22,8 +22,8 @@ def adjust_globally(
     """The graph after adjusting what the nodes from `first` on are joined to."""
     graph, todo = graph.copy(), np.arange(len(graph.nodes)) >= first
     fresh = graph.edges["second"] >= first  # an atlas's own were loosened when it was stored
-    proven = fresh & (graph.edges["kind"] == PROVEN_LOOP)
-    graph.edges["sigmas"][proven] *= tuning.PROVEN_LOOP_LOOSENING
+    confirmed = fresh & (graph.edges["kind"] == CONFIRMED_LOOP)
+    graph.edges["sigmas"][confirmed] *= tuning.CONFIRMED_LOOP_LOOSENING
     while todo.any():
         part = np.flatnonzero(np.isfinite(graph.travel_from(int(todo.argmax()))))
         todo[part] = False

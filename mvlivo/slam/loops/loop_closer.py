@@ -10,7 +10,7 @@ import numpy as np
 from mvlivo.geometry import se3, so3
 from mvlivo.slam import tuning
 from mvlivo.slam.ba.revisit import adjust_to_stored
-from mvlivo.slam.graph import EDGE, GUESS, LOOP, NODE, ODOMETRY, PROVEN_LOOP, Graph
+from mvlivo.slam.graph import CONFIRMED_LOOP, EDGE, GUESS, LOOP, NODE, ODOMETRY, Graph
 from mvlivo.slam.keyframe import Keyframe
 from mvlivo.slam.loops.free_space import contradicts
 from mvlivo.slam.loops.places import Match, PlaceDatabase, TemporalConsistency
@@ -33,7 +33,7 @@ class Tie(NamedTuple):
 
 @dataclass
 class _Probation:
-    """A proven loop and those that followed it, for as long as they can be taken back."""
+    """A confirmed loop and those that followed it, for as long as they can be taken back."""
 
     first_edge: int
     ties: int = 1  # since it, its own included
@@ -123,13 +123,15 @@ class LoopCloser:
         """Which edge the match makes, if the drift that it implies can be believed."""
         found = self.graph.poses[match.node] @ match.T_stored_query
         if np.isinf(travel := search.travel[match.node]):
-            return PROVEN_LOOP if self._join_consistency.confirm(found, T_local_keyframe) else None
+            return (
+                CONFIRMED_LOOP if self._join_consistency.confirm(found, T_local_keyframe) else None
+            )
         gap = se3.inverse(self.graph.poses[-1]) @ found
         drift, size = np.append(so3.log(gap[:3, :3]), gap[:3, 3]), math.hypot(*gap[:3, 3])
         usual_m = tuning.USUAL_DRIFT_M + tuning.USUAL_DRIFT_SHARE * travel
         is_unturned = math.hypot(*drift[:3]) < tuning.USUAL_DRIFT_RAD
         if is_unturned and size < usual_m + self._drift_share * travel:
-            return LOOP if size < usual_m else PROVEN_LOOP
+            return LOOP if size < usual_m else CONFIRMED_LOOP
         covariance = relative_covariance(self.graph, match.node, len(self.graph.nodes) - 1)
         usual = np.repeat([tuning.USUAL_DRIFT_RAD, usual_m], 3)
         gate = tuning.DRIFT_GATE_SIGMAS**2 * covariance + 2 * np.diag(usual**2)
@@ -143,7 +145,7 @@ class LoopCloser:
             return None
         if not is_likely:
             self._loosen_steps(size / travel)
-        return PROVEN_LOOP
+        return CONFIRMED_LOOP
 
     def _loosen_steps(self, share: float) -> None:
         """The odometry has drifted by this share of the way without knowing, and may go on so."""
@@ -177,7 +179,7 @@ class LoopCloser:
                 found = graph.poses[match.node] @ motion
                 self._join(match.node, found @ se3.inverse(graph.poses[index]))
             self._probation = _Probation(len(graph.edges))
-            self._link(match.node, index, motion, tuning.PROVEN_LOOP_SIGMAS, PROVEN_LOOP)
+            self._link(match.node, index, motion, tuning.CONFIRMED_LOOP_SIGMAS, CONFIRMED_LOOP)
             self._smoother.start_over()
         self.places.add(keyframe)
 
@@ -208,7 +210,7 @@ class LoopCloser:
         if probation.contradictions < tuning.CONSISTENT_MATCHES:
             return False
         rival = self.graph.copy()
-        is_loop = np.isin(rival.edges["kind"], (LOOP, PROVEN_LOOP))
+        is_loop = np.isin(rival.edges["kind"], (LOOP, CONFIRMED_LOOP))
         rival.edges = rival.edges[~is_loop | (np.arange(len(is_loop)) < probation.first_edge)]
         Smoother(rival, self.first)
         is_linked = np.isfinite(rival.travel_from(node)[-1])

@@ -13,7 +13,7 @@ from mvlivo.odometry.lio.deskew import by_elevation, deskew
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.point_noise import pose_covariances, sensor_covariances
 from mvlivo.odometry.lio.point_to_plane import Matches, PosePrior, accumulate, match
-from mvlivo.odometry.lio.voxels import CONVERGED, PLANAR, THICK
+from mvlivo.odometry.lio.voxels import CONVERGED, DISTRIBUTION, PLANAR
 
 NOISE = 0.015
 FAR = np.array([3000.0, -4000.0, 120.0])  # 5 km from the origin
@@ -47,7 +47,12 @@ def matched(plane_map, points, pose_noise=0.0):
     covariance = np.diag(np.repeat([0, pose_noise**2], 3))[None]
     pose = PosePrior(np.zeros(3), np.zeros(len(points)), covariance)
     return match(
-        plane_map.pools, plane_map.locate(points), points, isotropic(len(points)), pose, THICK
+        plane_map.pools,
+        plane_map.locate(points),
+        points,
+        isotropic(len(points)),
+        pose,
+        DISTRIBUTION,
     )
 
 
@@ -220,13 +225,13 @@ def test_point_to_plane_jacobian(seed):
     planes["normal"] = [random_rotation(rng)[0] for _ in planes]
     planes["centre"] = pivot + arms + rng.normal(0, 0.05, (30, 3))
 
-    rises, planes["by_elevation"] = rng.normal(0, 10, (30, 3)), rng.normal(0, 10, 30)
+    elevation_jacobians, planes["by_elevation"] = rng.normal(0, 10, (30, 3)), rng.normal(0, 10, 30)
 
     def heights(error):
         poses = np.array(
             [se3.pose(so3.exp(e[:3]), pivot + e[3:]) for e in error[:-1].reshape(4, 6)]
         )
-        points = deskew(arms, times, knots, poses) + error[-1] * rises
+        points = deskew(arms, times, knots, poses) + error[-1] * elevation_jacobians
         return ((points - planes["centre"]) * planes["normal"]).sum(1) - error[-1] * planes[
             "by_elevation"
         ]
@@ -235,7 +240,7 @@ def test_point_to_plane_jacobian(seed):
     matches = Matches(np.arange(30), 0 * variances, variances.copy(), np.arange(30))
     variances += (heights(np.zeros(25)) / tuning.CAUCHY_SIGMAS) ** 2
     pose = PosePrior(pivot, times / knots[1], np.zeros((4, 6, 6)))
-    information, gradient = accumulate(planes, matches, pivot + arms, rises, pose)
+    information, gradient = accumulate(planes, matches, pivot + arms, elevation_jacobians, pose)
     assert np.allclose(information, H.T / variances @ H, atol=1e-5)
     assert np.allclose(gradient, H.T / variances @ heights(np.zeros(25)), atol=1e-6)
 

@@ -12,6 +12,7 @@ from mvlivo.maps.store import MapStore
 from mvlivo.measurements import MAP_POINT, Image
 from mvlivo.odometry.esikf.propagation import advance
 from mvlivo.odometry.esikf.state import Belief, State
+from mvlivo.odometry.lio.calibration import LidarState
 from mvlivo.odometry.vio import depth, residuals
 from mvlivo.odometry.vio.calibration import CameraState, camera_state
 from mvlivo.odometry.vio.frame import QualityMeter
@@ -23,7 +24,6 @@ from mvlivo.odometry.vio.lucas_kanade import (
 )
 from mvlivo.odometry.vio.projection import project_points
 from mvlivo.odometry.vio.tracks import TRACK, TRIANGULATED, UNKNOWN, predict
-from mvlivo.odometry.lio.calibration import LidarState
 from mvlivo.odometry.vio.views import VIEW, with_view
 from mvlivo.odometry.vio.window import NO_STATE, extended, window_values
 from mvlivo.painting.colour_map import ColourMap, exposure

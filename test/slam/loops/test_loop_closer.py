@@ -10,7 +10,7 @@ from mvlivo.sim.motion import Walk
 from mvlivo.sim.simulation import Simulation
 from mvlivo.sim.world import BOX, courtyard, make_box
 from mvlivo.slam.ba.global_ba import adjust_globally
-from mvlivo.slam.graph import ODOMETRY, PROVEN_LOOP, Graph
+from mvlivo.slam.graph import CONFIRMED_LOOP, ODOMETRY, Graph
 from mvlivo.slam.loops.loop_closer import LoopCloser
 from mvlivo.slam.loops.places import poses_agree
 
@@ -38,7 +38,7 @@ def shifted(poses, by):
 def test_a_short_lap_is_closed_through_drift_that_the_place_refutes(mapped, drift):
     drifted = shifted(mapped.local, np.linspace((0, 0, 0), drift, len(mapped.local)))
     graph = closed(mapped.keyframes, drifted).graph
-    assert PROVEN_LOOP in graph.edges["kind"]
+    assert CONFIRMED_LOOP in graph.edges["kind"]
     poses = adjust_globally(mapped.keyframes, graph, 0, 0.5, 0.03).poses
     assert ate(poses[:, :3, 3], mapped.true[:, :3, 3]) < 0.01
 
@@ -121,7 +121,7 @@ def test_later_runs_neither_tilt_an_atlas_nor_loosen_its_links(here):
     for _ in range(2):
         stored, graph = after_a_run(stored, graph, keyframes[:3], ELSEWHERE @ first.poses[:3])
     assert np.abs(graph.poses[0] - first.poses[0]).max() < 1e-4
-    older, newer = graph.edges["sigmas"][graph.edges["kind"] == PROVEN_LOOP]
+    older, newer = graph.edges["sigmas"][graph.edges["kind"] == CONFIRMED_LOOP]
     assert (older == newer).all()
 
 
