@@ -27,7 +27,7 @@ def test_a_missing_folder_is_made(track, tmp_path):
 
 def test_check_admits_what_it_could_not_test(short_bag, tmp_path):
     printed = mvlivo("check", short_bag, "--duration", 2, "--mode", "lio", cwd=tmp_path)
-    assert "Not made: The lidar's rotation" in printed and "could not be made" in printed
+    assert "Skipped: The lidar's rotation" in printed and "were skipped" in printed
 
 
 def test_the_short_flag_for_help():
