@@ -17,6 +17,7 @@ SLAM = [
 VIZ = ["open3d>=0.20"]
 VIEW = ["rerun-sdk>=0.24"]
 LAS = ["laspy[lazrs]>=2.7", "pyproj>=3.3"]
+VIDEO = ["av>=12"]
 BATCH = ["distributed>=2024.8"]
 DETECTOR = ["timm>=1.0", "torch>=2.4", "torchvision", "transformers>=5"]
 OUTSIDE_READERS = ["evo", "playwright", "plyfile", "pycolmap"]
@@ -56,9 +57,9 @@ setup(
         "pillow>=10.1",
         "pyyaml>=5.4",
         "rich>=13",
-        "rosbags>=0.11",
+        "rosbags>=0.11.1",
         "scipy>=1.11",
-        "typer>=0.12",
+        "typer>=0.16",
         "zstandard>=0.19",
     ],
     extras_require={
@@ -66,9 +67,10 @@ setup(
         "viz": VIZ,
         "view": VIEW,
         "las": LAS,
+        "video": VIDEO,
         "batch": BATCH,
         "detector": DETECTOR,
-        "test": [*SLAM, *VIZ, *VIEW, *LAS, *BATCH, *OUTSIDE_READERS, *TEST_TOOLS],
+        "test": [*SLAM, *VIZ, *VIEW, *LAS, *VIDEO, *BATCH, *OUTSIDE_READERS, *TEST_TOOLS],
     },
     entry_points={
         "console_scripts": [

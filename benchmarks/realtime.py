@@ -27,6 +27,7 @@ from sensor_msgs.msg import Image, PointCloud2
 from tf2_msgs.msg import TFMessage
 
 from mvlivo import load_config
+from mvlivo.geometry.statistics import rms
 from mvlivo.inputs.imu import IMU
 from mvlivo.inputs.lidar import LIDAR
 from mvlivo.inputs.messages import RawMessage, deserialise, stamp_ns
@@ -34,7 +35,7 @@ from mvlivo.inputs.opening import open_bags
 from mvlivo.inputs.trajectories import PoseSeries, read_poses
 from mvlivo.ros.player import Player
 from mvlivo.ros.transport import make_room_for_large_messages
-from mvlivo.tools.evaluation import evaluate, rms
+from mvlivo.tools.evaluation import evaluate
 
 VIEWS = {
     "map": PointCloud2,

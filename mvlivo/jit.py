@@ -16,6 +16,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _PACKAGE = Path(__file__).parent
 # No flag that assumes finite values: it would compile the NaN filters away.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
+# Settings and warnings are out of a kernel's reach.
+_IMPORT = re.compile(r"^from (mvlivo\.(?!config|journal|errors)[\w.]+) import", re.MULTILINE)
 _CACHE_LINE = 64  # bytes
 
 
@@ -24,7 +26,7 @@ def _fingerprint(module: str) -> str:
     """A hash of a module's source and tuning, and of all that it imports from this package."""
     path = _PACKAGE.joinpath(*module.split(".")[1:]).with_suffix(".py")
     source = path.read_text("utf-8") if path.is_file() else ""  # kernels import from modules only
-    imported = re.findall(r"^from (mvlivo\.[\w.]+) import", source, re.MULTILINE)
+    imported = _IMPORT.findall(source)
     tuned = [  # numba freezes these into the machine code
         repr(getattr(sys.modules[module].tuning, name))
         for name in re.findall(r"\btuning\.([A-Z]\w*)", source)

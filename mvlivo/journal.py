@@ -5,6 +5,7 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from fnmatch import fnmatch
 
 log = logging.getLogger("mvlivo")
 
@@ -21,6 +22,7 @@ class Journal:
         self.dropped: Counter[str] = Counter()
         self.stage_seconds: defaultdict[str, float] = defaultdict(float)
         self.texts: dict[str, str] = {}  # the first warning of each kind
+        self.faults: dict[str, str] = {}  # the kinds that are faults, with the sensor of each
         self._counts: Counter[str] = Counter()
 
     @property
@@ -46,10 +48,28 @@ class Journal:
         if kind not in self.texts:
             self.warn(kind, text)
 
+    def fault(self, kind: str, sensor: str, text: str) -> None:
+        """Warn about something that is known to be wrong with a sensor, and that spoils its use."""
+        self.faults[kind] = sensor
+        self.notice(kind, text)
+
+    def causes(self, sensor: str, possible: str) -> str:
+        """What to say of why a sensor misfits. Guesses would mislead once a fault is known."""
+        if {sensor, "imu", "lidar"} & set(self.faults.values()):
+            return "That may follow from the fault that an earlier warning names"
+        return f"Possible causes: {possible}"
+
     def drop(self, cause: str, text: str) -> None:
         """Count a message that was not used, and warn about the first of its cause."""
         self.dropped[cause] += 1
         self.warn(cause, text)
+
+    def keep_only(self, pattern: str) -> None:
+        """Forget the other kinds of warning, for a run that starts over."""
+        self.texts = {kind: text for kind, text in self.texts.items() if fnmatch(kind, pattern)}
+        self._counts = Counter(self.texts.keys())
+        self.dropped.clear()
+        self.faults.clear()
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:

@@ -13,11 +13,12 @@ from PIL import Image
 
 from mvlivo.config.schema import EvalConfig
 from mvlivo.errors import MvlivoError
+from mvlivo.geometry.statistics import rms
 from mvlivo.inputs.trajectories import read_poses
 from mvlivo.journal import printable
 from mvlivo.results.folder import whole_file
 from mvlivo.results.report.markup import document, in_words, picture, section, table, tag
-from mvlivo.tools.evaluation import evaluate, read_truth, rms
+from mvlivo.tools.evaluation import evaluate, read_truth
 
 _PICTURE_PX = 1000
 

@@ -30,7 +30,7 @@ def calibrate_inputs(paths: Sequence[Path], config: Config, output: Path) -> Non
     journal, failure = Journal(), None
     with draft_of(output) as draft, open_recording(paths, config, journal) as recording:
         warm_up()
-        calibration = Calibration(with_tested_point_times(recording, config, journal), say)
+        calibration = Calibration(with_tested_point_times(recording, config, journal, True), say)
         for lidar in reversed(calibration.config.lidars):  # the camera goes by the first one's path
             calibration.find_lidar(lidar)
         if calibration.config.mode == "livo":
@@ -54,7 +54,8 @@ def _result(calibration: Calibration) -> Config:
     """The given settings, with those that were found."""
     found = calibration.config
     values = {
-        f"imu.{key}": getattr(found.imu, key) for key in ("accel_unit", "accel_axes", "gyro_unit")
+        f"imu.{key}": getattr(found.imu, key)
+        for key in ("accel_unit", "accel_axes", "gyro_unit", "gyro_scale")
     }
     for name, extrinsic in calibration.found.items():
         values[extrinsic_key(name)] = np.round(extrinsic.T_imu_sensor, 7) + 0.0

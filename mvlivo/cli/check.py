@@ -17,7 +17,6 @@ from mvlivo.tools.inspection import inspect
 from mvlivo.tools.point_time_trial import with_tested_point_times
 
 _TUNING = ("noise", "walk", "range", "refine", "drop", "downscale", "optional")
-_GRAVE = ("clock", "unusable")  # warnings of a run, by which it loses a whole sensor
 
 
 def check_inputs(paths: Sequence[Path], config: Config, overlay: Path) -> None:
@@ -25,27 +24,24 @@ def check_inputs(paths: Sequence[Path], config: Config, overlay: Path) -> None:
     with open_recording(paths, config, journal) as recording:
         _section("Contents", recording.contents)
         warm_up()
-        recording = with_tested_point_times(recording, config, journal)
+        recording = with_tested_point_times(recording, config, journal, tests_all=True)
         inspection = inspect(recording, journal)
     _section(f"Streams, over {recording.seconds:.1f} s", inspection.streams)
     _section("A run would use", _rig(recording.config))
-    faults = [*recording.faults, *(t for outcome, t in inspection.findings if outcome == "fault")]
-    untested = [text for outcome, text in inspection.findings if outcome == "skipped"]
-    for outcome, text in inspection.findings:
+    findings = inspection.findings
+    faults = [*recording.faults, *(each.text for each in findings if each.outcome == "fault")]
+    untested = [each for each in findings if each.outcome == "skipped"]
+    for outcome, text, _, _ in findings:
         if outcome != "fault":
             say(f"{outcome.capitalize()}: {text}", "" if outcome == "passed" else "yellow")
     sensors = sensors_in_use(recording.config)
-    for sensor in sensors:
-        if not sensor.essential:
-            faults += filter(None, (journal.text(f"{sensor.name}_{kind}") for kind in _GRAVE))
     present = [sensor for sensor in sensors if sensor.name in inspection.streams]
     for sensor in sensors if not faults else ():
         if sensor not in present:
             text = f"There is no {sensor.name} data in this stretch. Choose another with --start."
-            if not sensor.is_dispensable(present):
-                faults.append(text)
-            elif not sensor.is_optional(recording.config):
-                journal.notice(f"no_{sensor.name}", text)
+            is_spare = sensor.is_dispensable(present) and sensor.is_optional(recording.config)
+            faults += [journal.text(f"no_{sensor.name}") or text] * (not is_spare)
+    faults += filter(None, [journal.text("no_wheel")])
     if inspection.overlay is not None:
         with whole_file(overlay) as file:
             Image.fromarray(inspection.overlay).save(file, "png")
@@ -61,8 +57,8 @@ def check_inputs(paths: Sequence[Path], config: Config, overlay: Path) -> None:
         )
     if untested:
         say(
-            f"Nothing stops a run, but {len(untested)} of the tests were skipped. Give "
-            "--start a stretch in which the rig turns about all its axes.",
+            f"Nothing stops a run, but {len(untested)} of the tests were skipped. For all of "
+            "them, give --start a stretch in which the rig turns about all its axes.",
             "yellow",
         )
     elif journal.warnings:

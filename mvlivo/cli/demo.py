@@ -8,6 +8,7 @@ from mvlivo.cli import terminal
 from mvlivo.cli.export import draw_dense, write_dense_map
 from mvlivo.cli.run import run_recording
 from mvlivo.config.schema import Config
+from mvlivo.geometry.statistics import rms
 from mvlivo.inputs.recording import Recording
 from mvlivo.inputs.trajectories import PoseSeries
 from mvlivo.journal import Journal
@@ -20,7 +21,7 @@ from mvlivo.results.formats import tum_text
 from mvlivo.sim.crescent import RADIUS, crescent
 from mvlivo.sim.motion import Walk
 from mvlivo.sim.simulation import Simulation
-from mvlivo.tools.evaluation import evaluate, rms
+from mvlivo.tools.evaluation import evaluate
 
 _SECONDS = 23.0
 

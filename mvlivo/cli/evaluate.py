@@ -7,9 +7,10 @@ from matplotlib.figure import Figure
 
 from mvlivo.cli.terminal import say
 from mvlivo.config.schema import EvalConfig
+from mvlivo.geometry.statistics import rms
 from mvlivo.inputs.trajectories import read_poses
 from mvlivo.results.folder import whole_file
-from mvlivo.tools.evaluation import Evaluation, evaluate, lever_arm, read_truth, rms
+from mvlivo.tools.evaluation import Evaluation, evaluate, lever_arm, read_truth
 
 
 def evaluate_files(

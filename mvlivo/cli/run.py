@@ -2,7 +2,8 @@
 
 import contextlib
 import shlex
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,13 +17,19 @@ from mvlivo.inputs.opening import open_recording
 from mvlivo.inputs.read_ahead import read_ahead
 from mvlivo.inputs.recording import Recording
 from mvlivo.inputs.sensors import sensors_in_use
-from mvlivo.journal import Journal
+from mvlivo.journal import Journal, log
 from mvlivo.process import stop_on_signals
 from mvlivo.results.folder import ResultFolder
 from mvlivo.results.live_view import ViewListener, live_view
 from mvlivo.runtime.pipeline import Pipeline, open_backend
 from mvlivo.runtime.warm_up import warm_up
-from mvlivo.tools.point_time_trial import with_tested_point_times
+from mvlivo.tools.point_time_trial import (
+    MotionWatch,
+    Settings,
+    better_point_times,
+    is_guessed,
+    with_tested_point_times,
+)
 
 if TYPE_CHECKING:
     from mvlivo.runtime.backend_process import BackendProcess
@@ -58,10 +65,29 @@ def run_recording(
 ) -> Pipeline:
     """Whatever ends the run, what was computed up to then is saved."""
     warm_up()
-    pipeline = Pipeline(recording.config, journal, folder, backend)
-    pipeline.sequencer.pose_listeners += [partial(each, pipeline.colour_map) for each in listeners]
+    stop, watch = stop_on_signals(), MotionWatch()
+
+    def started() -> Pipeline:
+        new = Pipeline(recording.config, journal, folder, backend)
+        new.sequencer.pose_listeners += [watch, *(partial(f, new.colour_map) for f in listeners)]
+        return new
+
+    def better_settings() -> Settings:
+        config, found = recording.config, Settings()
+        for name in watch.suspects(config):
+            if not is_guessed(name, journal):  # a guess has been tested already
+                found |= better_point_times(recording, name, config, journal)
+        return found
+
+    pipeline = started()
     try:
-        finished = _replay(recording, pipeline)
+        if changes := _replay(recording, pipeline, stop, lambda: watch.is_full, better_settings):
+            log.info("The run starts over.")
+            journal.keep_only("*_point_times_tested")
+            recording = recording.reopened(recording.config.updated(changes), journal)
+            folder.start_over()
+            _replay(recording, pipeline := started(), stop, bool, dict)
+        finished = not stop.is_set()
     except Exception as error:
         journal.warn(
             "ended_early", f"The run ended early; the results so far are in {folder.path}."
@@ -82,8 +108,10 @@ def run_recording(
         )
         raise InputError(f"No scan could be used. {causes}")
     dropped = ", ".join(f"{count} {cause}" for cause, count in journal.dropped.items())
+    status = pipeline.sequencer.status
+    skipped = f", and skipped {status.images_skipped} between poses" * bool(status.images_skipped)
     terminal.say(
-        f"Used {pipeline.scans} scans and {pipeline.sequencer.status.images_used} images; "
+        f"Used {pipeline.scans} scans and {status.images_used} images{skipped}; "
         f"dropped {dropped or 'nothing'}."
     )
     terminal.say(f"The results are in {folder.path}")
@@ -92,16 +120,25 @@ def run_recording(
     return pipeline
 
 
-def _replay(recording: Recording, pipeline: Pipeline) -> bool:
-    """Whether it reached the end."""
-    stop = stop_on_signals()
-    wants = pipeline.sequencer.wants_image
+def _replay(
+    recording: Recording,
+    pipeline: Pipeline,
+    stop: threading.Event,
+    is_due: Callable[[], bool],
+    better_settings: Callable[[], Settings],
+) -> Settings:
+    """It asks once for better settings, when they are due, and ends early if there are any."""
+    wants, has_asked = pipeline.sequencer.wants_image, False
     stream = read_ahead(recording.read(), recording.config, pipeline.journal, wants)
     with terminal.progress_bar() as progress, contextlib.closing(stream):
         for seconds, measurement in stream:
             if pipeline.add(measurement):
                 pipeline.flush()
                 progress(f"{pipeline.scans} scans", seconds / recording.seconds)
+                if is_due() and not has_asked:
+                    has_asked = True
+                    if changes := better_settings():
+                        return changes
             if stop.is_set():
-                return False
-    return True
+                break
+    return {}

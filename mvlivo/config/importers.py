@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from mvlivo.config.calibration_texts import text_values
 from mvlivo.config.files import node_parameters
 from mvlivo.config.schema import Config
 from mvlivo.config.text import read_yaml
 from mvlivo.errors import ConfigError
-from mvlivo.geometry import se3
+from mvlivo.geometry import se3, so3
 
 _Values = dict[str, Any]
 _ON_LIDAR = "T_lidar_camera"  # no setting: it waits until the LiDAR's extrinsic is known
@@ -28,7 +29,7 @@ def import_files(paths: Sequence[Path], base: Config, camera: str) -> tuple[Conf
     """`base` with what the files hold, later ones winning, and each file's kind."""
     config, kinds, on_lidar = base, [], None
     for path in paths:
-        source = node_parameters(read_yaml(path), path)
+        source = text_values(path) or node_parameters(read_yaml(path), path)
         kind, read = _recognise(source, path, camera)
         try:
             values = read(source)
@@ -72,6 +73,8 @@ def windowed(
 def _recognise(
     source: _Values, path: Path, camera: str
 ) -> tuple[str, Callable[[_Values], _Values]]:
+    if "camera.camera_model" in source and "meta.points_topic" in source:
+        return "a result of direct_visual_lidar_calibration", _direct_visual
     kalibr_cameras = [key.partition(".")[0] for key in source if key.endswith(".intrinsics")]
     if kalibr_cameras:
         if camera not in kalibr_cameras:
@@ -91,13 +94,21 @@ def _recognise(
         ("extrin_calib.extrinsic_R", "a FAST-LIVO2 rig file", _fast_livo2_rig),
         ("Rcl", "a FAST-Calib result", _fast_calib),
         ("cam_fx", "a FAST-LIVO2 camera file", _fast_livo2_camera),
+        ("camera.fx", "a FAST-LIVO2 camera file", _ported_camera),
+        ("camera.Rcl", "a FAST-LIVO rig file", _fast_livo),
         ("mapping.extrinsic_R", "a FAST-LIO or Point-LIO file", _fast_lio),
+        ("extrinsicRot", "a LIO-SAM file", _lio_sam),
+        ("lio_sam.extrinsicRot", "a LIO-SAM file", lambda s: _lio_sam(_section(s, "lio_sam"))),
+        ("lvi_sam.extrinsicRot", "an LVI-SAM file", _lvi_sam_lidar),
+        ("projection_parameters.fx", "a VINS camera file", _vins_camera),
+        ("li_init.matrix", "a result of LI-Init", _li_init),
     ):
         if marker in source:
             return kind, read
     raise ConfigError(
-        f"{path} is no file of Kalibr, OpenVINS, camera_info, FAST-LIVO2, FAST-Calib, FAST-LIO or "
-        "Point-LIO. Check the path."
+        f"{path} can be read, but its keys are not those of Kalibr, OpenVINS, VINS, camera_info, "
+        "FAST-LIVO, FAST-Calib, FAST-LIO, Point-LIO, LIO-SAM, LI-Init or "
+        "direct_visual_lidar_calibration. Write its values into a configuration by hand."
     )
 
 
@@ -185,13 +196,78 @@ def _fast_livo2_camera(camera: _Values) -> _Values:
         if model == "equidistant"
         else ("cam_d0", "cam_d1", "cam_d2", "cam_d3")
     )
+    k3 = camera.get("cam_d4")
     K = [camera[f"cam_{name}"] for name in ("fx", "fy", "cx", "cy")]
     return _camera(
         K,
         model,
-        [camera.get(name, 0) for name in names],
+        [camera.get(name, 0) for name in names] + [k3] * bool(k3),
         (camera["cam_width"], camera["cam_height"]),
     )
+
+
+def _ported_camera(source: _Values) -> _Values:
+    """The ROS 2 ports keep the same values in a section."""
+    camera = _section(source, "camera")
+    camera["model"] = {0: "pinhole", 1: "equidistant"}.get(camera["model"], camera["model"])
+    return _fast_livo2_camera(camera | {f"cam_{key}": value for key, value in camera.items()})
+
+
+def _fast_livo(rig: _Values) -> _Values:
+    return _fast_lio(rig) | {
+        "camera.topic": rig.get("camera.img_topic"),
+        "camera.time_offset_s": rig.get("delta_time"),
+        _ON_LIDAR: se3.inverse(_pose(rig["camera.Rcl"], rig["camera.Pcl"])),
+    }
+
+
+def _direct_visual(result: _Values) -> _Values:
+    """Its pose is a translation and a quaternion. It does not keep the images' size."""
+    *position, x, y, z, w = map(float, result["results.T_lidar_camera"])
+    model, K = lens_model(result["camera.camera_model"]), result["camera.intrinsics"]
+    return _camera(K, model, result["camera.distortion_coeffs"], None) | {
+        "lidar.topic": result["meta.points_topic"],
+        "camera.topic": result.get("meta.image_topic"),
+        _ON_LIDAR: _pose(so3.from_quaternion_xyzw(np.array([x, y, z, w])), position),
+    }
+
+
+def _lio_sam(rig: _Values) -> _Values:
+    """Its extrinsic is the IMU's pose in the LiDAR's frame."""
+    return {
+        "lidar.topic": rig.get("pointCloudTopic"),
+        "lidar.T_imu_lidar": se3.inverse(_pose(rig["extrinsicRot"], rig["extrinsicTrans"])),
+        "lidar.min_range_m": rig.get("lidarMinRange"),
+        "imu.topic": rig.get("imuTopic"),
+    }
+
+
+def _lvi_sam_lidar(source: _Values) -> _Values:
+    raise ConfigError(
+        "LVI-SAM's extrinsicTrans runs one way in some forks and the other way in others, so it is "
+        "not imported. For M2DGR, use -c m2dgr; or else set lidar.T_imu_lidar."
+    )
+
+
+def _vins_camera(camera: _Values) -> _Values:
+    if camera["model_type"] != "PINHOLE":
+        raise ValueError(f"model_type is {camera['model_type']}, but only PINHOLE is read")
+    K = [camera[f"projection_parameters.{name}"] for name in ("fx", "fy", "cx", "cy")]
+    distortion = [camera[f"distortion_parameters.{name}"] for name in ("k1", "k2", "p1", "p2")]
+    values = _camera(K, "pinhole", distortion, (camera["image_width"], camera["image_height"]))
+    if "extrinsicRotation.data" in camera:
+        pose = camera["extrinsicRotation.data"], camera["extrinsicTranslation.data"]
+        values["camera.T_imu_camera"] = _pose(*pose)
+    return values | {
+        "camera.topic": camera.get("image_topic"),
+        "camera.time_offset_s": camera.get("td"),
+        "imu.topic": camera.get("imu_topic"),
+    }
+
+
+def _li_init(result: _Values) -> _Values:
+    """Its lag is to be taken off the IMU's stamps."""
+    return {"lidar.T_imu_lidar": result["li_init.matrix"], "lidar.time_offset_s": result["lag"]}
 
 
 def _fast_livo2_rig(rig: _Values) -> _Values:

@@ -60,6 +60,12 @@ class LidarConfig:
     bearing_noise_deg: float = _setting(
         0.05, Number(1e-4, 5), "Standard deviation of a ray's direction."
     )
+    deskewed_to: str = _setting(
+        "auto",
+        Choice("auto", "none", "stamp", "start", "end"),
+        "The instant to which the driver has deskewed the clouds already, though they keep their "
+        "times. With `auto`, the data decide.",
+    )
 
 
 @dataclass(frozen=True)
@@ -80,11 +86,17 @@ class ImuConfig:
     accel_noise: float = _setting(1e-2, Number(1e-6, 10), "Noise density, m/s^2/sqrt(Hz).")
     gyro_bias_walk: float = _setting(1e-4, Number(0, 1), "Bias random walk, rad/s/sqrt(s).")
     accel_bias_walk: float = _setting(1e-3, Number(0, 1), "Bias random walk, m/s^2/sqrt(s).")
+    gyro_scale: float = _setting(
+        1.0, Number(1e-6, 1e6), "A factor on the messages' rates, for a driver with a wrong range."
+    )
+    accel_scale: float = _setting(1.0, Number(1e-6, 1e6), "The same for their accelerations.")
 
 
 @dataclass(frozen=True)
 class CameraConfig:
-    topic: str = _setting("", Text(), "Image or CompressedImage topic. Found if empty.")
+    topic: str = _setting(
+        "", Text(), "Image, CompressedImage or CompressedVideo topic. Found if empty."
+    )
     T_imu_camera: Floats = _setting(
         (),
         Pose(),
@@ -320,6 +332,7 @@ class Config:
             try:
                 config = _replaced(config, key, rules[key].parse(raw))
             except ValueError as error:
+                raw = raw.tolist() if hasattr(raw, "tolist") else raw
                 raise ConfigError(f"{key} is {raw!r:.200}, but {error}.") from None
         _check_together(config)
         return config

@@ -1,12 +1,16 @@
 """Text and YAML files as people save them."""
 
 import codecs
+import contextlib
+import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from mvlivo.errors import ConfigError, MvlivoError
+from mvlivo.journal import log, printable
 
 MAX_YAML_BYTES, MAX_YAML_DEPTH = 256_000, 50
 _MARKS = (
@@ -47,10 +51,23 @@ def read_yaml(path: Path) -> dict[Any, Any]:
 
 def parse_yaml(text: str, origin: str) -> Any:
     try:
-        return next(yaml.load_all("\n".join(map(_untabbed, text.split("\n"))), _Loader), None)
+        loader = _Loader("\n".join(map(_untabbed, text.split("\n"))))
+        document = loader.get_data() if loader.check_data() else None
+        for doubt in (*loader.doubts, *_further_documents(loader)):
+            log.warning("%s", printable(f"{origin}: {doubt}"))
+        return document
     except (yaml.YAMLError, ValueError) as error:
         cause = " ".join(str(error).replace('in "<unicode string>", ', "at ").split())
         raise ConfigError(f"{origin} is not valid YAML: {cause}") from None
+
+
+def _further_documents(loader: "_Loader") -> Iterator[str]:
+    with contextlib.suppress(yaml.YAMLError):  # it may be an echo that was cut off
+        while loader.check_event():
+            if isinstance(event := loader.get_event(), yaml.MappingStartEvent):
+                line = getattr(event.start_mark, "line", 0) + 1
+                yield f"a second document begins in line {line}, and is ignored. Remove the `---`."
+                return
 
 
 def _untabbed(line: str) -> str:
@@ -65,7 +82,10 @@ _MAPPING = "tag:yaml.org,2002:map"
 class _Loader(yaml.SafeLoader):
     """Like ROS 2, refuses aliases, with which a small file can swell without bound."""
 
-    _depth = 0
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self.doubts: list[str] = []  # what may not be read as it was meant
+        self._text, self._depth = text, 0
 
     def compose_node(self, parent: Any, index: Any) -> Any:
         if self.check_event(yaml.AliasEvent):
@@ -75,7 +95,29 @@ class _Loader(yaml.SafeLoader):
         self._depth += 1
         node = super().compose_node(parent, index)
         self._depth -= 1
+        if isinstance(node, yaml.SequenceNode) and node.flow_style:
+            self._test_commas(node)
         return node
+
+    def _test_commas(self, node: yaml.SequenceNode) -> None:
+        text = self._text[node.start_mark.index : node.end_mark.index]
+        groups = re.split(r",\s+", text.strip("[] \n"))
+        if groups[1:] and all(re.fullmatch(r"-?\d+(,\d+)?", each) for each in groups):
+            where = f"line {node.start_mark.line + 1} has {text:.60}"
+            advice = "Write decimals with a point, and a space after each comma."
+            if any(re.fullmatch(r"-0,\d+|-?\d+,0\d+", each) for each in groups):
+                raise ValueError(f"{where}, with commas for decimals. {advice}")
+            if len(groups) < len(node.value):
+                self.doubts.append(f"{where}, which is read as {len(node.value)} numbers. {advice}")
+
+    def construct_integer(self, node: yaml.ScalarNode) -> int:
+        if not re.fullmatch(r"[-+]?0\d*[1-9]\d*", node.value):
+            return self.construct_yaml_int(node)
+        self.doubts.append(
+            f"{node.value} in line {node.start_mark.line + 1} is read as {int(node.value)}, though "
+            "ROS would take it for octal. Leave out the zeros in front."
+        )
+        return int(node.value)
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         seen = set()
@@ -89,3 +131,4 @@ class _Loader(yaml.SafeLoader):
 
 
 _Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.yaml_constructors[_MAPPING])
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_integer)

@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation, Slerp
 from mvlivo.config.rules import axes_matrix, axes_text
 from mvlivo.config.schema import ImuConfig
 from mvlivo.diagnosis import tuning
+from mvlivo.diagnosis.finding import Finding
 from mvlivo.measurements import STANDARD_GRAVITY
 
 # All the ways to relabel three axes. Those that change least come first.
@@ -121,15 +122,16 @@ def settings_for(way: Reading, imu: ImuConfig) -> dict[str, object]:
     return found
 
 
-def complaint(way: Reading, imu: ImuConfig) -> str:
+def complaint(way: Reading, imu: ImuConfig) -> Finding:
     if not way.has_gravity:
-        return (
-            "The accelerometer's readings hold no gravity, so its driver has taken that out. Set "
-            "the driver to publish the raw specific force, or use mode lo."
+        return Finding(
+            "fault",
+            "The accelerometer's readings fit the path only without gravity, so its driver seems "
+            "to take that out. Have it publish the raw specific force, or use mode lo.",
         )
-    remedy = " and ".join(f"{key} to '{value}'" for key, value in settings_for(way, imu).items())
-    return (
-        "The accelerometer does not feel the accelerations that the LiDAR sees, so its unit, a "
-        f"sign or an axis is wrong, or else the LiDAR's extrinsic. Setting {remedy} would fit; "
-        "`mvlivo calibrate` settles it."
+    return Finding(
+        "fault",
+        "The accelerometer does not feel the accelerations that the LiDAR sees. Possible causes: "
+        "its unit, a sign or an axis, or the LiDAR's extrinsic.",
+        settings=settings_for(way, imu),
     )

@@ -6,6 +6,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from mvlivo.diagnosis import tuning
+from mvlivo.diagnosis.evidence import Evidence
+from mvlivo.diagnosis.finding import Finding
+from mvlivo.odometry import results
 from mvlivo.odometry.calibration import Calibrator
 
 # For each parameter: the error that matters, and a unit for users with its factor.
@@ -39,6 +42,8 @@ def verdicts(calibrator: Calibrator, sensor: str) -> Iterator[Verdict]:
         size = np.linalg.norm((blamed if is_wrong[k] else errors)[own]) * parameter.sigma
         sigma = np.linalg.eigvalsh(covariance[np.ix_(own, own)])[-1] ** 0.5 * parameter.sigma
         text = f"{factor * size:.2g} {unit}"
+        if parameter.name == "rotation":
+            least = _least_rotation(calibrator, blamed, k, least)
         if is_wrong[k] and size > least:
             yield Verdict(parameter.name, "wrong", text, _alternatives(calibrator, k))
         elif tuning.ERROR_SIGMAS * sigma < least and size < least + tuning.ERROR_SIGMAS * sigma:
@@ -47,9 +52,47 @@ def verdicts(calibrator: Calibrator, sensor: str) -> Iterator[Verdict]:
             yield Verdict(parameter.name, "unobservable", text, [])
 
 
-def described(verdict: Verdict) -> str:
+def calibration_findings(evidence: Evidence, sensor: str) -> Iterator[Finding]:
+    """The lesser parameters are told only if they are wrong, as few drives observe them."""
+    if evidence.run is None or not evidence.is_final:
+        return
+    if not getattr(evidence.config, sensor).refine_calibration:
+        yield Finding("skipped", f"The {sensor}'s calibration: refine_calibration is off.", sensor)
+        return
+    if sensor == "camera" and evidence.run.status.images_fitted < tuning.FEWEST_IMAGES:
+        yield Finding("skipped", "The camera: too few of its images could be tracked.", sensor)
+        return
+    found = list(verdicts(results.calibrator(evidence.run), sensor))
+    if wrong := [_described(each) for each in found if each.outcome == "wrong"]:
+        yield Finding(
+            "fault",
+            f"The data contradict the {sensor}'s calibration: its {'; its '.join(wrong)}. Run "
+            "`mvlivo calibrate`, or copy the values of a run's calibration.json into the settings.",
+            sensor,
+        )
+    for name, outcome, size, _ in found:
+        title = f"The {sensor}'s {name}"
+        if name in ("rotation", "time offset") and outcome == "right":
+            yield Finding("passed", f"{title} is right to {size}.", sensor)
+        elif name in ("rotation", "time offset") and outcome == "unobservable":
+            yield Finding("skipped", f"{title}: not all of it is observable here.", sensor)
+
+
+def _described(verdict: Verdict) -> str:
     others = "".join(f", or else {each} is wrong" for each in verdict.alternatives)
     return f"{verdict.name} is about {verdict.size} off{others}"
+
+
+def _least_rotation(calibrator: Calibrator, errors: np.ndarray, own: int, least: float) -> float:
+    """An IMU that sits askew turns all the sensors alike. Against each other, less matters."""
+    first = next(k for k, each in enumerate(calibrator.parameters) if each.name == "rotation")
+    turns = [errors[calibrator.values_of(k)] * calibrator.parameters[k].sigma for k in (own, first)]
+    is_alone = first == own and calibrator.parameters[own].sensor == "camera"
+    return (
+        least
+        if is_alone or np.linalg.norm(turns[0] - turns[1]) > least
+        else tuning.IMU_MISALIGNMENT
+    )
 
 
 def _alternatives(calibrator: Calibrator, blamed: int) -> list[str]:

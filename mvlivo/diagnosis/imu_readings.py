@@ -13,8 +13,9 @@ class ReadingTests:
     def add(self, readings: np.ndarray) -> None:
         """A stretch of rows with the gyro's three values, then the accelerometer's."""
         if (rate := np.linalg.norm(readings[:, :3], axis=1).max()) > tuning.FASTEST_TURN:
-            self._journal.notice(
+            self._journal.fault(
                 "gyro_unit",
+                "imu",
                 f"The gyro reads {rate:.0f} rad/s. If it is in deg/s, set imu.gyro_unit to deg/s.",
             )
         self._test_range("gyro", "rad/s", readings[:, :3], tuning.LEAST_GYRO_RANGE)
@@ -23,8 +24,9 @@ class ReadingTests:
         is_mixed = (to_next > tuning.MIXED_RATIO * to_second).any()
         self._mixed_stretches = self._mixed_stretches + 1 if is_mixed else 0
         if self._mixed_stretches == tuning.MIXED_STRETCHES:
-            self._journal.notice(
+            self._journal.fault(
                 "two_imus",
+                "imu",
                 "The IMU's readings jump to and fro, as if two sensors shared its topic, so the "
                 "poses cannot be trusted. Give each IMU a topic of its own.",
             )

@@ -1,72 +1,76 @@
-"""Runs the tests beside the odometry, and tells the journal."""
+"""Gathers the evidence beside the odometry, and has the table of tests review it."""
 
+from collections.abc import Mapping
 from itertools import takewhile
 
 import numpy as np
 
-from mvlivo.diagnosis import accelerometer, calibration, tuning
+from mvlivo.diagnosis import tuning
+from mvlivo.diagnosis.camera import FlowTest
+from mvlivo.diagnosis.evidence import Evidence
+from mvlivo.diagnosis.hand_eye import Readings
 from mvlivo.diagnosis.imu_readings import ReadingTests
-from mvlivo.measurements import Estimate
-from mvlivo.odometry import results
+from mvlivo.diagnosis.table import Review
+from mvlivo.geometry import se3
+from mvlivo.measurements import Estimate, Trajectory
+from mvlivo.odometry.frames import OdometryFrame
 from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.odometry.status import OdometryStatus
+from mvlivo.odometry.vio.calibration import camera_state
 
 
 class Diagnosis:
-    def __init__(self, sequencer: Sequencer) -> None:
-        self.is_accelerometer_confirmed = False
-        self._sequencer, self._journal = sequencer, sequencer.journal
-        self._readings = ReadingTests(sequencer.journal)
-        self._read_ns = self._tested_ns = self._now_ns = 0
-        if sequencer.config.mode != "lo":
-            sequencer.pose_listeners.append(self._add)
+    def __init__(self, sequencer: Sequencer, own_paths: Mapping[str, Trajectory] = {}) -> None:
+        """With `own_paths` (see `Evidence`), there is one review, at the end."""
+        self.review, self._sequencer, self._own_paths = (
+            Review(sequencer.journal),
+            sequencer,
+            own_paths,
+        )
+        self._readings, self._flows = ReadingTests(sequencer.journal), FlowTest()
+        self._read_ns = self._reviewed_ns = self._now_ns = 0
+        sequencer.pose_listeners.append(self._add_pose)
+        sequencer.listeners.append(self._add_frame)
         sequencer.end_listeners.append(self._finish)
 
-    def _add(self, estimate: Estimate, _: OdometryStatus) -> None:
+    def _add_pose(self, estimate: Estimate, _: OdometryStatus) -> None:
         self._now_ns = now_ns = estimate.stamp_ns
+        if self._sequencer.config.mode == "lo":
+            return
         readings = self._sequencer.queue.imu.readings_between(self._read_ns, now_ns)
         if len(readings) >= tuning.STRETCH_SAMPLES:
             self._readings.add(readings)
             self._read_ns = now_ns
-        self._tested_ns = self._tested_ns or now_ns
-        if now_ns - self._tested_ns > tuning.ACCEL_TEST_EVERY_S * 1e9:
-            self._test_accelerometer()
+        if now_ns - self._reviewed_ns > tuning.REVIEW_EVERY_S * 1e9:
+            self._review(is_final=False)
+
+    def _add_frame(self, frame: OdometryFrame) -> None:
+        sequencer, image = self._sequencer, frame.image
+        if image is None or self._flows.verdict or sequencer.status.lost:
+            return
+        camera = camera_state(sequencer.estimator.belief.state)
+        T_world_imu = image.T_world_camera @ se3.inverse(camera.T_imu_camera)
+        self._flows.add(image, T_world_imu, sequencer.estimator.camera.images.given_camera)
+        if self._flows.verdict and self._flows.verdict.outcome == "fault":
+            self._review(is_final=False)
 
     def _finish(self) -> None:
-        sequencer = self._sequencer
-        if self._now_ns:
-            self._readings.add(sequencer.queue.imu.readings_between(self._read_ns, self._now_ns))
-            self._test_accelerometer()
-        for sensor in (*sequencer.config.lidars, "camera"):
-            verdicts = calibration.verdicts(results.calibrator(sequencer), sensor)
-            if wrong := [calibration.described(v) for v in verdicts if v.outcome == "wrong"]:
-                self._journal.notice(
-                    f"{sensor}_calibration",
-                    f"The data contradict the {sensor}'s calibration: its {'; its '.join(wrong)}. "
-                    "Run `mvlivo calibrate`, or copy calibration.json's values into the settings.",
-                )
-        if abs((scale := results.wheel_scale(sequencer)) - 1) > tuning.FAR_WHEEL_SCALE:
-            self._journal.notice(
-                "wheel_calibration",
-                f"The rig moves {scale:.2f} times as fast as its wheels say. Check their radius.",
-            )
+        if self._now_ns and self._sequencer.config.mode != "lo":
+            imu = self._sequencer.queue.imu
+            self._readings.add(imu.readings_between(self._read_ns, self._now_ns))
+        self._review(is_final=True)
 
-    def _test_accelerometer(self) -> None:
-        sequencer, self._tested_ns = self._sequencer, self._now_ns
-        if self.is_accelerometer_confirmed or self._journal.text("accelerometer"):
+    def _review(self, is_final: bool) -> None:
+        sequencer, self._reviewed_ns = self._sequencer, self._now_ns
+        if self._own_paths and not is_final:
             return
-        first_ns = self._now_ns - round(tuning.ACCEL_TEST_S * 1e9)
+        first_ns = self._now_ns - round(tuning.EVIDENCE_S * 1e9)
         stamps_ns = sorted(
             takewhile(lambda stamp: first_ns < stamp <= self._now_ns, reversed(sequencer.poses))
         )
-        times = (np.array(stamps_ns) - first_ns) * 1e-9
-        poses = np.array([sequencer.poses[stamp] for stamp in stamps_ns])
-        found = accelerometer.accelerations(
-            times, poses, *sequencer.queue.imu.forces_since(first_ns)
-        )
-        if found is not None:
-            ways = accelerometer.readings(found)
-            if (better := accelerometer.better_reading(ways)) is not None:
-                text = accelerometer.complaint(better, sequencer.config.imu)
-                self._journal.warn("accelerometer", text)
-            self.is_accelerometer_confirmed = not better and accelerometer.is_confirmed(ways)
+        poses = np.array([sequencer.poses[stamp] for stamp in stamps_ns]).reshape(-1, 4, 4)
+        imu_ns, gyro, accel = sequencer.queue.imu.since(0 if self._own_paths else first_ns)
+        imu = Readings(imu_ns[0], (imu_ns - imu_ns[0]) * 1e-9, gyro, accel) if len(imu_ns) else None
+        path = Trajectory(np.array(stamps_ns, np.int64), poses)
+        parts = imu, self._own_paths, sequencer, path, self._flows, is_final
+        self.review.update(Evidence(sequencer.config, *parts))

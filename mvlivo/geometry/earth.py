@@ -52,11 +52,11 @@ class Georeference(NamedTuple):
 
 def to_enu(geodetic: np.ndarray, origin: np.ndarray) -> np.ndarray:
     """East, north and up at `origin`."""
-    return (_to_ecef(geodetic) - _to_ecef(origin)) @ _enu_axes(origin).T
+    return (to_ecef(geodetic) - to_ecef(origin)) @ _enu_axes(origin).T
 
 
 def from_enu(enu: np.ndarray, origin: np.ndarray) -> np.ndarray:
-    x, y, z = np.moveaxis(_to_ecef(origin) + enu @ _enu_axes(origin), -1, 0)
+    x, y, z = np.moveaxis(to_ecef(origin) + enu @ _enu_axes(origin), -1, 0)
     latitude = np.arctan2(z, np.hypot(x, y))
     for _ in range(6):  # each round gains two digits
         lift = _ECCENTRICITY2 * _normal_radius(latitude) * np.sin(latitude)
@@ -69,7 +69,7 @@ def _normal_radius(latitude: np.ndarray) -> np.ndarray:
     return _RADIUS_M / np.sqrt(1 - _ECCENTRICITY2 * np.sin(latitude) ** 2)
 
 
-def _to_ecef(geodetic: np.ndarray) -> np.ndarray:
+def to_ecef(geodetic: np.ndarray) -> np.ndarray:
     (latitude, longitude), height = np.radians(geodetic[..., :2]).T, geodetic[..., 2]
     radius = _normal_radius(latitude)
     ring, z = (radius + height) * np.cos(latitude), radius * (1 - _ECCENTRICITY2) + height

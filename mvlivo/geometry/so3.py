@@ -54,6 +54,12 @@ def to_quaternion_xyzw(R: np.ndarray) -> np.ndarray:
     return np.array([*(half * _sinc(angle)), math.cos(angle)])
 
 
+def best_rotation(source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The R that brings R source nearest to target, row by row."""
+    left, _, right = np.linalg.svd(target.T @ source)
+    return left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
+
+
 def _polynomial(vector: np.ndarray, a: float, b: float) -> np.ndarray:
     """I + a hat(vector) + b hat(vector)^2, in plain floats, which are faster at this size."""
     x, y, z = vector.tolist()

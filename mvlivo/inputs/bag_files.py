@@ -2,6 +2,7 @@
 
 import errno
 import heapq
+import threading
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack
@@ -13,7 +14,7 @@ import zstandard
 from rosbags import rosbag1, rosbag2
 
 from mvlivo.errors import InputError
-from mvlivo.inputs.cut_bags import CutBag, unpack
+from mvlivo.inputs.cut_bags import CutBag, Ros1Mcap, is_ros1_mcap, unpack
 from mvlivo.inputs.messages import RawMessage
 
 _REPAIR = (
@@ -26,6 +27,7 @@ class BagFiles:
 
     def __init__(self, paths: Sequence[Path], stack: ExitStack) -> None:
         self._readers: dict[Path, Any] = {}
+        self._lock = threading.Lock()
         self.damages: list[str] = []  # a text for each file that is not whole
         for path in paths:
             try:
@@ -48,8 +50,15 @@ class BagFiles:
     def messages(
         self, topics: Collection[str], start_ns: int | None = None, stop_ns: int | None = None
     ) -> Iterator[tuple[int, RawMessage]]:
+        """Several of these streams may be read at once, from any threads."""
         streams = [_read(*entry, topics, start_ns, stop_ns) for entry in self._readers.items()]
-        return heapq.merge(*streams, key=lambda timed: timed[0])
+        merged = heapq.merge(*streams, key=lambda timed: timed[0])
+
+        def take() -> tuple[int, RawMessage] | None:
+            with self._lock:
+                return next(merged, None)
+
+        return iter(take, None)
 
 
 def _diagnosis(error: Exception) -> str:
@@ -68,6 +77,8 @@ def _open(path: Path, stack: ExitStack) -> Any:
             unpack(path, file := Path(stack.enter_context(TemporaryDirectory()), path.stem))
         if journal.is_file() and journal.stat().st_size:  # rosbags would overlook it
             raise OSError("Its last messages lie in a log that cannot be read")
+        if is_ros1_mcap(file):
+            return Ros1Mcap(file)
         return stack.enter_context(rosbag1.Reader(file) if _is_ros1(path) else rosbag2.Reader(file))
     except Exception as error:  # each storage library has its own errors for a damaged file
         is_full = getattr(error, "errno", None) == errno.ENOSPC
@@ -82,7 +93,7 @@ def _read(
     connections = [connection for connection in reader.connections if connection.topic in topics]
     if not connections:  # to rosbags, none means all
         return
-    is_ros1 = isinstance(reader, rosbag1.Reader)
+    is_ros1 = getattr(reader, "is_ros1", isinstance(reader, rosbag1.Reader))
     try:
         for connection, time_ns, data in reader.messages(connections, start_ns, stop_ns):
             if not is_ros1 and data[:4] == zstandard.FRAME_HEADER:  # CDR starts with a zero

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,28 +16,35 @@ from mvlivo.inputs.images import pixels_of
 from mvlivo.inputs.imu import IMU
 from mvlivo.inputs.masks import mask_of
 from mvlivo.inputs.messages import (
+    VIDEO,
     RawMessage,
     deserialise,
+    read_header,
     stamp_ns,
 )
-from mvlivo.inputs.sensor import Found, Sample, Sensor, SettingsFinder
+from mvlivo.inputs.sensor import Found, Reader, Sample, Sensor, SettingsFinder
 from mvlivo.inputs.topics import name_forms
+from mvlivo.inputs.video import VideoDecoder, codec_of
+from mvlivo.journal import Journal
 from mvlivo.measurements import (
     Image,
     Mask,
     Measurement,
+    resolved,
 )
 
+_STILL_TYPES = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
 _MASK_NAME = re.compile("masks?(?![a-z])", re.IGNORECASE)
-# Images of depth, and those that an Ouster makes of its scans.
+# Images of depth, and those that are known to be made of a LiDAR's scans.
 _NO_CAMERA = re.compile("depth|disparity|/(range|signal|reflec|nearir)_image", re.IGNORECASE)
 _T_BODY_OPTICAL = se3.pose([[0, 0, 1], [-1, 0, 0], [0, -1, 0]], (0, 0, 0))
+_MOST_BEAMS, _SCAN_ASPECT = 256, 4  # a picture of a scan has a row for each beam, and is wide
 _UPRIGHT = 0.7  # the cosine between an axis and the vertical
 
 
 class CameraInput(Sensor):
     kind, measurement_type = "camera", Image
-    message_types = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
+    message_types = (*_STILL_TYPES, VIDEO)
     without_it = "Mode lio runs without a camera."
     qos_depth, queue_limit = 30, 60
 
@@ -47,6 +54,17 @@ class CameraInput(Sensor):
     def decode(self, raw: RawMessage, config: Config) -> Image:
         message = deserialise(raw)
         return Image(stamp_ns(message), partial(pixels_of, message))
+
+    def reader(self, journal: Journal) -> Reader:
+        decoder_of = cache(VideoDecoder)
+
+        def read(raw: RawMessage, _: Config) -> list[Image]:
+            message, stamp = deserialise(raw), read_header(raw).stamp_ns
+            if codec := codec_of(message):
+                return decoder_of(codec).add(stamp, message.data)
+            return [Image(stamp, partial(pixels_of, message))]
+
+        return read
 
     def from_values(self, stamp_ns: int, *values: Any) -> Image:
         (pixels,) = values
@@ -59,8 +77,21 @@ class CameraInput(Sensor):
         return not config.camera.topic
 
     def sample(self, raw: RawMessage) -> Sample:
-        message = deserialise(raw)
-        return Sample(stamp_ns(message), message.header.frame_id, pixels_of(message).shape[1::-1])
+        message, header = deserialise(raw), read_header(raw)
+        if not (codec := codec_of(message)):
+            return Sample(header.stamp_ns, header.frame, pixels_of(message).shape[1::-1])
+        decoder = VideoDecoder(codec)
+        if not (images := decoder.add(header.stamp_ns, message.data) or decoder.flush()):
+            raise InputError("It is no key frame of its video.")
+        return Sample(header.stamp_ns, header.frame, resolved(images[0].pixels).shape[1::-1])
+
+    def shows_scan(self, raw: RawMessage) -> bool:
+        """Whether it is a picture that a LiDAR's driver makes of a scan, under whatever name."""
+        try:
+            width, height = self.sample(raw).content
+        except InputError:
+            return False
+        return bool(height <= _MOST_BEAMS and width >= _SCAN_ASPECT * height)
 
     def finders(self, config: Config, first: FirstMessages) -> list[SettingsFinder]:
         return [self._detect_extrinsic, self._detect_intrinsics, self._detect_size]
@@ -125,7 +156,7 @@ class CameraInput(Sensor):
 
 class MaskInput(Sensor):
     kind, measurement_type = "mask", Mask
-    message_types = CameraInput.message_types
+    message_types = _STILL_TYPES
     samples_wanted, qos_depth, queue_limit = 0, 30, 60
 
     def in_use(self, config: Config) -> bool:

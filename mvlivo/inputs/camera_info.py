@@ -1,5 +1,6 @@
 """What a CameraInfo message says of the images that go with it."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from mvlivo.inputs.frames import FrameTree
 from mvlivo.journal import Journal
 
 _REMEDY = "Set camera.K and camera.distortion, use a preset, or choose mode lio."
+_TRANSPORT = re.compile("/(compressed|foxglove|h26[45])$")
 _OFF_CENTRE = 0.05  # of an image's size
 
 
@@ -26,7 +28,7 @@ class Info(NamedTuple):
 
 def find(messages: Mapping[str, Any], image_topic: str, image_frame: str) -> Info | None:
     """The one beside an image topic, or else one in the image's frame."""
-    namespace = image_topic.removesuffix("/compressed").rpartition("/")[0]
+    namespace = _TRANSPORT.sub("", image_topic).rpartition("/")[0]
     same_frame = (each for each in messages.values() if each.header.frame_id == image_frame)
     if (message := messages.get(f"{namespace}/camera_info") or next(same_frame, None)) is None:
         return None
@@ -41,7 +43,7 @@ def intrinsics(
 ) -> dict[str, Any]:
     if info is None:
         raise InputError(f"No CameraInfo goes with {topic}. {_REMEDY}")
-    message, matrix, distortion = info.message, info.K, list(info.D)
+    message, matrix, distortion = info.message, info.K, info.D.tolist()
     model, roi = lens_model(message.distortion_model or "plumb_bob"), message.roi
     corner = np.array([roi.x_offset, roi.y_offset], float)
     if _is_rectified_unsaid(info):
@@ -99,7 +101,7 @@ def view_in_frame(info: Info, topic: str, tree: FrameTree) -> np.ndarray:
 
 
 def _is_rectified(info: Info, topic: str) -> bool:
-    name = topic.removesuffix("/compressed").rpartition("/")[2]
+    name = _TRANSPORT.sub("", topic).rpartition("/")[2]
     return info.P[0, 0] > 0 and ("rect" in name or _is_rectified_unsaid(info))
 
 

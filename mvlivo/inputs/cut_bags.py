@@ -1,4 +1,4 @@
-"""What is whole in a ROS 2 bag's file whose recorder was cut off. The file is left as it is."""
+"""The files that rosbags refuses: those whose recorder was cut off, and ROS 1 messages in MCAP."""
 
 import sqlite3
 from collections import Counter
@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import zstandard
 from mcap import records
+from mcap.reader import make_reader
 from mcap.stream_reader import StreamReader
 
 _Rows = Iterator[tuple[str, str, int, bytes]]  # topic, type, time of recording, and message
@@ -25,7 +26,7 @@ class CutBag:
     """It reads like a reader of rosbags, but always from the front, since there is no index."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self._path, self.is_ros1 = path, is_ros1_mcap(path)
         self.start_time, self.end_time = 2**63 - 1, 0
         counts: Counter[tuple[str, str]] = Counter()
         for topic, type_name, time_ns, _ in self._rows():
@@ -51,6 +52,48 @@ class CutBag:
             yield from (_mcap_rows if self._path.suffix == ".mcap" else _sqlite_rows)(self._path)
 
 
+class Ros1Mcap:
+    """A whole .mcap file of ROS 1 messages, as `mcap convert` writes and rosbags refuses."""
+
+    is_ros1 = True
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        with path.open("rb") as file:
+            summary = make_reader(file).get_summary()
+        if summary is None or (counted := summary.statistics) is None:
+            raise ValueError("It has no summary")
+        self.start_time, self.end_time = counted.message_start_time, counted.message_end_time + 1
+        self._channels = {
+            number: Connection(
+                channel.topic,
+                _type_name(summary.schemas[channel.schema_id].name),
+                counted.channel_message_counts.get(number, 0),
+            )
+            for number, channel in summary.channels.items()
+            if channel.message_encoding == "ros1"
+        }
+        self.connections = list(self._channels.values())
+
+    def messages(
+        self, connections: Collection[Connection], start_ns: int | None, stop_ns: int | None
+    ) -> Iterator[tuple[Connection, int, bytes]]:
+        topics = [connection.topic for connection in connections]
+        with self._path.open("rb") as file:
+            for _, channel, message in make_reader(file).iter_messages(topics, start_ns, stop_ns):
+                yield self._channels[channel.id], message.log_time, message.data
+
+
+def is_ros1_mcap(path: Path) -> bool:
+    with suppress(Exception), path.open("rb") as file:
+        return getattr(next(StreamReader(file).records), "profile", "") == "ros1"
+    return False
+
+
+def _type_name(name: str) -> str:
+    return name if "/msg/" in name else name.replace("/", "/msg/")
+
+
 def unpack(packed: Path, target: Path) -> None:
     """As much of a .zstd file as is there."""
     with packed.open("rb") as source, target.open("wb") as file, suppress(zstandard.ZstdError):
@@ -64,7 +107,7 @@ def _mcap_rows(path: Path) -> _Rows:
     with path.open("rb") as file:
         for record in StreamReader(file, validate_crcs=True).records:
             if isinstance(record, records.Schema):
-                types[record.id] = record.name
+                types[record.id] = _type_name(record.name)
             elif isinstance(record, records.Channel):
                 channels[record.id] = record.topic, types.get(record.schema_id, "")
             elif isinstance(record, records.Message):

@@ -1,5 +1,6 @@
 """From a sensor's message to its measurement. Bags and the node both come through here."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -7,23 +8,16 @@ import numpy as np
 from mvlivo.config.schema import FURTHER_LIDARS, Config, LidarConfig
 from mvlivo.errors import InputError
 from mvlivo.geometry import se3
+from mvlivo.inputs.clocks import Clocks
 from mvlivo.inputs.first_messages import FirstMessages
+from mvlivo.inputs.imu import IMU
 from mvlivo.inputs.lidar import LidarInput, silent_lidars
-from mvlivo.inputs.messages import RawMessage, read_header
-from mvlivo.inputs.sensor import Sensor
-from mvlivo.journal import Journal
+from mvlivo.inputs.messages import Header, RawMessage, read_header
+from mvlivo.inputs.sensor import Reader, Sensor
 from mvlivo.measurements import Measurement, Scan
 
+_SAME = np.eye(4)
 _RENAMED_NS = 10**9  # after this silence of a frame, another is the same sensor's new name
-
-
-def decode(sensor: Sensor, raw: RawMessage, config: Config, journal: Journal) -> Measurement | None:
-    """The measurement, or None for a bad message, which is counted."""
-    try:
-        return sensor.decode(raw, config)
-    except InputError as error:
-        journal.drop(f"{sensor.name}_unreadable", f"Dropped a message on {raw.topic}. {error}")
-        return None
 
 
 class Decoder:
@@ -33,12 +27,22 @@ class Decoder:
     the next one has its section.
     """
 
-    def __init__(self, completed: Config, first: FirstMessages, live: bool) -> None:
+    def __init__(
+        self,
+        completed: Config,
+        first: FirstMessages,
+        live: bool,
+        is_replay: bool = False,
+        shifts_ns: Mapping[Sensor, int] | None = None,
+    ) -> None:
+        self._readers: dict[Sensor, Reader] = {}
         self._given, self._first, self._journal = completed, first, first.journal
         self._frames: dict[Sensor, tuple[str, int]] = {}  # and when each was last heard
         silent = [lidar.name for lidar in silent_lidars(completed, first)]
         self.sections = _sections(completed, silent, live)
         self.config = with_lidars(completed, self.sections)
+        reference = IMU if completed.mode != "lo" else LidarInput(next(iter(self.sections)))
+        self.clocks = Clocks(reference, self._journal, is_replay, shifts_ns)
         if "lidar" not in self.sections:
             self._journal.notice(
                 "first_lidar_replaced",
@@ -46,31 +50,53 @@ class Decoder:
                 f"{next(iter(self.sections))} takes its place, also in config.yaml.",
             )
 
-    def decode(self, sensor: Sensor, raw: RawMessage) -> Measurement | None:
+    def decode(self, sensor: Sensor, raw: RawMessage, arrival_ns: int) -> list[Measurement]:
+        """The measurements that this message completes. A bad one is counted."""
         if isinstance(sensor, LidarInput) and not self._admits(sensor):
-            return None
+            return []
         if not sensor.can_decode(self._given):
-            return None
-        measurement = decode(sensor, raw, self._given, self._journal)
-        if measurement is not None and sensor.essential:
-            measurement = self._in_own_frame(sensor, measurement, read_header(raw).frame)
-        if isinstance(measurement, Scan):
-            return measurement._replace(lidar=self.sections[sensor.name])
-        return measurement
+            return []
+        if sensor not in self._readers:
+            self._readers[sensor] = sensor.reader(self._journal)
+        try:
+            header = read_header(raw) if sensor.essential else None
+            T = self._to_own_frame(sensor, header) if header else _SAME
+            found = self._readers[sensor](raw, self._given) if T is not None else []
+        except InputError as error:
+            text = f"Dropped a message on {raw.topic}. {error}"
+            self._journal.drop(f"{sensor.name}_unreadable", text)
+            return []
+        passed = []
+        for item in found:
+            if isinstance(item, Scan):
+                if T is not _SAME and T is not None:
+                    moved = np.where(
+                        item.points.any(1, keepdims=True), se3.apply(T, item.points), 0
+                    )
+                    item = item._replace(points=moved.astype(np.float32))
+                item = item._replace(lidar=self.sections[sensor.name])
+            passed += self.clocks.add(sensor, item, arrival_ns)
+        return passed
+
+    def change(self, settings: Mapping[str, object]) -> None:
+        """Decode otherwise from now on. The keys are those of the run's sections."""
+        names = {section: name for name, section in self.sections.items()}
+        parts = ((key.partition("."), value) for key, value in settings.items())
+        self._given = self._given.updated({f"{names[a]}.{b}": value for (a, _, b), value in parts})
 
     def add_camera(self, config: Config) -> None:
         self._given = replace(self._given, mode=config.mode, camera=config.camera)
 
-    def _in_own_frame(self, sensor: Sensor, item: Measurement, frame: str) -> Measurement | None:
+    def _to_own_frame(self, sensor: Sensor, header: Header) -> np.ndarray | None:
         """Frames that take turns on one topic are those of two sensors."""
-        own, heard_ns = self._frames.get(sensor) or (self._first.frame(sensor), item.stamp_ns)
-        if frame == own or abs(item.stamp_ns - heard_ns) > _RENAMED_NS:
-            self._frames[sensor] = frame, item.stamp_ns
-            return item
+        stamp_ns, frame, _, _ = header
+        own, heard_ns = self._frames.get(sensor) or (self._first.frame(sensor), stamp_ns)
+        if frame == own or abs(stamp_ns - heard_ns) > _RENAMED_NS:
+            self._frames[sensor] = frame, stamp_ns
+            return _SAME
         self._frames[sensor] = own, heard_ns
-        if isinstance(item, Scan) and (T := self._first.tree.transform(own, frame)) is not None:
-            moved = np.where(item.points.any(1, keepdims=True), se3.apply(T, item.points), 0)
-            return item._replace(points=moved.astype(np.float32))
+        if sensor != IMU and (T := self._first.tree.transform(own, frame)) is not None:
+            return T
         self._journal.drop(
             f"{sensor.name}_other_frame",
             f"There are two sensors on the {sensor.name}'s topic. Those messages in the frame "

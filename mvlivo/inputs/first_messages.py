@@ -8,7 +8,7 @@ import numpy as np
 
 from mvlivo.config.schema import Config
 from mvlivo.errors import InputError, MvlivoError
-from mvlivo.inputs.frames import FrameTree
+from mvlivo.inputs.frames import FrameTree, is_world
 from mvlivo.inputs.messages import CAMERA_INFO, TF_MESSAGE, RawMessage, deserialise
 from mvlivo.inputs.sensor import Sample, Sensor
 from mvlivo.journal import Journal
@@ -68,12 +68,29 @@ class FirstMessages:
             raise InputError(self.lack(sensor, config))
         return self.samples[sensor]
 
+    def moving_joint(self, target: Sensor, source: Sensor) -> str:
+        """What to say if a link between the two sensors changes on /tf."""
+        link = self.tree.bridge(self.frame(source), self.frame(target), self.tree.moving)
+        if link is None or is_world(self.frame(source)):
+            return ""
+        return (
+            f"The link {link[0]!r} -> {link[1]!r} moves on /tf, so the {source.name} is not fixed "
+            f"to the {target.title}, as it must be. Lock that joint, or use sensors on one side of "
+            "it; mode lo needs only the LiDAR."
+        )
+
     def link(self, target: Sensor, source: Sensor, config: Config, key: str) -> np.ndarray:
         """T_target_source from /tf_static. `key` is the setting that could stand in for it."""
         target_frame, frame = (self.required(end, config)[-1].frame for end in (target, source))
-        target_name = "IMU" if target.kind == "imu" else target.name
-        T = self.tree.transform(target_frame, frame)
-        if T is None:
+        target_name, tree = target.title, self.tree
+        if (T := tree.transform(target_frame, frame)) is None:
+            if joint := self.moving_joint(target, source):
+                raise InputError(joint)
+            if link := tree.bridge(frame, target_frame, tree.malformed):
+                raise InputError(
+                    "The transform {!r} -> {!r} holds NaN, or a quaternion whose length is not 1. "
+                    "Fix its publisher, or set {}.".format(*link, key)
+                )
             is_found = source.kind in ("lidar", "camera")
             raise InputError(
                 f"/tf_static does not link the {target_name}'s frame {target_frame!r} to the "

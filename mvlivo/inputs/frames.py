@@ -29,13 +29,15 @@ class FrameTree:
     def __init__(self) -> None:
         self.links: dict[str, tuple[str, np.ndarray]] = {}  # child: parent, T_parent_child
         self.moving: dict[str, str] = {}  # child: parent, for links of /tf that are not fixed
+        self.malformed: dict[str, str] = {}  # the same, for links that are no rigid transform
         self.from_tf: set[str] = set()  # the children of the fixed links that came on /tf
 
     def add(self, tf_message: Any, is_static: bool = True) -> None:
         for link in tf_message.transforms:
-            if (T_parent_child := pose_of(link)) is None:
-                continue
             parent, child = link.header.frame_id.lstrip("/"), link.child_frame_id.lstrip("/")
+            if (T_parent_child := pose_of(link)) is None:
+                self.malformed[child] = parent
+                continue
             if is_static:
                 self.links[child] = parent, T_parent_child
                 self.from_tf.discard(child)
@@ -60,16 +62,28 @@ class FrameTree:
     def root(self, frame: str) -> str:
         return self._to_root(frame)[0]
 
-    def moves_against(self, frame: str, other: str) -> bool:
-        """Whether /tf links the two, by a link that changes."""
+    def rests_on_tf(self, frame: str, other: str) -> bool:
+        """Whether a link that came on /tf lies between the two frames."""
+        static = FrameTree()
+        static.links = {
+            child: link for child, link in self.links.items() if child not in self.from_tf
+        }
+        return self.root(frame) == self.root(other) and static.root(frame) != static.root(other)
 
-        def top(root: str) -> str:
-            for _ in self.moving:
-                root = self.root(self.moving.get(root, root))
-            return root
+    def bridge(self, frame: str, other: str, links: dict[str, str]) -> tuple[str, str] | None:
+        """The parent and child of one of these `links`, if only they would join the two frames."""
 
-        one, two = self.root(frame), self.root(other)
-        return one != two and top(one) == top(two)
+        def way_up(start: str) -> list[str]:
+            roots = [self.root(start)]
+            while roots[-1] in links and len(roots) <= len(links):
+                roots.append(self.root(links[roots[-1]]))
+            return roots
+
+        one, two = way_up(frame), way_up(other)
+        if one[0] == two[0] or one[-1] != two[-1]:
+            return None
+        child = two[0] if one[0] in two else one[0]
+        return links[child], child
 
     def _to_root(self, frame: str) -> tuple[str, np.ndarray]:
         frame, T, visited = frame.lstrip("/"), np.eye(4), set()

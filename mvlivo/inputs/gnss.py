@@ -13,6 +13,8 @@ from mvlivo.inputs.messages import RawMessage, deserialise, stamp_ns
 from mvlivo.inputs.sensor import Found, Sensor, SettingsFinder
 from mvlivo.measurements import GnssFix
 
+_HIGHEST_M = 1e5
+
 
 class GnssInput(Sensor):
     kind, measurement_type = "gnss", GnssFix
@@ -27,6 +29,8 @@ class GnssInput(Sensor):
         is_on_earth = (np.abs(place[:2]) <= (90, 360)).all() and place[:2].any()
         if message.status.status < 0 or not is_on_earth:  # some drivers send zeros for no fix
             place[:] = np.nan
+        elif not abs(place[2]) < _HIGHEST_M:
+            place[2] = np.nan
         variances = np.nan_to_num(message.position_covariance[::4], posinf=1e12).clip(0)
         sigmas = np.sqrt(variances) * (message.position_covariance_type != 0)
         return GnssFix(stamp_ns(message) + round(config.gnss.time_offset_s * 1e9), place, sigmas)

@@ -99,7 +99,9 @@ def decompress(data: np.ndarray, description: str = "") -> np.ndarray:
     except Pillow.DecompressionBombError:
         size = MAX_IMAGE_PIXELS, 2
     except Exception:  # Pillow has many errors for a damaged header
-        raise InputError(f"Its {len(data)} bytes are no JPEG or PNG.") from None
+        raise InputError(
+            f"Its {len(data)} bytes of {description!r:.40} are no JPEG or PNG."
+        ) from None
     check_size(*size)
     pixels = cv2.imdecode(
         data, cv2.IMREAD_ANYCOLOR | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION

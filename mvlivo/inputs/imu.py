@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from mvlivo.config.rules import axes_matrix
-from mvlivo.config.schema import Config
+from mvlivo.config.schema import Config, ImuConfig
 from mvlivo.errors import InputError
 from mvlivo.inputs.first_messages import FirstMessages
+from mvlivo.inputs.imu_stream import ImuAssembler
 from mvlivo.inputs.messages import (
     RawMessage,
     deserialise,
@@ -18,7 +19,8 @@ from mvlivo.inputs.messages import (
     stamp_ns,
     unpack,
 )
-from mvlivo.inputs.sensor import Found, Sample, Sensor, SettingsFinder
+from mvlivo.inputs.sensor import Found, Reader, Sample, Sensor, SettingsFinder
+from mvlivo.journal import Journal
 from mvlivo.measurements import (
     STANDARD_GRAVITY,
     ImuSample,
@@ -39,15 +41,11 @@ class ImuInput(Sensor):
         return config.mode != "lo"
 
     def decode(self, raw: RawMessage, config: Config) -> ImuSample:
-        header = read_header(raw)
-        # The orientation and the three covariances are skipped.
-        values = unpack(raw, f"{header.byte_order}104x3d72x3d72x", header.end)
-        gyro_unit = math.pi / 180 if config.imu.gyro_unit == "deg/s" else 1.0
-        accel_unit = STANDARD_GRAVITY if config.imu.accel_unit == "g" else 1.0
-        gyro, accel = [v * gyro_unit for v in values[:3]], [v * accel_unit for v in values[3:]]
-        if config.imu.accel_axes != "x y z":
-            accel = axes_matrix(config.imu.accel_axes) @ accel
-        return ImuSample(header.stamp_ns, np.array(gyro), np.array(accel))
+        return _read(raw, config.imu)[0]
+
+    def reader(self, journal: Journal) -> Reader:
+        assembler = ImuAssembler(journal)
+        return lambda raw, config: assembler.add(*_read(raw, config.imu))
 
     def from_values(self, stamp_ns: int, *values: Any) -> ImuSample:
         gyro, accel = (np.array(vector, float) for vector in values)
@@ -61,7 +59,10 @@ class ImuInput(Sensor):
         message = deserialise(raw)
         accel = message.linear_acceleration
         if not 0 < (norm := math.hypot(accel.x, accel.y, accel.z)) < math.inf:
-            raise InputError(f"Its acceleration has the norm {norm}.")
+            raise InputError(
+                f"Its acceleration has the norm {norm}. If the driver gives the gyro and the "
+                "accelerometer a topic each, have it unite them."
+            )
         return Sample(stamp_ns(message), message.header.frame_id, (accel.x, accel.y, accel.z))
 
     def finders(self, config: Config, first: FirstMessages) -> list[SettingsFinder]:
@@ -77,18 +78,19 @@ class ImuInput(Sensor):
 
     def _detect_accel_unit(self, config: Config, first: FirstMessages) -> Found:
         norm = median(math.hypot(*sample.content) for sample in first.required(self, config))
+        norm *= config.imu.accel_scale
         # A node keeps asking, and the rig's own acceleration must not then pass for gravity in g.
         first.lacks_gravity = norm < (2 * _G_OR_SI if first.lacks_gravity else _LEAST_FORCE)
         if first.lacks_gravity:
             raise InputError(
-                f"The acceleration on {config.imu.topic} is about {norm:.2g}, so its driver has "
-                "taken gravity out. Have it publish the raw specific force and start again, or use "
-                "mode lo."
+                f"The acceleration on {config.imu.topic} is about {norm:.2g}, which is too little "
+                "for gravity. Either its driver takes gravity out, and must publish the raw "
+                "specific force, or imu.accel_scale is needed. Mode lo runs without an IMU."
             )
         if norm > _GREATEST_FORCE:
             raise InputError(
                 f"The acceleration on {config.imu.topic} is about {norm:.3g}, which is neither in "
-                "m/s^2 nor in g. Fix the driver, or use mode lo."
+                "m/s^2 nor in g. Fix the driver, set imu.accel_scale, or use mode lo."
             )
         if config.imu.accel_unit != "auto":
             return {}
@@ -96,3 +98,16 @@ class ImuInput(Sensor):
 
 
 IMU = ImuInput("imu")
+
+
+def _read(raw: RawMessage, imu: ImuConfig) -> tuple[ImuSample, tuple[bool, bool]]:
+    """Also whether each sensor is marked as absent, by a covariance that starts with -1."""
+    header = read_header(raw)
+    values = unpack(raw, f"{header.byte_order}104x4d64x4d64x", header.end)
+    gyro_unit = imu.gyro_scale * (math.pi / 180 if imu.gyro_unit == "deg/s" else 1.0)
+    accel_unit = imu.accel_scale * (STANDARD_GRAVITY if imu.accel_unit == "g" else 1.0)
+    gyro, accel = [v * gyro_unit for v in values[:3]], [v * accel_unit for v in values[4:7]]
+    if imu.accel_axes != "x y z":
+        accel = axes_matrix(imu.accel_axes) @ accel
+    sample = ImuSample(header.stamp_ns, np.array(gyro), np.array(accel))
+    return sample, (values[3] == -1, values[7] == -1)

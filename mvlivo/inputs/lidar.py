@@ -114,11 +114,17 @@ class LidarInput(Sensor):
     def _detect_extrinsic(self, config: Config, first: FirstMessages) -> Found:
         key = f"{self.name}.T_imu_lidar"
         frame = first.frame(self)
-        if is_world(frame) or first.tree.moves_against(frame, first.frame(IMU)):
-            first.journal.notice(
+        if config.mode != "lo" and (joint := first.moving_joint(IMU, self)):
+            if not self._settings(config).T_imu_lidar:
+                raise InputError(joint)
+            first.journal.fault(f"{self.name}_frame", self.name, joint)
+        elif is_world(frame):
+            first.journal.fault(
                 f"{self.name}_frame",
-                f"The {self.name}'s clouds are in the frame {frame!r}, which does not move with "
-                "the rig, so the poses will be wrong. Publish them in the sensor's frame.",
+                self.name,
+                f"The {self.name}'s clouds are in the frame {frame!r}, which by its name does not "
+                "move with the rig. If so, the poses will be wrong: publish them in the sensor's "
+                "frame.",
             )
         if self._settings(config).T_imu_lidar:
             return {}

@@ -11,7 +11,12 @@ from mvlivo.errors import InputError
 
 POINT_CLOUD = "sensor_msgs/msg/PointCloud2"
 CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
+VIDEO = "foxglove_msgs/msg/CompressedVideo"
 TF_MESSAGE = "tf2_msgs/msg/TFMessage"
+_DEFINITIONS = {
+    TF_MESSAGE: "geometry_msgs/TransformStamped[] transforms",
+    VIDEO: "builtin_interfaces/Time timestamp\nstring frame_id\nuint8[] data\nstring format",
+}
 
 
 class RawMessage(NamedTuple):
@@ -42,9 +47,10 @@ def read_header(raw: RawMessage) -> Header:
     """For the messages that are too many or too long to go through `deserialise`."""
     order = "<" if raw.is_ros1 or raw.data[1:2] != b"\0" else ">"
     # Four bytes come first: ROS 1's sequence number, or CDR's encapsulation.
-    seconds, nanoseconds, length = unpack(raw, f"{order}iII", 4)
-    frame = bytes(raw.data[16 : 16 + length]).rstrip(b"\0").decode(errors="replace")
-    end = 16 + length + (0 if raw.is_ros1 else -(12 + length) % 8)
+    start = 0 if raw.is_ros1 and raw.type_name == VIDEO else 4
+    seconds, nanoseconds, length = unpack(raw, f"{order}iII", start)
+    frame = bytes(raw.data[start + 12 : start + 12 + length]).rstrip(b"\0").decode(errors="replace")
+    end = start + 12 + length + (0 if raw.is_ros1 else -(12 + length) % 8)
     return Header(seconds * 10**9 + nanoseconds, frame, order, end)
 
 
@@ -62,8 +68,6 @@ def stamp_ns(message: Any) -> int:
 @functools.cache
 def typestore(is_ros1: bool) -> Typestore:
     store = get_typestore(Stores.ROS1_NOETIC if is_ros1 else Stores.ROS2_HUMBLE)
-    if TF_MESSAGE not in store.types:
-        store.register(
-            get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TF_MESSAGE)
-        )
+    for name in _DEFINITIONS.keys() - store.types.keys():
+        store.register(get_types_from_msg(_DEFINITIONS[name], name))
     return store

@@ -94,6 +94,9 @@ def point_times(cloud: Cloud, points: np.ndarray, lidar: LidarConfig, section: s
         times -= cloud.stamp_ns * 1e-9
     elif lidar.time_origin != "stamp":
         times -= _range(times[returns(points)])[lidar.time_origin == "end"]
+    if lidar.deskewed_to in ("stamp", "start", "end"):
+        first, last = _range(times[returns(points)])
+        times[:] = {"stamp": 0.0, "start": first, "end": last}[lidar.deskewed_to]
     return times
 
 

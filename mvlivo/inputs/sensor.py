@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from mvlivo.config.schema import Config
 from mvlivo.inputs.messages import RawMessage, read_header
+from mvlivo.journal import Journal
 from mvlivo.measurements import Measurement
 
 if TYPE_CHECKING:
     from mvlivo.inputs.first_messages import FirstMessages
 
 Found = dict[str, Any]  # settings by dotted key
+Reader = Callable[[RawMessage, Config], Sequence[Measurement]]
 SettingsFinder = Callable[[Config, "FirstMessages"], Found]
 
 
@@ -57,9 +59,17 @@ class Sensor:
         """A message's measurement. A bad message raises InputError."""
         raise NotImplementedError
 
+    def reader(self, journal: Journal) -> Reader:
+        """For one stream of messages. It may keep state, where a message is not a measurement."""
+        return lambda raw, config: [self.decode(raw, config)]
+
     def from_values(self, stamp_ns: int, *values: Any) -> Measurement:
         """The measurement from the library's arguments. Bad ones raise InputError."""
         raise NotImplementedError
+
+    @property
+    def title(self) -> str:
+        return "IMU" if self.kind == "imu" else self.name
 
     @property
     def topic_key(self) -> str:

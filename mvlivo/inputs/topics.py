@@ -8,6 +8,18 @@ from mvlivo.errors import InputError
 from mvlivo.inputs.messages import CAMERA_INFO, TF_MESSAGE
 from mvlivo.inputs.sensor import Sensor
 
+_OWN_NODE = re.compile("/odometry_imu$|/mvlivo/[^/]+$")
+_OUTPUTS = (
+    "odometry",
+    "odometry_imu",
+    "scan",
+    "obstacles",
+    "map",
+    "planes",
+    "tracks",
+    "prior_map",
+    "fix",
+)
 _PACKETS = re.compile("Packet|VelodyneScan|PandarScan|UdpFrame")
 
 
@@ -16,7 +28,15 @@ def absolute(topic: str, namespace: str) -> str:
 
 
 def candidates(sensor: Sensor, config: Config, types: Mapping[str, str]) -> list[str]:
-    return sensor.candidates(_of_types(sensor.message_types, types), config)
+    own = own_topics(types)
+    offered = [topic for topic in _of_types(sensor.message_types, types) if topic not in own]
+    return sensor.candidates(offered, config)
+
+
+def own_topics(topics: Collection[str]) -> set[str]:
+    """The outputs of mvlivo's nodes, which look like sensors."""
+    nodes = {topic.rpartition("/")[0] for topic in topics if _OWN_NODE.search(topic)}
+    return {f"{node}/{name}" for node in nodes for name in _OUTPUTS}
 
 
 def is_ambiguous(sensor: Sensor, config: Config, types: Mapping[str, str]) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from mvlivo.config.text import read_text
 from mvlivo.errors import InputError
+from mvlivo.geometry import earth
 
 MAX_BYTES = 500_000_000
 _EARTH_RADIUS_M = 6.37e6
@@ -20,6 +21,20 @@ _LAYOUTS = {
     10: [2, -1, *range(3, 10)],  # NTU VIRAL's: the time of recording and a number come first
     17: [0, -1, 1, 2, 3, 5, 6, 7, 4],  # EuRoC's
 }
+# Columns' names. NTU VIRAL has a stamp, and also a `time`, which is that of recording.
+_TIMES = r".*stamp(_?[mun]?s|_sec)?", r"(.*[._])?sec(ond)?s?", r"(t|(.*_)?time)(_?[mun]?s)?"
+_PLACE = tuple(
+    rf"([tp]_?|p_\w+_|(.*[._])?(pos|position|trans|translation)[._]?)?{axis}(_m)?|{word}"
+    for axis, word in zip("xyz", ("east(ing)?", "north(ing)?", "up|height|altitude"), strict=True)
+)
+_GEODETIC = tuple(
+    rf"(.*[._])?({word})(_deg|_m)?"
+    for word in ("lat|latitude", "lon|lng|long|longitude", "alt|altitude|height|h")
+)
+_ATTITUDE = tuple(
+    rf"(q_?|q_\w+_|(.*[._])?(quat|quaternion|ori|orientation|rot|rotation)[._]?){axis}"
+    for axis in "xyzw"
+)
 _COUNTING = ["1", "2", "3"]
 _UNIT = re.compile(r"\s*(\[.*?\]|\(.*?\))")
 _NUMBER = re.compile(r"[-+]?(\d|\.\d|nan|inf)", re.IGNORECASE)
@@ -56,7 +71,7 @@ def read_poses(path: Path) -> PoseSeries:
 def _table(path: Path) -> np.ndarray:
     """Rows of t, x, y, z and perhaps qx, qy, qz, qw."""
     rows: dict[int, list[str]] = {}  # by the line's number
-    headers = []
+    headers = []  # their names, and whether they are comments
     for number, line in enumerate(read_text(path, MAX_BYTES, InputError).split("\n"), 1):
         cells = _cells(line.partition("#")[0])
         numbers = sum(bool(_NUMBER.match(cell)) or not cell for cell in cells)
@@ -64,12 +79,13 @@ def _table(path: Path) -> np.ndarray:
         if is_row and not cells[0].startswith(("%", "//")):
             rows[number] = cells
         elif not rows:  # a header or a title
-            headers.append(_cells(_UNIT.sub("", line.lstrip("#%/ "))))
+            names = _cells(_UNIT.sub("", line.lstrip("#%/ ")).lower())
+            headers.append((names, line.lstrip().startswith(("#", "%", "//"))))
     if not rows:
         raise InputError(f"{path} holds no poses. Each line must be like `t x y z qx qy qz qw`.")
     width = mode(map(_filled, rows.values()))
-    named = (_named_columns(names) for names in headers[::-1] if _filled(names) == width)
-    if not (columns := next(filter(None, named), None) or _usual_columns(width, rows)):
+    columns, is_geodetic = _header_columns(path, headers, width)
+    if not (columns := columns or _usual_columns(width, rows)):
         raise InputError(
             f"{path} has {width} columns. It needs `t x y z qx qy qz qw`, `t x y z`, or a header "
             "with those names, and points for decimals."
@@ -85,7 +101,31 @@ def _table(path: Path) -> np.ndarray:
         except ValueError as error:
             raise InputError(f"Line {number} of {path}: {error}. Fix or remove it.") from None
         table.append([time + fraction * 1e-9, *pose])
-    return np.array(table)
+    poses = np.array(table)
+    if is_geodetic:  # the attitudes would be in other axes, so they are left out
+        return np.column_stack([poses[:, 0], earth.to_ecef(poses[:, 1:4])])
+    return poses
+
+
+def _header_columns(
+    path: Path, headers: list[tuple[list[str], bool]], width: int
+) -> tuple[list[int], bool]:
+    """Also whether they hold latitude and longitude. Names that are not known are not guessed."""
+    for names, is_comment in headers[::-1]:
+        if _filled(names) != width:
+            continue
+        for place in (_PLACE, _GEODETIC):
+            if columns := _named_columns(names, place):
+                return columns, place is _GEODETIC
+        patterns = (*_TIMES, *_PLACE, *_GEODETIC, *_ATTITUDE)
+        known = sum(any(re.fullmatch(each, name) for each in patterns) for name in names)
+        if known >= 2 or not (is_comment or all(name.isdecimal() for name in names[1:])):
+            raise InputError(
+                f"The header of {path} names {', '.join(names):.200}, which does not give a time "
+                "and three coordinates. Name them t, x, y, z and perhaps qx, qy, qz, qw; or t, "
+                "latitude, longitude, altitude."
+            )
+    return [], False
 
 
 def _filled(cells: list[str]) -> int:
@@ -103,15 +143,13 @@ def _usual_columns(width: int, rows: dict[int, list[str]]) -> list[int]:
     return list(range(width)) if all(cell.isdecimal() for cell in chain(*leading)) else []
 
 
-def _named_columns(names: list[str]) -> list[int]:
+def _named_columns(names: list[str], place_patterns: tuple[str, ...]) -> list[int]:
     def column(pattern: str) -> int:
-        return next((k for k, name in enumerate(names) if re.fullmatch(pattern, name.lower())), -1)
+        return next((k for k, name in enumerate(names) if re.fullmatch(pattern, name)), -1)
 
-    # NTU VIRAL has a stamp, and also a `time`, which is that of recording.
-    time = next((k for k in map(column, (r".*stamp", r"(.*[._])?secs?", r"t|time")) if k >= 0), -1)
-    place = [column(rf"([tp]_?|p_\w+_|.*position\.)?{axis}") for axis in "xyz"]
-    attitude = [column(rf"(q_?|q_\w+_|.*orientation\.){axis}") for axis in "xyzw"]
-    fraction = column(r"(.*[._])?n(ano)?secs?") if "sec" in names[time].lower() else -1
+    time = next((k for k in map(column, _TIMES) if k >= 0), -1)
+    place, attitude = list(map(column, place_patterns)), list(map(column, _ATTITUDE))
+    fraction = column(r"(.*[._])?n(ano)?secs?") if "sec" in names[time] else -1
     return (
         [] if -1 in (time, *place) else [time, fraction, *place] + attitude * (-1 not in attitude)
     )

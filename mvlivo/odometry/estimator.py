@@ -250,13 +250,11 @@ class Estimator:
         for name, lidar in self.lidars.items():
             turn = self.belief.state.blocks[name].minus(lidar.given)[lidar_block.EXTRINSIC_ROTATION]
             if (angle := np.linalg.norm(turn)) > tuning.WORST_EXTRINSIC:
-                return (
-                    f"the {name}'s extrinsic is about {np.degrees(angle):.0f} deg off, which tilts "
-                    "the map (try `mvlivo calibrate`)"
-                )
+                causes = self._journal.causes(name, LidarUpdater.possible_causes)
+                return f"the {name} fits only when turned by {np.degrees(angle):.0f} deg. {causes}"
         if sum(self._contradictions) > tuning.IMU_HISTORY_SCANS / 2:
-            causes = LidarUpdater.possible_causes
-            return f"most scans move otherwise than the IMU. Possible causes: {causes}"
+            causes = self._journal.causes("lidar", LidarUpdater.possible_causes)
+            return f"most scans move otherwise than the IMU. {causes}"
         return ""
 
     def _considering_lidars(self, belief: Belief, first: Scan) -> Belief:

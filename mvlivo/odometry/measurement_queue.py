@@ -62,6 +62,7 @@ class MeasurementQueue:
         self._streams |= {name: lidar.stream for name, lidar in self._lidars.items()}
         self._waiting: list[Any] = []  # in order of time
         self._images: deque[Image] = deque()
+        self.images_received = 0
         self._pose_ns: int | None = None  # of the last batch
         self._first_pose_ns: int | None = None
         self._reference = "lidar"  # whose scans the poses follow
@@ -82,6 +83,7 @@ class MeasurementQueue:
     def add(self, measurement: Any) -> None:
         if isinstance(measurement, ImuSample | Scan) and not self._is_usable(measurement):
             return
+        self.images_received += isinstance(measurement, Image)
         if (sensor := sensor_of(measurement)) not in self._streams:
             cause = "image" if isinstance(measurement, Image) else sensor
             self._streams[sensor] = Stream(cause, cause, self._journal)
@@ -119,16 +121,18 @@ class MeasurementQueue:
         return None
 
     def image_for(self, pose_ns: int, next_pose_ns: int, time_offset: float) -> Image | None:
-        """The image exposed nearest to a pose. Others before the midway point are skipped."""
+        """The image exposed nearest to a pose, or else the newest one that came too late for its
+        own. Others before the midway point are skipped."""
         wanted_ns, reach_ns = pose_ns - round(time_offset * _NS), tuning.IMAGE_REACH_S * _NS
         last_ns = wanted_ns + min((next_pose_ns - pose_ns) // 2, round(reach_ns))
+        first_ns = min(self._first_pose_ns or pose_ns, pose_ns) - time_offset * _NS - reach_ns
         near = []
         while self._images and self._images[0].stamp_ns <= last_ns:
             image = self._images.popleft()
-            if wanted_ns - image.stamp_ns <= reach_ns:
-                near.append(image)
-            elif image.stamp_ns < wanted_ns - _NS // 2:  # nearer ones just came before the start
+            if wanted_ns - image.stamp_ns > tuning.LATEST_IMAGE_S * _NS:
                 self._drop_unpaired(image)
+            elif image.stamp_ns >= first_ns:
+                near.append(image)
         return min(near, key=lambda image: abs(image.stamp_ns - wanted_ns), default=None)
 
     def certain_image(self, pose_ns: int, time_offset: float) -> Image | None:
@@ -308,8 +312,8 @@ class MeasurementQueue:
     def _drop_unpaired(self, image: Image) -> None:
         self._journal.drop(
             "image_without_scan",
-            f"Dropped the image at {image.stamp_ns / _NS:.3f} s: no pose lies near it. If the "
-            "camera runs on another clock, set camera.time_offset_s.",
+            f"Dropped the image at {image.stamp_ns / _NS:.3f} s: no pose lay within a second of it "
+            "when it came. Either it came that late, or its clock needs a camera.time_offset_s.",
         )
 
 

@@ -85,7 +85,8 @@ def lidar_calibrations(sequencer: Sequencer) -> dict[str, LidarCalibration]:
 def calibration_document(sequencer: Sequencer) -> dict[str, object]:
     """What calibration.json holds. It is empty if no image was used and no extrinsic corrected."""
     belief, document = sequencer.estimator.belief, dict[str, object]()
-    if (camera := camera_calibration(sequencer)) is not None:
+    camera = camera_calibration(sequencer)
+    if camera is not None and not sequencer.journal.text("camera_misfit"):
         document = camera._asdict() | {
             "readout_time": calibration.camera_state(belief.state).readout_time,
             "readout_time_deviation": _deviations(sequencer, "camera")[calibration.READOUT_TIME],

@@ -54,13 +54,16 @@ class Sequencer:
     @property
     def status(self) -> OdometryStatus:
         estimator, camera = self.estimator, self.estimator.camera
+        dropped = sum(n for cause, n in list(self.journal.dropped.items()) if "image_" in cause)
         return OdometryStatus(
             self.running,
             estimator.monitor.lost,
             max(estimator.restarts, 0),
             {name: t.status for name, t in estimator.tests.items()},
+            estimator.process_noise.scales[0],
             estimator.degeneracy.size > 0 and self.plane_map.scans > 1,
             camera.images_used,
+            self.queue.images_received - camera.images_used - dropped,
             camera.images_fitted,
             camera.last_frame,
             estimator.last_returns,

@@ -14,8 +14,10 @@ class OdometryStatus(NamedTuple):
     lost: str  # why the pose cannot be trusted
     restarts: int
     sensors: Mapping[str, SensorStatus]
+    gyro_noise_scale: float  # the variance that the scans show, over the nominal one
     is_degenerate: bool  # the LiDARs leave a direction to the other sensors
     images_used: int  # that were paired with a pose
+    images_skipped: int  # that were sound, but had no pose of their own
     images_fitted: int  # that corrected it
     last_image: CameraFrame | None
     # Rows of x, y, z and intensity: the last pose's returns, given T_world_imu for that pose.

@@ -7,8 +7,9 @@ PATIENCE_S = 0.2
 LATEST_SCAN_S = 1.0
 # How far past its ends the IMU's stream may be held.
 IMU_REACH_S = 0.2
-# How far from a pose's instant its image may be exposed.
-IMAGE_REACH_S = 0.125
+# How far from a pose's instant its image may be exposed. One that comes late is used with a later
+# pose, from which the IMU reaches back by up to the second figure.
+IMAGE_REACH_S, LATEST_IMAGE_S = 0.125, 1.15
 # A longer gap in the IMU's stream, or in a LiDAR's, gets a warning.
 IMU_GAP_S, LIDAR_GAP_S = 0.3, 0.5
 # A LiDAR that is silent for longer is named at once, since its gap may never end.

@@ -26,7 +26,10 @@ def painted_map(sequencer: Sequencer, spill: Callable[[np.ndarray], None]) -> Co
         with stage("point_map"):
             origin = se3.apply(state.T_world_imu, dense.origin)
             colour_map.insert(world_points(dense, state), origin, frame.intensities)
-        if (image := frame.image) is not None and image.weight > 0:
+        if painter is not None and sequencer.journal.text("camera_misfit"):
+            # At rest any calibration fits, so the first images have been let through.
+            colour_map.points["colour"], colour_map.points["precision"], painter = 0, 0, None
+        if (image := frame.image) is not None and image.weight > 0 and _is_trusted(sequencer):
             with stage("colour"):
                 painter = painter or Painter(image.lens, colour_map, sequencer.plane_map.surfaces)
                 painter.paint(image.frame, image.T_world_camera, image.K, image.readout_motion)
@@ -35,3 +38,7 @@ def painted_map(sequencer: Sequencer, spill: Callable[[np.ndarray], None]) -> Co
 
     sequencer.listeners.append(add)
     return colour_map
+
+
+def _is_trusted(sequencer: Sequencer) -> bool:
+    return not (sequencer.status.sensors["camera"].fault or sequencer.journal.text("camera_misfit"))

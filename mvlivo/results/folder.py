@@ -56,6 +56,9 @@ class ResultFolder:
                 file.truncate(before)
                 raise
 
+    def start_over(self) -> None:
+        self.write_text(_ODOMETRY, "")
+
     def write_text(self, name: str, text: str) -> None:
         with whole_file(self.path / name) as file:
             file.write(text.encode())

@@ -85,6 +85,8 @@ class Diagnostics:
             return DiagnosticStatus.ERROR, f"Lost: {cause or 'the pose only coasts'}"
         if worker.pipeline and (backend := worker.pipeline.backend) and backend.status.lost:
             return DiagnosticStatus.ERROR, backend.status.text
+        if faults := list(worker.journal.faults):
+            return DiagnosticStatus.WARN, worker.journal.text(faults[0])
         if dropping:
             return DiagnosticStatus.WARN, "Dropping messages"
         if len(latest.weak_directions):

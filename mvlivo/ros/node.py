@@ -53,7 +53,7 @@ def _spin(
 def _start_timers(node: Node, worker: Worker) -> None:
     def refresh() -> None:
         preparing = worker.pipeline is None
-        worker.subscriptions.refresh(needs_calibration=preparing or worker.awaits_camera)
+        worker.subscriptions.refresh(needs_calibration=worker.needs_calibration)
         graph_timer.timer_period_ns = round(1e9 * (_SEARCH_S if preparing else _WATCH_S))
 
     steady = Clock(clock_type=ClockType.STEADY_TIME)  # simulated time stands still without a bag

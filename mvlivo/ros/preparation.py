@@ -49,7 +49,7 @@ class Preparation:
             if isinstance(self.held.popleft().sensor, LidarInput):
                 self._journal.drop("scan_before_ready", "Dropped a scan while waiting to start.")
 
-    def setup(self) -> RunSetup | None:
+    def setup(self, is_replay: bool) -> RunSetup | None:
         """None while something is lacking, which is logged now and then."""
         first, now = self._first, time.monotonic()
         if not any(map(first.has_enough, LidarInput.on_rig(self._config))):
@@ -68,9 +68,11 @@ class Preparation:
         if (missed or not all(map(first.has_enough, aids))) and patient:
             return None
         completed, faults = first.complete(config, sensors_in_use(config))
-        no_camera = not (config.camera.topic or self._subscriptions.camera_on_offer)
+        # A camera that was only guessed, and that sends nothing, may never send anything.
+        is_silent = not (patient or first.samples[CAMERA] or self._config.camera.topic)
+        no_camera = is_silent or not (config.camera.topic or self._subscriptions.camera_on_offer)
         if faults and config.mode == "livo" and no_camera:
-            lio = config.updated({"mode": "lio"})
+            lio = config.updated({"mode": "lio", CAMERA.topic_key: ""})
             completed, faults = first.complete(lio, sensors_in_use(lio))
         if not faults:
             frame, T_imu_frame = self._body(completed)
@@ -80,7 +82,7 @@ class Preparation:
                     text = f"{first.lack(lidar, config)} The run starts without it."
                     self._journal.notice(f"no_{lidar.name}", text)
                 self._note_parents(config, base)
-                decoder = Decoder(completed, first, live=True)
+                decoder = Decoder(completed, first, live=True, is_replay=is_replay)
                 return RunSetup(decoder, base, T_imu_frame @ T_frame_base)
             faults = [
                 f"/tf_static does not link {frame!r} to {base!r}. Publish that, or unset "

@@ -1,5 +1,6 @@
 """Finding the sensors' topics in the graph, and subscribing as their publishers require."""
 
+import contextlib
 import time
 from collections import Counter
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from mvlivo.inputs.messages import CAMERA_INFO, TF_MESSAGE, RawMessage
 from mvlivo.inputs.sensor import Sensor
 from mvlivo.inputs.sensors import SENSOR_TYPES, sensors_in_use
 from mvlivo.journal import log
+from mvlivo.ros.camera_search import CameraSearch
 from mvlivo.ros.interop import message_class
 from mvlivo.ros.message_queue import MessageQueue
 from mvlivo.ros.receiver import Receiver
@@ -48,7 +50,9 @@ class Subscriptions:
         self._counts: Counter[Sensor] = Counter()
         self._heard_at = dict.fromkeys(self.sensors, time.monotonic())
         self._warned_at: dict[str, float] = {}
-        self._receiver = Receiver(node)
+        self._receiver, self._search = Receiver(node), None
+        if CAMERA in self.sensors and not config.camera.topic:
+            self._search = CameraSearch(self._config, self._listen, self._forget)
 
     def close(self) -> None:
         self._receiver.close()
@@ -56,6 +60,8 @@ class Subscriptions:
     def refresh(self, needs_calibration: bool) -> None:
         """Call it often: a publisher may come, or come back changed, at any time."""
         types = self._topics_on_offer()
+        if self._search is not None:
+            types = self._search.sifted(types)
         self.camera_on_offer = bool(topics.candidates(CAMERA, self._config, types))
         problems = {sensor: self._connect(sensor, types) for sensor in self.sensors}
         self.problems = {sensor: problem for sensor, problem in problems.items() if problem}
@@ -66,11 +72,25 @@ class Subscriptions:
                     self._subscribe(None, topic, types[topic])
                 except InputError as error:
                     self._warn(str(error))
-            elif topic in self._links:
-                self._node.destroy_subscription(self._links.pop(topic).subscription)
+            else:
+                self._forget(topic)
 
     def is_silent(self, sensor: Sensor) -> bool:
         return time.monotonic() - self._heard_at[sensor] >= _PATIENCE_S
+
+    def _listen(self, topic: str, type_name: str) -> None:
+        with contextlib.suppress(InputError):  # told if it comes to be the camera
+            self._subscribe(CAMERA, topic, type_name)
+
+    def _forget(self, topic: str) -> None:
+        if topic in self._links:
+            self._node.destroy_subscription(self._links.pop(topic).subscription)
+        if self.chosen.get(CAMERA) == topic:
+            del self.chosen[CAMERA]
+
+    def _hear(self, raw: RawMessage, sensor: Sensor | None) -> None:
+        if sensor != CAMERA or self._search is None or self._search.admits(raw):
+            self._queue.put(raw, sensor)
 
     def _connect(self, sensor: Sensor, types: dict[str, str]) -> str:
         """What is wrong with this sensor, once it has been silent for a while."""
@@ -80,7 +100,8 @@ class Subscriptions:
             topic = self.chosen.get(sensor) or topics.choose_topic(sensor, self._config, types)
             if topic in types:
                 self._subscribe(sensor, topic, types[topic])
-                self.chosen[sensor] = topic
+                if sensor not in self.chosen:  # it could not be heard until now
+                    self.chosen[sensor], self._heard_at[sensor] = topic, time.monotonic()
             problem = (
                 f"The {sensor.name} topic {topic} is silent. Check its driver, and that "
                 "ros.reliability is auto; large messages may need more room in DDS."
@@ -100,12 +121,7 @@ class Subscriptions:
     def _topics_on_offer(self) -> dict[str, str]:
         """Those with a publisher, less the outputs of mvlivo nodes, which look like sensors."""
         graph = dict(self._node.get_topic_names_and_types())
-        outputs = {
-            f"{topic.removesuffix('odometry_imu')}{name}"
-            for topic in graph
-            if topic.endswith("/odometry_imu")
-            for name in ("scan", "map", "planes", "tracks", "prior_map")
-        }
+        outputs = topics.own_topics(graph)
         return {
             topic: type_name
             for topic, type_names in graph.items()
@@ -133,7 +149,7 @@ class Subscriptions:
         subscription = self._node.create_subscription(
             message_class(type_name, topic),
             topic,
-            lambda data: self._queue.put(RawMessage(topic, type_name, data, is_ros1=False), sensor),
+            lambda data: self._hear(RawMessage(topic, type_name, data, is_ros1=False), sensor),
             QoSProfile(depth=depth, reliability=reliability, durability=durability),
             callback_group=self._receiver.group,
             raw=True,
@@ -141,7 +157,7 @@ class Subscriptions:
         self._links[topic] = _Link(subscription, reliability)
         if link:
             self._node.destroy_subscription(link.subscription)
-        if sensor:
+        if sensor and not (sensor == CAMERA and self._search and self._search.has_rivals):
             log.info(
                 "Subscribed to %s as the %s, %s.",
                 topic,

@@ -13,12 +13,12 @@ from rclpy.node import Node
 
 from mvlivo.config.schema import Config
 from mvlivo.errors import InputError, MvlivoError, OutputError
-from mvlivo.inputs.camera import CAMERA, MASK
+from mvlivo.inputs.camera import CAMERA
 from mvlivo.inputs.decoder import Decoder
 from mvlivo.inputs.detector_process import DetectorProcess
 from mvlivo.inputs.first_messages import FirstMessages
 from mvlivo.inputs.imu import IMU
-from mvlivo.inputs.lidar import LidarInput
+from mvlivo.inputs.lidar import LIDAR, LidarInput
 from mvlivo.inputs.masking import fixed_masks
 from mvlivo.inputs.sensor import Sensor
 from mvlivo.journal import Journal, log
@@ -26,11 +26,11 @@ from mvlivo.maps.stored_grid import atlas_grid
 from mvlivo.measurements import Estimate
 from mvlivo.odometry.status import OdometryStatus
 from mvlivo.results.folder import ResultFolder
-from mvlivo.ros.clock_steps import ClockSteps
 from mvlivo.ros.grid import GridPublisher
 from mvlivo.ros.initial_pose import InitialPose
 from mvlivo.ros.message_queue import Arrival, MessageQueue
 from mvlivo.ros.other_odometry import OtherOdometry
+from mvlivo.ros.point_time_test import PointTimeTest
 from mvlivo.ros.preparation import Preparation
 from mvlivo.ros.publishers import Frames, Publishers
 from mvlivo.ros.subscriptions import Subscriptions
@@ -70,7 +70,7 @@ class Worker:
         )
         self._decoder: Decoder | None = None
         self._is_replay = bool(node.get_parameter("use_sim_time").value)
-        self._arrival_time, self._sent_ns = 0.0, -1
+        self._arrival_time, self._sent_ns, self._rests_on_tf = 0.0, -1, False
         self._saving: Future[str] | None = None  # the last run
         self._requests: deque[tuple[Callable[[], Future[str]], Future[Future[str]]]] = deque()
         self._writer = ThreadPoolExecutor(1, "mvlivo-save")
@@ -163,6 +163,8 @@ class Worker:
             sensor = arrival.sensor
             if self.pipeline is None or sensor is None or not self._first.has_enough(sensor):
                 self._first.observe(arrival.raw, sensor)
+            if self.pipeline is not None and sensor is None and self._first.tree.moving:
+                self._note_joints(self.pipeline.config)
             if self.pipeline is None:
                 self.preparation.hold(arrival)
             else:
@@ -179,24 +181,38 @@ class Worker:
                         self.pipeline, self._publishers.map_frame(np.eye(4)), stamp_ns
                     )
 
+    def _note_joints(self, config: Config) -> None:
+        for lidar in LidarInput.on_rig(config) if config.mode != "lo" else ():
+            if text := self._first.moving_joint(IMU, lidar):
+                self.journal.fault(f"{lidar.name}_frame", lidar.name, text)
+
+    @property
+    def needs_calibration(self) -> bool:
+        """A link that came on /tf may be a joint that starts to move."""
+        return self.pipeline is None or self.awaits_camera or self._rests_on_tf
+
     def _start_if_ready(self) -> None:
         held = self.preparation.held
         if self._config.slam.atlas and self._saving and not self._saving.done():
             return  # this run must start from the atlas that the last one leaves
-        if not held or (setup := self.preparation.setup()) is None:
+        if not held or (setup := self.preparation.setup(self._is_replay)) is None:
             return
         config = setup.decoder.config
         self.pipeline = Pipeline(config, self.journal, None, self._backend, live=True)
         self.pipeline.sequencer.pose_listeners.append(self._send)
         self._decoder, self.queue.starting, self._sent_ns = setup.decoder, True, -1
-        reference = IMU if config.mode != "lo" else LidarInput(next(iter(setup.decoder.sections)))
-        self._steps, other = ClockSteps(reference, self._is_replay, self.journal), None
+        self._point_times = PointTimeTest(self._config, config, self.journal, self._writer)
+        self.pipeline.sequencer.pose_listeners.append(self._point_times.watch)
+        other = None
         self._stalls = StallWatch(self.journal)
+        self._rests_on_tf = self._first.tree.rests_on_tf(
+            self._first.frame(IMU), self._first.frame(LIDAR)
+        )
         if config.ros.publish_map_tf and not config.ros.publish_tf:
             other = OtherOdometry(config.ros.odom_frame, setup.base_frame, self._first.tree)
         camera = self._first.frame(CAMERA)
         self._frames = Frames(
-            setup.base_frame, setup.T_imu_base, camera, self._steps.on_clock, other
+            setup.base_frame, setup.T_imu_base, camera, setup.decoder.clocks.on_clock, other
         )
         for mask in self._fixed_masks:
             self.pipeline.add(mask)
@@ -226,17 +242,17 @@ class Worker:
             return
         if arrival.sensor != IMU and (config := self.preparation.with_late_camera(pipeline.config)):
             self._add_camera(config, pipeline, decoder)
-        if (measurement := decoder.decode(arrival.sensor, arrival.raw)) is None:
-            return
-        stamp_ns = self._steps.unbroken(arrival.sensor, measurement.stamp_ns, arrival.time)
-        if stamp_ns != measurement.stamp_ns:
-            measurement = measurement._replace(stamp_ns=stamp_ns)
+        message = arrival.sensor, arrival.raw, round(arrival.time * 1e9)
+        if changes := self._point_times.hear(*message):
+            decoder.change(changes)
+            pipeline.record_change(changes)
         self._arrival_time = arrival.time
-        self._stalls.hear(arrival.raw.topic, stamp_ns, arrival.time)
-        if pipeline.add(measurement):
-            if not self.queue.scans_waiting or pipeline.scans > _SCANS_TO_CATCH_UP:
-                self.queue.starting = False
-            pipeline.flush()
+        for measurement in decoder.decode(*message):
+            self._stalls.hear(arrival.raw.topic, measurement.stamp_ns, arrival.time)
+            if pipeline.add(measurement):
+                if not self.queue.scans_waiting or pipeline.scans > _SCANS_TO_CATCH_UP:
+                    self.queue.starting = False
+                pipeline.flush()
         if arrival.sensor == IMU:
             self._publishers.send_prediction(pipeline)
         elif arrival.sensor == CAMERA and self._detector is not None:
@@ -255,9 +271,8 @@ class Worker:
 
     def _detect(self, detector: DetectorProcess, pipeline: Pipeline, image: Arrival) -> None:
         if (mask := detector.exchange(image.raw)) is not None:
-            pipeline.add(
-                mask._replace(stamp_ns=self._steps.unbroken(MASK, mask.stamp_ns, image.time))
-            )
+            shift_ns = self._decoder.clocks.shift_ns(CAMERA) if self._decoder else 0
+            pipeline.add(mask._replace(stamp_ns=mask.stamp_ns + shift_ns))
 
     def _send(self, estimate: Estimate, status: OdometryStatus) -> None:
         if estimate.stamp_ns <= self._sent_ns:  # a restart goes over the last second again

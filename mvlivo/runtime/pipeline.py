@@ -7,7 +7,7 @@ import contextlib
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from copy import copy
 from functools import partial
 from pathlib import Path
@@ -164,6 +164,12 @@ class Pipeline:
         if self.folder is not None:
             self.write_to(self.folder)
 
+    def record_change(self, settings: Mapping[str, object]) -> None:
+        """Of how messages are decoded, so that config.yaml has it."""
+        self.config = self.config.updated(settings)
+        if self.folder is not None:
+            self.write_to(self.folder)
+
     def snapshot_atlas(self) -> Callable[[], None]:
         """As `snapshot`, for a run that has an atlas and can get no folder."""
         assert self.backend is not None
@@ -291,6 +297,7 @@ class Pipeline:
             "mode": self.config.mode,
             "scans": len(result.trajectory.stamps_ns),
             "images": self.sequencer.status.images_used,
+            "images_skipped": self.sequencer.status.images_skipped,
             "degenerate_scans": self._history.degenerate_scans,
             "loops": len(result.loops),
             **result.facts,

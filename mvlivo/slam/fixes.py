@@ -37,8 +37,11 @@ class FixQueue:
         anchor: ScanPose,
     ) -> None:
         """Give the node those that `path` has passed. A gap in the path costs its fixes."""
-        while self._waiting and self._waiting[0].stamp_ns <= path[-1].stamp_ns:
-            stamp_ns, place, sigmas = self._waiting.popleft()
+        for _ in range(len(self._waiting)):
+            stamp_ns, place, sigmas = fix = self._waiting.popleft()
+            if stamp_ns > path[-1].stamp_ns:  # it must not block the others, as it may be wild
+                self._waiting.append(fix)
+                continue
             after = bisect_left(path, stamp_ns, key=lambda scan: scan.stamp_ns)
             early, late = path[after - 1], path[after]
             span_ns = late.stamp_ns - early.stamp_ns

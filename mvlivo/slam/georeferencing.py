@@ -37,8 +37,8 @@ def place_on_earth(graph: Graph, node: int, may_bend: bool = True) -> Georeferen
         antennas = np.einsum("nij,nj->ni", poses[:, :3, :3], fixes["antenna"]) + poses[:, :3, 3]
         return _fit_rigidly(antennas, earth.to_enu(places, origin), sigmas, sharing, tilt_sigma)
 
-    fit = fit_at(places[0])
-    origin = earth.from_enu(fit.T_enu_map[:3, 3], places[0])  # that of the map's frame
+    middle = np.sort(places, axis=0)[len(places) // 2]  # any one fix may be wild
+    origin = earth.from_enu(fit_at(middle).T_enu_map[:3, 3], middle)  # that of the map's frame
     fit = fit_at(origin)
     if may_bend and len(fixes) > 2 * sharing:
         T_enu_map = se3.levelled(fit.T_enu_map)

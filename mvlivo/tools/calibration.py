@@ -7,6 +7,8 @@ import numpy as np
 
 from mvlivo.config.schema import Config
 from mvlivo.diagnosis import accelerometer
+from mvlivo.diagnosis.hand_eye import RateFit, Readings, fit_forces, fit_rates
+from mvlivo.diagnosis.tuning import FEWEST_IMAGES, OFFSET_REACH_S
 from mvlivo.errors import InputError
 from mvlivo.inputs.lidar import extrinsic
 from mvlivo.inputs.recording import Recording
@@ -17,19 +19,16 @@ from mvlivo.results.export.interpolation import DensePath
 from mvlivo.results.overlays import OverlayPicker
 from mvlivo.tools.camera_fit import CameraFit, fit_camera, follow_corners
 from mvlivo.tools.extrinsic import OBSERVABLE_SIGMAS, Extrinsic, extrinsic_key, given_extrinsic
-from mvlivo.tools.hand_eye import RateFit, Readings, fit_forces, fit_rates
 from mvlivo.tools.trial import Trial, alone
 
 HOW_TO_MOVE = (
     "Turn the rig smoothly, by 30 degrees or more about each of its axes and at under 90 degrees a "
     "second, and carry it to and fro, among walls and furniture that are 2 to 10 m away."
 )
-_REACH_S = 2.0  # of the search for a clock's offset
 _MOST_PASSES = 5
 # Beyond these, in rad and s, the filter cannot converge, so a rough fit replaces what is given.
 _GROSS_ANGLE, _GROSS_OFFSET = 0.09, 0.06
 _OBSERVABLE_K = 0.002  # the greatest sigma of a K that is written, in focal lengths
-FEWEST_IMAGES = 20
 _EXTRINSIC = ("rotation", "position", "time offset")
 
 
@@ -43,7 +42,7 @@ def compare_with_gyro(
 ) -> tuple[Trajectory, RateFit | str]:
     """The LiDAR's own path, and how it turns against the gyro."""
     path = results.trajectory(Trial(recording, alone(config, lidar, "lo")).run().sequencer)
-    return path, fit_rates(path, imu, extrinsic(config.lidars[lidar])[:3, :3], _REACH_S)
+    return path, fit_rates(path, imu, extrinsic(config.lidars[lidar])[:3, :3], OFFSET_REACH_S)
 
 
 def _as_ended(trial: Trial, sensor: str) -> Extrinsic:
@@ -63,7 +62,8 @@ def _contradicted(trial: Trial, sensor: str) -> set[tuple[str, str]]:
 
 def _tracks_well(trial: Trial) -> bool:
     status = trial.sequencer.status
-    return status.images_fitted >= max(FEWEST_IMAGES, status.images_used / 2)
+    is_enough = status.images_fitted >= max(FEWEST_IMAGES, status.images_used / 2)
+    return is_enough and not trial.journal.text("camera_misfit")
 
 
 def _is_gross(given: Extrinsic, trial: Trial) -> bool:
@@ -145,6 +145,9 @@ class Calibration:
                 self._fit_camera_roughly(start, is_needed=given is None)
                 distrusted = {("camera", each) for each in _EXTRINSIC}
                 continue
+            if text := trial.journal.text("camera_misfit"):
+                self.found.pop("camera", None)
+                raise InputError(f"The camera cannot be calibrated. {text}")
             if trial.sequencer.status.images_fitted < FEWEST_IMAGES:
                 self.found.pop("camera", None)
                 raise InputError(
@@ -211,13 +214,8 @@ class Calibration:
         self.found[sensor] = Extrinsic(given.T_imu_sensor, given.time_offset, covariance)
 
     def _settle_units(self, rates: RateFit, reading: accelerometer.Reading | None) -> None:
-        if rates.gyro_unit:
-            self._set({"imu.gyro_unit": rates.gyro_unit})
-        elif not 0.7 < rates.gain < 1.4:
-            raise InputError(
-                f"The gyro reads {rates.gain:.3g} times the LiDAR's rate of turn. Check its scale "
-                "in the driver."
-            )
+        if rates.is_gain_wrong and not 0.7 < rates.gain < 1.4:  # less may be a gyro that clips
+            self._set(rates.gain_settings(self.config.imu))
         if reading is not None:
             self._set(accelerometer.settings_for(reading, self.config.imu))
 

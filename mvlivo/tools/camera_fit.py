@@ -4,7 +4,7 @@ Two rays to one corner must lie in a plane with the way between their origins. T
 and so no guess at what the LiDAR's points have to do with the image.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import cv2
@@ -13,17 +13,16 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from mvlivo.config.schema import CameraConfig
+from mvlivo.diagnosis.camera import corners_of, flow
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.camera import make_lens, unproject
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image
 from mvlivo.odometry.vio.image_intake import ImageIntake
 from mvlivo.results.export.interpolation import DensePath
-from mvlivo.tools.evaluation import best_rotation
 
 _CORNERS = 80
 _SHORTEST_STEP_NS, _PAIR_NS = 45_000_000, 300_000_000  # between images, and between a pair's two
-_RETURN_PX = 0.7  # a corner that is followed back must come this near to its start
 _FEWEST_PAIRS, _SEARCH_PAIRS, _FIT_PAIRS = 300, 1000, 5000
 _REACH_S = 2.0
 _INLIER_PX, _LEAST_INLIER_SHARE = 1.5, 0.6
@@ -67,13 +66,12 @@ def follow_corners(images: Iterable[Image], camera: CameraConfig) -> Pairs:
             continue
         grey = cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY)
         if len(corners):
-            moved, kept = _flow(last, grey, corners)
+            moved, kept = flow(last, grey, corners)
             starts, corners = starts[kept], moved[kept]
         if abs(image.stamp_ns - first_ns) >= _PAIR_NS or not len(corners):
             stamps_ns.append(np.tile([first_ns, image.stamp_ns], (len(corners), 1)))
             pixels.append(np.stack([starts, corners], axis=1))
-            found = cv2.goodFeaturesToTrack(grey, _CORNERS, 0.01, len(grey) / 20)
-            starts = corners = np.array(() if found is None else found, "f4").reshape(-1, 2)
+            starts = corners = corners_of(grey, _CORNERS)
             first_ns = image.stamp_ns
         last, last_ns = grey, image.stamp_ns
     if not last_ns:
@@ -106,26 +104,18 @@ def fit_camera(pairs: Pairs, path: DensePath, given: CameraFit) -> CameraFit | s
     return best
 
 
-def _flow(before: np.ndarray, after: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, ...]:
-    follow: Callable[..., tuple[np.ndarray, ...]] = cv2.calcOpticalFlowPyrLK
-    there, found, _ = follow(before, after, corners, None, winSize=(15, 15), maxLevel=4)
-    back, returned, _ = follow(after, before, there, None, winSize=(15, 15), maxLevel=4)
-    is_near = np.linalg.norm(back - corners, axis=1) < _RETURN_PX
-    return there, is_near & (found & returned).ravel().astype(bool)
-
-
 def _by_turns(pairs: Pairs, path: DensePath, around: float) -> tuple[float, np.ndarray]:
     """The offset and the rotation under which the images turn as the IMU does, parallax aside."""
     stamps_ns, groups = np.unique(pairs.stamps_ns, axis=0, return_inverse=True)
     bearings = _unit(pairs.rays)
     rays = (bearings[groups.ravel() == k] for k in range(len(stamps_ns)))
-    turns = np.array([so3.log(best_rotation(each[:, 1], each[:, 0])) for each in rays])
+    turns = np.array([so3.log(so3.best_rotation(each[:, 1], each[:, 0])) for each in rays])
     turns -= turns.mean(0)
 
     def fit(offset: float) -> tuple[float, float, np.ndarray]:
         first, second = (path.at(stamps_ns[:, k], offset)[:, :3, :3] for k in (0, 1))
         felt = Rotation.from_matrix(first.swapaxes(1, 2) @ second).as_rotvec()
-        R = best_rotation(turns, felt := felt - felt.mean(0))
+        R = so3.best_rotation(turns, felt := felt - felt.mean(0))
         return float(np.abs(turns @ R.T - felt).sum()), offset, R
 
     fits = map(fit, around + np.arange(-_REACH_S, _REACH_S, 0.01))

@@ -8,6 +8,8 @@ from scipy.spatial.transform import Rotation, Slerp
 
 from mvlivo.config.schema import EvalConfig
 from mvlivo.errors import InputError
+from mvlivo.geometry import so3
+from mvlivo.geometry.statistics import rms
 from mvlivo.inputs.kitti import is_kitti_drive, kitti_truth
 from mvlivo.inputs.trajectories import PoseSeries, read_poses
 
@@ -32,10 +34,6 @@ def read_truth(path: Path) -> PoseSeries:
     return kitti_truth(path) if is_kitti_drive(path) else read_poses(path)
 
 
-def rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(values**2)))
-
-
 def evaluate(
     estimate: PoseSeries, truth: PoseSeries, protocol: EvalConfig, delta: float
 ) -> Evaluation:
@@ -50,7 +48,7 @@ def evaluate(
     estimate, truth = _paired(estimate, truth, protocol.max_gap_s)
 
     centred, true_centre = estimate.positions - estimate.positions.mean(0), truth.positions.mean(0)
-    turn = best_rotation(centred, truth.positions - true_centre)
+    turn = so3.best_rotation(centred, truth.positions - true_centre)
     aligned = centred @ turn.T + true_centre
     return Evaluation(
         truth.times,
@@ -65,12 +63,6 @@ def lever_arm(truth: PoseSeries, protocol: EvalConfig) -> tuple[float, ...]:
     """The point of the rig that this truth follows, or nothing if that is the IMU."""
     prism = protocol.prism_lever_arm_m if truth.quaternions_xyzw is None else ()
     return protocol.lever_arm_m or (protocol.ecef_lever_arm_m if truth.is_ecef else prism)
-
-
-def best_rotation(source: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """The R that brings R source nearest to target, row by row."""
-    left, _, right = np.linalg.svd(target.T @ source)
-    return left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
 
 
 def _paired(

@@ -1,38 +1,28 @@
 """What the first seconds of a recording hold, and what is wrong with them."""
 
+import copy
 from collections import defaultdict, deque
-from collections.abc import Iterator
-from typing import Any, Literal, NamedTuple
+from fnmatch import fnmatch
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvlivo.config.schema import Config
-from mvlivo.diagnosis.accelerometer import complaint
-from mvlivo.diagnosis.calibration import described, verdicts
-from mvlivo.geometry import se3, so3
-from mvlivo.inputs.lidar import extrinsic
+from mvlivo.diagnosis.evidence import Evidence
+from mvlivo.diagnosis.finding import Finding
+from mvlivo.diagnosis.hand_eye import Readings
+from mvlivo.diagnosis.table import Review
 from mvlivo.inputs.recording import Recording
 from mvlivo.inputs.sensors import sensors_on_rig
 from mvlivo.journal import Journal
 from mvlivo.odometry import results
 from mvlivo.results.overlays import OverlayPicker
-from mvlivo.tools import calibration
-from mvlivo.tools.calibration import FEWEST_IMAGES
 from mvlivo.tools.comparison import other_view
 from mvlivo.tools.extrinsic import given_extrinsic
-from mvlivo.tools.hand_eye import RateFit, Readings, fit_forces
-from mvlivo.tools.trial import Trial
+from mvlivo.tools.trial import Trial, alone
 
-_CALIBRATE = "`mvlivo calibrate` fixes that."
-# Beyond these, in rad and s, the gyro alone shows a fault, and the filter would be misled.
-_GROSS_ANGLE, _GROSS_OFFSET = np.radians(5), 0.015
-# The warnings of a run that has gone wrong.
-_GRAVE = ("pose_lost", "diverged", "start_up", "accelerometer", "two_imus", "camera_disabled")
-
-
-class Finding(NamedTuple):
-    outcome: Literal["passed", "skipped", "fault"]
-    text: str
+# The warnings of a run that has gone wrong, or has lost a sensor.
+_FAILURES = ("pose_lost", "diverged", "start_up", "*_disabled", "*_silent", "imu_frozen")
 
 
 class Inspection(NamedTuple):
@@ -56,102 +46,73 @@ def inspect(recording: Recording, journal: Journal) -> Inspection:
         if stamps[one.name]
     }
     lidars = [name for name in config.lidars if name in streams]
-    findings: list[Finding] = []
-    for name in lidars if len(latest["imu"]) > 1 else ():
-        imu = Readings.of(latest["imu"])
-        path, fit = calibration.compare_with_gyro(recording, config, name, imu)
-        if isinstance(fit, RateFit):
-            findings += (Finding("fault", text) for text in _gyro_faults(fit, config, name))
-            if reading := fit_forces(path, imu, fit, extrinsic(config.lidars[name]))[1]:
-                findings.append(Finding("fault", complaint(reading, config.imu)))
+    own_paths = {
+        name: results.trajectory(Trial(recording, alone(config, name, "lo")).run().sequencer)
+        for name in (lidars if len(latest["imu"]) > 1 else ())
+    }
     if recording.faults or not lidars:
-        return Inspection(
-            streams, [*findings, Finding("skipped", "A run, which cannot start.")], None
+        review = Review(copy.deepcopy(journal))
+        review.update(
+            Evidence(config, Readings.of(latest["imu"]) if own_paths else None, own_paths)
         )
+        findings = [*_facts(journal, []), *review.findings]
+        findings.append(Finding("skipped", "A run, which cannot start."))
+        return Inspection(streams, findings, None)
 
-    trial = Trial(recording, config).run()
-    for kind, text in trial.journal.texts.items():
-        if kind in _GRAVE:
-            findings.append(Finding("fault", text))
-        elif not kind.endswith("_calibration"):  # the tests below tell those
-            journal.notice(kind, text)
-    if not trial.sequencer.poses:
-        findings.append(Finding("fault", "No scan could be used; see the warnings."))
-    if not findings:
-        findings = [Finding("passed", f"A run gives {len(trial.sequencer.poses)} poses.")]
-        findings += _tests(trial, lidars)
-    overlay = _as_given(trial.overlay, config)[0] if trial.overlay.frame else None
+    trial = Trial(recording, config, own_paths=own_paths).run()
+    tested = trial.diagnosis.review.findings
+    findings = _facts(trial.journal, tested) + [_tried(each, trial, recording) for each in tested]
+    findings += _outcome(trial, journal, has_cause=bool(trial.journal.faults))
+    if trial.overlay.frame is None or trial.overlay.frame.image is None:
+        return Inspection(streams, findings, None)
+    overlay, shift = _as_given(trial.overlay, config)
+    outcomes = {each.outcome for each in tested if each.sensor == "camera"} - {"skipped"}
+    if outcomes and not trial.journal.text("camera_misfit"):
+        text = f"The LiDAR's points lie {shift:.1f} pixels from where the images put them."
+        if "fault" in outcomes:
+            journal.notice("camera_shift", text)
+        else:
+            findings.append(Finding("passed", f"The camera's picture agrees. {text}", "camera"))
     return Inspection(streams, findings, overlay)
+
+
+def _facts(journal: Journal, tested: list[Finding]) -> list[Finding]:
+    """The faults that the messages themselves show."""
+    return [
+        Finding("fault", journal.text(kind), sensor)
+        for kind, sensor in journal.faults.items()
+        if not any(journal.text(kind).startswith(each.text) for each in tested)
+    ]
+
+
+def _tried(finding: Finding, given: Trial, recording: Recording) -> Finding:
+    """A setting is advised only if a run with it fits better."""
+    if not finding.settings:
+        return finding
+    trial = Trial(recording, recording.config.updated(finding.settings)).run()
+    if not trial.fits_better(given, finding.sensor):
+        return finding
+    advice = f"A trial run fitted better with this, so set {finding.settings_text}."
+    return finding._replace(text=f"{finding.text} {advice}")
+
+
+def _outcome(trial: Trial, journal: Journal, has_cause: bool) -> list[Finding]:
+    """How the run went. What follows from a known fault is only a warning."""
+    failures = []
+    for kind, text in trial.journal.texts.items():
+        if any(fnmatch(kind, pattern) for pattern in _FAILURES) and not has_cause:
+            failures.append(Finding("fault", text))
+        elif kind not in trial.journal.faults:
+            journal.notice(kind, text)
+    if not (count := len(trial.sequencer.poses)):
+        failures.append(Finding("fault", "No scan could be used; see the warnings."))
+    return failures or [Finding("passed", f"A run gives {count} poses.")] * (not has_cause)
 
 
 def _timing(stamps_ns: list[int]) -> str:
     first, last = min(stamps_ns) / 1e9, max(stamps_ns) / 1e9
     rate = (len(stamps_ns) - 1) / (last - first) if last > first else 0.0
     return f"{rate:.1f} Hz, from {first:.3f} to {last:.3f} s"
-
-
-def _gyro_faults(fit: RateFit, config: Config, name: str) -> Iterator[str]:
-    lidar = config.lidars[name]
-    if not 0.7 < fit.gain < 1.4:
-        remedy = f"It is in {fit.gyro_unit}: set imu.gyro_unit to {fit.gyro_unit}."
-        remedy = remedy if fit.gyro_unit else "Check its scale in the driver."
-        yield f"The gyro reads {fit.gain:.3g} times the {name}'s rate of turn. {remedy}"
-    if abs(fit.offset) > _GROSS_OFFSET and fit.unshifted_residual > 1.3 * fit.residual:
-        yield (
-            f"The {name}'s times are {-fit.offset * 1e3:+.0f} ms off the gyro's. Run `mvlivo "
-            f"calibrate`, or set {name}.time_offset_s to {lidar.time_offset_s + fit.offset:.3f}."
-        )
-    given = extrinsic(lidar)
-    angle = np.linalg.norm(so3.log(fit.R_imu_sensor @ given[:3, :3].T))
-    if lidar.T_imu_lidar and angle > _GROSS_ANGLE and fit.misfit_of(given[:3, :3]) > fit.residual:
-        values = ", ".join(f"{v:.4f}" for v in se3.pose(fit.R_imu_sensor, given[:3, 3]).ravel())
-        yield (
-            f"The {name}'s rotation is {np.degrees(angle):.0f} deg off what the gyro shows, which "
-            f"is about {name}.T_imu_lidar=[{values}]. {_CALIBRATE}"
-        )
-
-
-def _tests(trial: Trial, lidars: list[str]) -> Iterator[Finding]:
-    config = trial.sequencer.config
-    if config.mode == "lo":
-        return
-    if trial.diagnosis.is_accelerometer_confirmed:
-        yield Finding("passed", "The accelerometer feels the accelerations that the LiDAR sees.")
-    else:
-        yield Finding("skipped", "The accelerometer's signs and axes: the rig hardly accelerates.")
-    for name in lidars:
-        yield from _calibration_findings(trial, name).values()
-    if config.mode != "livo":
-        return
-    if trial.sequencer.status.images_fitted < FEWEST_IMAGES or trial.overlay.frame is None:
-        yield Finding("skipped", "The camera: too few of its images could be tracked.")
-        return
-    findings = _calibration_findings(trial, "camera")
-    yield from findings.values()
-    findings.pop("time offset", None)  # the LiDAR may share that error
-    if outcomes := {finding.outcome for finding in findings.values()} - {"skipped"}:
-        verdict = "disagrees" if "fault" in outcomes else "agrees"
-        text = f"The camera's picture {verdict} with the LiDAR's: the points lie"
-        shift = f"{_as_given(trial.overlay, config)[1]:.1f} pixels from where the images put them."
-        yield Finding("fault" if "fault" in outcomes else "passed", f"{text} {shift}")
-
-
-def _calibration_findings(trial: Trial, sensor: str) -> dict[str, Finding]:
-    """By parameter. The lesser ones are told only if they are wrong, as few drives observe them."""
-    if not getattr(trial.sequencer.config, sensor).refine_calibration:
-        return {"": Finding("skipped", f"The {sensor}'s calibration: refine_calibration is off.")}
-    found = {}
-    for verdict in verdicts(results.calibrator(trial.sequencer), sensor):
-        name, title = verdict.name, f"The {sensor}'s {verdict.name}"
-        if verdict.outcome == "wrong":
-            found[name] = Finding("fault", f"The {sensor}'s {described(verdict)}. {_CALIBRATE}")
-        elif name not in ("rotation", "time offset"):
-            continue
-        elif verdict.outcome == "right":
-            found[name] = Finding("passed", f"{title} is right to {verdict.size}.")
-        else:
-            found[name] = Finding("skipped", f"{title}: not all of it is observable here.")
-    return found
 
 
 def _as_given(overlay: OverlayPicker, config: Config) -> tuple[np.ndarray, float]:

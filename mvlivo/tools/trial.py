@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Mapping
 from statistics import fmean
 
 from mvlivo.config.schema import Config
@@ -12,8 +12,7 @@ from mvlivo.inputs.decoder import with_lidars
 from mvlivo.inputs.read_ahead import read_ahead
 from mvlivo.inputs.recording import Recording
 from mvlivo.journal import Journal
-from mvlivo.measurements import Estimate
-from mvlivo.odometry.frames import OdometryFrame
+from mvlivo.measurements import Estimate, Trajectory
 from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.odometry.status import OdometryStatus
 from mvlivo.results.overlays import OverlayPicker
@@ -23,14 +22,18 @@ class Trial:
     """It uses every image. Its warnings are kept, but not logged."""
 
     def __init__(
-        self, recording: Recording, config: Config, distrusted: Collection[tuple[str, str]] = ()
+        self,
+        recording: Recording,
+        config: Config,
+        distrusted: Collection[tuple[str, str]] = (),
+        own_paths: Mapping[str, Trajectory] = {},
     ) -> None:
         self.journal, self.overlay = Journal(quiet=True), OverlayPicker()
         self._recording = recording.reopened(config, self.journal)
         self.sequencer = Sequencer(self._recording.config, self.journal, True, distrusted)
-        self.diagnosis = Diagnosis(self.sequencer)
-        self.newest: Estimate | None = None
+        self.diagnosis = Diagnosis(self.sequencer, own_paths)
         self._misfits: defaultdict[str, list[float]] = defaultdict(list)
+        self._lost: list[bool] = []
         self.sequencer.pose_listeners.append(self._note)
 
     @property
@@ -42,27 +45,31 @@ class Trial:
         """How badly a sensor has fitted: the mean root of its NIS for each degree of freedom."""
         return math.inf if self.has_failed else fmean(map(math.sqrt, self._misfits[sensor]))
 
-    def frames(self) -> Iterator[OdometryFrame]:
-        """Runs for as long as they are taken."""
-        ready: list[OdometryFrame] = []
-        self.sequencer.listeners.append(ready.append)
+    def fits_better(self, other: "Trial", sensor: str) -> bool:
+        """Than another trial of the same data, as far as this sensor goes."""
+        if not (self._lost and other._lost):
+            return bool(self._lost)
+        if sensor == "camera":
+            fitted = [each.sequencer.status.images_fitted for each in (self, other)]
+            return "camera" not in self.journal.faults.values() and fitted[0] >= fitted[1]
+        lost = [fmean(each._lost) + each.sequencer.status.restarts for each in (self, other)]
+        name = sensor if sensor in self._misfits else "lidar"
+        misfits = [fmean(map(math.sqrt, each._misfits[name])) for each in (self, other)]
+        return lost[0] < lost[1] or (lost[0] == lost[1] and misfits[0] < misfits[1])
+
+    def run(self, until: Callable[[], bool] = bool) -> "Trial":
+        self.sequencer.listeners.append(self.overlay.add)
         recording, wants = self._recording, self.sequencer.wants_image
         stream = read_ahead(recording.read(), recording.config, self.journal, wants)
         with contextlib.closing(stream):
             for _, measurement in stream:
-                self.sequencer.add(measurement)
-                while ready:
-                    yield ready.pop(0)
+                if self.sequencer.add(measurement) and until():
+                    return self
         self.sequencer.finish()
-        yield from ready
-
-    def run(self) -> "Trial":
-        for frame in self.frames():
-            self.overlay.add(frame)
         return self
 
     def _note(self, estimate: Estimate, status: OdometryStatus) -> None:
-        self.newest = estimate
+        self._lost.append(estimate.lost)
         for name, sensor in status.sensors.items():
             self._misfits[name].append(sensor.misfit)
 

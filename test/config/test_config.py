@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 import yaml
@@ -5,6 +7,7 @@ from runs import ROOT, mvlivo
 
 from mvlivo import Config, MvlivoError, load_config
 from mvlivo.config.files import preset_names, to_yaml
+from mvlivo.config.importers import import_files
 from mvlivo.config.reference import with_table
 from mvlivo.config.schema import settings
 from mvlivo.geometry import se3, so3
@@ -226,3 +229,103 @@ def test_deep_nesting_is_refused_with_the_limit(tmp_path):
     (tmp_path / "deep.yaml").write_text("mode: " + "[" * 2000 + "]" * 2000)
     with pytest.raises(MvlivoError, match=r"\b50\b"):
         load_config(tmp_path / "deep.yaml")
+
+
+@pytest.mark.parametrize(
+    ("text", "told"),
+    [
+        ("mode: lio\n---\nlidar:\n  topic: /a\n", "second document begins in line 3"),
+        ("lidar:\n  max_range_m: 010\n", "read as 10"),
+        ("camera:\n  distortion: [0,148, 1,217]\n", "read as 4 numbers"),
+        ("---\nmode: lio\n---\n", None),
+        ("lidar:\n  T_imu_lidar: [1,0,0,0, 0,1,0,0, 0,0,1,0, 0,0,0,1]\n", None),
+    ],
+)
+def test_what_may_be_misread_is_told(tmp_path, caplog, text, told):
+    loaded(tmp_path, text)
+    assert told in caplog.text if told else not caplog.text
+
+
+def test_decimal_commas_in_a_list_are_refused(tmp_path):
+    with pytest.raises(MvlivoError, match="commas for decimals"):
+        loaded(tmp_path, "camera:\n  distortion: [0,148, -0,217]\n")
+
+
+def _rows(matrix):
+    return "\n".join(" ".join(f"{value:.9f}" for value in row) for row in matrix)
+
+
+_K, _BACK = (600.0, 601.0, 320.0, 240.0), se3.inverse(U)
+_LI_INIT = (
+    "Time Lag IMU to LiDAR (second)     = {}\nBias of Gyroscope  (rad/s) = 0 0 0\n\n"
+    "Homogeneous Transformation Matrix from LiDAR to IMU: \n{}\n\n\n"
+)
+_PORTED = {"model": "Pinhole", "width": 640, "height": 480, "d0": 0.1}
+OTHER_PROGRAMS = {
+    "direct_visual": (
+        {
+            "camera": {"camera_model": "plumb_bob", "intrinsics": _K, "distortion_coeffs": [0] * 5},
+            "meta": {"points_topic": "/points", "image_topic": "/image"},
+            "results": {"T_lidar_camera": [*U[:3, 3], *so3.to_quaternion_xyzw(U[:3, :3])]},
+        },
+        {"camera.K": _K, "camera.T_imu_camera": T @ U},
+    ),
+    "fast_livo": (
+        {
+            "delta_time": 0.1,
+            "mapping": {"extrinsic_R": [*T[:3, :3].ravel()], "extrinsic_T": [*T[:3, 3]]},
+            "camera": {"Rcl": [*_BACK[:3, :3].ravel()], "Pcl": [*_BACK[:3, 3]]},
+        },
+        {"camera.T_imu_camera": T @ U, "camera.time_offset_s": 0.1},
+    ),
+    "port": (
+        {
+            "/**": {
+                "ros__parameters": {
+                    "camera": _PORTED | dict(zip(("fx", "fy", "cx", "cy"), _K, strict=True))
+                }
+            }
+        },
+        {"camera.K": _K, "camera.distortion": (0.1, 0, 0, 0), "camera.size": (640, 480)},
+    ),
+    "lio_sam": (
+        {"lio_sam": {"extrinsicRot": [*_BACK[:3, :3].ravel()], "extrinsicTrans": [*_BACK[:3, 3]]}},
+        {"lidar.T_imu_lidar": U},
+    ),
+    "li_init": (
+        f"Initialization result:\n{_LI_INIT.format(0.5, _rows(T))}"
+        f"Refinement result:\n{_LI_INIT.format(-0.02, _rows(U))}",
+        {"lidar.T_imu_lidar": U, "lidar.time_offset_s": -0.02},
+    ),
+    "ost": (
+        "# oST version 5.0 "
+        "parameters\n\n[image]\n\nwidth\n640\n\nheight\n480\n\n[narrow_stereo]\n\ncamera "
+        "matrix\n600.0 0 320\n0 601 240\n0 0 1\n\ndistortion\n0.1 -0.2 0 0 "
+        "1e-3\n\nrectification\n1 0 0\n0 1 0\n0 0 1\n",
+        {"camera.K": _K, "camera.distortion": (0.1, -0.2, 0, 0, 0.001), "camera.size": (640, 480)},
+    ),
+    "vins": (
+        {
+            "model_type": "PINHOLE",
+            "image_width": 640,
+            "image_height": 480,
+            "distortion_parameters": {"k1": 0.1, "k2": 0, "p1": 0, "p2": 0},
+            "projection_parameters": dict(zip(("fx", "fy", "cx", "cy"), _K, strict=True)),
+            "extrinsicRotation": {"data": [*U[:3, :3].ravel()]},
+            "extrinsicTranslation": {"data": [*U[:3, 3]]},
+        },
+        {"camera.K": _K, "camera.T_imu_camera": U},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", OTHER_PROGRAMS)
+def test_import_from_other_programs(tmp_path, name):
+    content, expected = OTHER_PROGRAMS[name]
+    (tmp_path / "in").write_text(content if isinstance(content, str) else json.dumps(content))
+    base = Config().updated({"lidar.T_imu_lidar": T})
+    found = {
+        each.key: each.value for each in settings(import_files([tmp_path / "in"], base, "")[0])
+    }
+    for key, value in expected.items():
+        assert np.ravel(found[key]) == pytest.approx(np.ravel(value), abs=1e-6)

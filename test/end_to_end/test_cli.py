@@ -193,7 +193,7 @@ def test_check_describes_a_good_recording(clean_bag, tmp_path):
         "m/s^2",
         "lidar.time_unit",
         "210 208 162 117",
-        "Passed: The lidar's clock is right",
+        "Passed: The lidar's time offset is right",
         "picture agrees",
     ):
         assert fact in printed
@@ -207,7 +207,7 @@ def test_check_suggests_the_right_rotation_and_time_offset(walk, tmp_path):
     printed = mvlivo(
         "check", bag, "-s", f"lidar.T_imu_lidar={wrong_T.tolist()}", status=2, cwd=tmp_path
     )
-    assert float(re.search(r"time_offset_s to (\S+)\.\n", printed)[1]) == pytest.approx(
+    assert float(re.search(r"time_offset_s to (\S+) and", printed)[1]) == pytest.approx(
         -0.06, abs=0.008
     )
     suggested = load_config(

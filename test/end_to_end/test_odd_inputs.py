@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import yaml
 from bags import Layout, Recorder, write_bag
-from runs import Walked, mvlivo, run_bag, run_events
+from runs import Walked, changed, in_world, mvlivo, run_bag, run_events
 
 from mvlivo import Config, MvlivoError
 from mvlivo.geometry import se3
@@ -22,24 +22,9 @@ from mvlivo.sim.simulation import Rig, Simulation
 LIO = {"mode": "lio"}
 
 
-def changed(walked, kind, change):
-    return [
-        (arrival, each)
-        for arrival, item in walked.events
-        for each in (change(item) if isinstance(item, kind) else [item])
-    ]
-
-
 def printed_by_run(events, folder, status, *options, **recording):
     bag = write_bag(folder / "a.bag", Recorder(**recording).record(events))
     return mvlivo("run", bag, "--mode", "lio", "-o", folder / "out", *options, status=status)
-
-
-def in_world(walked, scan):
-    poses = walked.simulation.true_poses(scan.stamp_ns + np.round(scan.times * 1e9).astype(int))
-    poses = poses @ walked.rig.settings()["lidar.T_imu_lidar"]
-    points = np.einsum("nij,nj->ni", poses[:, :3, :3], scan.points) + poses[:, :3, 3]
-    return points[scan.points.any(1)], poses[0]
 
 
 def test_an_accelerometer_without_gravity_is_refused(short_walk, tmp_path):

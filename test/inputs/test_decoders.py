@@ -3,12 +3,11 @@
 import cv2
 import numpy as np
 import pytest
-from bags import Layout, Recorder, sensor_of
+from bags import Layout, Recorder, decode, sensor_of
 
 from mvlivo import Config
 from mvlivo.errors import InputError
 from mvlivo.inputs.camera import CAMERA
-from mvlivo.inputs.decoder import decode
 from mvlivo.inputs.first_messages import FirstMessages
 from mvlivo.inputs.images import decompress
 from mvlivo.inputs.imu import IMU

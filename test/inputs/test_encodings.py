@@ -3,9 +3,8 @@
 import cv2
 import numpy as np
 import pytest
-from bags import STORES, Recorder, sensor_of
+from bags import STORES, Recorder, decode, sensor_of
 
-from mvlivo.inputs.decoder import decode
 from mvlivo.inputs.images import decode_image
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image, Scan

@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
-from bags import Recorder
+from bags import Recorder, decode
 from PIL import Image as Pillow
 
 from mvlivo import Config, MvlivoError
 from mvlivo.inputs import topics
 from mvlivo.inputs.camera import CAMERA, MASK
-from mvlivo.inputs.decoder import decode
 from mvlivo.inputs.masks import read_mask_file
 from mvlivo.journal import Journal
 

@@ -5,9 +5,13 @@ import pytest
 from aids import geodetic, local
 from poses import chain
 
+from mvlivo import Config
 from mvlivo.geometry import earth, se3, so3
+from mvlivo.measurements import GnssFix
+from mvlivo.slam.corrections import ScanPose
+from mvlivo.slam.fixes import FixQueue
 from mvlivo.slam.georeferencing import place_on_earth
-from mvlivo.slam.graph import FIX
+from mvlivo.slam.graph import FIX, Graph
 
 T_ENU_MAP = se3.pose(so3.exp(np.array([0, 0, 2.2])), np.array([300.0, -120, 8]))
 
@@ -62,3 +66,18 @@ def test_fixes_bound_the_drift_of_a_long_open_route():
 def test_a_short_route_gives_no_heading():
     assert not place_on_earth(route(8, 0.2)[0], 0).has_heading
     assert place_on_earth(route(30, 2.0)[0], 0).has_heading
+
+
+def test_a_wild_first_fix_costs_itself_alone():
+    graph, spots = route(60, 2.0)
+    clean = error_on_earth(graph.copy(), spots)
+    graph.fixes["place"][0] = 10.0, 10.0, 9e4
+    assert error_on_earth(graph, spots) < clean + 0.1
+
+
+def test_a_fix_from_the_future_blocks_no_other():
+    queue, graph, place = FixQueue(Config()), Graph(), geodetic(np.zeros(3))
+    queue.add([GnssFix(k * 10**9, place, np.ones(3)) for k in (10**6, 1, 2)])
+    path = [ScanPose(k, k * 10**8, 0, np.eye(4), np.eye(4)) for k in range(30)]
+    queue.attach(graph, 0, np.eye(4), path, path[15])
+    assert len(graph.fixes) == 2

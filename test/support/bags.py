@@ -11,6 +11,8 @@ from scipy.spatial.transform import Rotation
 
 from mvlivo.geometry import se3
 from mvlivo.inputs.camera import CAMERA
+from mvlivo.inputs.decoder import Decoder
+from mvlivo.inputs.first_messages import FirstMessages
 from mvlivo.inputs.imu import IMU
 from mvlivo.inputs.lidar import LIDAR
 from mvlivo.inputs.messages import RawMessage
@@ -26,6 +28,8 @@ for _store in STORES.values():
         "uint8 reflectivity\nuint8 tag\nuint8 line",
         LIVOX: "std_msgs/Header header\nuint64 timebase\nuint32 point_num\nuint8 lidar_id\n"
         "uint8[3] rsvd\nCustomPoint[] points",
+        "foxglove_msgs/msg/CompressedVideo": "builtin_interfaces/Time timestamp\nstring frame_id\n"
+        "uint8[] data\nstring format",
         "odd_msgs/msg/Range": "float32 metres",
     }.items():
         if _name not in _store.types:
@@ -332,3 +336,9 @@ def write_bag(path, messages, storage="mcap", compression=None):
                 )
             writer.write(connections[raw.topic], time_ns, raw.data)
     return path
+
+
+def decode(sensor, raw, config, journal):
+    """One message's measurement, or None for a bad one, which is counted as a run would."""
+    decoder = Decoder(config, FirstMessages(journal), live=False)
+    return next(iter(decoder.decode(sensor, raw, 0)), None)

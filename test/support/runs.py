@@ -153,3 +153,18 @@ def without_scans(events, lidar, start, end):
         for arrival, item in events
         if not (getattr(item, "lidar", "") == lidar and start <= arrival < end)
     ]
+
+
+def changed(walked, kind, change):
+    return [
+        (arrival, each)
+        for arrival, item in walked.events
+        for each in (change(item) if isinstance(item, kind) else [item])
+    ]
+
+
+def in_world(walked, scan):
+    poses = walked.simulation.true_poses(scan.stamp_ns + np.round(scan.times * 1e9).astype(int))
+    poses = poses @ walked.rig.settings()["lidar.T_imu_lidar"]
+    points = np.einsum("nij,nj->ni", poses[:, :3, :3], scan.points) + poses[:, :3, 3]
+    return points[scan.points.any(1)], poses[0]

@@ -2,15 +2,17 @@ import re
 
 import numpy as np
 import pytest
+from aids import geodetic
 from evo.core import metrics, sync
 from evo.tools import file_interface
 from runs import KITTI_DAY, SHARED, mvlivo, needs_kitti
 from scipy.spatial.transform import Rotation
 
 from mvlivo import Config, MvlivoError, load_config
+from mvlivo.geometry.statistics import rms
 from mvlivo.inputs.trajectories import PoseSeries, read_poses
 from mvlivo.sim.motion import Walk
-from mvlivo.tools.evaluation import evaluate, read_truth, rms
+from mvlivo.tools.evaluation import evaluate, read_truth
 
 TRUTHS = SHARED / "data/ground_truth"
 needs_truths = pytest.mark.skipif(
@@ -178,3 +180,33 @@ def test_a_kitti_drive_is_its_own_ground_truth():
     assert np.linalg.norm(np.diff(truth.positions, axis=0), axis=1).sum() == pytest.approx(
         107, abs=1
     )
+
+
+@pytest.mark.parametrize(
+    ("header", "columns"),
+    [
+        ("x,y,z,time_s", [1, 2, 3, 0]),
+        ("time,pos_x,pos_y,pos_z,quat_w,quat_x,quat_y,quat_z", [0, 1, 2, 3, 7, 4, 5, 6]),
+    ],
+)
+def test_a_header_is_read_by_its_names(tmp_path, header, columns):
+    table = np.array([[k, k, 2 * k, 3, 0, 0, 0.6, 0.8] for k in range(5)])
+    np.savetxt(tmp_path / "truth.csv", table[:, columns], delimiter=",", header=header, comments="")
+    truth = read_truth(tmp_path / "truth.csv")
+    assert np.array_equal(np.column_stack(truth[:2]), table[:, :4])
+    assert len(columns) == 4 or np.array_equal(truth.quaternions_xyzw, table[:, 4:])
+
+
+def test_latitude_and_longitude_become_metres(tmp_path):
+    enu = np.arange(5)[:, None] * (10.0, 5, 1)
+    table = np.column_stack([np.arange(5), geodetic(enu)])
+    np.savetxt(tmp_path / "truth.csv", table, delimiter=",", header="time,latitude,longitude,alt")
+    steps = np.diff(read_truth(tmp_path / "truth.csv").positions, axis=0)
+    assert np.linalg.norm(steps, axis=1) == pytest.approx(126**0.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("header", ["time,x,y,yaw", "# time x y yaw", "when,a,b,c"])
+def test_a_header_that_is_not_known_is_refused(tmp_path, header):
+    (tmp_path / "truth.csv").write_text(f"{header}\n0,0,0,0\n1,1,0,0\n2,2,0,0\n")
+    with pytest.raises(MvlivoError, match="does not give a time and three coordinates"):
+        read_truth(tmp_path / "truth.csv")

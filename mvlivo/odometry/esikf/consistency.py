@@ -106,7 +106,8 @@ class ConsistencyTest:
         if objection:
             self.rejections += 1
             if self.rejections >= tuning.REJECTIONS_TO_DISABLE:
-                self._disable(stamp_ns, f"{objection}. Possible causes: {self._causes}")
+                causes = self._journal.causes(self._name, self._causes)
+                self._disable(stamp_ns, f"{objection}. {causes}")
             return False
         self.fault, self.rejections = "", 0
         product, self._last = innovation.of_pose @ self._last / 6, innovation.of_pose

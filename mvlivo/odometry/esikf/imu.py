@@ -79,16 +79,15 @@ class ImuBuffer:
         gap_ns = self.stamps_ns[index] - self.stamps_ns[max(index - 1, 0)]
         return self._readings[index][:3], max(gap_ns * 1e-9, 1e-4)
 
-    def forces_since(self, stamp_ns: int) -> tuple[np.ndarray, np.ndarray]:
-        """The samples' seconds after `stamp_ns`, and the accelerometer's readings."""
-        first = bisect_left(self.stamps_ns, stamp_ns)
-        times = (np.array(self.stamps_ns[first:]) - stamp_ns) * 1e-9
-        return times, np.array(self._readings[first:]).reshape(-1, 6)[:, 3:]
-
-    def samples_since(self, stamp_ns: int) -> list[ImuSample]:
+    def since(self, stamp_ns: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The stamps, the gyro's readings and the accelerometer's."""
         first = bisect_left(self.stamps_ns, stamp_ns)
         readings = np.array(self._readings[first:]).reshape(-1, 6)
-        return list(map(ImuSample, self.stamps_ns[first:], readings[:, :3], readings[:, 3:]))
+        return np.array(self.stamps_ns[first:], np.int64), readings[:, :3], readings[:, 3:]
+
+    def samples_since(self, stamp_ns: int) -> list[ImuSample]:
+        stamps_ns, gyro, accel = self.since(stamp_ns)
+        return list(map(ImuSample, stamps_ns.tolist(), gyro, accel))
 
     def unmeasured_axes(self, stamp_ns: int) -> np.ndarray:
         """1 for each of the gyro's axes that has an unmeasured rate from now on, or else 0."""

@@ -20,9 +20,9 @@ class LidarUpdater:
     """An update's details are its `Registration`."""
 
     possible_causes = (
-        "an extrinsic or a clock that is far off, a reversed axis of the IMU, surroundings that "
-        "move, or points in a frame that does not move with the rig (try `mvlivo check` and "
-        "`mvlivo calibrate`)"
+        "an extrinsic or a clock that is far off, a reversed axis of the IMU or a wrong scale, "
+        "surroundings that move, or a LiDAR that is not fixed to the IMU (`mvlivo check` tells "
+        "them apart)"
     )
 
     def __init__(

@@ -29,6 +29,11 @@ class ImageIntake:
         automatic = math.ceil(math.sqrt(math.prod(self.size) / tuning.WORKING_PIXELS))
         return round(self._camera.downscale) or automatic
 
+    @property
+    def given_camera(self) -> CameraConfig:
+        """With its size, once an image has been prepared."""
+        return replace(self._camera, size=self.size)
+
     @functools.cached_property
     def working_camera(self) -> CameraConfig:
         """The camera whose images `prepare` returns, once it has returned one."""

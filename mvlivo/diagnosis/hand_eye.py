@@ -6,15 +6,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
+from mvlivo.config.schema import ImuConfig
 from mvlivo.diagnosis import accelerometer
 from mvlivo.geometry import se3, so3
+from mvlivo.geometry.statistics import rms
 from mvlivo.measurements import STANDARD_GRAVITY, ImuSample, Trajectory
-from mvlivo.tools.evaluation import best_rotation, rms
 
+SILENT_GYRO = "the gyro reads exactly zero while the rig turns"
 _SPAN_S = 0.3  # over which a mean rate of turn is taken
 _FEWEST_SPANS = 25
 _LEAST_VARIATION = 0.02  # rad/s
 _WORST_FIT = 0.5  # RMS residual as a share of the variation
+_GAIN_TOLERANCE = 0.06
 _LEVER_SIGMA_M, _BIAS_SIGMA, _FORCE_SIGMA = 1.0, 0.1, 0.3  # and m/s^2
 
 
@@ -48,6 +51,17 @@ class RateFit(NamedTuple):
         """The setting that would correct the gain, if any."""
         return "deg/s" if 40 < self.gain < 80 else "rad/s" if 40 < 1 / self.gain < 80 else ""
 
+    @property
+    def is_gain_wrong(self) -> bool:
+        """Beyond a real gyro's error, and beyond what the path's noise adds to its rates."""
+        noise_share = self.residual / (rms(self.rates) * 3**0.5)
+        return bool(abs(np.log(self.gain)) > _GAIN_TOLERANCE + 1.5 * noise_share**2)
+
+    def gain_settings(self, imu: ImuConfig) -> dict[str, object]:
+        if self.gyro_unit:
+            return {"imu.gyro_unit": self.gyro_unit}
+        return {"imu.gyro_scale": float(f"{imu.gyro_scale / self.gain:.3g}")}
+
     def misfit_of(self, R_imu_sensor: np.ndarray) -> float:
         """What another rotation would add to the residual."""
         return rms(self.rates @ (self.R_imu_sensor - R_imu_sensor).T) * 3**0.5
@@ -69,6 +83,8 @@ def fit_rates(
     rates -= rates.mean(0)  # the gyro's bias goes out with its mean
     if (variation := rms(rates) * 3**0.5) < _LEAST_VARIATION:
         return "the rig hardly turns"
+    if not imu.gyro.any():
+        return SILENT_GYRO
     steps = np.diff(imu.times)[:, None] * (imu.gyro[1:] + imu.gyro[:-1]) / 2
     angles = np.vstack([np.zeros(3), np.cumsum(steps, axis=0)])
     # Where the motion leaves an axis open, a weak prior keeps the given rotation.
@@ -81,7 +97,9 @@ def fit_rates(
         sensed = (np.array(after) - before).T / (ends - starts)[:, None]
         sensed -= sensed.mean(0)
         gain = rms(sensed) / rms(rates) + 1e-9
-        R = best_rotation(np.vstack([rates, prior]), np.vstack([sensed / gain, prior @ R_given.T]))
+        R = so3.best_rotation(
+            np.vstack([rates, prior]), np.vstack([sensed / gain, prior @ R_given.T])
+        )
         return RateFit(rms(sensed / gain - rates @ R.T) * 3**0.5, offset, gain, R, rates)
 
     best = min(map(fit, np.arange(-reach_s, reach_s, 0.01)), key=lambda each: each.residual)
