@@ -27,8 +27,7 @@ lint: $(TEST_ENV)/.ready
 
 # Before tests that run side by side, each of which would compile the kernels for itself.
 kernels: $(TEST_ENV)/.ready
-	$(CLEAN) $(TEST_ENV)/bin/python -c 'from mvlivo.runtime.warm_up import warm_up; warm_up()'
-	$(CLEAN) $(TEST_ENV)/bin/python -c 'from mvlivo.runtime.backend import Backend; Backend().warm_up()'
+	$(TOOLS) mvlivo compile
 
 .venv/.ready: setup.py
 	$(PYTHON) -m venv .venv

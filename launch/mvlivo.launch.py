@@ -3,7 +3,7 @@
 import difflib
 from pathlib import Path
 
-from launch.actions import DeclareLaunchArgument, LogInfo, OpaqueFunction, Shutdown
+from launch.actions import DeclareLaunchArgument, GroupAction, LogInfo, OpaqueFunction, Shutdown
 from launch.events.process import ProcessExited
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
@@ -14,6 +14,9 @@ ARGUMENTS = {
     "config": ("", "A preset's name or a YAML file"),
     "mode": ("", "livo, lio or lo; by default, as the config says"),
     "bag": ("", "A ROS 1 or ROS 2 bag to replay once the node is ready"),
+    "rate": ("", "The bag's speed; by default, 1"),
+    "exit_at_end": ("false", "Whether to save and exit when the bag has ended"),
+    "respawn": ("false", "Whether to start the node again when it has ended"),
     "output": ("", "A result folder, which is finished when the node stops"),
     "slam": ("", "Whether to adjust bundles and close loops; by default, as the config says"),
     "atlas": ("", "A folder of stored maps that the run joins and is added to"),
@@ -23,6 +26,8 @@ ARGUMENTS = {
     "use_sim_time": ("", "Whether to follow /clock; by default, only with a bag"),
 }
 SECONDS_TO_SAVE = "120"
+# Other launch files have an argument `output` too, for where their nodes print.
+LOG_TARGETS = ("screen", "log", "both", "own_log", "full")
 
 
 def generate_launch_description() -> LaunchDescription:
@@ -30,7 +35,8 @@ def generate_launch_description() -> LaunchDescription:
         DeclareLaunchArgument(name, default_value=default, description=description)
         for name, (default, description) in ARGUMENTS.items()
     ]
-    return LaunchDescription([*declarations, OpaqueFunction(function=nodes)])
+    # In a group, so that these defaults do not reach the files that are included later.
+    return LaunchDescription([GroupAction([*declarations, OpaqueFunction(function=nodes)])])
 
 
 def nodes(context: LaunchContext) -> list[Action]:
@@ -39,10 +45,11 @@ def nodes(context: LaunchContext) -> list[Action]:
         "use_sim_time": is_true("use_sim_time", given["use_sim_time"] or str(bool(given["bag"])))
     }
     common = {"namespace": given["namespace"], "output": "screen"}
-    config = texts({"config": given["config"], "set": assignments(context)})
+    config = texts({"config": given["config"], "launch_arguments": assignments(context)})
     paths = texts(
         {
-            "ros.output": given["output"],
+            "ros.output": "" if given["output"] in LOG_TARGETS else given["output"],
+            "ros.view_frame": "mvlivo_view" * is_true("rviz", given["rviz"]),
             "slam.atlas": given["atlas"],
             "slam.localize": given["localize"],
         }
@@ -54,18 +61,23 @@ def nodes(context: LaunchContext) -> list[Action]:
             executable="mvlivo_node",
             parameters=[clock | config | paths | slam],
             sigterm_timeout=SECONDS_TO_SAVE,
-            on_exit=Shutdown(),
+            respawn=is_true("respawn", given["respawn"]),
+            respawn_delay=1.0,
+            # A replay is pointless without the node, but a robot must go on.
+            on_exit=Shutdown() if given["bag"] else None,
             **common,
         )
     ]
     if given["bag"]:
-        parameters = [config | texts({"bag": given["bag"]})]
+        parameters = [config | texts({"bag": given["bag"], "rate": given["rate"]})]
         started.append(
             Node(
                 package="mvlivo",
                 executable="mvlivo_play",
                 parameters=parameters,
-                on_exit=stop_on_failure,
+                on_exit=Shutdown()
+                if is_true("exit_at_end", given["exit_at_end"])
+                else stop_on_failure,
                 **common,
             )
         )
@@ -80,10 +92,10 @@ def nodes(context: LaunchContext) -> list[Action]:
 
 
 def assignments(context: LaunchContext) -> str:
-    """The node checks them, and names one that is misspelt."""
+    """The node takes those that are its settings, and names one that seems misspelt."""
     values = context.launch_configurations
     names = [name for name in values if "." in name] + ["mode"] * bool(values["mode"])
-    return "\n".join(f"{name}={values[name]}" for name in names)
+    return "\n".join(f"{name}={values[name]}".replace("\n", " ") for name in names)
 
 
 def unknown_arguments(context: LaunchContext) -> list[Action]:

@@ -19,32 +19,44 @@ local_costmap:
     ros__parameters:
       global_frame: odom
       robot_base_frame: base_link
-      plugins: [voxel_layer, inflation_layer]
-      voxel_layer:
-        plugin: nav2_costmap_2d::VoxelLayer
-        origin_z: 0.0
-        z_resolution: 0.1
-        z_voxels: 16
-        max_obstacle_height: 1.5
-        observation_sources: lidar
-        lidar:
-          topic: /mvlivo/scan
+      plugins: [obstacle_layer, inflation_layer]
+      keepout_filter:  # Kilted's file has a placeholder here, which navigation_launch.py leaves in
+        enabled: false
+      # mvlivo measures heights from the ground, which on a ramp is far from odom's z = 0.
+      obstacle_layer:
+        plugin: nav2_costmap_2d::ObstacleLayer
+        min_obstacle_height: -1000.0
+        max_obstacle_height: 1000.0
+        observation_sources: obstacles scan
+        obstacles:
+          topic: /mvlivo/obstacles
           data_type: PointCloud2
           sensor_frame: lidar  # your LiDAR's frame; the points are in odom, and rays start here
-          min_obstacle_height: 0.15
-          max_obstacle_height: 1.5
+          min_obstacle_height: -1000.0
+          max_obstacle_height: 1000.0
           obstacle_max_range: 5.0
-          raytrace_max_range: 6.0
           marking: true
+          clearing: false
+        scan:
+          topic: /mvlivo/scan
+          data_type: PointCloud2
+          sensor_frame: lidar
+          min_obstacle_height: -1000.0
+          max_obstacle_height: 1000.0
+          raytrace_max_range: 6.0
+          marking: false
           clearing: true
 
-# The map's z = 0 lies where the IMU started, so this costmap takes only the grid.
 global_costmap:
   global_costmap:
     ros__parameters:
       global_frame: map
       robot_base_frame: base_link
       plugins: [static_layer, inflation_layer]
+      keepout_filter:
+        enabled: false
+      speed_filter:
+        enabled: false
       static_layer:
         plugin: nav2_costmap_2d::StaticLayer
         map_topic: /map  # map_server's; /mvlivo/grid with grid.publish
@@ -57,6 +69,6 @@ collision_monitor:
     observation_sources: [lidar]
     lidar:
       type: pointcloud
-      topic: /mvlivo/scan
-      min_height: 0.15
-      max_height: 1.5
+      topic: /mvlivo/obstacles
+      min_height: -10.0
+      max_height: 10.0

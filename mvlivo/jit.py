@@ -1,15 +1,21 @@
 """The one way in which kernels are compiled and cached."""
 
+import atexit
+import contextlib
 import functools
 import hashlib
+import os
 import re
+import shutil
 import sys
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from llvmlite import ir
 
+from mvlivo.errors import OutputError
 from mvlivo.numba_import import cgutils, intrinsic, numba
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -35,16 +41,52 @@ def _fingerprint(module: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
+@functools.cache
+def _writable(folder: Path) -> Path:
+    """numba reads no cache that it cannot write. So a read-only one is linked into the user's
+    cache, or for a user without a home, into a temporary folder."""
+    if _can_write(folder):
+        return folder
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "mvlivo")
+    spare = (home if home.is_absolute() and _can_write(home) else _temporary_folder()) / folder.name
+    for compiled in folder.glob("*/*.nb[ic]"):
+        with contextlib.suppress(OSError):  # it is there already
+            (link := spare / compiled.relative_to(folder)).parent.mkdir(parents=True, exist_ok=True)
+            link.symlink_to(compiled)
+    return spare
+
+
+def _can_write(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return False
+    return os.access(folder, os.W_OK)
+
+
+@functools.cache
+def _temporary_folder() -> Path:
+    for parent in (None, "/dev/shm"):
+        with contextlib.suppress(OSError):
+            folder = tempfile.mkdtemp(prefix="mvlivo-", dir=parent)
+            atexit.register(shutil.rmtree, folder, ignore_errors=True)
+            return Path(folder)
+    raise OutputError(
+        "The kernels need one folder that can be written, but the install, the home and the "
+        "temporary folders are all read-only. Set TMPDIR to one."
+    )
+
+
 def kernel(function: _Function) -> _Function:
     """Compile with numba on first use, and cache the result on disk.
 
     numba's cache misses an edit to a callee in another file, so the folder is named after every
-    source that the kernel can reach. If it is read-only, numba falls back to the user's cache.
+    source that the kernel can reach.
     """
     settings: Any = numba.config
     chosen = settings.CACHE_DIR
     root = Path(chosen) if chosen else _PACKAGE / "__pycache__"
-    settings.CACHE_DIR = str(root / f"kernels-{_fingerprint(function.__module__)}")
+    settings.CACHE_DIR = str(_writable(root / f"kernels-{_fingerprint(function.__module__)}"))
     try:
         compile_ = numba.njit(
             cache=True, nogil=True, error_model="numpy", fastmath=_FAST_MATH, forceinline=True

@@ -45,6 +45,7 @@ fi
 set +u
 source install/setup.bash
 echo "Compiling the kernels. This happens once, and takes a minute or two."
-"$python" -c 'import mvlivo.ros.node, mvlivo.runtime.warm_up as kernels; kernels.warm_up()'
+"$python" -c 'import mvlivo.ros.node'
+"$python" -m mvlivo compile
 echo "Done. In each new shell: source $PWD/install/setup.bash"
 echo "Then: ros2 launch mvlivo mvlivo.launch.py"

@@ -270,6 +270,46 @@ def export(
     export_result(folder, form.value, options, output)
 
 
+@app.command()
+def recover(folder: ResultDir) -> None:
+    """Finish the folder of a run that was killed, and add the run to its atlas if it had one."""
+    from mvlivo.runtime.recovery import recover as recover_folder
+
+    terminal.say(recover_folder(folder))
+
+
+@app.command()
+def atlas(
+    folder: Annotated[Path, typer.Argument(metavar="ATLAS_DIR", help="A folder of stored maps.")],
+    remove: Annotated[
+        str, typer.Option(metavar="RUN", help="Take this run out, by its number or its name.")
+    ] = "",
+    join: Annotated[
+        str, typer.Option(metavar="RUN", help="Join this run's map to the first; it needs --pose.")
+    ] = "",
+    pose: Annotated[
+        tuple[float, float, float, float] | None,
+        typer.Option(
+            metavar="X Y Z YAW",
+            help="Roughly where that map's origin lies in the first, in metres and degrees.",
+        ),
+    ] = None,
+) -> None:
+    """List an atlas's runs, take one out, or join one that was not recognised."""
+    from mvlivo.cli.atlas import edit_and_list
+
+    edit_and_list(folder, remove, join, pose)
+
+
+@app.command("compile")
+def compile_kernels() -> None:
+    """Compile all the kernels now, so that no later start waits for that."""
+    from mvlivo.runtime.warm_up import compile_everything
+
+    compile_everything()
+    terminal.say("The kernels are compiled.")
+
+
 @app.command("import")
 def import_calibration(
     files: Annotated[
@@ -330,4 +370,10 @@ def main() -> None:
         app(prog_name="mvlivo")
     except MvlivoError as error:
         terminal.complain(f"Error: {error}", "bold red")
+        sys.exit(2)
+    except MemoryError:
+        text = (
+            "Error: There is no memory left. Free some, or ask for a coarser or a smaller result."
+        )
+        terminal.complain(text, "bold red")
         sys.exit(2)

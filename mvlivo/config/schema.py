@@ -157,6 +157,22 @@ class WheelConfig:
 
 
 @dataclass(frozen=True)
+class BaseConfig:
+    T_imu_base: Floats = _setting(
+        (),
+        Pose(),
+        "Row-major 4x4 with p_imu = T p_base, for the frame at which the world starts. If unset, "
+        "that is ros.base_frame by /tf_static, or else the IMU's.",
+    )
+    box_m: Floats = _setting(
+        (),
+        Numbers((6,)),
+        "The robot's body in that frame: least x, y, z, and greatest x, y, z. Its returns are "
+        "dropped.",
+    )
+
+
+@dataclass(frozen=True)
 class LiftConfig:
     enabled: bool = _setting(
         True,
@@ -194,7 +210,9 @@ class GridConfig:
     publish: bool = _setting(False, Flag(), "Have the node publish an occupancy grid on `~/grid`.")
     resolution_m: float = _setting(0.05, Number(0.01, 5), "Edge of that grid's cells.")
     min_height_m: float = _setting(
-        0.15, Number(0, 10), "What stands lower above the local ground is no obstacle."
+        0.15,
+        Number(0, 10),
+        "What stands lower above the local ground is no obstacle, also on `~/obstacles`.",
     )
     max_height_m: float = _setting(1.5, Number(0, 100), "Nor is what lies higher.")
     floor_m: Floats = _setting(
@@ -277,6 +295,24 @@ class RosConfig:
         Choice("auto", "reliable", "best_effort"),
         "Of the subscriptions. `auto` matches each publisher.",
     )
+    imu_rate_hz: float = _setting(
+        0.0, Number(0, 2000), "The greatest rate of `~/odometry_imu`. If 0, that of the IMU."
+    )
+    tf_at_imu_rate: bool = _setting(
+        False, Flag(), "Send TF with each `~/odometry_imu`, and not with each `~/odometry`."
+    )
+    transform_tolerance_s: float = _setting(
+        0.0, Number(0, 10), "By which map -> odom is post-dated, as AMCL's is."
+    )
+    tf_while_lost: bool = _setting(True, Flag(), "Turn off to stop TF while the pose is lost.")
+    view_frame: str = _setting(
+        "", Text(), "A second name for the base frame in TF. The RViz layout follows `mvlivo_view`."
+    )
+    px4_topic: str = _setting(
+        "",
+        Text(),
+        "Where to publish PX4's VehicleOdometry, such as /fmu/in/vehicle_visual_odometry.",
+    )
 
 
 @dataclass(frozen=True)
@@ -295,6 +331,7 @@ class Config:
     imu: ImuConfig = field(default_factory=ImuConfig)
     camera: CameraConfig = field(default_factory=CameraConfig)
     wheel: WheelConfig = field(default_factory=WheelConfig)
+    base: BaseConfig = field(default_factory=BaseConfig)
     lift: LiftConfig = field(default_factory=LiftConfig)
     gnss: GnssConfig = field(default_factory=GnssConfig)
     map: MapConfig = field(default_factory=MapConfig)
@@ -322,7 +359,7 @@ class Config:
 
     def updated(self, values: Mapping[str, object]) -> "Config":
         """A copy with checked values set by dotted key, such as {"lidar.max_range_m": 50}."""
-        rules = {setting.key: setting.rule for setting in _all_settings(self)}
+        rules = {setting.key: setting.rule for setting in all_settings(self)}
         config = self
         for key, raw in values.items():
             if key not in rules:
@@ -352,14 +389,14 @@ def settings(config: Config) -> Iterator[Setting]:
     untouched = tuple(
         f"{name}." for name in FURTHER_LIDARS if getattr(config, name) == LidarConfig()
     )
-    return (setting for setting in _all_settings(config) if not setting.key.startswith(untouched))
+    return (setting for setting in all_settings(config) if not setting.key.startswith(untouched))
 
 
-def _all_settings(section: Any, prefix: str = "") -> Iterator[Setting]:
+def all_settings(section: Any, prefix: str = "") -> Iterator[Setting]:
     for entry in fields(section):
         value = getattr(section, entry.name)
         if is_dataclass(value):
-            yield from _all_settings(value, f"{prefix}{entry.name}.")
+            yield from all_settings(value, f"{prefix}{entry.name}.")
         else:
             yield Setting(prefix + entry.name, value, entry.default, **entry.metadata)
 
@@ -400,6 +437,11 @@ def _check_together(config: Config) -> None:
         raise ConfigError(
             f"slam.localize is {config.slam.localize!r}, which leaves the map unchanged, but "
             "slam.enabled or slam.atlas asks to build one. Give one of them."
+        )
+    if (box := config.base.box_m) and not all(map(float.__lt__, box[:3], box[3:])):
+        raise ConfigError(
+            f"base.box_m is {list(box)}, which holds nothing. Give the least x, y and z first, and "
+            "then the greatest."
         )
     if not config.ros.odom_frame:
         raise ConfigError("ros.odom_frame is empty, but poses need a frame. Set it, say, to odom.")

@@ -21,6 +21,7 @@ _MARKS = (
 )
 _LOOKALIKES = str.maketrans(
     {"\N{NO-BREAK SPACE}": " ", "\N{MINUS SIGN}": "-", "\x1a": "", "\ufeff": ""}
+    | dict.fromkeys("\r\v\f\x1c\x1d\x1e\x85\u2028\u2029", "\n")
 )
 
 
@@ -35,7 +36,9 @@ def read_text(path: Path, max_bytes: int, error: type[MvlivoError]) -> str:
         raise error(f"{path} is larger than {max_bytes} bytes, the limit. Is it the right file?")
     unmarked = "utf-16-be" if data[:1] == b"\0" else "utf-16-le" if data[1:2] == b"\0" else "utf-8"
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), unmarked)
-    return "\n".join(data.decode(encoding, "replace").translate(_LOOKALIKES).splitlines()) + "\n"
+    text, data = data.decode(encoding, "replace"), b""
+    text = text.replace("\r\n", "\n").translate(_LOOKALIKES)
+    return text if text.endswith("\n") else text + "\n"
 
 
 def read_yaml(path: Path) -> dict[Any, Any]:

@@ -113,9 +113,10 @@ class FlowTest:
             fitting = [
                 each for each, e in zip(rivals, errors, strict=True) if e < 1.3 * errors.min()
             ]
+            best = rivals[errors.argmin()]
             causes = ", or ".join(dict.fromkeys(each.cause for each in fitting if each.cause))
             text += f"It fits if {causes or 'its frame has other axes than the optical one'}."
-            return Finding("fault", text, "camera", _settings(fitting[0], K, factor))
+            return Finding("fault", text, "camera", _settings(best, T, K, factor))
         is_rigid = np.mean([pair.is_rigid for pair in self._pairs]) > 0.7
         if is_rigid and error > 2 * tuning.LEAST_FLOW_ERROR and len(self._pairs) > 20:
             text += "Possible causes: its extrinsic, its clock or its K. Run `mvlivo calibrate`."
@@ -134,7 +135,11 @@ class FlowTest:
             *_NAMED_TURNS.items(),
             *(("", R) for R in Rotation.create_group("O").as_matrix()),
         ):
-            yield _Rival(cause, T @ se3.pose(R, (0, 0, 0)), K)
+            # What turns or mirrors an image moves its principal point too.
+            is_reversed = (R.diagonal()[:2] < 0) & (R[2, 2] > 0)
+            centre = np.where(is_reversed, size - 1 - K[2:], K[2:])
+            for each in (K, np.append(K[:2], centre))[: 1 + bool(is_reversed.any())]:
+                yield _Rival(cause, T @ se3.pose(R, (0, 0, 0)), each)
 
     def _error(self, rival: _Rival) -> float:
         """The usual angle between a corner and the nearest place that any depth would give it."""
@@ -151,9 +156,12 @@ class FlowTest:
         return float(np.median(errors))
 
 
-def _settings(rival: _Rival, given_K: np.ndarray, factor: int) -> dict[str, object]:
-    if rival.K is not given_K:
-        return {"camera.K": scaled_intrinsics(rival.K, factor).round(2).tolist()}
-    if np.linalg.det(rival.T_imu_camera) < 0:
+def _settings(rival: _Rival, T: np.ndarray, K: np.ndarray, factor: int) -> dict[str, object]:
+    if np.linalg.det(rival.T_imu_camera) < 0:  # no setting mirrors an image
         return {}
-    return {"camera.T_imu_camera": (rival.T_imu_camera.round(5) + 0.0).ravel().tolist()}
+    settings: dict[str, object] = {}
+    if rival.T_imu_camera is not T:
+        settings["camera.T_imu_camera"] = (rival.T_imu_camera.round(5) + 0.0).ravel().tolist()
+    if rival.K is not K:
+        settings["camera.K"] = scaled_intrinsics(rival.K, factor).round(2).tolist()
+    return settings

@@ -45,6 +45,6 @@ class Evidence:
                 for name, path in self.own_paths.items()
             }
         # A run's attitude follows the scans only as far as it has stopped trusting the gyro.
-        if self.run and self.run.status.gyro_noise_scale > tuning.DISTRUSTED_GYRO:
+        if self.run and self.run.status.is_imu_distrusted:
             return {"lidar": fit_rates(self.path, imu, np.eye(3), 0.01)}
         return {}

@@ -16,8 +16,6 @@ LEAST_GYRO_RANGE, LEAST_ACCEL_RANGE = 2.1, 19.0  # rad/s and m/s^2
 EVIDENCE_S, REVIEW_EVERY_S = 10.0, 4.0
 # The mean force may miss gravity by this, in m/s^2, and by such a change of speed over its span.
 GRAVITY_TOLERANCE, GREATEST_SPEED_CHANGE = 1.0, 6.0
-# A gyro whose variance has been raised this many times is compared with the run's own path.
-DISTRUSTED_GYRO = 100.0
 # A LiDAR's clock is sought this far from the gyro's. Beyond the other two, in s and rad, the gyro
 # alone shows a fault.
 OFFSET_REACH_S, GROSS_OFFSET_S, GROSS_ANGLE = 2.0, 0.015, 0.087

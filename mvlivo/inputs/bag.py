@@ -38,6 +38,12 @@ def bag_recording(bags: BagFiles, config: Config, journal: Journal) -> Recording
     shifts_ns, starts = survey_clocks(bags, chosen, start_ns, stop_ns)
     config, lacking = first.complete(config, sensors_in_use(config))
     faults = faults or lacking  # or they would repeat the missing topic
+    if config.ros.base_frame and not (config.base.T_imu_base or faults):
+        journal.notice(
+            "no_base",
+            f"/tf_static does not place ros.base_frame, {config.ros.base_frame!r}, so the world "
+            "starts at the IMU. For it to start where the node's does, set base.T_imu_base.",
+        )
     silent = silent_lidars(config, first)
     for lidar in silent:
         if lidar in chosen and not faults:

@@ -38,6 +38,12 @@ class _Stream:
         self._least_delays: dict[int, tuple[int, int]] = {}  # and their arrivals, in bins of time
         self._bin_ns, self._count = _NS, 0
 
+    def go_back_to(self, stamp_ns: int) -> None:
+        """If the stream has started over, its past says nothing of its clock any more."""
+        if stamp_ns + self.shift_ns < self.recent[-1][0]:
+            self.recent.clear()
+            self._least_delays.clear()
+
     def note(self, stamp_ns: int, arrival_ns: int) -> bool:
         """Whether this begins a new bin."""
         self.first_ns = self.first_ns or stamp_ns
@@ -46,7 +52,7 @@ class _Stream:
             return False
         self.recent.append((stamp_ns, delay_ns := arrival_ns - stamp_ns))
         self._count += 1
-        if self._count in (3, 10) or self._count % 100 == 0:
+        if (self._count in (3, 10) or self._count % 100 == 0) and len(self.recent) > 2:
             self.period_ns = int(np.median(np.diff([stamp for stamp, _ in self.recent])))
         bins, key = self._least_delays, arrival_ns // self._bin_ns
         is_new, bins[key] = key not in bins, min(bins.get(key, (2**63, 0)), (delay_ns, arrival_ns))
@@ -63,7 +69,7 @@ class _Stream:
         rows = np.array([self._least_delays[key] for key in sorted(self._least_delays)[:-1]])
         delays, times = ((rows - rows[0]) / _NS).T
         line = np.polyfit(times, delays, 1)
-        return 1 - line[0], float(np.std(delays - np.polyval(line, times))), times[-1]
+        return 1 - float(line[0]), float(np.std(delays - np.polyval(line, times))), times[-1]
 
 
 class Clocks:
@@ -95,6 +101,7 @@ class Clocks:
             has_waited = shift_ns != stream.shift_ns
             if 0 < measurement.stamp_ns - last.stamp_ns < 3 * stream.period_ns + _LEAST_JUMP_NS:
                 self._take_shift(sensor, shift_ns)
+                stream.go_back_to(last.stamp_ns)
                 stream.note(last.stamp_ns, heard_ns)
             passed += [_shifted(last, stream.shift_ns)] * has_waited
         stamp_ns = measurement.stamp_ns

@@ -90,7 +90,7 @@ class LidarInput(Sensor):
     def finders(self, config: Config, first: FirstMessages) -> list[SettingsFinder]:
         if self in silent_lidars(config, first):
             return []
-        return [self.detect_point_times, self._detect_extrinsic]
+        return [self.detect_point_times, self._detect_extrinsic, _detect_base]
 
     def can_decode(self, config: Config) -> bool:
         return point_times.is_complete(self._settings(config))
@@ -157,6 +157,23 @@ def silent_lidars(config: Config, first: FirstMessages) -> list[Sensor]:
 def extrinsic(lidar: LidarConfig) -> np.ndarray:
     """T_imu_lidar, or the identity if it is unset."""
     return se3.from_values(lidar.T_imu_lidar) if lidar.T_imu_lidar else np.eye(4)
+
+
+def _detect_base(config: Config, first: FirstMessages) -> Found:
+    """Without the link, the node waits for it, and a recording starts at the IMU."""
+    if config.base.T_imu_base or not (base := config.ros.base_frame):
+        return {}
+    anchor, T_imu_anchor = (
+        (LIDAR, extrinsic(config.lidar)) if config.mode == "lo" else (IMU, np.eye(4))
+    )
+    if (T_anchor_base := first.tree.transform(first.frame(anchor), base)) is not None:
+        return {"base.T_imu_base": T_imu_anchor @ T_anchor_base}
+    if config.base.box_m:
+        raise InputError(
+            f"/tf_static does not link {first.frame(anchor)!r} to {base!r}, in which base.box_m is "
+            "given. Set base.T_imu_base."
+        )
+    return {}
 
 
 def link_to_imu(sensor: Sensor, config: Config, first: FirstMessages, key: str) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Trajectories and ground truth as text: TUM, and the CSV files of datasets and programs."""
 
 import re
+from array import array
+from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
 from statistics import mode
@@ -13,6 +15,7 @@ from mvlivo.errors import InputError
 from mvlivo.geometry import earth
 
 MAX_BYTES = 500_000_000
+_ROWS_TO_LOOK_AT = 10_000  # for the number of columns
 _EARTH_RADIUS_M = 6.37e6
 # The columns of time, its nanoseconds or -1, x, y, z, qx, qy, qz, qw, by the number of columns.
 _LAYOUTS = {
@@ -70,17 +73,9 @@ def read_poses(path: Path) -> PoseSeries:
 
 def _table(path: Path) -> np.ndarray:
     """Rows of t, x, y, z and perhaps qx, qy, qz, qw."""
-    rows: dict[int, list[str]] = {}  # by the line's number
-    headers = []  # their names, and whether they are comments
-    for number, line in enumerate(read_text(path, MAX_BYTES, InputError).split("\n"), 1):
-        cells = _cells(line.partition("#")[0])
-        numbers = sum(bool(_NUMBER.match(cell)) or not cell for cell in cells)
-        is_row = numbers >= max(len(cells) / 2, 2) and any(map(_NUMBER.match, cells))
-        if is_row and not cells[0].startswith(("%", "//")):
-            rows[number] = cells
-        elif not rows:  # a header or a title
-            names = _cells(_UNIT.sub("", line.lstrip("#%/ ")).lower())
-            headers.append((names, line.lstrip().startswith(("#", "%", "//"))))
+    headers: list[tuple[list[str], bool]] = []  # their names, and whether they are comments
+    later = _rows(read_text(path, MAX_BYTES, InputError), headers)
+    rows = dict(islice(later, _ROWS_TO_LOOK_AT))  # by the line's number
     if not rows:
         raise InputError(f"{path} holds no poses. Each line must be like `t x y z qx qy qz qw`.")
     width = mode(map(_filled, rows.values()))
@@ -90,8 +85,8 @@ def _table(path: Path) -> np.ndarray:
             f"{path} has {width} columns. It needs `t x y z qx qy qz qw`, `t x y z`, or a header "
             "with those names, and points for decimals."
         )
-    table = []
-    for number, cells in rows.items():
+    table = array("d")
+    for number, cells in chain(rows.items(), later):
         if not _filled(cells) <= width <= len(cells):
             raise InputError(
                 f"Line {number} of {path} has {len(cells)} values, not {width}. Fix or remove it."
@@ -100,11 +95,26 @@ def _table(path: Path) -> np.ndarray:
             time, fraction, *pose = (float(cells[k] or "nan") if k >= 0 else 0.0 for k in columns)
         except ValueError as error:
             raise InputError(f"Line {number} of {path}: {error}. Fix or remove it.") from None
-        table.append([time + fraction * 1e-9, *pose])
-    poses = np.array(table)
+        table.extend([time + fraction * 1e-9, *pose])
+    poses = np.frombuffer(table).reshape(-1, len(columns) - 1)
     if is_geodetic:  # the attitudes would be in other axes, so they are left out
         return np.column_stack([poses[:, 0], earth.to_ecef(poses[:, 1:4])])
     return poses
+
+
+def _rows(text: str, headers: list[tuple[list[str], bool]]) -> Iterator[tuple[int, list[str]]]:
+    """The lines of numbers, one at a time. Those before the first go to `headers`."""
+    has_begun = False
+    for number, found in enumerate(re.finditer("(.*)\n", text), 1):
+        cells = _cells((line := found[1]).partition("#")[0])
+        numbers = sum(bool(_NUMBER.match(cell)) or not cell for cell in cells)
+        is_row = numbers >= max(len(cells) / 2, 2) and any(map(_NUMBER.match, cells))
+        if is_row and not cells[0].startswith(("%", "//")):
+            has_begun = True
+            yield number, cells
+        elif not has_begun:  # a header or a title
+            names = _cells(_UNIT.sub("", line.lstrip("#%/ ")).lower())
+            headers.append((names, line.lstrip().startswith(("#", "%", "//"))))
 
 
 def _header_columns(

@@ -8,8 +8,11 @@ from mvlivo.maps import tuning
 _STEPS = ((1, 0), (-1, 0), (0, 1), (0, -1))
 
 
-def ground_heights(points: np.ndarray, path: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """On cells of GROUND_CELL_M. Both x and y count from the grid's corner."""
+def ground_heights(
+    points: np.ndarray, path: np.ndarray, shape: tuple[int, ...], clearance: float | None = None
+) -> np.ndarray:
+    """On cells of GROUND_CELL_M. Both x and y count from the grid's corner. The path's `clearance`
+    above the ground is measured unless it is given."""
 
     def cells(positions: np.ndarray) -> np.ndarray:
         columns, lines = (positions[:, :2] / tuning.GROUND_CELL_M).astype(np.int64).T
@@ -19,8 +22,8 @@ def ground_heights(points: np.ndarray, path: np.ndarray, shape: tuple[int, ...])
     heights = points[order, 2].astype(float)
     starts = np.searchsorted(numbers[order], np.arange(shape[0] * shape[1] + 1))
     seeds, firsts = np.unique(cells(path), return_index=True)
-    clearances = []
-    for cell, z in zip(seeds, path[firsts, 2], strict=True):
+    clearances = [] if clearance is None else [clearance]
+    for cell, z in () if clearances else zip(seeds, path[firsts, 2], strict=True):
         below = z - heights[starts[cell] : starts[cell + 1]]
         clearances += below[(below > 0) & (below < tuning.HIGHEST_SENSOR_M)][:1].tolist()
     if not clearances:  # the rig has never seen where it stood

@@ -12,10 +12,9 @@ from mvlivo.slam.graph import Graph
 from mvlivo.slam.mapper import MappingResult
 
 
-def corrected(chunks: Iterator[np.ndarray], corrections: Corrections) -> Iterator[np.ndarray]:
+def corrected(points: np.ndarray, corrections: Corrections) -> np.ndarray:
     """The odometry's points in the map's frame."""
-    for points in chunks:
-        yield _moved(points, corrections.T_map_odom, corrections.rows_of_frames(points["step"]))
+    return moved(points, corrections.T_map_odom, corrections.rows_of_frames(points["step"]))
 
 
 def in_keyframe_frames(chunks: Iterator[np.ndarray], mapped: MappingResult) -> Iterator[np.ndarray]:
@@ -25,7 +24,7 @@ def in_keyframe_frames(chunks: Iterator[np.ndarray], mapped: MappingResult) -> I
     T_keyframe_odom = np.linalg.inv(graph.poses[nodes]) @ corrections.T_map_odom
     for points in chunks:
         rows = corrections.rows_of_frames(points["step"])
-        local = _moved(points, T_keyframe_odom, rows)
+        local = moved(points, T_keyframe_odom, rows)
         local["step"] = nodes[rows]
         yield local
 
@@ -35,11 +34,11 @@ def stored(atlas: Atlas, graph: Graph, which: int) -> Iterator[np.ndarray]:
     maps, poses = graph.maps(), graph.poses.copy()
     for points in atlas.points():
         points = points[maps[points["step"]] == which]
-        yield _moved(points, poses, points["step"].astype(np.int64))
+        yield moved(points, poses, points["step"].astype(np.int64))
 
 
 @kernel
-def _moved(points: np.ndarray, poses: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def moved(points: np.ndarray, poses: np.ndarray, rows: np.ndarray) -> np.ndarray:
     result = points.copy()
     for i in range(len(points)):
         x, y, z = points[i].position

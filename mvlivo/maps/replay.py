@@ -9,18 +9,20 @@ from mvlivo.config.schema import Config
 from mvlivo.errors import InputError
 from mvlivo.geometry import se3
 from mvlivo.inputs.recording import Recording
-from mvlivo.journal import Journal
+from mvlivo.journal import Journal, log
 from mvlivo.maps import tuning
 from mvlivo.maps.ray_log import Rays
 from mvlivo.measurements import Image, ImuSample, Mask, Scan, Trajectory
-from mvlivo.odometry.lio.deskew import by_elevation, deskew, usable_returns
+from mvlivo.odometry.lio.deskew import by_elevation, deskew
 from mvlivo.odometry.measurement_queue import MeasurementQueue
 from mvlivo.odometry.modes import for_mode
+from mvlivo.odometry.returns import returns_of_surroundings
 from mvlivo.results.export.interpolation import DensePath, Interpolator
 from mvlivo.results.export.result import Result
 
 _WINDOW_NS, _MARGIN_NS = 1_500_000_000, 400_000_000  # placed at once, and known beyond that
 _KNOT_S = 0.005
+_LEAST_COVERED_SHARE = 0.9
 
 
 class PlacedScan(NamedTuple):
@@ -61,22 +63,29 @@ def replay(
         elif isinstance(item, ImuSample):
             queue.add(item)
         elif isinstance(item, Scan):
-            queue.add(usable_returns(item, config.lidars[item.lidar]))
+            queue.add(returns_of_surroundings(item, config))
             yield from ((seconds, each) for each in placer.advance(queue, ended=False))
     queue.end()
     yield from ((seconds, each) for each in placer.advance(queue, ended=True))
-    if not placer.scans:
+    if not placer.poses:
         first, last = result.trajectory.stamps_ns[[0, -1]] / 1e9
         raise InputError(
             f"The recording has no scan from {first:.3f} s to {last:.3f} s, which the trajectory "
             "spans. Name the recording that the result was made from."
+        )
+    stamps_ns = result.trajectory.stamps_ns
+    if (share := len(placer.poses) / len(stamps_ns)) < _LEAST_COVERED_SHARE:
+        log.warning(
+            "The recording has scans for only %.0f %% of the trajectory's poses, so the export "
+            "lacks the rest. If the recording has more parts, name them all.",
+            100 * share,
         )
 
 
 class _Placer:
     def __init__(self, result: Result, config: Config) -> None:
         self.waiting: list[tuple[int, Scan | Image]] = []
-        self.scans = 0
+        self.poses: set[int] = set()  # the indices of those that a scan was placed by
         self._result, self._config = result, config
         self._interpolator = Interpolator(result.trajectory)
         self._placed_ns = 0
@@ -104,7 +113,7 @@ class _Placer:
             if isinstance(item, Image):
                 yield PlacedImage(item, path)
             elif stamp_ns + item.times.min() * 1e9 > stamps_ns[0] - _KNOT_S * 1e9:
-                self.scans += 1
+                self.poses.add(int(np.searchsorted(stamps_ns, stamp_ns - _MARGIN_NS // 10)))
                 yield self._placed(item, path)
 
     def _placed(self, scan: Scan, path: DensePath) -> PlacedScan:

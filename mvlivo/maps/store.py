@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -19,11 +20,15 @@ _BETTER_COLOUR = 4.0  # times the precision
 _FARTHEST_COLOUR_M = 0.2  # the edge of the largest cell within which points share a colour
 _OVERVIEW_POINTS, _CHUNK_POINTS = 400_000, 1_000_000
 
+Mover = Callable[[np.ndarray], np.ndarray]  # of MAP_POINT records
+
 
 class MapStore:
     """An unnamed file of points, sorted into tiles so that revisits can be merged tile by tile."""
 
-    def __init__(self, spacing: float) -> None:
+    def __init__(self, spacing: float, path: Path | None = None) -> None:
+        """With a `path`, the file has that name, and outlasts the process."""
+        self._path = path
         self.folder = Path(tempfile.gettempdir())  # where the file will be made
         self._spacing = spacing
         self._file: int | None = None
@@ -34,8 +39,11 @@ class MapStore:
     def spill(self, points: np.ndarray) -> None:
         """Only what the file lacks is added, so on a patrol it stops growing."""
         added = [self._sample]
-        with writing(self.folder):
-            if self._file is None:
+        with writing(self._path or self.folder):
+            if self._file is None and self._path is not None:
+                self._file = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_TRUNC, 0o666)
+                weakref.finalize(self, os.close, self._file)
+            elif self._file is None:
                 self._file = unnamed_file(self.folder, self)
             with open(self._file, "wb", closefd=False) as file:
                 file.seek(self._count * MAP_POINT.itemsize)  # past a write that failed halfway
@@ -54,11 +62,21 @@ class MapStore:
         while len(self._sample) > _OVERVIEW_POINTS:
             self._sample, self._sample_stride = self._sample[::2].copy(), 2 * self._sample_stride
 
-    def overview(self, live: np.ndarray, most: int, T: np.ndarray) -> MapCloud:
+    def sync(self) -> int:
+        """How many points are now safe from a power cut."""
+        if self._file is not None:
+            with writing(self._path or self.folder):
+                os.fsync(self._file)
+        return self._count
+
+    def overview(
+        self, live: np.ndarray, most: int, T: np.ndarray, move: Mover | None = None
+    ) -> MapCloud:
         """At most `most` points, evenly from all of the map, without touching the disk."""
         stride = (self._count + len(live)) // most + 1
         spilled = self._sample[:: -(-stride // self._sample_stride)]
-        return self._as_cloud(np.concatenate([spilled, live.view(_ROW)[::stride]])[:most], T)
+        rows = np.concatenate([spilled, live.view(_ROW)[::stride]])[:most]
+        return self._as_cloud(move(rows.view(MAP_POINT)).view(_ROW) if move else rows, T)
 
     def pieces(self, live: np.ndarray, T: np.ndarray) -> Iterator[MapCloud]:
         """All of the map as it is now, one point a cell. Another thread may do the iterating."""

@@ -59,3 +59,4 @@ WALL_RATIO = 3  # a cell is no obstacle if a neighbour has this many times its p
 PATH_WIDTH_M = 0.2  # the rig has been there, so that is free
 LONGEST_STEP_M = 1.0  # between poses, for the way between them to count as that
 RAY_STOP_M = 0.03  # before a ray's end, for the range's noise
+OBSTACLE_REACH_M = 12.0  # to each side of the robot; farther out, a scan shows too little ground

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mvlivo.config.schema import Config
-from mvlivo.geometry import se3, so3
+from mvlivo.geometry import se3
 from mvlivo.journal import Journal
 from mvlivo.measurements import Estimate, Image, Scan, sensor_of
 from mvlivo.odometry import lift, startup, tuning
@@ -33,11 +33,10 @@ from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.registration import Registration
 from mvlivo.odometry.lio.updater import LidarUpdater
 from mvlivo.odometry.measurement_queue import Batch
+from mvlivo.odometry.prediction import as_estimate
 from mvlivo.odometry.vio import calibration as camera_block
 from mvlivo.odometry.vio.updater import VisualUpdater
 from mvlivo.odometry.wheels import WheelUpdater
-
-_POSITION_FIRST = np.array([3, 4, 5, 0, 1, 2])
 
 
 class Estimator:
@@ -133,6 +132,10 @@ class Estimator:
                 belief=lift.with_cabin_moved(prior.belief, prior.motion.times[-1])
             )
 
+    @property
+    def is_imu_distrusted(self) -> bool:
+        return any(self._contradictions) or self.process_noise.scales[0] > tuning.DISTRUSTED_GYRO
+
     def last_returns(self, T_world_imu: np.ndarray) -> np.ndarray:
         return returns_table(self._scans, T_world_imu @ se3.inverse(self.belief.state.T_world_imu))
 
@@ -174,26 +177,8 @@ class Estimator:
     def estimate(self, belief: Belief) -> Estimate:
         """The filter's belief, or one propagated from it, in the terms that users read."""
         belief = lift.in_world(belief)
-        state, P = belief.state, belief.covariance[layout.IMU, layout.IMU]
-        R_imu_world, unmeasured = state.R_world_imu.T, self._imu.unmeasured_axes(belief.stamp_ns)
-        gyro, period = self._imu.gyro_at(belief.stamp_ns)
-        twist_by_state = np.zeros((6, layout.IMU_DIMENSION))
-        twist_by_state[:3, layout.ROTATION] = R_imu_world @ so3.hat(state.velocity)
-        twist_by_state[:3, layout.VELOCITY] = R_imu_world
-        twist_by_state[3:, layout.GYRO_BIAS] = -np.eye(3)
-        twist_by_state[3:, layout.UNMEASURED_RATE] = np.diag(unmeasured)
-        twist_covariance = twist_by_state @ P @ twist_by_state.T
-        twist_covariance[3:, 3:] += self._config.imu.gyro_noise**2 / period * np.eye(3)
-        return Estimate(
-            belief.stamp_ns,
-            state.T_world_imu,
-            R_imu_world @ state.velocity,
-            gyro - state.gyro_bias + unmeasured * state.unmeasured_rate,
-            self._covariance.total(belief).take(_POSITION_FIRST, 0).take(_POSITION_FIRST, 1),
-            twist_covariance,
-            self.degeneracy.directions(),
-            lost=False,
-        )
+        covariance, weak = self._covariance.total(belief), self.degeneracy.directions()
+        return as_estimate(belief, self._imu, self._config.imu, covariance, weak)
 
     def _register(self, name: str, updater: Updater) -> None:
         self.updaters[name] = updater

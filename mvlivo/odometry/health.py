@@ -23,6 +23,8 @@ class Monitor:
         self, tests: Mapping[str, ConsistencyTest], lidars: Iterable[str], journal: Journal
     ) -> None:
         self._tests, self._lidars, self._journal = tests, list(lidars), journal
+        self.jumps = 0
+        self._last: Estimate | None = None  # that was reported
         self.reset()
 
     def reset(self) -> None:
@@ -58,7 +60,11 @@ class Monitor:
                 f"The pose is lost at {estimate.stamp_ns / 1e9:.3f} s: {self.lost}. Do not trust "
                 "it until `lost` clears; the path keeps the error that it gathers until then.",
             )
-        return self.reported(estimate)
+        estimate = self.reported(estimate)
+        if self._last is None or estimate.stamp_ns > self._last.stamp_ns:
+            self.jumps += self._last is not None and _is_jump(self._last, estimate)
+            self._last = estimate
+        return estimate
 
     def reported(self, estimate: Estimate) -> Estimate:
         if self.runaway and self._credible is not None:
@@ -112,6 +118,15 @@ class Monitor:
 def _is_plausible(speed_change: float, elapsed_ns: int) -> bool:
     step, rate = tuning.PLAUSIBLE_SPEED_CHANGE
     return speed_change < step + rate * elapsed_ns * 1e-9
+
+
+def _is_jump(before: Estimate, after: Estimate) -> bool:
+    seconds = (after.stamp_ns - before.stamp_ns) * 1e-9
+    way = (_world_velocity(before) + _world_velocity(after)) * (seconds / 2)
+    (R_before, start), (R_after, end) = ((T[:3, :3], T[:3, 3]) for _, T, *_ in (before, after))
+    angle = math.acos(min(max(((R_before * R_after).sum() - 1) / 2, -1.0), 1.0))
+    rate = math.hypot(*before.angular_velocity) + math.hypot(*after.angular_velocity)
+    return math.dist(end - start, way) > tuning.JUMP_M or angle - rate * seconds > tuning.JUMP_RAD
 
 
 def _world_velocity(estimate: Estimate) -> np.ndarray:

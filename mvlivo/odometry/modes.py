@@ -17,6 +17,8 @@ def for_mode(config: Config) -> Config:
         needed |= {"camera.T_imu_camera": config.camera.T_imu_camera, "camera.K": config.camera.K}
     if config.wheel.topic or config.wheel.T_imu_base:
         needed["wheel.T_imu_base"] = config.wheel.T_imu_base
+    if config.base.T_imu_base:
+        needed["base.T_imu_base"] = config.base.T_imu_base
     if missing := [key for key, value in needed.items() if not value]:
         raise ConfigError(
             f"Mode {config.mode} needs {' and '.join(missing)}. Set them, find them with `mvlivo "

@@ -12,9 +12,9 @@ from mvlivo.odometry import lift, startup, tuning
 from mvlivo.odometry.esikf.state import Belief
 from mvlivo.odometry.estimator import Estimator
 from mvlivo.odometry.frames import OdometryFrame
-from mvlivo.odometry.lio.deskew import usable_returns
 from mvlivo.odometry.measurement_queue import Batch, MeasurementQueue
 from mvlivo.odometry.modes import for_mode
+from mvlivo.odometry.returns import returns_of_surroundings
 from mvlivo.odometry.status import OdometryStatus
 
 _CAMERA_SILENCE_NS = 2 * 10**9
@@ -59,14 +59,16 @@ class Sequencer:
             self.running,
             estimator.monitor.lost,
             max(estimator.restarts, 0),
+            estimator.monitor.jumps,
             {name: t.status for name, t in estimator.tests.items()},
-            estimator.process_noise.scales[0],
+            estimator.is_imu_distrusted,
             estimator.degeneracy.size > 0 and self.plane_map.scans > 1,
             camera.images_used,
             self.queue.images_received - camera.images_used - dropped,
             camera.images_fitted,
             camera.last_frame,
             estimator.last_returns,
+            estimator.belief,
         )
 
     def wants_image(self, stamp_ns: int, earlier_ns: int) -> bool:
@@ -78,7 +80,7 @@ class Sequencer:
         mode = self.config.mode
         if isinstance(measurement, Scan):
             with self.journal.stage("deskew"):
-                measurement = usable_returns(measurement, getattr(self.config, measurement.lidar))
+                measurement = returns_of_surroundings(measurement, self.config)
                 self.queue.add(measurement)
         elif isinstance(measurement, Mask):
             if mode == "livo":
@@ -215,6 +217,8 @@ class Sequencer:
         return batches
 
     def _begin(self, belief: Belief, first: Scan, batches: list[Batch]) -> list[Estimate]:
+        if not self.running and self.config.base.T_imu_base:
+            belief = startup.at_base(belief, self.config)
         self.estimator.start(belief, first)
         self._last_image_ns, self._image_done = first.stamp_ns, False
         return [self._step(batch) for batch in batches]

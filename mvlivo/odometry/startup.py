@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mvlivo.config.schema import Config
-from mvlivo.geometry import so3
+from mvlivo.geometry import se3, so3
 from mvlivo.journal import Journal
 from mvlivo.measurements import STANDARD_GRAVITY, ImuSample, Scan
 from mvlivo.odometry import tuning
@@ -136,6 +136,13 @@ def moved_to(belief: Belief, T_world_imu: np.ndarray, level: bool) -> Belief:
         gravity=turn @ state.gravity,
     )
     return Belief(belief.stamp_ns, state, J @ belief.covariance @ J.T)
+
+
+def at_base(belief: Belief, config: Config) -> Belief:
+    """A first belief in a world that starts at the robot's base, and heads its way."""
+    T_world_base = belief.state.T_world_imu @ se3.from_values(config.base.T_imu_base)
+    origin = T_world_base if config.mode == "lo" else se3.levelled(T_world_base)
+    return moved_to(belief, se3.inverse(origin) @ belief.state.T_world_imu, level=False)
 
 
 def _follow(

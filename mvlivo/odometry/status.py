@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.odometry.esikf.consistency import SensorStatus
+from mvlivo.odometry.esikf.state import Belief
 from mvlivo.odometry.vio.updater import CameraFrame
 
 
@@ -13,8 +14,9 @@ class OdometryStatus(NamedTuple):
     is_running: bool
     lost: str  # why the pose cannot be trusted
     restarts: int
+    jumps: int  # steps of the pose that its twist does not account for
     sensors: Mapping[str, SensorStatus]
-    gyro_noise_scale: float  # the variance that the scans show, over the nominal one
+    is_imu_distrusted: bool  # the scans have lately overruled it
     is_degenerate: bool  # the LiDARs leave a direction to the other sensors
     images_used: int  # that were paired with a pose
     images_skipped: int  # that were sound, but had no pose of their own
@@ -22,6 +24,7 @@ class OdometryStatus(NamedTuple):
     last_image: CameraFrame | None
     # Rows of x, y, z and intensity: the last pose's returns, given T_world_imu for that pose.
     last_returns: Callable[[np.ndarray], np.ndarray]
+    belief: Belief  # for a prediction from the IMU
 
     @property
     def text(self) -> str:

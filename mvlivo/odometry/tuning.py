@@ -100,8 +100,10 @@ LINEARISATION_ERROR = 0.1
 IMU_HISTORY_SCANS, VIOLENT_RATE = 15, 2.0
 # or once a LiDAR's extrinsic has been corrected by this many rad.
 WORST_EXTRINSIC = 0.17
-# It is also lost while its standard deviation against the map grows by this much in this time.
-# The error in that time may then pass half a metre.
+# A gyro whose variance has been raised this many times is no longer trusted.
+DISTRUSTED_GYRO = 100.0
+# The pose is also lost while its standard deviation against the map grows by this much in this
+# time. The error in that time may then pass half a metre.
 LOST_SIGMA_M, LOST_SPAN_S = 0.2, 10.0
 # The filter has run away beyond this speed or its standard deviation, in m/s, or when the IMU
 # alone has changed the velocity by more than this step (m/s) and this much a second (m/s^2).
@@ -109,6 +111,10 @@ TOP_SPEED, WORST_VELOCITY_SIGMA, PLAUSIBLE_SPEED_CHANGE = 100.0, 5.0, (3.0, 10.0
 # The pose then goes on at its last credible velocity for this long, and gets uncertain by this
 # many m/s and rad/s.
 LONGEST_COAST_S, COAST_SIGMAS = 2.0, (3.0, 1.0)
+# A pose that the IMU alone has carried is lost after the first span, and ends after the second.
+TRUSTED_PREDICTION_S, LONGEST_PREDICTION_S = 3.0, 20.0
+# A step of the pose beyond its twist counts as a jump from here on.
+JUMP_M, JUMP_RAD = 0.15, 0.05
 # The map takes on the pose's whole error once in this many of the returns' mean ranges of travel,
 # or in this many rad of turning.
 DRIFT_RANGES, DRIFT_ANGLE = 2.0, 10.0

@@ -14,6 +14,7 @@ from mvlivo.measurements import MAP_POINT
 BUDGET = 600_000  # points in memory: about 40 MB with their table
 
 _UNIT = 127  # the length of a direction in bytes
+_LEVELS = 120  # of a colour's precision, each four times the last
 
 
 class ColourMap:
@@ -25,7 +26,7 @@ class ColourMap:
         self.last_scan = np.zeros((0, 3), np.float32)
         self._spacing, self._spill = spacing, spill
         self._table, self._pool = new_table(budget), np.zeros(budget, MAP_POINT)
-        self._sides = np.zeros((budget, 4), np.int8)  # padded, to be copied as one word
+        self._sides = np.zeros((budget, 4), np.int8)  # the fourth is for `take_changed`
         self.scans = self._count = 0
         self._last_indices = np.zeros(0, np.int64)
 
@@ -58,6 +59,14 @@ class ColourMap:
             self.last_scan = self.last_scan[indices != ABSENT]
             self._last_indices = indices[indices != ABSENT]
 
+    def take_changed(self, everything: bool = False) -> np.ndarray:
+        """Copies of the points that are new since the last call, or have a far better colour."""
+        precisions, taken = self.points["precision"], self.sides[:, 3]
+        levels = np.where(precisions > 0, np.frexp(precisions)[1] // 2 + _LEVELS // 2, 1)
+        is_changed = (levels > taken) | everything
+        taken[is_changed] = levels[is_changed].clip(1, _LEVELS)
+        return _chosen(self.points, is_changed)
+
     def visible(self, T_camera_world: np.ndarray, K: np.ndarray, lens: Lens) -> VisiblePoints:
         """The map points that the last scan hit, that lie in the image and that nothing hides."""
         ahead = in_image(self.last_scan, self._last_indices, T_camera_world, K, lens).indices
@@ -71,7 +80,7 @@ class ColourMap:
         far = _beyond(self.points, tuple(centre), np.quantile(some, 0.7))
         self._spill(_chosen(self.points, far))
         self._count = _remove(self.points, self.sides.view("u4"), far)
-        self._table[:] = 0
+        self._table[:] = self._sides[self._count :] = 0
         claim_all(self._table, self._keys(self.points["position"]), 0)
 
 

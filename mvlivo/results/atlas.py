@@ -7,7 +7,7 @@ import os
 import re
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -17,6 +17,7 @@ from mvlivo.errors import InputError, OutputError
 from mvlivo.measurements import MAP_POINT
 from mvlivo.results.atlas_arrays import read_arrays, write_arrays
 from mvlivo.results.folder import writing
+from mvlivo.results.label import Label
 from mvlivo.slam.graph import Graph
 from mvlivo.slam.keyframe import Keyframe
 
@@ -38,34 +39,51 @@ class StoredFile(NamedTuple):
 class Run(NamedTuple):
     arrays: StoredFile
     points: StoredFile
+    label: Label = Label()
+
+    @property
+    def files(self) -> tuple[StoredFile, StoredFile]:
+        return self.arrays, self.points
+
+
+class NewRun(NamedTuple):
+    keyframes: list[Keyframe]
+    graph: Graph  # of all the keyframes up to its last
+    points: Iterable[np.ndarray]
+    label: Label
 
 
 class Atlas:
     """The runs that the manifest named when this was made."""
 
-    def __init__(self, folder: Path, voxel_size_m: float) -> None:
-        self.folder, self._voxel_size_m = folder, voxel_size_m
+    def __init__(self, folder: Path, voxel_size_m: float | None) -> None:
+        """Without a voxel size, it takes the atlas's."""
+        self.folder, self.voxel_size_m = folder, voxel_size_m or 0.0
         self.runs = self._read_manifest() if (folder / _MANIFEST).exists() else []
 
     def load(self) -> tuple[list[Keyframe], Graph]:
         """Every run's keyframes, and the graph that the last run left."""
-        keyframes, graph = list[Keyframe](), Graph()
+        runs, graph = self.load_by_run()
+        return [keyframe for run in runs for keyframe in run], graph
+
+    def load_by_run(self) -> tuple[list[list[Keyframe]], Graph]:
+        runs, graph = list[list[Keyframe]](), Graph()
         for run in self.runs:
             path = self._checked(run.arrays)
             try:
-                more, graph = read_arrays(path, len(keyframes))
+                keyframes, graph = read_arrays(path, len(graph.nodes))
             except ValueError as error:
                 raise self._damaged(f"{path.name} {error}") from None
-            keyframes += more
-        return keyframes, graph
+            runs.append(keyframes)
+        return runs, graph
 
     def check_points(self) -> None:
         for run in self.runs:
             self._checked(run.points)
 
-    def points(self) -> Iterator[np.ndarray]:
+    def points(self, only: Run | None = None) -> Iterator[np.ndarray]:
         """MAP_POINT records, each in the frame of the keyframe that its `step` names."""
-        for run in self.runs:
+        for run in [only] if only else self.runs:
             try:
                 with (self.folder / run.points.name).open("rb") as file:
                     while len(chunk := np.fromfile(file, _POINT, _CHUNK_POINTS)):
@@ -85,16 +103,22 @@ class Atlas:
                 )
             stored_size = float(manifest["voxel_size_m"])
             runs = [
-                Run(*(StoredFile(**run[key]) for key in Run._fields)) for run in manifest["runs"]
+                Run(
+                    StoredFile(**run["arrays"]),
+                    StoredFile(**run["points"]),
+                    Label(*(str(run.get("label", {}).get(key, "")) for key in Label._fields)),
+                )
+                for run in manifest["runs"]
             ]
-            if not all(_OWN_FILE.fullmatch(file.name) for run in runs for file in run):
+            if not all(_OWN_FILE.fullmatch(file.name) for run in runs for file in run.files):
                 raise ValueError("it names a file that is not the atlas's")
-        except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
+        except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
             raise self._damaged(f"{_MANIFEST} cannot be read ({error})") from None
-        if stored_size != self._voxel_size_m:
+        self.voxel_size_m = self.voxel_size_m or stored_size
+        if stored_size != self.voxel_size_m:
             raise InputError(
                 f"The atlas {self.folder} was made with map.voxel_size_m {stored_size}, so its "
-                f"descriptors do not suit {self._voxel_size_m}. Set it to {stored_size}."
+                f"descriptors do not suit {self.voxel_size_m}. Set it to {stored_size}."
             )
         return runs
 
@@ -149,35 +173,49 @@ class AtlasWriter:
         return Atlas(self._folder, self._voxel_size_m)
 
     def store(
-        self, base: Atlas, keyframes: list[Keyframe], graph: Graph, points: Iterator[np.ndarray]
+        self,
+        base: Atlas,
+        keyframes: list[Keyframe],
+        graph: Graph,
+        points: Iterator[np.ndarray],
+        label: Label | None = None,
     ) -> None:
         """Make the atlas `base` and one more run. An earlier save of that run is replaced."""
-        stem, runs = uuid.uuid4().hex, self.read().runs
-        if runs[: len(base.runs)] != base.runs:
+        runs, own = self.read().runs, (label or Label()).id
+        if runs[: len(base.runs)] != base.runs or any(
+            own and run.label.id != own for run in runs[len(base.runs) :]
+        ):
             raise OutputError(
-                f"The atlas {self._folder} was moved or replaced during the run, so the run is "
+                f"The atlas {self._folder} was moved or changed during the run, so the run is "
                 "not added to it. Put it back, and repeat the run."
             )
+        self.replace(base.runs, [NewRun(keyframes, graph, points, label or Label())])
+
+    def replace(self, kept: list[Run], new: Iterable[NewRun]) -> None:
+        """In one step, so that a crash leaves the atlas as it was."""
+        stem, runs, written = uuid.uuid4().hex, self.read().runs, list(kept)
         with writing(self._folder):
             draft = self._folder / f"{stem}.json"
             draft.touch()
             try:
-                run = Run(
-                    self._write(f"{stem}.npz", lambda file: write_arrays(file, keyframes, graph)),
-                    self._write(
-                        f"{stem}.points",
-                        lambda file: file.writelines(
-                            chunk[_KEPT_FIELDS].astype(_POINT).tobytes() for chunk in points
-                        ),
-                    ),
-                )
-                self._write(draft.name, lambda file: file.write(self._manifest([*base.runs, run])))
+                for run in new:
+                    written.append(self._write_run(stem, run))
+                    stem = uuid.uuid4().hex
+                self._write(draft.name, lambda file: file.write(self._manifest(written)))
                 self._sync_folder()
                 draft.replace(self._folder / _MANIFEST)
-                runs = [*base.runs, run]
+                runs = written
                 self._sync_folder()
             finally:
                 self._remove_all_but(runs)
+
+    def _write_run(self, stem: str, run: NewRun) -> Run:
+        chunks = (chunk[_KEPT_FIELDS].astype(_POINT).tobytes() for chunk in run.points)
+        return Run(
+            self._write(f"{stem}.npz", lambda file: write_arrays(file, run.keyframes, run.graph)),
+            self._write(f"{stem}.points", lambda file: file.writelines(chunks)),
+            run.label,
+        )
 
     def _manifest(self, runs: list[Run]) -> bytes:
         listed = [{key: file._asdict() for key, file in run._asdict().items()} for run in runs]
@@ -200,7 +238,7 @@ class AtlasWriter:
 
     def _remove_all_but(self, runs: list[Run]) -> None:
         """What a crash or an earlier save left behind."""
-        wanted = {file.name for run in runs for file in run}
+        wanted = {file.name for run in runs for file in run.files}
         for path in sorted(self._folder.iterdir(), key=lambda path: path.suffix == ".json"):
             if _OWN_FILE.fullmatch(path.name) and path.name not in wanted:
                 path.unlink()

@@ -1,6 +1,7 @@
 """One run's keyframes and the whole graph as an .npz file of plain arrays."""
 
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -50,6 +51,15 @@ _NO_THUMBNAIL = Thumbnail(np.zeros((0, 0), np.uint8), np.zeros(4), np.eye(4))
 
 
 def write_arrays(file: BinaryIO, keyframes: list[Keyframe], graph: Graph) -> None:
+    arrays: dict[str, Any] = {
+        "nodes": graph.nodes.astype(_NODE),
+        "edges": graph.edges.astype(_EDGE),
+    }
+    arrays |= {"fixes": graph.fixes} if len(graph.fixes) else {}
+    np.savez(file, **keyframe_arrays(keyframes) | arrays)
+
+
+def keyframe_arrays(keyframes: list[Keyframe]) -> dict[str, Any]:
     thumbnails = [keyframe.thumbnail or _NO_THUMBNAIL for keyframe in keyframes]
     rows = [
         (
@@ -59,21 +69,9 @@ def write_arrays(file: BinaryIO, keyframes: list[Keyframe], graph: Graph) -> Non
         )
         for keyframe, thumbnail in zip(keyframes, thumbnails, strict=True)
     ]
-    planes, cloud, keypoints = (
-        np.concatenate([getattr(each, name) for each in keyframes]) for name in _LISTS
-    )
-    optional: dict[str, Any] = {"fixes": graph.fixes} if len(graph.fixes) else {}
-    np.savez(
-        file,
-        keyframes=np.array(rows, _KEYFRAME),
-        planes=planes,
-        cloud=cloud,
-        keypoints=keypoints,
-        pictures=np.concatenate([thumbnail.grey.ravel() for thumbnail in thumbnails]),
-        nodes=graph.nodes.astype(_NODE),
-        edges=graph.edges.astype(_EDGE),
-        **optional,
-    )
+    lists = {name: np.concatenate([getattr(each, name) for each in keyframes]) for name in _LISTS}
+    pictures = np.concatenate([thumbnail.grey.ravel() for thumbnail in thumbnails])
+    return {"keyframes": np.array(rows, _KEYFRAME), **lists, "pictures": pictures}
 
 
 def read_arrays(path: Path, earlier: int) -> tuple[list[Keyframe], Graph]:
@@ -91,12 +89,17 @@ def read_arrays(path: Path, earlier: int) -> tuple[list[Keyframe], Graph]:
     ends = np.concatenate([graph.edges["first"], graph.edges["second"], fixes["node"]])
     if len(graph.nodes) != earlier + len(rows) or not np.isin(ends, range(len(graph.nodes))).all():
         raise ValueError("has a graph that does not match the keyframes")
+    return keyframes_of(arrays), graph
+
+
+def keyframes_of(arrays: Mapping[str, np.ndarray]) -> list[Keyframe]:
+    rows = arrays["keyframes"]
     counts = [*rows["counts"].T, rows["picture_shape"].prod(1)]
     parts = [
         np.split(arrays[name], np.cumsum(count)[:-1])
         for name, count in zip((*_LISTS, "pictures"), counts, strict=True)
     ]
-    return [_keyframe(*each) for each in zip(rows, *parts, strict=True)], graph
+    return [_keyframe(*each) for each in zip(rows, *parts, strict=True)]
 
 
 def _keyframe(

@@ -1,16 +1,17 @@
 """The result folder. It never replaces an earlier result, and no file is half-written."""
 
+import fcntl
 import itertools
 import json
 import os
 import tempfile
 import weakref
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from mvlivo.errors import OutputError
+from mvlivo.errors import InputError, OutputError
 from mvlivo.journal import log
 
 FORMAT_VERSION = 1
@@ -41,6 +42,47 @@ class ResultFolder:
             log.warning(
                 "%s holds files of an earlier result, so this one goes to %s.", wanted, self.path
             )
+        self._hold()
+
+    @classmethod
+    def of_ended_run(cls, path: Path) -> "ResultFolder":
+        if not all((path / name).is_file() for name in (_ODOMETRY, "config.yaml")):
+            raise InputError(f"{path} lacks {_ODOMETRY} or config.yaml. Name a result folder.")
+        folder = cls.__new__(cls)
+        folder.path = Path(os.path.abspath(path))
+        if not folder._hold():
+            raise InputError(f"The run in {path} is still going on. Stop it, and it will finish.")
+        return folder
+
+    def restore(self) -> bool:
+        """Make the folder again if it has been deleted, and say whether it had."""
+        if (self.path / _ODOMETRY).exists():
+            return False
+        with writing(self.path):
+            self.path.mkdir(parents=True, exist_ok=True)
+            (self.path / _ODOMETRY).touch()
+        self._hold()
+        return True
+
+    def sync(self) -> None:
+        """So that odometry.tum outlasts a power cut."""
+        with writing(self.path):
+            os.fsync(self._descriptor)
+
+    def release(self) -> None:
+        with suppress(OSError):
+            fcntl.flock(self._descriptor, fcntl.LOCK_UN)
+
+    def _hold(self) -> bool:
+        """A lock tells that the run is alive. It goes with the process, however that ends."""
+        with writing(self.path):
+            self._descriptor = os.open(self.path / _ODOMETRY, os.O_RDONLY)
+        weakref.finalize(self, os.close, self._descriptor)
+        try:
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:  # some file systems have no locks
+            return not isinstance(error, BlockingIOError)
+        return True
 
     def append_odometry(self, lines: str) -> None:
         """All of the lines or none, so that the file stays readable when the disk fills."""
@@ -57,7 +99,8 @@ class ResultFolder:
                 raise
 
     def start_over(self) -> None:
-        self.write_text(_ODOMETRY, "")
+        with writing(self.path):
+            os.truncate(self.path / _ODOMETRY, 0)
 
     def write_text(self, name: str, text: str) -> None:
         with whole_file(self.path / name) as file:
@@ -80,6 +123,8 @@ def whole_file(path: Path) -> Iterator[BinaryIO]:
         try:
             with partial.open("wb") as file:
                 yield file
+                file.flush()
+                os.fsync(file.fileno())
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)

@@ -4,10 +4,11 @@ import array
 
 import numpy as np
 from builtin_interfaces.msg import Time
-from geometry_msgs.msg import Pose, Quaternion, TransformStamped, Vector3
+from geometry_msgs.msg import Point, Pose, Quaternion, TransformStamped, Vector3
 from nav_msgs.msg import OccupancyGrid, Odometry
 from sensor_msgs.msg import Image, NavSatFix, NavSatStatus, PointCloud2
-from std_msgs.msg import Header
+from std_msgs.msg import ColorRGBA, Header
+from visualization_msgs.msg import Marker
 
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.earth import Georeference
@@ -57,6 +58,16 @@ def coloured_cloud(head: Header, points: np.ndarray, colours: np.ndarray) -> Poi
     table[:, :3] = points
     table.view(np.uint8)[:, 12:15] = colours[:, ::-1]
     return float_cloud(head, ("x", "y", "z", "rgb"), table)
+
+
+def lines(head: Header, ends: np.ndarray) -> Marker:
+    """One for each two points. Without any, the marker deletes the last one."""
+    action = Marker.ADD if len(ends) else Marker.DELETE
+    message = Marker(header=head, ns="loops", type=Marker.LINE_LIST, action=action)
+    message.pose.orientation.w, message.scale.x = 1.0, 0.12
+    message.color = ColorRGBA(r=0.3, g=1.0, b=0.4, a=1.0)
+    message.points = [Point(x=x, y=y, z=z) for x, y, z in ends.tolist()]
+    return message
 
 
 def occupancy_grid(head: Header, grid: Grid) -> OccupancyGrid:

@@ -2,16 +2,18 @@
 
 import time
 from collections import Counter
+from collections.abc import Iterator
 from statistics import median
 
 import numpy as np
-from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from rclpy.node import Node
 
 from mvlivo.inputs.camera import CAMERA
 from mvlivo.inputs.imu import IMU
 from mvlivo.inputs.lidar import LIDAR
 from mvlivo.inputs.sensor import Sensor
+from mvlivo.ros.pose_status import lateness, status_message
 from mvlivo.ros.worker import Worker
 
 
@@ -38,6 +40,7 @@ class Diagnostics:
         pipeline, latest = worker.pipeline, worker.latest
         values["scans"] = pipeline.scans if pipeline else 0
         values["scans_waiting"] = worker.queue.scans_waiting
+        values["backlog_s"] = round(worker.backlog_s, 2)
         values["restarts"] = pipeline.sequencer.status.restarts if pipeline else 0
         for name, sensor in pipeline.sequencer.status.sensors.items() if pipeline else ():
             if sensor.noise_scale > 1:
@@ -46,9 +49,11 @@ class Diagnostics:
             values["back_end"] = pipeline.backend.status.text
         values["dropped"] = sum(dropped.values())
         values |= {f"dropped_{cause}": count for cause, count in dropped.items()}
-        values["weak_directions"] = np.round(latest.weak_directions, 2).tolist() if latest else []
+        weak = latest.estimate.weak_directions if latest else np.zeros(0)
+        values["weak_directions"] = np.round(weak, 2).tolist()
 
-        level, text = self._status(sum(dropped.values()) > self._last_dropped)
+        verdicts = self._verdicts(sum(dropped.values()) > self._last_dropped)
+        verdict = max(verdicts, key=lambda each: each[0])
         self._last_time, self._last_received, self._last_dropped = (
             now,
             received,
@@ -56,42 +61,35 @@ class Diagnostics:
         )
         message = DiagnosticArray()
         message.header.stamp = self._node.get_clock().now().to_msg()
-        message.status = [
-            DiagnosticStatus(
-                level=level,
-                name=f"{self._node.get_fully_qualified_name().lstrip('/')}: odometry",
-                message=text,
-                hardware_id="mvlivo",
-                values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
-            )
-        ]
+        name = f"{self._node.get_fully_qualified_name().lstrip('/')}: odometry"
+        message.status = [status_message(name, verdict, values)]
         self._publisher.publish(message)
 
-    def _status(self, dropping: bool) -> tuple[bytes, str]:
-        worker, latest = self._worker, self._worker.latest
-        subscriptions, pipeline = worker.subscriptions, worker.pipeline
-        cause = pipeline.sequencer.status.lost if pipeline else ""
+    def _verdicts(self, is_dropping: bool) -> Iterator[tuple[bytes, str]]:
+        """Of those with the gravest level, the first is told."""
+        worker, warn, error = self._worker, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
+        subscriptions, pipeline, latest = worker.subscriptions, worker.pipeline, worker.latest
         if problems := subscriptions.problems:
             heard = [one for one in subscriptions.sensors if not subscriptions.is_silent(one)]
-            grave = any(one.essential and not one.is_dispensable(heard) for one in problems)
-            level = DiagnosticStatus.ERROR if grave or cause else DiagnosticStatus.WARN
-            return level, " ".join(problems.values())
+            is_grave = any(one.essential and not one.is_dispensable(heard) for one in problems)
+            yield (
+                error if is_grave or (latest and latest.lost) else warn,
+                " ".join(problems.values()),
+            )
         if latest is None:
-            return (
-                DiagnosticStatus.WARN,
-                "Starting up" if worker.pipeline else f"Waiting: {worker.preparation.lacking}",
-            )
-        if latest.lost:
-            return DiagnosticStatus.ERROR, f"Lost: {cause or 'the pose only coasts'}"
-        if worker.pipeline and (backend := worker.pipeline.backend) and backend.status.lost:
-            return DiagnosticStatus.ERROR, backend.status.text
-        if faults := list(worker.journal.faults):
-            return DiagnosticStatus.WARN, worker.journal.text(faults[0])
-        if dropping:
-            return DiagnosticStatus.WARN, "Dropping messages"
-        if len(latest.weak_directions):
-            return (
-                DiagnosticStatus.WARN,
-                "Degenerate: the LiDAR leaves a direction to the other sensors",
-            )
-        return DiagnosticStatus.OK, "Tracking"
+            yield warn, "Starting up" if pipeline else f"Waiting: {worker.preparation.lacking}"
+        if late := lateness(worker.backlog_s):
+            yield late
+        if disk := worker.saves.problem(pipeline):
+            yield error if disk[0] else warn, disk[1]
+        for kind in [
+            *worker.journal.faults,
+            *["ros_clock"] * bool(worker.journal.text("ros_clock")),
+        ]:
+            yield warn, worker.journal.text(kind)
+        if is_dropping:
+            yield warn, "Dropping messages"
+        if pipeline and pipeline.backend and pipeline.backend.status.lost and latest:
+            yield error, pipeline.backend.status.text
+        if latest is not None:
+            yield latest.verdict

@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 
-import numpy as np
 from nav_msgs.msg import OccupancyGrid
 from rclpy.node import Node
 
@@ -13,7 +12,7 @@ from mvlivo.errors import InputError
 from mvlivo.journal import log
 from mvlivo.maps.grid import Grid
 from mvlivo.ros import conversions
-from mvlivo.ros.publishers import LATCHED
+from mvlivo.ros.interop import LATCHED
 from mvlivo.runtime.pipeline import Pipeline
 
 _SHORTEST_PERIOD_S, _REST_FACTOR = 3.0, 10.0  # it takes at most a tenth of a core
@@ -30,7 +29,7 @@ class GridPublisher:
         if stored is not None:
             self._send(lambda: stored, 0)
 
-    def refresh(self, pipeline: Pipeline, T_map_backend: np.ndarray, stamp_ns: int) -> None:
+    def refresh(self, pipeline: Pipeline, stamp_ns: int) -> None:
         is_busy = self._job is not None and not self._job.done()
         if (
             self._is_fixed
@@ -43,7 +42,7 @@ class GridPublisher:
             job, self._job = self._job, None
             job.result()
         self._scans = pipeline.scans
-        self._job = self._pool.submit(self._send, pipeline.snapshot_grid(T_map_backend), stamp_ns)
+        self._job = self._pool.submit(self._send, pipeline.snapshot_grid(), stamp_ns)
 
     def _send(self, make: Callable[[], Grid], stamp_ns: int) -> None:
         began = time.monotonic()

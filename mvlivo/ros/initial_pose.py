@@ -9,8 +9,7 @@ from mvlivo.config.schema import Config
 from mvlivo.geometry import so3
 from mvlivo.journal import log
 from mvlivo.ros import conversions
-from mvlivo.ros.interop import float_cloud
-from mvlivo.ros.publishers import LATCHED
+from mvlivo.ros.interop import LATCHED, float_cloud
 
 
 class InitialPose:

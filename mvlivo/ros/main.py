@@ -1,7 +1,9 @@
 """The executables `mvlivo_node` and `mvlivo_play`."""
 
 import logging
+import os
 import sys
+import tempfile
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -33,6 +35,7 @@ def run_player() -> None:
 def _run(name: str, work: Callable[[Any, threading.Event], None]) -> None:
     tune_process()
     make_room_for_large_messages()
+    _find_room_for_logs()
     stop = stop_on_signals()
     try:
         import rclpy
@@ -60,6 +63,14 @@ def _run(name: str, work: Callable[[Any, threading.Event], None]) -> None:
     finally:
         node.destroy_node()
         rclpy.try_shutdown()
+
+
+def _find_room_for_logs() -> None:
+    """ROS refuses to start if it cannot make ~/.ros/log, as for a user without a home."""
+    if not (os.environ.get("ROS_LOG_DIR") or os.environ.get("ROS_HOME")) and not any(
+        os.access(os.path.expanduser(each), os.W_OK) for each in ("~", "~/.ros/log")
+    ):
+        os.environ["ROS_LOG_DIR"] = tempfile.gettempdir()
 
 
 class _RosHandler(logging.Handler):

@@ -15,6 +15,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import PointCloud2, PointField
 
+from mvlivo.config.rules import Number
 from mvlivo.config.schema import Config
 from mvlivo.errors import ConfigError, InputError
 from mvlivo.inputs import topics
@@ -46,13 +47,18 @@ _LIVOX_POINT = np.dtype(
 
 
 def play(node: Node, stop: threading.Event) -> None:
-    config = declare_config(node, {"bag": "The ROS 1 or ROS 2 bag to play."})
+    own = {"bag": "The ROS 1 or ROS 2 bag to play.", "rate": "Its speed; 1 if empty."}
+    config, text = declare_config(node, own), node.get_parameter("rate").value
+    try:
+        rate = Number(1e-3, 1e3).parse(text or 1)
+    except ValueError as error:
+        raise ConfigError(f"rate is {text!r}, but {error}.") from None
     if not (path := node.get_parameter("bag").value):
         raise ConfigError("The parameter bag is empty. Add --ros-args -p bag:=PATH.")
     with ExitStack() as stack:
-        Player(node, open_bags([Path(path).expanduser()], stack), config).play(stop)
+        Player(node, open_bags([Path(path).expanduser()], stack), config).play(stop, rate)
     if not stop.is_set():
-        log.info("The bag has ended. Stop the node with Ctrl-C to finish its results.")
+        log.info("The bag has ended. The node finishes its results when it is stopped.")
 
 
 class Player:
@@ -85,7 +91,7 @@ class Player:
         }
         self._clock = node.create_publisher(Clock, "/clock", 1)
 
-    def play(self, stop: threading.Event) -> None:
+    def play(self, stop: threading.Event, rate: float = 1.0) -> None:
         bags, publishers = self._bags, self._publishers
         start_ns, stop_ns = replay_window(bags.start_ns, bags.end_ns, self._replay)
         log.info("Waiting for the node to subscribe.")
@@ -108,7 +114,7 @@ class Player:
         log.info("Playing %.1f s.", (stop_ns - start_ns) / 1e9)
         began, next_tick_ns = time.monotonic(), 0
         for time_ns, raw in bags.messages(publishers.keys() - static, start_ns, stop_ns + 1):
-            if stop.wait(max(began + (time_ns - start_ns) / 1e9 - time.monotonic(), 0)):
+            if stop.wait(max(began + (time_ns - start_ns) / 1e9 / rate - time.monotonic(), 0)):
                 return
             self.publish(raw)
             if time_ns >= next_tick_ns:

@@ -3,6 +3,7 @@
 import contextlib
 import time
 from collections import Counter
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from rclpy.node import Node
@@ -33,7 +34,14 @@ class _Link(NamedTuple):
 
 
 class Subscriptions:
-    def __init__(self, node: Node, config: Config, queue: MessageQueue) -> None:
+    def __init__(
+        self,
+        node: Node,
+        config: Config,
+        queue: MessageQueue,
+        hear_at_once: Callable[[RawMessage, Sensor | None], None],
+    ) -> None:
+        self._hear_at_once = hear_at_once
         self.sensors = sensors_in_use(config)
         self.chosen: dict[Sensor, str] = {}
         self.camera_on_offer = False
@@ -91,6 +99,7 @@ class Subscriptions:
     def _hear(self, raw: RawMessage, sensor: Sensor | None) -> None:
         if sensor != CAMERA or self._search is None or self._search.admits(raw):
             self._queue.put(raw, sensor)
+            self._hear_at_once(raw, sensor)
 
     def _connect(self, sensor: Sensor, types: dict[str, str]) -> str:
         """What is wrong with this sensor, once it has been silent for a while."""

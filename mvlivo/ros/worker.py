@@ -4,15 +4,13 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
-from pathlib import Path
+from concurrent.futures import Future
 
 import numpy as np
 from rclpy.node import Node
 
 from mvlivo.config.schema import Config
-from mvlivo.errors import InputError, MvlivoError, OutputError
+from mvlivo.errors import InputError, MvlivoError
 from mvlivo.inputs.camera import CAMERA
 from mvlivo.inputs.decoder import Decoder
 from mvlivo.inputs.detector_process import DetectorProcess
@@ -20,27 +18,31 @@ from mvlivo.inputs.first_messages import FirstMessages
 from mvlivo.inputs.imu import IMU
 from mvlivo.inputs.lidar import LIDAR, LidarInput
 from mvlivo.inputs.masking import fixed_masks
+from mvlivo.inputs.messages import RawMessage
 from mvlivo.inputs.sensor import Sensor
 from mvlivo.journal import Journal, log
 from mvlivo.maps.stored_grid import atlas_grid
 from mvlivo.measurements import Estimate
 from mvlivo.odometry.status import OdometryStatus
 from mvlivo.results.folder import ResultFolder
+from mvlivo.ros.frames import Frames
 from mvlivo.ros.grid import GridPublisher
 from mvlivo.ros.initial_pose import InitialPose
 from mvlivo.ros.message_queue import Arrival, MessageQueue
 from mvlivo.ros.other_odometry import OtherOdometry
 from mvlivo.ros.point_time_test import PointTimeTest
+from mvlivo.ros.pose_status import Pose
 from mvlivo.ros.preparation import Preparation
-from mvlivo.ros.publishers import Frames, Publishers
+from mvlivo.ros.publishers import Publishers
+from mvlivo.ros.saves import Saves
 from mvlivo.ros.subscriptions import Subscriptions
 from mvlivo.ros.transport import StallWatch
+from mvlivo.ros.views import Views
 from mvlivo.runtime.backend_process import BackendProcess
 from mvlivo.runtime.pipeline import Pipeline
 
-_DEFAULT_FOLDER = Path("results/node")
 _IDLE_S = 0.05
-_SCANS_TO_CATCH_UP = 100
+_CATCH_UP_S = 3.0  # after the first pose, for the start-up's backlog to clear
 
 
 class Worker:
@@ -57,13 +59,13 @@ class Worker:
         self._fixed_masks = fixed_masks(config, self.journal)
         detecting = config.mode == "livo" and config.camera.detector
         self._detector = DetectorProcess(config.camera.detector) if detecting else None
-        self.queue = MessageQueue(self._note_shed)
-        self.subscriptions = Subscriptions(node, config, self.queue)
+        self._publishers, self._views = Publishers(node, config), Views(node, config)
+        self.queue, self.saves = MessageQueue(self._note_shed), Saves(config, first_folder)
+        self.subscriptions = Subscriptions(node, config, self.queue, self._hear_at_once)
         self.pipeline: Pipeline | None = None
-        self.latest: Estimate | None = None
+        self.latest: Pose | None = None
         self.latencies: deque[float] = deque(maxlen=100)  # from a scan's last input to its odometry
-        self._config, self._next_folder = config, first_folder
-        self._publishers, self._first = Publishers(node, config), FirstMessages(self.journal)
+        self._config, self._first = config, FirstMessages(self.journal)
         self.preparation = Preparation(config, self._first, self.subscriptions)
         self._initial_pose = InitialPose(
             node, config, backend.prior_cloud if backend else np.zeros((0, 3))
@@ -71,13 +73,13 @@ class Worker:
         self._decoder: Decoder | None = None
         self._is_replay = bool(node.get_parameter("use_sim_time").value)
         self._arrival_time, self._sent_ns, self._rests_on_tf = 0.0, -1, False
-        self._saving: Future[str] | None = None  # the last run
+        self._busy_since: float | None = None  # the arrival of the message in hand
+        self._first_pose_at: float | None = None
         self._requests: deque[tuple[Callable[[], Future[str]], Future[Future[str]]]] = deque()
-        self._writer = ThreadPoolExecutor(1, "mvlivo-save")
         self._grid: GridPublisher | None = None
         if config.grid.publish:
             stored = atlas_grid(config) if config.slam.localize else None
-            self._grid = GridPublisher(node, config, self._writer, stored)
+            self._grid = GridPublisher(node, config, self.saves.pool, stored)
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._work, name="mvlivo-estimate")
         self._thread.start()
@@ -88,6 +90,11 @@ class Worker:
         pipeline, is_offered = self.pipeline, self.subscriptions.camera_on_offer
         return is_offered and pipeline is not None and pipeline.config.mode != self._config.mode
 
+    @property
+    def backlog_s(self) -> float:
+        """For how long the message in hand has been in the node."""
+        return 0.0 if (since := self._busy_since) is None else time.monotonic() - since
+
     def request(self, action: Callable[[], Future[str]]) -> Future[Future[str]]:
         """Have `save` or `reset` run between two messages."""
         future: Future[Future[str]] = Future()
@@ -96,9 +103,9 @@ class Worker:
 
     def save(self) -> Future[str]:
         """Take a snapshot now, and write it beside the estimator."""
-        if self.pipeline is None or not self.pipeline.scans:
+        if (saved := self.saves.save(self.pipeline)) is None:
             raise InputError("There is nothing to save yet: no scan has been estimated.")
-        return self._save(self.pipeline)
+        return saved
 
     def reset(self) -> Future[str]:
         """End the run, saving it if it has a folder, and start afresh."""
@@ -106,14 +113,13 @@ class Worker:
         try:
             if self.pipeline is not None:
                 self.pipeline.finish()
-                if self.pipeline.folder or (self._config.slam.atlas and self.pipeline.scans):
-                    saved = self._saving = self._save(self.pipeline)
+                saved = self.saves.end_run(self.pipeline)
         finally:
             self.pipeline, self.latest = None, None
             self.journal = self._first.journal = Journal()
             self._first.tree.moving.pop(self._frames.base if self._decoder else "", None)  # our own
             self.preparation = Preparation(self._config, self._first, self.subscriptions)
-        return saved or self._writer.submit(str, "There was no result folder to save to.")
+        return saved or self.saves.pool.submit(str, "There was no result folder to save to.")
 
     def close(self) -> None:
         """Use what has been received, and save."""
@@ -123,20 +129,13 @@ class Worker:
         if self._detector is not None:
             self._detector.close()
         try:
-            self.reset().result()
+            self.reset()
         finally:
-            self._writer.shutdown()
+            self.saves.close()
 
-    def _save(self, pipeline: Pipeline) -> Future[str]:
-        if pipeline.folder is None:
-            try:
-                pipeline.write_to(ResultFolder(Path(self._config.ros.output or _DEFAULT_FOLDER)))
-            except OutputError as error:
-                if not self._config.slam.atlas:
-                    raise
-                write_atlas = pipeline.snapshot_atlas()
-                return self._writer.submit(_logged, partial(_atlas_only, write_atlas, error))
-        return self._writer.submit(_logged, pipeline.snapshot())
+    def _hear_at_once(self, raw: RawMessage, sensor: Sensor | None) -> None:
+        if sensor == IMU:
+            self._guarded(self._publishers.imu_odometry.hear, raw)
 
     def _work(self) -> None:
         while (arrival := self.queue.take(_IDLE_S)) or not self._stopping.is_set():
@@ -146,7 +145,9 @@ class Worker:
                     future.set_result(action())
                 except Exception as error:  # it belongs to whoever asked
                     future.set_exception(error)
+            self._busy_since = arrival and arrival.time
             self._guarded(self._handle, arrival)
+            self._busy_since = None
 
     def _guarded(self, action: Callable[..., None], *arguments: object) -> None:
         try:
@@ -174,12 +175,9 @@ class Worker:
         if self.pipeline is not None and not self.queue.scans_waiting:
             self.pipeline.sequencer.work_ahead()
             if self.latest and (arrival is None or not self.pipeline.sequencer.queue.pose_is_due):
-                self._publishers.send_view(self.pipeline)
+                self._views.send_one(self.pipeline)
                 if self._grid is not None:
-                    stamp_ns = self._frames.on_clock(self.latest.stamp_ns)
-                    self._grid.refresh(
-                        self.pipeline, self._publishers.map_frame(np.eye(4)), stamp_ns
-                    )
+                    self._grid.refresh(self.pipeline, self._frames.on_clock(self._sent_ns))
 
     def _note_joints(self, config: Config) -> None:
         for lidar in LidarInput.on_rig(config) if config.mode != "lo" else ():
@@ -193,15 +191,14 @@ class Worker:
 
     def _start_if_ready(self) -> None:
         held = self.preparation.held
-        if self._config.slam.atlas and self._saving and not self._saving.done():
-            return  # this run must start from the atlas that the last one leaves
         if not held or (setup := self.preparation.setup(self._is_replay)) is None:
             return
         config = setup.decoder.config
-        self.pipeline = Pipeline(config, self.journal, None, self._backend, live=True)
+        after = self.saves.last_run if config.slam.atlas else None
+        self.pipeline = Pipeline(config, self.journal, None, self._backend, live=True, after=after)
         self.pipeline.sequencer.pose_listeners.append(self._send)
         self._decoder, self.queue.starting, self._sent_ns = setup.decoder, True, -1
-        self._point_times = PointTimeTest(self._config, config, self.journal, self._writer)
+        self._point_times = PointTimeTest(self._config, config, self.journal, self.saves.pool)
         self.pipeline.sequencer.pose_listeners.append(self._point_times.watch)
         other = None
         self._stalls = StallWatch(self.journal)
@@ -212,25 +209,28 @@ class Worker:
             other = OtherOdometry(config.ros.odom_frame, setup.base_frame, self._first.tree)
         camera = self._first.frame(CAMERA)
         self._frames = Frames(
-            setup.base_frame, setup.T_imu_base, camera, setup.decoder.clocks.on_clock, other
+            config.ros.odom_frame,
+            setup.base_frame,
+            setup.T_imu_base,
+            camera,
+            setup.decoder.clocks.on_clock,
+            other,
         )
         for mask in self._fixed_masks:
             self.pipeline.add(mask)
         self._publishers.begin(self._frames, self.journal)
+        self._publishers.imu_odometry.begin(config, self._frames, setup.decoder.clocks)
+        self._views.begin()
+        self._first_pose_at = None
         log.info(
             "Running in mode %s: %s -> %s.",
             config.mode,
             config.ros.odom_frame,
             setup.base_frame,
         )
-        if self._config.ros.output:
-            self._guarded(self._open_folder, self.pipeline)
+        self.saves.flush(self.pipeline)
         while held and self.pipeline is not None:
             self._guarded(self._estimate, held.popleft())
-
-    def _open_folder(self, pipeline: Pipeline) -> None:
-        folder, self._next_folder = self._next_folder, None
-        pipeline.write_to(folder or ResultFolder(Path(self._config.ros.output)))
 
     def _estimate(self, arrival: Arrival) -> None:
         pipeline, decoder = self.pipeline, self._decoder
@@ -250,12 +250,14 @@ class Worker:
         for measurement in decoder.decode(*message):
             self._stalls.hear(arrival.raw.topic, measurement.stamp_ns, arrival.time)
             if pipeline.add(measurement):
-                if not self.queue.scans_waiting or pipeline.scans > _SCANS_TO_CATCH_UP:
+                self._first_pose_at = self._first_pose_at or time.monotonic()
+                if (
+                    not self.queue.scans_waiting
+                    or time.monotonic() - self._first_pose_at > _CATCH_UP_S
+                ):
                     self.queue.starting = False
-                pipeline.flush()
-        if arrival.sensor == IMU:
-            self._publishers.send_prediction(pipeline)
-        elif arrival.sensor == CAMERA and self._detector is not None:
+                self.saves.flush(pipeline)
+        if arrival.sensor == CAMERA and self._detector is not None:
             self._guarded(self._detect, self._detector, pipeline, arrival)
         if pipeline.sequencer.queue.clock_went_back:
             log.warning("The clock jumped back, so the run starts over.")
@@ -278,12 +280,12 @@ class Worker:
         if estimate.stamp_ns <= self._sent_ns:  # a restart goes over the last second again
             return
         backend = self.pipeline.backend if self.pipeline else None
-        T_backend_world = backend.status.T_map_odom if backend else np.eye(4)
-        self._publishers.send_estimate(estimate, status, T_backend_world)
-        self.latencies.append(time.monotonic() - self._arrival_time)
-        self.latest, self._sent_ns = estimate, estimate.stamp_ns
-        if backend and not (backend.status.lost or estimate.lost):
-            self._publishers.send_fix(estimate, backend.status)
+        pose = self._publishers.send(
+            estimate, status, backend.status if backend else None, self._arrival_time
+        )
+        self._views.add(pose)
+        self.latencies.append(pose.latency_s)
+        self.latest, self._sent_ns = pose, estimate.stamp_ns
         if backend and (picked := self._initial_pose.take()):
             backend.set_guess(*picked, self._frames.T_imu_base)
 
@@ -293,18 +295,3 @@ class Worker:
             f"The estimator has fallen behind, so it sheds {sensor.name} messages. Free some CPU, "
             "or lower the sensor's rate.",
         )
-
-
-def _atlas_only(write_atlas: Callable[[], None], folder_error: OutputError) -> Path:
-    write_atlas()
-    raise folder_error
-
-
-def _logged(write: Callable[[], Path]) -> str:
-    try:
-        text = f"The results are in {write()}"
-    except MvlivoError as error:
-        log.error("%s", error)
-        raise
-    log.info("%s", text)
-    return text

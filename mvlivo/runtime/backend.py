@@ -1,18 +1,23 @@
 """The back end, which maps or localises. Everything here may run in a process of its own."""
 
+import contextlib
 from pathlib import Path
 
 import numpy as np
 
 from mvlivo.config.schema import Config
+from mvlivo.errors import OutputError
 from mvlivo.extras import require
 from mvlivo.journal import Journal
+from mvlivo.maps import rebuilding
+from mvlivo.measurements import MAP_POINT
 from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.results.atlas import Atlas
 from mvlivo.results.prior_files import read_prior_map
+from mvlivo.results.progress_files import write_progress
 from mvlivo.sim.simulation import Rig, Simulation
 from mvlivo.slam.backend_frame import BackendFrame, BackendFrameBuilder
-from mvlivo.slam.corrections import Status
+from mvlivo.slam.corrections import Corrections, Status
 from mvlivo.slam.graph import Graph
 from mvlivo.slam.localisation.localiser import LocalisationResult, Localiser, PoseGuess
 from mvlivo.slam.localisation.prior_map import PriorMap
@@ -43,6 +48,7 @@ class Backend:
         for frame in frames:
             mapper.add(frame)
         mapper.finish()
+        rebuilding.corrected(np.zeros(1, MAP_POINT), mapper.corrections(mapper.closer.graph)[0])
         places = mapper.closer.places
         places.find(places.keyframes[0], np.arange(1), {0: np.eye(4)})
         contradicts(places.keyframes[0], places.keyframes[0], np.eye(4), config.map.voxel_size_m)
@@ -55,6 +61,20 @@ class Backend:
 
     def add(self, frame: BackendFrame) -> Status:
         return self._estimator.add(frame)
+
+    def checkpoint(self, path: Path | None) -> None:
+        """Write the progress since the last call. The first call has no path."""
+        progress = self._estimator.take_progress() if isinstance(self._estimator, Mapper) else None
+        if progress is not None and path is not None:
+            with contextlib.suppress(OutputError):  # the checkpoint's other files tell of that
+                write_progress(path, progress)
+
+    def corrections(self) -> tuple[Corrections, np.ndarray] | None:
+        """As the graph stands, with the loops' ends."""
+        mapper = self._estimator
+        if isinstance(mapper, Mapper) and mapper.closer.ties:
+            return mapper.corrections(mapper.closer.graph)
+        return None
 
     def set_guess(self, guess: PoseGuess) -> None:
         if isinstance(self._estimator, Localiser):

@@ -1,42 +1,44 @@
 """One run's link to the back end: frames go to it, and corrected results come from it."""
 
+import functools
+import threading
+import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvlivo.config.schema import Config
-from mvlivo.errors import InputError, MvlivoError, OutputError
+from mvlivo.errors import MvlivoError
 from mvlivo.journal import Journal, log
 from mvlivo.maps import rebuilding
 from mvlivo.maps.store import MapStore
-from mvlivo.measurements import MAP_POINT, GnssFix, Trajectory
+from mvlivo.measurements import GnssFix, Trajectory
 from mvlivo.odometry.frames import OdometryFrame
 from mvlivo.odometry.sequencer import Sequencer
-from mvlivo.results.atlas import AtlasWriter
+from mvlivo.results.atlas import Atlas, AtlasWriter
 from mvlivo.results.folder import ResultFolder
 from mvlivo.results.formats import tum_text
+from mvlivo.results.label import Label
 from mvlivo.runtime.backend import Backend
-from mvlivo.runtime.run_result import PICTURE_POINTS, RunResult
+from mvlivo.runtime.correction import Uncorrected, corrected_result
+from mvlivo.runtime.run_result import RunResult
 from mvlivo.slam.backend_frame import BackendFrameBuilder
 from mvlivo.slam.corrections import Corrections, Status
 from mvlivo.slam.localisation.localiser import LocalisationResult, PoseGuess
 from mvlivo.slam.mapper import MappingResult
 
 _MOST_WAITING = 300  # frames of half a megabyte
-_NO_POINTS = np.zeros(0, MAP_POINT)
+_VIEW_PERIOD_S = 2.0
 
 
 class BackendSnapshot(NamedTuple):
     """A run as it was at a save. Any thread may use it while the run goes on."""
 
-    calls: list[Future]  # all that were still open; the last gives the back end's result
-    poses: dict[int, np.ndarray]  # T_odom_imu, by stamp
-    chunks: Callable[[], Iterator[np.ndarray]]  # the odometry's map
-    scratch_folder: Path
+    answer: Callable[[], MappingResult | LocalisationResult | None]  # it waits for the back end
+    odometry: Uncorrected
 
 
 class BackendClient:
@@ -48,14 +50,25 @@ class BackendClient:
         writer: AtlasWriter | None,
         sequencer: Sequencer,
         journal: Journal,
+        after: Future | None = None,
     ) -> None:
-        """`call` runs one of Backend's methods, wherever that is."""
+        """`call` runs one of Backend's methods, wherever that is. The run must start from the atlas
+        that the last one leaves, so until `after` is done, its calls are kept back."""
         self._sequencer, self._config, self._journal = sequencer, sequencer.config, journal
         self.status = Status(None if self._config.slam.localize else np.eye(4), "Starting")
-        self._call, self._writer, self._atlas = call, writer, writer.read() if writer else None
+        self._submit, self._writer, self._lock = call, writer, threading.Lock()
+        self._atlas: Atlas | None = None
+        self._deferred: list[tuple[Future, Callable[..., Any], tuple[Any, ...]]] | None = []
         self._builder = BackendFrameBuilder(sequencer.queue.imu, self._config.imu)
-        self._calls = deque([call(Backend.begin, self._config, self._atlas)])
+        self._calls: deque[Future] = deque([begun := Future[None]()])
         self._failed = False
+        self._view: tuple[Corrections, np.ndarray] | None = None
+        self._view_call: Future | None = None
+        self._viewed_loops, self._viewed_at = 0, 0.0
+        if after is None:
+            self._begin(begun)
+        else:
+            after.add_done_callback(lambda _: self._begin(begun))
 
     def add(self, frame: OdometryFrame) -> None:
         with self._journal.stage("back_end"):
@@ -81,53 +94,53 @@ class BackendClient:
         with self._journal.stage("back_end"):
             self._calls.append(self._call(Backend.finish))
 
-    def snapshot(self, store: MapStore, near_points: np.ndarray) -> BackendSnapshot:
-        with self._journal.stage("back_end"):
-            calls = [*self._calls, self._call(Backend.result)]
-        chunks = store.chunks(near_points)
-        return BackendSnapshot(calls, self._sequencer.poses.copy(), chunks, store.folder)
+    def checkpoint(self, path: Path | None) -> None:
+        self._calls.append(self._call(Backend.checkpoint, path))
+
+    def view(self) -> tuple[Corrections, np.ndarray] | None:
+        """The corrections and the loops' ends since the last loop that is known. It never waits."""
+        if self._view_call is not None and self._view_call.done():
+            self._view, self._view_call = self._result(self._view_call), None
+        is_due = self._view_call is None and time.monotonic() - self._viewed_at > _VIEW_PERIOD_S
+        if is_due and self.status.loops != self._viewed_loops:
+            self._viewed_loops, self._viewed_at = self.status.loops, time.monotonic()
+            self._view_call = self._call(Backend.corrections)
+        return self._view
+
+    def snapshot(self, store: MapStore, near_points: np.ndarray, is_live: bool) -> BackendSnapshot:
+        """A run that is not live stands still meanwhile, so its back end is only asked when due."""
+        calls = [*self._calls, *([self._call(Backend.result)] if is_live else [])]
+
+        @functools.cache
+        def answer() -> Any:
+            with self._journal.stage("back_end"):
+                calls.extend([] if is_live else [self._call(Backend.result)])
+            return [self._result(call) for call in calls][-1]
+
+        poses = self._sequencer.poses
+        path = Trajectory(np.array(list(poses), np.int64), np.array(list(poses.values())))
+        return BackendSnapshot(answer, Uncorrected(path, store.chunks(near_points), store.folder))
 
     def corrected(
         self, snapshot: BackendSnapshot, odometry: RunResult, quiet: bool = False
     ) -> RunResult:
         """Waits for the back end. Without corrections, the odometry's path and map stay."""
-        if (result := self._last_result(snapshot)) is None:
+        if (answer := snapshot.answer()) is None:
             return odometry
-        mapping = isinstance(result, MappingResult)
-        reported = odometry._replace(
-            facts={"slam" if mapping else "localization": result.facts},
-            warnings=tuple(_warnings(result, self._config)),
-        )
-        for text in () if quiet else reported.warnings:
+        parts = self._config, self._atlas, self._journal
+        result = corrected_result(answer, odometry, snapshot.odometry, *parts)
+        for text in () if quiet else result.warnings:
             log.warning("%s", text)
-        if result.corrections is None:
-            return reported
-        try:
-            with self._journal.stage("rebuild_map"):
-                store = self._rebuilt(snapshot, result, result.corrections)
-            pieces = store.pieces(_NO_POINTS, np.eye(4))
-            overview = store.overview(_NO_POINTS, PICTURE_POINTS, np.eye(4))
-        except OutputError as error:
-            self._journal.warn("rebuild", f"The results are the odometry's. {error}")
-            return odometry
-        stamps_ns = np.array(list(snapshot.poses), np.int64)
-        T_odom_imu = np.array(list(snapshot.poses.values()))
-        return reported._replace(
-            trajectory=Trajectory(stamps_ns, result.corrections.at_stamps(stamps_ns) @ T_odom_imu),
-            pieces=pieces,
-            overview=overview,
-            georeference=result.georeference,
-            loops=result.loops if mapping else odometry.loops,
-        )
+        return result
 
-    def write(self, snapshot: BackendSnapshot, folder: ResultFolder | None) -> None:
+    def write(self, snapshot: BackendSnapshot, folder: ResultFolder | None, label: Label) -> None:
         """The back end's own files: localization.tum, or the atlas."""
-        result = self._last_result(snapshot)
+        result = snapshot.answer()
         if isinstance(result, LocalisationResult) and folder is not None:
             folder.write_text("localization.tum", tum_text(result.causal))
         elif isinstance(result, MappingResult) and self._writer and self._atlas:
-            points = rebuilding.in_keyframe_frames(snapshot.chunks(), result)
-            self._writer.store(self._atlas, result.keyframes, result.graph, points)
+            points = rebuilding.in_keyframe_frames(snapshot.odometry.chunks(), result)
+            self._writer.store(self._atlas, result.keyframes, result.graph, points, label)
             log.info("The run is stored in the atlas %s.", self._atlas.folder)
 
     def _note(self, status: Status, stamp_ns: int) -> None:
@@ -161,54 +174,30 @@ class BackendClient:
             )
         return None if self._failed else call.result()
 
-    def _last_result(self, snapshot: BackendSnapshot) -> Any:
-        """Waits for all the calls. None if any has failed."""
-        return [self._result(call) for call in snapshot.calls][-1]
+    def _call(self, method: Callable[..., Any], *arguments: Any) -> Future:
+        with self._lock:
+            if self._deferred is None:
+                return self._submit(method, *arguments)
+            self._deferred.append((future := Future[Any](), method, arguments))
+            return future
 
-    def _rebuilt(
-        self,
-        snapshot: BackendSnapshot,
-        result: MappingResult | LocalisationResult,
-        corrections: Corrections,
-    ) -> MapStore:
-        store = MapStore(self._config.map.point_spacing_m)
-        store.folder = snapshot.scratch_folder
-        if self._atlas is not None and isinstance(result, MappingResult):
+    def _begin(self, begun: Future) -> None:
+        with self._lock:
             try:
-                for points in rebuilding.stored(self._atlas, result.graph, result.graph.maps()[-1]):
-                    store.spill(points)
-            except InputError as error:
-                self._journal.warn("atlas_points", f"map.ply lacks the earlier runs. {error}")
-        for points in rebuilding.corrected(snapshot.chunks(), corrections):
-            store.spill(points)
-        return store
+                self._atlas = self._writer.read() if self._writer else None
+                _forward(self._submit(Backend.begin, self._config, self._atlas), begun)
+            except MvlivoError as error:
+                begun.set_exception(error)
+            for future, method, arguments in self._deferred or ():
+                _forward(self._submit(method, *arguments), future)
+            self._deferred = None
 
 
-def _warnings(result: MappingResult | LocalisationResult, config: Config) -> list[str]:
-    texts, facts, slam = [], result.facts, config.slam
-    if facts.get("fixes") == 0:
-        texts.append(
-            f"No fix on {config.gnss.topic} could be used, so the map has no place on Earth. Check "
-            "that the receiver has a fix, and set gnss.time_offset_s if it has a clock of its own."
-        )
-    elif result.georeference and not result.georeference.has_heading:
-        texts.append(
-            "The route is too short for its fixes to give a heading, so georeference.json places "
-            "only its start. Go some tens of metres under open sky."
-        )
-    if facts.get("found") is False:
-        texts.append(
-            f"The run never found its place in {slam.localize}, so its results are in its own "
-            "frame. Check that the map covers the route, and slam.initial_pose if it is set."
-        )
-    if facts.get("joined_atlas") is False:
-        texts.append(
-            f"The run found no place in the atlas {slam.atlas}. It is stored there as a map of "
-            "its own, until a run through both joins them."
-        )
-    if facts.get("unlinked_segments"):
-        texts.append(
-            "No loop links what came after a restart to what came before, so how the two lie "
-            "is a guess. Pass a place again that was mapped before the restart."
-        )
-    return texts
+def _forward(source: Future, target: Future) -> None:
+    def done(_: Future) -> None:
+        if (error := BrokenExecutor() if source.cancelled() else source.exception()) is None:
+            target.set_result(source.result())
+        else:
+            target.set_exception(error)
+
+    source.add_done_callback(done)

@@ -50,14 +50,16 @@ class BackendProcess:
             simulated_frames()
         self._call(Backend.warm_up).result()
 
-    def begin_run(self, sequencer: Sequencer, journal: Journal) -> BackendClient:
-        """If the process has been killed, a new one takes its place."""
+    def begin_run(
+        self, sequencer: Sequencer, journal: Journal, after: Future | None = None
+    ) -> BackendClient:
+        """If the process has been killed, a new one takes its place. See `BackendClient`."""
         if self._pool is not None:
             try:
                 self._pool.submit(int)
             except BrokenExecutor:
                 self._pool = process_apart(_NICENESS)
-        return BackendClient(self._call, self._writer, sequencer, journal)
+        return BackendClient(self._call, self._writer, sequencer, journal, after)
 
     def close(self) -> None:
         if self._pool is not None:

@@ -6,9 +6,12 @@ The command line and the node both drive this.
 import contextlib
 import threading
 import time
+import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future
 from copy import copy
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -19,28 +22,29 @@ from mvlivo.config.files import to_yaml
 from mvlivo.config.schema import Config
 from mvlivo.diagnosis.listener import Diagnosis
 from mvlivo.errors import OutputError
-from mvlivo.geometry import se3
-from mvlivo.journal import Journal, log
-from mvlivo.maps.cleaning import clean_saved_map, rays_near
+from mvlivo.journal import Journal
+from mvlivo.maps.cleaning import rays_near
 from mvlivo.maps.grid import Grid, occupancy_grid
-from mvlivo.maps.ray_log import LoggedScan, RayLog
-from mvlivo.maps.store import MapStore
+from mvlivo.maps.ray_log import RayLog
+from mvlivo.maps.store import MapStore, Mover
 from mvlivo.measurements import Estimate, GnssFix, MapCloud, Measurement
 from mvlivo.odometry import results
 from mvlivo.odometry.frames import OdometryFrame
 from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.painting.listener import painted_map
 from mvlivo.process import peak_memory_mb, return_free_memory
-from mvlivo.results.folder import ResultFolder, whole_file
-from mvlivo.results.formats import intensity_path, map_writer, tum_line, tum_text
+from mvlivo.results.folder import ResultFolder
+from mvlivo.results.formats import tum_line
+from mvlivo.results.label import Label
 from mvlivo.results.overlays import OverlayPicker
-from mvlivo.results.picture import draw_map
 from mvlivo.results.report.history import History
-from mvlivo.results.report.page import Run, page
+from mvlivo.runtime.checkpoint import PERIOD_S, Checkpoints
 from mvlivo.runtime.run_result import PICTURE_POINTS, RunResult
+from mvlivo.runtime.saving import Saver
 from mvlivo.version import __version__
 
 if TYPE_CHECKING:
+    from mvlivo.runtime.backend_client import BackendClient, BackendSnapshot
     from mvlivo.runtime.backend_process import BackendProcess
 
 
@@ -70,8 +74,14 @@ class Pipeline:
         backend: "BackendProcess | None" = None,
         live: bool = False,
         uses_all_images: bool = False,
+        after: Future | None = None,
     ) -> None:
-        """A `live` run may last for days, so it keeps only so many poses."""
+        """A `live` run may last for days, so it keeps only so many poses. Its back end starts
+        `after` the last run's save."""
+        self._id, self._date = uuid.uuid4().hex, f"{datetime.now():%Y-%m-%d %H:%M}"
+        self._checkpoints: Checkpoints | None = None
+        self._checkpoint_ns, self._is_finished = 0, False
+        self._last_snapshot: BackendSnapshot | None = None
         self.scans, self._live = 0, live
         self._logs_rays = live and config.grid.publish and not config.slam.localize
         self.config, self.journal = config, journal
@@ -83,7 +93,7 @@ class Pipeline:
         Diagnosis(self.sequencer)
         self.sequencer.listeners.append(self._note_frame)
         self._history, self._rays, self._overlay = History(), RayLog(journal), OverlayPicker()
-        self.backend = backend.begin_run(self.sequencer, journal) if backend else None
+        self.backend = backend.begin_run(self.sequencer, journal, after) if backend else None
         self._unwritten: deque[str] = deque(maxlen=MOST_LIVE_POSES if live else None)
         self._launch_cpu_s = time.process_time()
         if folder is not None:
@@ -96,17 +106,65 @@ class Pipeline:
             self._spilling.join()
         return self._far_map
 
+    @property
+    def label(self) -> Label:
+        name = self.folder.path.name if self.folder else ""
+        return Label(name, self._date, self._id)
+
     def write_to(self, folder: ResultFolder) -> None:
-        self.folder = folder
-        self._store.folder = self._rays.folder = folder.path
+        if folder is not self.folder:
+            self._use(folder)
         folder.write_text("config.yaml", to_yaml(self.config))
         self.flush()
 
     def flush(self) -> None:
         """Append the estimates since the last call to odometry.tum, if there is a folder."""
-        if self.folder is not None:
-            self.folder.append_odometry("".join(self._unwritten))
-            self._unwritten.clear()
+        if (folder := self.folder) is None:
+            return
+        if folder.restore():
+            self.journal.warn(
+                "folder_deleted",
+                f"{folder.path} was deleted during the run, and has been made again. odometry.tum "
+                "lacks the earlier poses, but a save has them all.",
+            )
+            self._use(folder)
+            folder.write_text("config.yaml", to_yaml(self.config))
+        folder.append_odometry("".join(self._unwritten))
+        self._unwritten.clear()
+        now_ns = self.sequencer.status.belief.stamp_ns
+        self._checkpoint_ns = self._checkpoint_ns or now_ns
+        if abs(now_ns - self._checkpoint_ns) > PERIOD_S * 1e9 and not self._is_finished:
+            self._checkpoint_ns = now_ns
+            self._checkpoint()
+
+    def _use(self, folder: ResultFolder) -> None:
+        self.folder = folder
+        self._store.folder = self._rays.folder = folder.path
+        spacing = self.config.map.point_spacing_m
+        self._checkpoints = Checkpoints(folder, self.colour_map, spacing, self.journal)
+        if self.backend is not None and not self._is_finished:
+            self.backend.checkpoint(None)
+
+    def _checkpoint(self) -> None:
+        if self._checkpoints is None or not (self._checkpoints.is_ready and self.scans):
+            return
+        T_map_world = results.levelling(self.sequencer)
+        if (
+            self.backend
+            and self.config.slam.localize
+            and self.backend.status.T_map_odom is not None
+        ):
+            T_map_world = self.backend.status.T_map_odom
+        with self.journal.stage("checkpoint"):
+            state = {
+                "label": self.label._asdict(),
+                "T_map_world": T_map_world,
+                "calibration": results.calibration_document(self.sequencer),
+                "summary": self._summary(None),
+            }
+            path = self._checkpoints.take(state)
+        if self.backend is not None:
+            self.backend.checkpoint(path)
 
     def add(self, measurement: Measurement) -> list[Estimate]:
         if isinstance(measurement, GnssFix) and self.backend is not None:
@@ -118,40 +176,54 @@ class Pipeline:
         estimates = self._record(self.sequencer.finish())
         if self.backend is not None:
             self.backend.finish()
+        self._is_finished = True
         return estimates
 
-    def overview(self, most: int, T: np.ndarray) -> MapCloud:
-        return self._store.overview(self.colour_map.points, most, T)
+    def overview(self, most: int, T: np.ndarray, move: Mover | None = None) -> MapCloud:
+        return self._store.overview(self.colour_map.points, most, T, move)
 
     def snapshot(self) -> Callable[[], Path]:
-        """A function that writes the results as they are now to the folder, from any thread."""
-        if (backend := self.backend) is None:
-            return self._snapshot_results(lambda result: result)
-        snapshot = backend.snapshot(self._store, self.colour_map.points)
-        try:
-            write_results = self._snapshot_results(partial(backend.corrected, snapshot))
-        except OutputError as error:
-            write_results = partial(_raise, error)
+        """A function that writes the results as they are now to the folder, from any thread.
+
+        The odometry's results go first, in case the back end never answers.
+        """
+        folder, backend, label, is_last = self.folder, self.backend, self.label, self._is_finished
+        assert folder is not None
+        with contextlib.suppress(OutputError):  # the save itself will tell
+            self.flush()
+            if (backend or not is_last) and self._last_snapshot is None:
+                self._checkpoint()
+        snapshot = backend and self._backend_snapshot(backend)
+        saver, checkpoints = self._saver(folder), self._checkpoints
+        return_free_memory()
+        provisional, odometry = backend and self._odometry_result(), self._odometry_result()
 
         def write() -> Path:
-            try:
-                return write_results()
-            finally:  # the atlas may be on another disk
-                backend.write(snapshot, self.folder)
+            if backend and snapshot and provisional:
+                try:
+                    saver.write_provisional(provisional)
+                    saver.write(backend.corrected(snapshot, odometry))
+                finally:  # the atlas may be on another disk
+                    backend.write(snapshot, folder, label)
+            else:
+                saver.write(odometry)
+            if is_last and checkpoints:
+                checkpoints.remove()
+                folder.release()
+            return folder.path
 
         return write
 
-    def snapshot_grid(self, T: np.ndarray) -> Callable[[], Grid]:
-        """A function that makes the grid of the map as it is now, moved by T, from any thread."""
+    def snapshot_grid(self) -> Callable[[], Grid]:
+        """A function that makes the grid of the map as it is now, from any thread."""
         result, scans, backend = self._odometry_result(), list(self._rays.scans), self.backend
-        snapshot = backend and backend.snapshot(self._store, self.colour_map.points)
+        snapshot = backend and backend.snapshot(self._store, self.colour_map.points, self._live)
 
         def make() -> Grid:
             best = (
                 backend.corrected(snapshot, result, quiet=True) if backend and snapshot else result
             )
-            points = se3.apply(T, MapCloud.joined(best.pieces).points)
-            path = best.trajectory._replace(T_world_imu=T @ best.trajectory.T_world_imu)
+            points, path = MapCloud.joined(best.pieces).points, best.trajectory
             rays = partial(rays_near, scans=scans, trajectory=path) if scans else None
             return occupancy_grid(points, path.T_world_imu[:, :3, 3], rays, self.config.grid)
 
@@ -173,80 +245,28 @@ class Pipeline:
     def snapshot_atlas(self) -> Callable[[], None]:
         """As `snapshot`, for a run that has an atlas and can get no folder."""
         assert self.backend is not None
-        return partial(
-            self.backend.write, self.backend.snapshot(self._store, self.colour_map.points), None
+        return partial(self.backend.write, self._backend_snapshot(self.backend), None, self.label)
+
+    def _backend_snapshot(self, backend: "BackendClient") -> "BackendSnapshot":
+        """A finished run keeps its last one, since the back end goes on to the next run."""
+        snapshot = self._last_snapshot or backend.snapshot(
+            self._store, self.colour_map.points, self._live
         )
+        self._last_snapshot = snapshot if self._is_finished else None
+        return snapshot
 
-    def _snapshot_results(self, correct: Callable[[RunResult], RunResult]) -> Callable[[], Path]:
-        folder = self.folder
-        assert folder is not None
-        self.flush()
-        calibration = results.camera_calibration(self.sequencer)
-        refined = results.calibration_document(self.sequencer)
-        return_free_memory()
-        uncorrected = self._odometry_result()
-        logged_scans = list(self._rays.scans) if self.config.map.clean else []
-        spans, overlay = list(self._history.spans), copy(self._overlay)
-
-        def write() -> Path:  # the most precious first, in case the disk fills
-            result, views = correct(uncorrected), None
-            if len(result.trajectory.stamps_ns):
-                with self.journal.stage("save"):
-                    folder.write_text("trajectory.tum", tum_text(result.trajectory))
-                    if refined:
-                        folder.write_json("calibration.json", refined)
-                    if result.georeference is not None:
-                        folder.write_json("georeference.json", result.georeference.document())
-                    with map_writer(folder.path / "map.ply") as writer:
-                        for cloud in result.pieces:
-                            writer.append(cloud)
-                result, removed = self._cleaned(result, logged_scans, folder)
-                with self.journal.stage("save"), whole_file(folder.path / "map.png") as file:
-                    path = result.trajectory.T_world_imu[:, :3, 3]
-                    views = draw_map(
-                        result.overview, removed, path, self.config.map.point_spacing_m
-                    )
-                    views.write_png(file)
-            run = Run(
-                folder.path.name,
-                self.config,
-                self._summary(result),
-                result.trajectory,
-                result.loops,
-                spans,
-                overlay,
-                calibration,
-                views,
-            )
-            try:
-                with self.journal.stage("report"):
-                    folder.write_text("report.html", page(run))
-            finally:  # last, so that it counts the report's cost
-                folder.write_json("summary.json", self._summary(result))
-            return folder.path
-
-        return write
-
-    def _cleaned(
-        self, result: RunResult, scans: list[LoggedScan], folder: ResultFolder
-    ) -> tuple[RunResult, MapCloud | None]:
-        """Clean map.ply in place if that was asked for, and also return some removed points."""
-        paths = folder.path / "map.ply", folder.path / "removed.ply"
-        for stale in (paths[1], intensity_path(paths[1])):  # an earlier save's
-            with contextlib.suppress(OSError):
-                stale.unlink()
-        if not scans:
-            return result, None
-        log.info("Cleaning the map with the rays of %d scans.", len(scans))
-        try:
-            with self.journal.stage("clean"):
-                cleaned = clean_saved_map(*paths, scans, result.trajectory, PICTURE_POINTS)
-        except OutputError as error:
-            self.journal.warn("cleaning_unsaved", f"The map is saved, but not cleaned. {error}")
-            return result, None
-        counts = {"kept_points": cleaned.kept_points, "removed_points": cleaned.removed_points}
-        facts = result.facts | {"cleaning": counts}
-        return result._replace(overview=cleaned.kept, facts=facts), cleaned.removed
+    def _saver(self, folder: ResultFolder) -> Saver:
+        return Saver(
+            folder,
+            self.config,
+            self.journal,
+            self._summary,
+            results.calibration_document(self.sequencer),
+            copy(self._overlay),
+            results.camera_calibration(self.sequencer),
+            list(self._history.spans),
+            list(self._rays.scans) if self.config.map.clean else [],
+        )
 
     def _note_frame(self, frame: OdometryFrame) -> None:
         self._history.add(frame)
@@ -285,30 +305,28 @@ class Pipeline:
                 self.journal.warn("spill", f"Part of the coloured map is lost. {error}")
             return_free_memory()
 
+        if self._checkpoints is not None:
+            self._checkpoints.note_evicted(points)
         thread = threading.Thread(target=write, args=[self._store], name="mvlivo-spill")
         thread.start()
         self._spilling = thread
 
-    def _summary(self, result: RunResult) -> dict[str, object]:
+    def _summary(self, result: RunResult | None) -> dict[str, object]:
         stages = dict(self.journal.stage_seconds)
         stages["other"] = time.process_time() - self._launch_cpu_s - sum(stages.values())
         return {
             "mvlivo_version": __version__,
             "mode": self.config.mode,
-            "scans": len(result.trajectory.stamps_ns),
+            "scans": len(result.trajectory.stamps_ns) if result else self.scans,
             "images": self.sequencer.status.images_used,
             "images_skipped": self.sequencer.status.images_skipped,
             "degenerate_scans": self._history.degenerate_scans,
-            "loops": len(result.loops),
-            **result.facts,
+            "loops": len(result.loops) if result else 0,
+            **(result.facts if result else {}),
             "restarts": self.sequencer.status.restarts,
-            "warnings": [*self.journal.warnings, *result.warnings],
+            "warnings": [*self.journal.warnings, *(result.warnings if result else ())],
             "dropped": dict(self.journal.dropped),
             "launch_cpu_s": round(self._launch_cpu_s, 3),
             "stage_cpu_s": {name: round(seconds, 3) for name, seconds in stages.items()},
             "peak_memory_mb": peak_memory_mb(),
         }
-
-
-def _raise(error: Exception) -> Path:
-    raise error

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gc
+import importlib.util
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from mvlivo.config.schema import Config
 from mvlivo.errors import OutputError
 from mvlivo.journal import Journal, log
 from mvlivo.maps.cleaning import prepare_cleaning
+from mvlivo.maps.obstacles import are_obstacles
 from mvlivo.maps.store import MapStore
 from mvlivo.numba_import import event
 from mvlivo.odometry.lio.plane_map import PlaneMap
@@ -30,6 +32,15 @@ def warm_up() -> None:
     gc.collect()
     return_free_memory()
     gc.freeze()  # a full collection would walk all of numba's objects, and stall a scan
+
+
+def compile_everything() -> None:
+    """Also the back end's kernels, if it is installed."""
+    warm_up()
+    if importlib.util.find_spec("gtsam") and importlib.util.find_spec("small_gicp"):
+        from mvlivo.runtime.backend import Backend
+
+        Backend().warm_up()
 
 
 def _run_every_kernel() -> None:
@@ -60,6 +71,7 @@ def _run_every_kernel() -> None:
     for cloud in store.pieces(points, np.eye(4)):
         prepare_drawing(cloud)
     prepare_cleaning()
+    are_obstacles(spots, spots, config.grid)
 
 
 class _CompileNotice(event.Listener):

@@ -15,6 +15,8 @@ class Status(NamedTuple):
     text: str
     lost: bool = False
     georeference: Georeference | None = None  # of the map, as it lies around the rig
+    loops: int = 0  # that have been closed
+    fit: float | None = None  # when localising: the share of the last keyframe that fits the map
 
 
 class Corrections(NamedTuple):

@@ -47,6 +47,17 @@ class Graph:
     def copy(self) -> "Graph":
         return Graph(self.nodes.copy(), self.edges.copy(), self.fixes.copy())
 
+    def link(self, *fields: object) -> None:
+        self.edges = np.append(self.edges, np.array([fields], EDGE))
+
+    def only(self, is_kept: np.ndarray) -> "Graph":
+        """With these nodes, which are numbered anew."""
+        edges = self.edges[is_kept[self.edges["first"]] & is_kept[self.edges["second"]]]
+        fixes, numbers = self.fixes[is_kept[self.fixes["node"]]], np.cumsum(is_kept) - 1
+        for table, column in ((edges, "first"), (edges, "second"), (fixes, "node")):
+            table[column] = numbers[table[column]]
+        return Graph(self.nodes[is_kept], edges, fixes)
+
     def agree(self) -> None:
         """Set the edges and the up directions to the poses, so that an optimisation keeps them."""
         edges, is_measured = self.edges, self.edges["kind"] != GUESS

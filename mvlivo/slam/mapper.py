@@ -1,6 +1,8 @@
 """SLAM: frames in, corrections of the odometry out."""
 
 import time
+from bisect import bisect_right
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 from mvlivo.config.schema import Config
 from mvlivo.geometry import se3
 from mvlivo.geometry.earth import Georeference
+from mvlivo.measurements import GnssFix
 from mvlivo.odometry.lio.calibration import LidarState, is_notable
 from mvlivo.slam import tuning
 from mvlivo.slam.ba.global_ba import adjust_globally
@@ -37,6 +40,17 @@ class MappingResult(NamedTuple):
     georeference: Georeference | None
 
 
+class Progress(NamedTuple):
+    """What a stretch of a run gave the loop closer. A killed run is recovered from these."""
+
+    made: list[LocalKeyframe]
+    path: list[ScanPose]
+    fixes: list[GnssFix]
+    gravity: dict[int, np.ndarray]
+    recalibrated_ns: float
+    rise: float  # of the beams, in rad
+
+
 class Mapper:
     def __init__(self, config: Config, keyframes: list[Keyframe], graph: Graph) -> None:
         """Starts from the keyframes and the graph of earlier runs, if there are any."""
@@ -48,9 +62,12 @@ class Mapper:
         self._recalibrated_ns, self._elevation = -np.inf, 0.0
         self._georeference: Georeference | None = None
         self._georeference_due = 0.0  # the count of anchors and fixes at which it is renewed
+        self._progress: Progress | None = None  # kept only for who asks for it
 
     def add(self, frame: BackendFrame) -> Status:
         self._fixes.add(frame.fixes)
+        if self._progress is not None:
+            self._progress.fixes.extend(frame.fixes)
         self._gravity[frame.segment] = frame.state.gravity
         self._follow_calibration(frame)
         self._take(self._local.add(frame))
@@ -58,7 +75,43 @@ class Mapper:
         if self._anchors:
             node, T_node_local, _ = self.closer.ties[-1]
             T_map_odom = graph.poses[node] @ T_node_local @ T_map_odom
-        return Status(T_map_odom, f"loops closed: {self.closer.loops}", False, self._georeference)
+        loops = self.closer.loops
+        return Status(T_map_odom, f"loops closed: {loops}", False, self._georeference, loops)
+
+    def take_progress(self) -> Progress | None:
+        """Since the last call. The first one starts the keeping."""
+        taken, path = self._progress, self._local.path
+        self._progress = Progress([], path[-1:], [], {}, -np.inf, 0.0)
+        if taken is None:
+            return None
+        last = taken.path[0].number if taken.path else -1
+        return taken._replace(
+            path=path[bisect_right(path, last, key=lambda scan: scan.number) :],
+            gravity=dict(self._gravity),
+            recalibrated_ns=self._recalibrated_ns,
+        )
+
+    def replay(self, progress: Progress) -> None:
+        self._gravity |= progress.gravity
+        self._recalibrated_ns, path = progress.recalibrated_ns, deque(progress.path)
+        if progress.rise:
+            self.closer.revise(lambda each: each.raised(progress.rise))
+        self._fixes.add(progress.fixes)
+        for each in progress.made:
+            while path and path[0].number <= each.anchor.number + tuning.KEYFRAME_SCANS // 2:
+                self._local.path.append(path.popleft())
+            self._take([each])
+        self._local.path += path
+
+    def corrections(self, graph: Graph) -> tuple[Corrections, np.ndarray]:
+        """Under these poses of the keyframes. Also the two ends of each loop."""
+        nodes, T_node_local, looped = map(np.array, zip(*self.closer.ties, strict=True))
+        path = [*self._local.path, *map(ScanPose.of, self._local.window.scans)]
+        T_map_local = graph.poses[nodes] @ T_node_local
+        corrections = interpolate_corrections(path, self._anchors, T_map_local)
+        spots = T_map_local @ [anchor.T_local_imu for anchor in self._anchors]
+        loops = np.stack([graph.poses[looped], spots], axis=1)[looped >= 0, :, :3, 3]
+        return corrections._replace(anchors=nodes[corrections.anchors]), loops
 
     def finish(self) -> None:
         self._take(self._local.finish())
@@ -70,15 +123,10 @@ class Mapper:
         keyframes, first, began = self.closer.places.keyframes, self.closer.first, time.monotonic()
         sizes = self._config.map.voxel_size_m, plane_thickness(self._config)
         graph = adjust_globally(keyframes, self._with_latest_gravity(), first, *sizes)
-        nodes, T_node_local, looped = map(np.array, zip(*self.closer.ties, strict=True))
+        nodes = np.array([tie.node for tie in self.closer.ties])
         georeference = place_on_earth(graph, nodes[-1])
         facts = self._facts(graph, nodes) | {"global_ba_s": round(time.monotonic() - began, 2)}
-        path = [*self._local.path, *map(ScanPose.of, self._local.window.scans)]
-        T_map_local = graph.poses[nodes] @ T_node_local
-        corrections = interpolate_corrections(path, self._anchors, T_map_local)
-        spots = T_map_local @ [anchor.T_local_imu for anchor in self._anchors]
-        loops = np.stack([graph.poses[looped], spots], axis=1)[looped >= 0, :, :3, 3]
-        corrections = corrections._replace(anchors=nodes[corrections.anchors])
+        corrections, loops = self.corrections(graph)
         return MappingResult(corrections, keyframes[first:], graph, loops, facts, georeference)
 
     def _with_latest_gravity(self) -> Graph:
@@ -109,8 +157,12 @@ class Mapper:
         if abs(rise) > tuning.ELEVATION_STEP_RAD and is_level:
             self._elevation = lidar.elevation
             self.closer.revise(lambda each: each.raised(rise * cosine))
+            if self._progress is not None:
+                self._progress = self._progress._replace(rise=self._progress.rise + rise * cosine)
 
     def _take(self, made: list[LocalKeyframe]) -> None:
+        if self._progress is not None:
+            self._progress.made.extend(made)
         for keyframe, T_local_keyframe, anchor, step_variances in made:
             self.closer.add(keyframe, T_local_keyframe, step_variances)
             self._anchors.append(anchor)

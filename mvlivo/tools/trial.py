@@ -51,7 +51,7 @@ class Trial:
             return bool(self._lost)
         if sensor == "camera":
             fitted = [each.sequencer.status.images_fitted for each in (self, other)]
-            return "camera" not in self.journal.faults.values() and fitted[0] >= fitted[1]
+            return not self.journal.text("camera_misfit") and fitted[0] >= fitted[1]
         lost = [fmean(each._lost) + each.sequencer.status.restarts for each in (self, other)]
         name = sensor if sensor in self._misfits else "lidar"
         misfits = [fmean(map(math.sqrt, each._misfits[name])) for each in (self, other)]

@@ -81,6 +81,26 @@ def test_no_kernel_reads_out_of_bounds_on_mangled_input(site, environment, tmp_p
     assert "4 passed" in succeed(python, "-m", "pytest", "-q", *tests, **options)
 
 
+def test_a_read_only_install_runs_on_its_kernels_for_a_user_without_a_home(
+    site, environment, short_bag, tmp_path
+):
+    def run(folder, *prefix, **changes):
+        arguments = site / "bin/mvlivo", "run", short_bag, "--duration", "1", "-o", folder
+        options = {"cwd": tmp_path, "env": environment | changes, "text": True}
+        return subprocess.run([*prefix, *arguments], stderr=subprocess.PIPE, check=True, **options)
+
+    run(tmp_path / "first")
+    # Root writes everywhere, unless it gives up the right to.
+    as_user = ["setpriv", "--bounding-set=-dac_override"] * (os.getuid() == 0)
+    succeed("chmod", "-R", "a-w", site)
+    try:
+        done = run(tmp_path / "out", *as_user, HOME=str(site / "none"), XDG_CACHE_HOME="")
+    finally:
+        succeed("chmod", "-R", "u+w", site)
+    assert "Compiling" not in done.stderr and not (site / "none").exists()
+    assert (tmp_path / "out/report.html").exists()
+
+
 def test_colcon_builds_it(tmp_path):
     pytest.importorskip("colcon_core", reason="colcon is not installed")
     copy_of_the_source(tmp_path)

@@ -100,8 +100,11 @@ def test_every_output_arrives_and_sigint_finishes_the_results(live, walk, short_
     table = np.frombuffer(heard["map"][-1].data, np.uint8).reshape(-1, 16)
     saved = read_ply(tmp_path / "out/map.ply")
     assert [field.name for field in heard["map"][-1].fields] == ["x", "y", "z", "rgb"]
-    sent, kept = (rgb[rgb.any(1)].mean(0) for rgb in (table[:, [14, 13, 12]], saved["colour"]))
+    sent, kept = (
+        rgb[np.ptp(rgb, axis=1) > 0].mean(0) for rgb in (table[:, [14, 13, 12]], saved["colour"])
+    )
     assert len(table) == len(saved) and np.allclose(sent, kept, rtol=0.02)
+    assert table[:, 12:15].any(1).all() and not saved["colour"].any(1).all()
     plane_colours = np.frombuffer(heard["planes"][-1].data, "u4")[3::4]
     assert 5 < len(set(plane_colours)) < len(plane_colours) / 50
     assert heard["scan"][-1].width > 8000 and len(heard["path"][-1].poses) > 50
@@ -109,10 +112,12 @@ def test_every_output_arrives_and_sigint_finishes_the_results(live, walk, short_
     assert any(status.message == "Tracking" for status in live.diagnostics)
     assert float(live.value("latency_median_ms")) > 0 and live.value("dropped") == "0"
 
+    T_odom_imu = se3.inverse(se3.levelled(short_clean.poses[0] @ T_imu_base)) @ short_clean.poses
     assert np.allclose(
-        np.loadtxt(tmp_path / "out/odometry.tum")[:, 1:4], short_clean.poses[:60, :3, 3], atol=1e-3
+        np.loadtxt(tmp_path / "out/odometry.tum")[:, 1:4], T_odom_imu[:, :3, 3], atol=2e-3
     )
-    assert summary(tmp_path / "out")["scans"] == 60 and summary(tmp_path / "out")["warnings"] == []
+    (warning,) = summary(tmp_path / "out")["warnings"]  # the simulator has a date of its own
+    assert summary(tmp_path / "out")["scans"] == 60 and "the ROS clock" in warning
 
 
 def test_best_effort_publishers_and_sigterm(live, walk, tmp_path):

@@ -11,9 +11,10 @@ import pytest
 pytest.importorskip("rclpy", reason="ROS 2 is not installed; `make test` sets it up")
 
 from bags import Recorder
+from diagnostic_msgs.msg import DiagnosticStatus
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
 from laps import RIG, T_map_world, lap, run_to_folder, way_back
-from live import LATCHED, positions, stamp_ns
+from live import LATCHED, back_end_of, positions, stamp_ns
 from sensor_msgs.msg import PointCloud2
 from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
@@ -38,17 +39,6 @@ def error_of_last_pose(live, T_map_world, T_imu_base=None):
     spot = last.pose.position
     assert last.header.frame_id == "map"
     return np.linalg.norm(true[:3, 3] - (spot.x, spot.y, spot.z))
-
-
-def back_end_of(node):
-    children = " ".join(
-        path.read_text() for path in Path(f"/proc/{node.pid}/task").glob("*/children")
-    )
-    return next(
-        int(pid)
-        for pid in children.split()
-        if "spawn_main" in Path(f"/proc/{pid}/cmdline").read_text()
-    )
 
 
 def test_a_back_end_that_stands_still_delays_no_pose_and_later_moves_only_map_to_odom(live, home):
@@ -82,6 +72,7 @@ def test_a_back_end_that_stands_still_delays_no_pose_and_later_moves_only_map_to
 def test_it_localises_in_a_cloud_once_rviz_has_given_a_pose(live, home):
     live.listen("/mvlivo/pose", PoseStamped)
     live.listen("/tf", TFMessage)
+    live.listen("/mvlivo/status", DiagnosticStatus)
     live.start({"slam.localize": home / "result/map.ply", "ros.base_frame": "base"})
     live.listen("/mvlivo/prior_map", PointCloud2, LATCHED)
     rviz = live.peer.create_publisher(PoseWithCovarianceStamped, "/initialpose", 1)
@@ -108,4 +99,6 @@ def test_it_localises_in_a_cloud_once_rviz_has_given_a_pose(live, home):
     live.wait(lambda: len(live.odometry) == 70 and live.value("back_end") == "Localised")
     assert error_of_last_pose(live, T, T_imu_base) < 0.05
     assert len(live.heard["/tf"][-1].transforms) == 2
+    last = {pair.key: pair.value for pair in live.heard["/mvlivo/status"][-1].values}
+    assert float(last["map_fit"]) > 0.5 and int(last["map_jumps"]) >= 1
     live.stop()

@@ -63,13 +63,16 @@ def test_an_atlas_that_is_moved_away_during_a_run_costs_no_results(atlas, tmp_pa
     assert (tmp_path / "out/map.ply").stat().st_size > 10**5 and not any(atlas.iterdir())
 
 
-def test_a_result_folder_that_is_gone_costs_no_atlas_and_a_tilde_means_home(tmp_path, monkeypatch):
+def test_a_result_folder_that_cannot_be_had_costs_no_atlas_and_a_tilde_means_home(
+    tmp_path, monkeypatch
+):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.chdir(tmp_path)
     with running(tmp_path / "out", lap().until(0.4), slam__atlas="~/site") as pipeline:
         shutil.rmtree(tmp_path / "out")
+        (tmp_path / "out").touch()
         pipeline.finish()
-        with pytest.raises(OutputError, match="odometry.tum"):
+        with pytest.raises(OutputError, match="Cannot write"):
             pipeline.snapshot()()
     assert len(Atlas(tmp_path / "site", 0.5).runs) == 1
 
@@ -86,3 +89,11 @@ def test_a_killed_back_end_is_named_and_the_next_run_has_a_new_one(stored, tmp_p
             summaries.append(saved_summary(pipeline))
     assert "process was ended" in summaries[0]["warnings"][0] and "bug" not in caplog.text
     assert "localization" in summaries[1]
+
+
+def test_a_result_folder_that_is_deleted_is_made_again(tmp_path):
+    with running(tmp_path / "out", lap().until(2.1)) as pipeline:
+        shutil.rmtree(tmp_path / "out")
+        pipeline.finish()
+        summary = saved_summary(pipeline)
+    assert summary["scans"] == 20 and "was deleted" in summary["warnings"][0]

@@ -31,6 +31,17 @@ def positions(messages):
     return np.array([[(p := message.pose.pose.position).x, p.y, p.z] for message in messages])
 
 
+def back_end_of(node):
+    children = " ".join(
+        path.read_text() for path in Path(f"/proc/{node.pid}/task").glob("*/children")
+    )
+    return next(
+        int(pid)
+        for pid in children.split()
+        if "spawn_main" in Path(f"/proc/{pid}/cmdline").read_text()
+    )
+
+
 class Live:
     def __init__(self, folder):
         self.folder, self.heard, self.publishers, self.processes = folder, defaultdict(list), {}, []

@@ -97,7 +97,10 @@ def command(*arguments):
 def mvlivo(*arguments, status=0, cwd=None):
     """Run the command in this process, which saves its launch, and return all that it printed."""
     printed, argv = io.StringIO(), ["mvlivo", *map(str, arguments)]
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    handlers = {
+        number: signal.getsignal(number)
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    }
     with (
         pytest.MonkeyPatch.context() as patch,
         contextlib.redirect_stdout(printed),

@@ -74,8 +74,9 @@ def _sections(run: Run) -> Iterator[Element]:
         if run.views is not None:
             yield from _map_sections(run.views, summary.get("cleaning"))
         yield _overlay_section(run)
-        yield health_section(run.trajectory, run.spans)
-        yield timing_section(summary["stage_cpu_s"], len(stamps_ns), duration)
+        if run.spans:  # a recovered run has lost them
+            yield health_section(run.trajectory, run.spans)
+            yield timing_section(summary["stage_cpu_s"], len(stamps_ns), duration)
     yield _used_section(run)
 
 
@@ -120,7 +121,8 @@ def _map_sections(views: MapViews, cleaning: Mapping[str, int] | None) -> Iterat
 def _overlay_section(run: Run) -> Element:
     title = "LiDAR on image"
     if run.overlay.frame is None:
-        return section(title, note("No image was used, so there is no overlay."))
+        cause = "No image is at hand" if run.summary["images"] else "No image was used"
+        return section(title, note(f"{cause}, so there is no overlay."))
     seconds = (run.overlay.frame.belief.stamp_ns - run.trajectory.stamps_ns[0]) * 1e-9
     return section(
         title,

@@ -51,6 +51,7 @@ class Localiser:
         self._found: list[np.ndarray] = []  # T_map_odom at each anchor
         self._causal: list[tuple[int, np.ndarray]] = []
         self._misses = self._losses = 0
+        self._fit = 0.0
 
     def set_guess(self, guess: PoseGuess) -> None:
         """It applies to the next scan."""
@@ -71,11 +72,13 @@ class Localiser:
         if len(self._waiting) >= tuning.KEYFRAME_SCANS:
             self.finish()
         if not self._found:
-            return Status(None, "Searching for the place in the map", lost=True)
+            return Status(None, "Searching for the place in the map", True, fit=0.0)
         if self._lost:
-            return Status(self._found[-1], "Lost: the scans do not fit the stored map", lost=True)
+            return Status(
+                self._found[-1], "Lost: the scans do not fit the stored map", True, fit=self._fit
+            )
         self._causal.append((frame.stamp_ns, self._found[-1] @ scan.pose))
-        return Status(self._found[-1], "Localised", False, self._prior.georeference)
+        return Status(self._found[-1], "Localised", False, self._prior.georeference, fit=self._fit)
 
     def finish(self) -> None:
         """Use the scans that wait."""
@@ -83,7 +86,9 @@ class Localiser:
         if len(scans) < tuning.KEYFRAME_SCANS // 2:
             return
         keyframe, T_odom_keyframe = make_keyframe(scans, self._config)
-        if (found := self._locate(keyframe, T_odom_keyframe)) is None:
+        found = self._locate(keyframe, T_odom_keyframe)
+        self._fit = self._prior.last_fit
+        if found is None:
             self._miss(1)
         else:
             self._anchors.append(ScanPose.of(middle(scans)))

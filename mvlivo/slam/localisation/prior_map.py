@@ -14,6 +14,7 @@ from mvlivo.slam.loops.registration import RegistrationTarget
 
 
 class PriorMap:
+    last_fit = 0.0  # the share of the last keyframe that fitted
     georeference: Georeference | None = None
 
     def __init__(self, cloud: np.ndarray, voxel_size: float) -> None:
@@ -46,7 +47,9 @@ class PriorMap:
             )
         origin, target = self._target
         local = se3.pose(guess[:3, :3], guess[:3, 3] - origin)
-        if not (fit := target.align(keyframe, local)).is_close:
+        fit = target.align(keyframe, local)
+        self.last_fit = min(fit.overlap, fit.share)
+        if not fit.is_close:
             return None
         # Where the LiDAR is degenerate, GICP slides at random, and the guess is better.
         change = se3.inverse(local) @ fit.T_target_source
@@ -87,6 +90,7 @@ class AtlasMap(PriorMap):
             return None
         self._enter(match.node)
         self._stay()
+        self.last_fit = match.overlap
         return found
 
     def _stay(self) -> None:

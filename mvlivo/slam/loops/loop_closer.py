@@ -10,7 +10,7 @@ import numpy as np
 from mvlivo.geometry import se3, so3
 from mvlivo.slam import tuning
 from mvlivo.slam.ba.revisit import adjust_to_stored
-from mvlivo.slam.graph import CONFIRMED_LOOP, EDGE, GUESS, LOOP, NODE, ODOMETRY, Graph
+from mvlivo.slam.graph import CONFIRMED_LOOP, GUESS, LOOP, NODE, ODOMETRY, Graph
 from mvlivo.slam.keyframe import Keyframe
 from mvlivo.slam.loops.free_space import contradicts
 from mvlivo.slam.loops.places import Match, PlaceDatabase, TemporalConsistency
@@ -86,12 +86,12 @@ class LoopCloser:
             motion = T_node_local @ T_local_keyframe
             pose = graph.poses[last] @ motion
             if step_variances is None:
-                self._link(last, index, motion, tuning.RESTART_SIGMAS, GUESS)
+                self.graph.link(last, index, motion, tuning.RESTART_SIGMAS, GUESS)
                 self._made_at = {}
             else:
                 sigmas = tuning.KEYFRAME_STEP_SIGMAS + length * tuning.KEYFRAME_STEP_SIGMAS_PER_M
                 sigmas[3:] += length * self._drift_share
-                self._link(last, index, motion, np.sqrt(sigmas**2 + step_variances), ODOMETRY)
+                self.graph.link(last, index, motion, np.sqrt(sigmas**2 + step_variances), ODOMETRY)
         self._last_position, self._odometer = T_local_keyframe[:3, 3], self._odometer + length
         self._made_at[index] = self._odometer
         graph.nodes = np.append(
@@ -172,14 +172,14 @@ class LoopCloser:
             self.ties[-1] = Tie(match.node, motion @ se3.inverse(T_local_keyframe), match.node)
             return
         if kind == LOOP:
-            self._link(match.node, index, motion, tuning.LOOP_SIGMAS, LOOP)
+            self.graph.link(match.node, index, motion, tuning.LOOP_SIGMAS, LOOP)
             self._smoother.update()
         else:
             if np.isinf(search.travel[match.node]):
                 found = graph.poses[match.node] @ motion
                 self._join(match.node, found @ se3.inverse(graph.poses[index]))
             self._probation = _Probation(len(graph.edges))
-            self._link(match.node, index, motion, tuning.CONFIRMED_LOOP_SIGMAS, CONFIRMED_LOOP)
+            self.graph.link(match.node, index, motion, tuning.CONFIRMED_LOOP_SIGMAS, CONFIRMED_LOOP)
             self._smoother.start_over()
         self.places.add(keyframe)
 
@@ -236,6 +236,3 @@ class LoopCloser:
         if ours.argmax() < theirs.argmax():  # the older keeps its frame
             ours, correction = theirs, se3.inverse(correction)
         graph.poses[ours] = correction @ graph.poses[ours]
-
-    def _link(self, *fields: object) -> None:
-        self.graph.edges = np.append(self.graph.edges, np.array([fields], EDGE))

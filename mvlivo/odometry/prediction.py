@@ -1,0 +1,110 @@
+"""Beliefs in the terms that users read, and their prediction by the IMU alone."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mvlivo.config.schema import Config, ImuConfig
+from mvlivo.geometry import so3
+from mvlivo.journal import Journal
+from mvlivo.measurements import Estimate, ImuSample
+from mvlivo.odometry import tuning
+from mvlivo.odometry.esikf import state as layout
+from mvlivo.odometry.esikf.imu import ImuBuffer
+from mvlivo.odometry.esikf.propagation import propagate
+from mvlivo.odometry.esikf.state import Belief, State
+from mvlivo.odometry.startup import at_base
+from mvlivo.odometry.timing.gate import StampGate
+
+_SWAPPED = np.ix_(*[[3, 4, 5, 0, 1, 2]] * 2)  # the filter has the rotation first, and ROS last
+
+
+def as_estimate(
+    belief: Belief, imu: ImuBuffer, noise: ImuConfig, pose_covariance: np.ndarray, weak: np.ndarray
+) -> Estimate:
+    state, P = belief.state, belief.covariance[layout.IMU, layout.IMU]
+    R_imu_world, unmeasured = state.R_world_imu.T, imu.unmeasured_axes(belief.stamp_ns)
+    gyro, period = imu.gyro_at(belief.stamp_ns)
+    twist_by_state = np.zeros((6, layout.IMU_DIMENSION))
+    twist_by_state[:3, layout.ROTATION] = R_imu_world @ so3.hat(state.velocity)
+    twist_by_state[:3, layout.VELOCITY] = R_imu_world
+    twist_by_state[3:, layout.GYRO_BIAS] = -np.eye(3)
+    twist_by_state[3:, layout.UNMEASURED_RATE] = np.diag(unmeasured)
+    twist_covariance = twist_by_state @ P @ twist_by_state.T
+    twist_covariance[3:, 3:] += noise.gyro_noise**2 / period * np.eye(3)
+    return Estimate(
+        belief.stamp_ns,
+        state.T_world_imu,
+        R_imu_world @ state.velocity,
+        gyro - state.gyro_bias + unmeasured * state.unmeasured_rate,
+        pose_covariance[_SWAPPED],
+        twist_covariance,
+        weak,
+        lost=False,
+    )
+
+
+class ImuPredictor:
+    """Carries an estimate on to the newest sample. It has samples of its own, so it need not wait
+    for the estimator."""
+
+    def __init__(self, noise: ImuConfig) -> None:
+        self.imu, self._noise = ImuBuffer(), noise
+        self._gate = StampGate("imu", "imu", Journal(quiet=True))
+        self._anchor: Estimate | None = None
+        self._belief: Belief | None = None
+        self._resumed_ns = 0  # after the last gap
+
+    def add(self, sample: ImuSample) -> None:
+        for each in (
+            self._gate.admit(sample) if np.isfinite(sample.gyro + sample.accel).all() else ()
+        ):
+            stamps_ns = self.imu.stamps_ns
+            if stamps_ns and not 0 < each.stamp_ns - stamps_ns[-1] < tuning.IMU_GAP_S * 1e9:
+                self._resumed_ns = each.stamp_ns
+            self.imu.append(each.stamp_ns, each.gyro.tolist() + each.accel.tolist())
+            if each.stamp_ns - stamps_ns[0] > 2e9 * tuning.LONGEST_PREDICTION_S:
+                self.imu.forget_before(each.stamp_ns - round(1e9 * tuning.LONGEST_PREDICTION_S))
+
+    def before_start(self, config: Config) -> Estimate:
+        """The origin, levelled by the last samples, with a covariance that admits any motion."""
+        now_ns = self.imu.stamps_ns[-1]
+        force = self.imu.since(now_ns - round(tuning.START_UP_S * 1e9))[2].mean(0)
+        sigmas = np.zeros(layout.IMU_DIMENSION)
+        sigmas[layout.MOTION] = np.repeat([1.0, tuning.TOP_START_SPEED, tuning.TOP_START_SPEED], 3)
+        belief = Belief(now_ns, State(so3.from_roll_pitch(force)), np.diag(sigmas**2))
+        belief = at_base(belief, config) if config.base.T_imu_base else belief
+        covariance = belief.covariance[layout.POSE, layout.POSE]
+        return as_estimate(belief, self.imu, self._noise, covariance, np.eye(6))._replace(lost=True)
+
+    def predict(self, anchor: Estimate, belief: Belief) -> Estimate | None:
+        """`belief` is the filter's at the `anchor`. None if the samples do not reach from there."""
+        stamps_ns = self.imu.stamps_ns
+        if not stamps_ns or anchor.stamp_ns < self._resumed_ns:
+            return None
+        if (
+            not 0
+            <= (span := (stamps_ns[-1] - anchor.stamp_ns) * 1e-9)
+            < tuning.LONGEST_PREDICTION_S
+        ):
+            return None
+        if (
+            anchor is not self._anchor
+            or self._belief is None
+            or self._belief.stamp_ns > stamps_ns[-1]
+        ):
+            self._anchor, self._belief = anchor, _imu_block(anchor, belief)
+        self._belief = now = propagate(self._belief, self.imu, stamps_ns[-1], self._noise).belief
+        covariance = now.covariance[layout.POSE, layout.POSE]
+        estimate = as_estimate(now, self.imu, self._noise, covariance, anchor.weak_directions)
+        return estimate._replace(lost=anchor.lost or span > tuning.TRUSTED_PREDICTION_S)
+
+
+def _imu_block(reported: Estimate, belief: Belief) -> Belief:
+    """With the pose that was reported, which differs in a lift and while the pose coasts."""
+    R, position = reported.T_world_imu[:3, :3].copy(), reported.T_world_imu[:3, 3].copy()
+    velocity = R @ reported.velocity
+    state = replace(belief.state, R_world_imu=R, position=position, velocity=velocity, blocks={})
+    covariance = belief.covariance[layout.IMU, layout.IMU].copy()
+    covariance[layout.POSE, layout.POSE] = reported.pose_covariance[_SWAPPED]
+    return Belief(reported.stamp_ns, state, covariance)
