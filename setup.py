@@ -19,6 +19,7 @@ VIEW = ["rerun-sdk>=0.24"]
 LAS = ["laspy[lazrs]>=2.7", "pyproj>=3.3"]
 VIDEO = ["av>=12"]
 BATCH = ["distributed>=2024.8"]
+EVALIO = ['evalio>=0.6; python_version >= "3.11"']
 DETECTOR = ["timm>=1.0", "torch>=2.4", "torchvision", "transformers>=5"]
 OUTSIDE_READERS = ["evo", "playwright", "plyfile", "pycolmap"]
 TEST_TOOLS = ["mypy", "pytest", "pytest-xdist>=3.8", "ruff", "types-PyYAML"]
@@ -69,8 +70,9 @@ setup(
         "las": LAS,
         "video": VIDEO,
         "batch": BATCH,
+        "evalio": EVALIO,
         "detector": DETECTOR,
-        "test": [*SLAM, *VIZ, *VIEW, *LAS, *VIDEO, *BATCH, *OUTSIDE_READERS, *TEST_TOOLS],
+        "test": [*SLAM, *VIZ, *VIEW, *LAS, *VIDEO, *BATCH, *EVALIO, *OUTSIDE_READERS, *TEST_TOOLS],
     },
     entry_points={
         "console_scripts": [

@@ -15,9 +15,9 @@ LAYERS = [
     ["diagnosis", "painting", "slam"],
     ["results"],
     ["maps"],
-    ["api", "runtime", "tools"],
-    ["batch"],
-    ["cli", "ros"],
+    ["runtime", "tools"],
+    ["api", "batch"],
+    ["cli", "evalio", "ros"],
 ]
 RANKS = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}
 ESTIMATOR = {"diagnosis", "geometry", "odometry", "painting", "slam"}
@@ -42,7 +42,7 @@ def imports_by_part():
 
 def test_every_folder_has_its_layer():
     folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
-    assert folders == RANKS.keys() - {"measurements", "api"}
+    assert folders == RANKS.keys() - {"measurements", "evalio"}
 
 
 def test_imports_point_one_way():

@@ -15,10 +15,13 @@ FLAGS = {
     "run": f"{CONFIGURING} --mode --start --duration --slam --atlas --localize --clean "
     "--view --view-file",
     "batch": f"{CONFIGURING} --mode --start --duration --slam --atlas --localize --clean "
-    "--truth --scheduler",
+    "--truth --scheduler --protocol --rescore --compare",
     "calibrate": f"{CONFIGURING} --mode --start --duration",
     "check": f"{CONFIGURING} --mode --start --duration",
-    "eval": f"{CONFIGURING} --delta",
+    "eval": f"{CONFIGURING} --delta --protocol",
+    "recover": "",
+    "atlas": "--remove --join --pose",
+    "compile": "",
     "view": "--dense",
     "export": "--output -o --frame --resolution --image-step --dense --heights --floor",
     "import": f"{CONFIGURING} --camera",
@@ -27,19 +30,23 @@ SETTINGS = {
     "": "mode",
     "lidar.": "topic T_imu_lidar time_field time_unit time_origin time_offset_s scan_period_s "
     "drop_tagged min_range_m max_range_m range_noise_m bearing_noise_deg optional "
-    "refine_calibration",
+    "refine_calibration deskewed_to",
     "imu.": "topic accel_unit gyro_unit gyro_noise accel_noise gyro_bias_walk accel_bias_walk "
-    "accel_axes",
+    "accel_axes gyro_scale accel_scale",
     "camera.": "topic T_imu_camera K model distortion size downscale time_offset_s "
-    "refine_calibration mask_topic mask_file detector readout_time_s",
+    "refine_calibration mask_topic mask_file detector readout_time_s optional bansac "
+    "colour_residual",
+    "base.": "T_imu_base box_m",
+    "lift.": "enabled",
     "wheel.": "topic T_imu_base",
     "gnss.": "topic antenna_m time_offset_s",
     "grid.": "publish resolution_m min_height_m max_height_m floor_m",
-    "map.": "voxel_size_m point_spacing_m clean",
+    "map.": "voxel_size_m point_spacing_m clean merge_planes",
     "slam.": "enabled atlas localize initial_pose",
     "replay.": "start_s duration_s",
-    "eval.": "lever_arm_m max_gap_s drop_repeats ecef_lever_arm_m prism_lever_arm_m",
-    "ros.": "output map_frame odom_frame base_frame publish_tf publish_map_tf reliability",
+    "eval.": "lever_arm_m max_gap_s drop_repeats ecef_lever_arm_m prism_lever_arm_m protocol",
+    "ros.": "output map_frame odom_frame base_frame publish_tf publish_map_tf reliability "
+    "imu_rate_hz tf_at_imu_rate transform_tolerance_s tf_while_lost view_frame px4_topic",
 }
 PRESETS = (
     "fast_livo2_avia hilti_2022 kitti livox_avia livox_mid360 m2dgr ntu_viral ouster r3live "
@@ -53,7 +60,10 @@ METHODS = {
     "add_image": "stamp_ns pixels",
     "add_wheel": "stamp_ns velocity angular_velocity",
     "add_mask": "stamp_ns pixels",
-    **dict.fromkeys(("finish", "predict", "trajectory", "coloured_map"), ""),
+    "add_fix": "stamp_ns place sigmas",
+    "add_measurement": "measurement",
+    "save": "output",
+    **dict.fromkeys(("finish", "close", "predict", "trajectory", "coloured_map"), ""),
     **dict.fromkeys(("calibration", "lidar_calibrations", "warnings"), ""),
 }
 ESTIMATE = (
@@ -81,7 +91,10 @@ def test_settings_and_presets():
 
 
 def test_the_library():
-    assert mvlivo.__all__ == ["Config", "Estimate", "MvlivoError", "Odometry", "load_config"]
+    assert " ".join(mvlivo.__all__) == (
+        "Config Estimate GnssFix Image ImuSample Mask MvlivoError Odometry Recording Result Scan "
+        "WheelSample ate load_config run"
+    )
     assert all(getattr(mvlivo, name) for name in mvlivo.__all__)
     found = {
         name: " ".join(list(inspect.signature(method).parameters)[1:])

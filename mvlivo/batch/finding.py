@@ -14,9 +14,11 @@ _TRUTH_STEMS = ("ground_truth", "groundtruth", "leica_pose")  # in a folder of t
 
 def named_recordings(inputs: Sequence[Path]) -> dict[str, Path]:
     """Where two share a name, their folders' names tell them apart."""
-    paths = list(
-        dict.fromkeys(Path(os.path.abspath(each)) for path in inputs for each in _in(path))
-    )
+    found = [Path(os.path.abspath(each)) for path in inputs for each in _in(path)]
+    by_file: dict[str, Path] = {}
+    for path in sorted(found, key=Path.is_symlink):  # a link to a bag is no further bag
+        by_file.setdefault(os.path.realpath(path), path)
+    paths = sorted(by_file.values(), key=found.index)
     if not paths:
         raise InputError(f"There is no recording in {inputs[0]}. Name bags, or folders of them.")
     parts = {path: [*path.parent.parts[1:], _stem(path)] for path in paths}

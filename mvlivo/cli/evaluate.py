@@ -9,8 +9,9 @@ from mvlivo.cli.terminal import say
 from mvlivo.config.schema import EvalConfig
 from mvlivo.geometry.statistics import rms
 from mvlivo.inputs.trajectories import read_poses
+from mvlivo.journal import log
 from mvlivo.results.folder import whole_file
-from mvlivo.tools.evaluation import Evaluation, evaluate, lever_arm, read_truth
+from mvlivo.tools.evaluation import Evaluation, evaluate, read_truth
 
 
 def evaluate_files(
@@ -20,12 +21,10 @@ def evaluate_files(
     reference = read_truth(truth)
     result = evaluate(read_poses(trajectory), reference, protocol, delta)
     errors = result.errors
-    say(
-        f"Paired {len(errors)} poses over {result.coverage:.0%} of the ground truth; "
-        "aligned by SE(3)."
-    )
-    if arm := lever_arm(reference, protocol):
-        say(f"The lever arm {list(arm)} m is applied.")
+    for text in result.warnings:
+        log.warning("%s", text)
+    say(f"The protocol is {result.protocol}.")
+    say(f"Paired {len(errors)} poses over {result.coverage:.0%} of the ground truth.")
     say(
         f"ATE {rms(errors):.6f} m RMSE; mean {errors.mean():.6f}, median {np.median(errors):.6f}, "
         f"max {errors.max():.6f}",

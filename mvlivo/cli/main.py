@@ -54,6 +54,10 @@ PriorMap = Annotated[
     str, typer.Option(metavar="ATLAS|CLOUD", help="Report poses in this map's frame.")
 ]
 Clean = Annotated[bool, typer.Option("--clean", help="Take moving objects out of the map.")]
+Protocol = Annotated[
+    str | None,
+    typer.Option(metavar="evo|m2dgr|ntu_viral", help="Pair poses as this program or dataset does."),
+]
 Dense = Annotated[bool, typer.Option("--dense", help="Take dense.ply in place of map.ply.")]
 
 
@@ -119,10 +123,11 @@ def run(
 
 @app.command()
 def batch(
-    inputs: Annotated[
-        list[Path], typer.Argument(metavar="INPUT...", help="Recordings, or folders of them.")
-    ],
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for all results.")],
+    inputs: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[INPUT...]", help="Recordings, or folders of them."),
+    ] = None,
     config: ConfigSource = None,
     assignments: Assignments = None,
     truth: Annotated[
@@ -131,6 +136,14 @@ def batch(
     scheduler: Annotated[
         str, typer.Option(metavar="ADDRESS", help="A Dask scheduler whose workers share the files.")
     ] = "",
+    protocol: Protocol = None,
+    rescore: Annotated[
+        bool, typer.Option("--rescore", help="Score the folder's results anew, and run nothing.")
+    ] = False,
+    compare: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="DIR", help="Set another batch's ATEs beside these."),
+    ] = None,
     mode: Mode = None,
     start: Start = None,
     duration: Duration = None,
@@ -143,10 +156,11 @@ def batch(
     loaded = _with_flags(
         _config(config, assignments, mode, start, duration), slam, atlas, localize, clean
     )
-    from mvlivo.cli.batch import run_batch
+    loaded = loaded.updated({"eval.protocol": protocol} if protocol else {})
+    from mvlivo.cli.batch import batch as run_batch
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the table is written
-    run_batch(inputs, loaded, truth, scheduler, output)
+    run_batch(inputs or [], loaded, output, truth, scheduler, rescore, compare or [])
 
 
 @app.command()
@@ -200,12 +214,13 @@ def evaluate(
     delta: Annotated[
         float, typer.Option(min=0.001, help="Seconds that each relative error spans.")
     ] = 1.0,
+    protocol: Protocol = None,
 ) -> None:
     """Print a trajectory's absolute and relative error, and plot it."""
-    protocol = _config(config, assignments).eval
+    loaded = _config(config, assignments).updated({"eval.protocol": protocol} if protocol else {})
     from mvlivo.cli.evaluate import evaluate_files
 
-    evaluate_files(trajectory, ground_truth, protocol, delta, output and _png(output))
+    evaluate_files(trajectory, ground_truth, loaded.eval, delta, output and _png(output))
 
 
 @app.command()

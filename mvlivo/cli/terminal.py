@@ -5,7 +5,9 @@ import logging
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from itertools import count
 from typing import TextIO, cast
 
 from rich.console import Console
@@ -64,6 +66,14 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
         task = bar.add_task("Starting", total=1.0)
         yield lambda text, share: bar.update(task, completed=min(share, 0.999), description=text)
         bar.update(task, completed=1.0)
+
+
+@contextmanager
+def run_progress() -> Iterator[Callable[[object, float], None]]:
+    """A function to call with each estimate. The bar starts with the first."""
+    with ExitStack() as stack:
+        bar, scans = cache(lambda: stack.enter_context(progress_bar())), count(1)
+        yield lambda _, share: bar()(f"{next(scans)} scans", share)
 
 
 def show_log() -> None:

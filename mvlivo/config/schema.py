@@ -143,6 +143,11 @@ class CameraConfig:
         Text(),
         "A Hugging Face object detector, by name or folder, that masks people and vehicles.",
     )
+    optional: bool = _setting(False, Flag(), "Go on in mode lio if the input lacks this topic.")
+    bansac: bool = _setting(True, Flag(), "Find bad tracks by BANSAC. Off, by plain RANSAC.")
+    colour_residual: bool = _setting(
+        True, Flag(), "Use the tracks' colours in the update, beside their reprojection errors."
+    )
 
 
 @dataclass(frozen=True)
@@ -203,6 +208,7 @@ class MapConfig:
     clean: bool = _setting(
         False, Flag(), "Save the points that other scans saw through apart from the map."
     )
+    merge_planes: bool = _setting(True, Flag(), "Let neighbouring voxels share a plane.")
 
 
 @dataclass(frozen=True)
@@ -267,6 +273,12 @@ class EvalConfig:
     )
     drop_repeats: bool = _setting(
         False, Flag(), "Drop ground truth that repeats its last position."
+    )
+    protocol: str = _setting(
+        "settings",
+        Choice("settings", "evo", "m2dgr", "ntu_viral"),
+        "`evo` pairs the nearest poses within 10 ms. A dataset's name follows its own protocol, "
+        "whatever the keys above say.",
     )
 
 

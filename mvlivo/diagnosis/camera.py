@@ -87,6 +87,7 @@ class FlowTest:
         if len(corners := corners_of(greys[0], tuning.FLOW_CORNERS)) < tuning.FEWEST_CORNERS:
             return False
         there, kept = flow(greys[0], greys[1], corners)
+        kept &= np.linalg.norm(there - corners, axis=1) > _RETURN_PX  # the carrier may be in view
         if kept.sum() < tuning.FEWEST_CORNERS:
             return False
         pixels = np.array([corners[kept], there[kept]], float)
@@ -109,7 +110,7 @@ class FlowTest:
         )
         rivals = list(self._rivals(T, K))
         errors = np.array([self._error(each) for each in rivals])
-        if errors.min() < tuning.BETTER_READING_SHARE * error:
+        if errors.min() < min(tuning.BETTER_READING_SHARE * error, tuning.LEAST_FLOW_ERROR):
             fitting = [
                 each for each, e in zip(rivals, errors, strict=True) if e < 1.3 * errors.min()
             ]
@@ -152,7 +153,8 @@ class FlowTest:
             far, parallax = np.cross(earlier @ T[:3, :3].T, later), np.cross(T[:3, 3], later)
             inverse_depths = -(far * parallax).sum(1) / ((parallax**2).sum(1) + 1e-12)
             left = far + inverse_depths.clip(0, 1 / tuning.NEAREST_CORNER_M)[:, None] * parallax
-            errors.append(np.median(np.nan_to_num(np.linalg.norm(left, axis=1), nan=1.0)))
+            angles = np.nan_to_num(np.linalg.norm(left, axis=1), nan=1.0)
+            errors.append(np.quantile(angles, tuning.STILL_CORNERS))
         return float(np.median(errors))
 
 

@@ -28,6 +28,8 @@ LEAST_ACCEL_MISFIT, BETTER_READING_SHARE = 0.15, 0.4
 LEAST_PAIR_MOTION, USUAL_DEPTH_M, LONGEST_PAIR_S = 0.03, 5.0, 0.7
 # So many corners are followed, of which so many must be found, and none is nearer than this.
 FLOW_CORNERS, FEWEST_CORNERS, NEAREST_CORNER_M = 60, 15, 0.7
+# This share of them is taken to stand still. The others may be on people or vehicles.
+STILL_CORNERS = 0.3
 PAIRS_A_VERDICT, MOST_IMAGE_PAIRS = 6, 80
 # Corners that miss by less, in rad, show no fault that the filter could not correct.
 LEAST_FLOW_ERROR = 0.005

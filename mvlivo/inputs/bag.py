@@ -87,7 +87,8 @@ def choose_topics(
         for topic in () if config.camera.topic else topics.candidates(CAMERA, config, types):
             if any(CAMERA.shows_scan(raw) for _, raw in islice(bags.messages([topic]), 1)):
                 del types[topic]
-        if not topics.candidates(CAMERA, config, types):
+        is_absent = config.camera.optional and topics.lacks_named(CAMERA, config, types)
+        if is_absent or not topics.candidates(CAMERA, config, types):
             config = without_camera(config, journal)
     chosen, errors, faults = {}, {}, []
     for sensor in sensors_in_use(config):

@@ -74,7 +74,7 @@ class CameraInput(Sensor):
         return _image_topics(topics, config, of_masks=False)
 
     def is_optional(self, config: Config) -> bool:
-        return not config.camera.topic
+        return config.camera.optional or not config.camera.topic
 
     def sample(self, raw: RawMessage) -> Sample:
         message, header = deserialise(raw), read_header(raw)

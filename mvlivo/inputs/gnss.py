@@ -36,9 +36,15 @@ class GnssInput(Sensor):
         return GnssFix(stamp_ns(message) + round(config.gnss.time_offset_s * 1e9), place, sigmas)
 
     def from_values(self, stamp_ns: int, *values: Any) -> GnssFix:
-        raise InputError(
-            "Fixes need the back end, which the library lacks. Use `mvlivo run` or the node."
-        )
+        vectors = [np.array(vector, float) for vector in values]
+        if [each.shape for each in vectors] != [(3,)] * 2 or (
+            abs(vectors[0][:2]) > (90, 360)
+        ).any():
+            raise InputError(
+                f"The fix is {values!r:.200}, but must be latitude, longitude and height, and "
+                "three standard deviations."
+            )
+        return GnssFix(stamp_ns, vectors[0], np.nan_to_num(vectors[1], posinf=1e6).clip(0))
 
     @property
     def is_guessed(self) -> bool:

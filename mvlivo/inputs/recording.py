@@ -40,5 +40,8 @@ def replay_window(first_ns: int, last_ns: int, replay: ReplayConfig) -> tuple[in
 
 
 def without_camera(config: Config, journal: Journal) -> Config:
-    journal.notice("no_camera", "There is no camera, so the mode is lio and the map has no colour.")
+    where = f" on {config.camera.topic}" * bool(config.camera.topic)
+    journal.notice(
+        "no_camera", f"There is no camera{where}, so the mode is lio and the map has no colour."
+    )
     return config.updated({"mode": "lio"})

@@ -44,6 +44,11 @@ def is_ambiguous(sensor: Sensor, config: Config, types: Mapping[str, str]) -> bo
     return open_ and len(candidates(sensor, config, types)) > 1
 
 
+def lacks_named(sensor: Sensor, config: Config, types: Mapping[str, str]) -> bool:
+    forms = name_forms(sensor.topic(config))
+    return bool(forms) and not any(topic.lstrip("/") in forms for topic in types)
+
+
 def choose_topic(sensor: Sensor, config: Config, types: Mapping[str, str]) -> str:
     wanted, found, key = sensor.topic(config), candidates(sensor, config, types), sensor.topic_key
     for name in name_forms(wanted):

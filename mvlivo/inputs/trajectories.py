@@ -64,11 +64,16 @@ def read_poses(path: Path) -> PoseSeries:
         )
     # Seconds since 1970 stay below 1e11, so larger stamps are in ms, us or ns.
     per_second = next((unit for unit in (1, 1e3, 1e6) if table[-1, 0] < 1e11 * unit), 1e9)
-    quaternions = table[:, 4:]
-    has_attitude = np.allclose(np.linalg.norm(quaternions, axis=1), 1, atol=0.01)
-    return PoseSeries(
-        table[:, 0] / per_second, table[:, 1:4], quaternions if has_attitude else None
-    )
+    return PoseSeries(table[:, 0] / per_second, table[:, 1:4], _attitudes(table[:, 4:]))
+
+
+def _attitudes(quaternions: np.ndarray) -> np.ndarray | None:
+    """A few bad ones, as in M2DGR's Vicon files, give way to the last good one."""
+    is_good = np.abs(np.linalg.norm(quaternions, axis=1) - 1) < 0.01
+    if is_good.mean() <= 0.5:
+        return None
+    rows = np.where(is_good, np.arange(len(is_good)), is_good.argmax())
+    return quaternions[np.maximum.accumulate(rows)]
 
 
 def _table(path: Path) -> np.ndarray:

@@ -52,7 +52,7 @@ class Estimator:
     ) -> None:
         self._config, self._imu, self._journal = config, imu, journal
         self._has_imu, self._uses_all_images = config.mode != "lo", uses_all_images
-        self.plane_map = PlaneMap(config.map.voxel_size_m)
+        self.plane_map = PlaneMap(config.map.voxel_size_m, merges=config.map.merge_planes)
         self.belief = Belief(0, State(), np.zeros((layout.IMU_DIMENSION,) * 2))
         self.updaters: dict[str, Updater] = {}
         self.tests: dict[str, ConsistencyTest] = {}

@@ -36,7 +36,7 @@ def search_velocity(scans: list[Scan], imu: ImuBuffer, state: State, config: Con
     speeds = np.arange(-top, top + 1, step)
     velocities = np.array([(x, y, 0.0) for x in speeds for y in speeds if np.hypot(x, y) <= top])
     belief, voters = Belief(scans[0].stamp_ns, state, np.zeros((state.dimension,) * 2)), []
-    for scan in scans[: tuning.SEARCH_SCANS]:
+    for scan in _a_turn_apart(scans)[: tuning.SEARCH_SCANS]:
         belief = propagate(belief, imu, scan.stamp_ns, config.imu).belief
         voters.append(_voters(scan, imu, belief, config))
     ranks = np.argsort(-_scores(velocities, voters, tuning.SHORTLIST_STRIDE), kind="stable")
@@ -46,6 +46,15 @@ def search_velocity(scans: list[Scan], imu: ImuBuffer, state: State, config: Con
     # Where the scene cannot tell velocities apart, as along a tunnel, take the slowest.
     plausible = velocities[scores >= tuning.PLAUSIBLE_SCORE_SHARE * scores.max()]
     return plausible[np.argmin(np.linalg.norm(plausible, axis=1))]
+
+
+def _a_turn_apart(scans: list[Scan]) -> list[Scan]:
+    """Scans that come faster may each hold another part of the turn, and not overlap."""
+    chosen = scans[:1]
+    for scan in scans:
+        if scan.stamp_ns - chosen[-1].stamp_ns > 0.9e9 * tuning.TURN_S:
+            chosen.append(scan)
+    return chosen if len(chosen) > 1 else [scans[0], scans[-1]]
 
 
 def _scores(velocities: np.ndarray, voters: list[_Voters], stride: int) -> np.ndarray:

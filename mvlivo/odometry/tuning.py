@@ -39,6 +39,8 @@ RATE_SIGMA = 0.3
 LEAST_START_FIT, WORST_START_MISFIT_M, WORST_GYRO_BIAS, WORST_GRAVITY = 0.02, 0.15, 0.1, 1.5
 # The first velocity is sought up to this speed, on a grid of this step, in this many scans.
 TOP_START_SPEED, SPEED_STEP, SEARCH_SCANS = 40.0, 2.0, 4  # m/s
+# They lie this far apart: the usual period of a spinning LiDAR.
+TURN_S = 0.1
 # This many points of each scan vote, if their rays meet their surfaces at a greater cosine.
 VOTERS, VOTER_FACING = 400, 0.3
 # What is nearer may ride along, and would vote for rest. Each square of this size has one vote.

@@ -16,7 +16,7 @@ from mvlivo.journal import log
 
 FORMAT_VERSION = 1
 _ODOMETRY = "odometry.tum"
-_RESULT_FILES = (
+RESULT_FILES = (
     _ODOMETRY,
     "trajectory.tum",
     "localization.tum",
@@ -140,7 +140,7 @@ def unnamed_file(folder: Path, owner: object) -> int:
 
 def _claim(folder: Path) -> bool:
     folder.mkdir(parents=True, exist_ok=True)
-    if any((folder / name).exists() for name in _RESULT_FILES):
+    if any((folder / name).exists() for name in RESULT_FILES):
         return False
     try:
         (folder / _ODOMETRY).touch(exist_ok=False)

@@ -68,8 +68,9 @@ class Preparation:
         if (missed or not all(map(first.has_enough, aids))) and patient:
             return None
         completed, faults = first.complete(config, sensors_in_use(config))
-        # A camera that was only guessed, and that sends nothing, may never send anything.
-        is_silent = not (patient or first.samples[CAMERA] or self._config.camera.topic)
+        # A camera that is optional or only guessed, and that sends nothing, may never send
+        # anything.
+        is_silent = not (patient or first.samples[CAMERA]) and CAMERA.is_optional(self._config)
         no_camera = is_silent or not (config.camera.topic or self._subscriptions.camera_on_offer)
         if faults and config.mode == "livo" and no_camera:
             lio = config.updated({"mode": "lio", CAMERA.topic_key: ""})

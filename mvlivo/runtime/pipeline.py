@@ -1,6 +1,6 @@
 """The odometry, an optional back end, and their result folder.
 
-The command line and the node both drive this.
+The library and the node both drive this.
 """
 
 import contextlib
@@ -27,6 +27,7 @@ from mvlivo.maps.cleaning import rays_near
 from mvlivo.maps.grid import Grid, occupancy_grid
 from mvlivo.maps.ray_log import RayLog
 from mvlivo.maps.store import MapStore, Mover
+from mvlivo.maps.votes import seen_through
 from mvlivo.measurements import Estimate, GnssFix, MapCloud, Measurement
 from mvlivo.odometry import results
 from mvlivo.odometry.frames import OdometryFrame
@@ -214,15 +215,32 @@ class Pipeline:
 
         return write
 
+    def snapshot_result(self) -> Callable[[], RunResult]:
+        """A function that gives the best path and map as of now, from any thread."""
+        result, backend = self._odometry_result(), self.backend
+        if backend is None:
+            return lambda: result
+        return partial(backend.corrected, self._backend_snapshot(backend), result, quiet=True)
+
+    def cleaned_map(self) -> MapCloud:
+        """The whole map, less what other scans saw through if the settings ask for that."""
+        result, scans = self.snapshot_result()(), self._rays.scans
+        if not (self.config.map.clean and scans):
+            return MapCloud.joined(result.pieces)
+        return MapCloud.joined(
+            piece.taken(
+                ~seen_through(piece.points, rays_near(piece.points, scans, result.trajectory))
+            )
+            for piece in result.pieces
+            if len(piece.points)
+        )
+
     def snapshot_grid(self) -> Callable[[], Grid]:
         """A function that makes the grid of the map as it is now, from any thread."""
-        result, scans, backend = self._odometry_result(), list(self._rays.scans), self.backend
-        snapshot = backend and backend.snapshot(self._store, self.colour_map.points, self._live)
+        result, scans = self.snapshot_result(), list(self._rays.scans)
 
         def make() -> Grid:
-            best = (
-                backend.corrected(snapshot, result, quiet=True) if backend and snapshot else result
-            )
+            best = result()
             points, path = MapCloud.joined(best.pieces).points, best.trajectory
             rays = partial(rays_near, scans=scans, trajectory=path) if scans else None
             return occupancy_grid(points, path.T_world_imu[:, :3, 3], rays, self.config.grid)

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.spatial.transform import Rotation, Slerp
 
 from mvlivo.config.schema import EvalConfig
@@ -12,9 +13,15 @@ from mvlivo.geometry import so3
 from mvlivo.geometry.statistics import rms
 from mvlivo.inputs.kitti import is_kitti_drive, kitti_truth
 from mvlivo.inputs.trajectories import PoseSeries, read_poses
+from mvlivo.tools.protocols import Protocol, protocol_for
 
 _SAME_STAMP_S = 1e-6
 _SAME_AXES = np.radians(20)
+# A step of the truth is a jump if it misses its neighbours' velocity by this, and by more than
+# this acceleration explains.
+_JUMP_M, _ACCELERATION, _NEIGHBOURS = 1.0, 10.0, 11
+# The truth should have a sample in this share of the run's stretches of this length.
+_LEAST_COVERED, _STRETCH_S = 0.75, 2.0
 
 
 class Evaluation(NamedTuple):
@@ -24,6 +31,8 @@ class Evaluation(NamedTuple):
     relative_errors: np.ndarray  # m, over each span of `delta` seconds
     relative_angles: np.ndarray | None  # rad; None unless both have attitudes in the same axes
     coverage: float  # the share of the truth's duration that the pairs span
+    protocol: Protocol
+    warnings: tuple[str, ...]  # about the truth
 
     @property
     def errors(self) -> np.ndarray:
@@ -35,17 +44,29 @@ def read_truth(path: Path) -> PoseSeries:
 
 
 def evaluate(
-    estimate: PoseSeries, truth: PoseSeries, protocol: EvalConfig, delta: float
+    estimate: PoseSeries, truth: PoseSeries, settings: EvalConfig, delta: float
 ) -> Evaluation:
-    duration = np.ptp(truth.times)
-    if protocol.drop_repeats:
+    duration, protocol = np.ptp(truth.times), protocol_for(truth, settings)
+    warnings = _doubts(truth, estimate.times[0], estimate.times[-1])
+    if protocol.drops_repeats:
         truth = _rows(truth, np.concatenate([[True], np.diff(truth.positions, axis=0).any(1)]))
-    if arm := lever_arm(truth, protocol):
+    if protocol.lever_arm:
         if estimate.quaternions_xyzw is None:
-            raise InputError("eval.lever_arm_m needs the trajectory's attitudes. Give a TUM file.")
-        arms = Rotation.from_quat(estimate.quaternions_xyzw).apply(np.array(arm))
+            raise InputError("A lever arm needs the trajectory's attitudes. Give a TUM file.")
+        arms = Rotation.from_quat(estimate.quaternions_xyzw).apply(np.array(protocol.lever_arm))
         estimate = estimate._replace(positions=estimate.positions + arms)
-    estimate, truth = _paired(estimate, truth, protocol.max_gap_s)
+    pair = (_interpolated if protocol.interpolates else _nearest)(
+        estimate, truth, protocol.max_gap_s
+    )
+    if len(pair[0].times) < 3:
+        remedy = "raise eval.max_gap_s" if protocol.interpolates else "choose another protocol"
+        raise InputError(
+            f"It takes 3 pairs of poses, and there are {len(pair[0].times)}: the trajectory spans "
+            f"{estimate.times[0]:.3f} to {estimate.times[-1]:.3f} s, and the ground truth "
+            f"{truth.times[0]:.3f} to {truth.times[-1]:.3f} s. Check that they are of one "
+            f"recording, or {remedy}."
+        )
+    estimate, truth = pair
 
     centred, true_centre = estimate.positions - estimate.positions.mean(0), truth.positions.mean(0)
     turn = so3.best_rotation(centred, truth.positions - true_centre)
@@ -56,16 +77,49 @@ def evaluate(
         aligned,
         *_relative_errors(estimate, truth, turn, delta),
         float(np.ptp(truth.times) / duration),
+        protocol,
+        warnings,
     )
 
 
-def lever_arm(truth: PoseSeries, protocol: EvalConfig) -> tuple[float, ...]:
-    """The point of the rig that this truth follows, or nothing if that is the IMU."""
-    prism = protocol.prism_lever_arm_m if truth.quaternions_xyzw is None else ()
-    return protocol.lever_arm_m or (protocol.ecef_lever_arm_m if truth.is_ecef else prism)
+def _doubts(truth: PoseSeries, start: float, end: float) -> tuple[str, ...]:
+    """What is wrong with the truth between these times."""
+    times, positions, _ = _rows(truth, (start <= truth.times) & (truth.times <= end))
+    if len(times) < 3:
+        return ()
+    found, spans, steps = [], np.diff(times)[:, None], np.diff(positions, axis=0)
+    usual = median_filter(steps / spans, (_NEIGHBOURS, 1), mode="mirror")
+    misses = np.linalg.norm(steps - usual * spans, axis=1)
+    if len(jumps := np.flatnonzero(misses > _JUMP_M + _ACCELERATION / 2 * spans[:, 0] ** 2)):
+        first, last = times[jumps[[0, -1]]] - start
+        found.append(
+            f"The ground truth jumps {len(jumps)} times, by up to {misses[jumps].max():.1f} m, "
+            f"between {first:.0f} and {last:.0f} s of the run. The ATE counts those errors too; "
+            "cut that stretch from the file to leave them out."
+        )
+    stretches = (end - start) // _STRETCH_S + 1
+    if (share := len(np.unique((times - start) // _STRETCH_S)) / stretches) < _LEAST_COVERED:
+        found.append(
+            f"The ground truth covers only {share:.0%} of the run. The ATE says nothing of the "
+            "rest."
+        )
+    return tuple(found)
 
 
-def _paired(
+def _nearest(
+    estimate: PoseSeries, truth: PoseSeries, tolerance: float
+) -> tuple[PoseSeries, PoseSeries]:
+    """As evo pairs them: each pose of the shorter series with the other's nearest in time."""
+    is_longer = len(estimate.times) > len(truth.times)
+    short, long = (truth, estimate) if is_longer else (estimate, truth)
+    nearest = np.searchsorted((long.times[1:] + long.times[:-1]) / 2, short.times)
+    is_near = np.abs(long.times[nearest] - short.times) <= tolerance
+    short = _rows(short, is_near)
+    long = _rows(long, nearest[is_near])._replace(times=short.times)
+    return (long, short) if is_longer else (short, long)
+
+
+def _interpolated(
     estimate: PoseSeries, truth: PoseSeries, max_gap: float
 ) -> tuple[PoseSeries, PoseSeries]:
     """Both at the same times: the denser is interpolated at the sparser's."""
@@ -76,12 +130,7 @@ def _paired(
     between = (since >= 0) & (until >= 0) & (since + until < max_gap)
     sparse = _rows(sparse, between | (np.minimum(np.abs(since), np.abs(until)) < _SAME_STAMP_S))
     if len(sparse.times) < 3:
-        raise InputError(
-            f"It takes 3 pairs of poses, and there are {len(sparse.times)}: the trajectory spans "
-            f"{estimate.times[0]:.3f} to {estimate.times[-1]:.3f} s, and the ground truth "
-            f"{truth.times[0]:.3f} to {truth.times[-1]:.3f} s. Check that they are of one "
-            "recording, or raise eval.max_gap_s."
-        )
+        return sparse, sparse
     times = np.clip(sparse.times, dense.times[0], dense.times[-1])
     positions = np.column_stack([np.interp(times, dense.times, axis) for axis in dense.positions.T])
     quaternions = dense.quaternions_xyzw

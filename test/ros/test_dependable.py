@@ -57,7 +57,7 @@ def test_status_tf_and_px4_follow_a_pose_that_is_lost_and_reset(live, walk):
     settings = {"base_frame": "base", "imu_rate_hz": 50, "tf_at_imu_rate": "true", "px4_topic": PX4}
     settings |= {"transform_tolerance_s": 0.5, "tf_while_lost": "false"}
     live.start({"mode": "lio"} | {f"ros.{key}": value for key, value in settings.items()})
-    messages = recorded(without_scans(walk.until(9), "lidar", 4, 5.5), walk.rig)
+    messages = recorded(without_scans(walk.until(9.5), "lidar", 4, 5.5), walk.rig)
     live.play([each for each in messages if each[0] < EPOCH_NS + 7.02e9])
     statuses, fast = live.heard["/mvlivo/status"], live.heard["/mvlivo/odometry_imu"]
     live.wait(lambda: len(statuses) == len(live.odometry) == 70)
@@ -95,10 +95,11 @@ def test_status_tf_and_px4_follow_a_pose_that_is_lost_and_reset(live, walk):
     assert any(each.quality == -1 and np.isnan(each.position).all() for each in live.heard[PX4])
 
     assert live.call(Trigger, "/mvlivo/reset").success
-    live.play([each for each in messages if each[0] >= EPOCH_NS + 7.02e9])
+    live.play([each for each in messages if 7.02e9 <= each[0] - EPOCH_NS < 9.3e9])
     live.wait(lambda: values(statuses[-1])["resets"] == "1")
-    assert np.diff(list(map(stamp_ns, fast))[-100:]).max() < 3e7  # also during the new start-up
-    assert live.heard[PX4][-1].reset_counter == 1
+    assert np.diff(list(map(stamp_ns, fast))[-110:]).max() < 3e7  # also during the new start-up
+    live.play([each for each in messages if each[0] >= EPOCH_NS + 9.3e9])
+    live.wait(lambda: live.heard[PX4][-1].reset_counter == 1)
     live.stop()
 
 

@@ -13,6 +13,7 @@
       topic: /handsfree/imu
     camera:
       topic: /camera/color/image_raw/compressed
+      optional: true  # street_09 and street_10 lack it
       T_imu_camera: [ 0.0,  0.0, 1.0,  0.57711,
                      -1.0,  0.0, 0.0, -0.00012,
                       0.0, -1.0, 0.0,  0.83333,

@@ -21,10 +21,12 @@ _NOWHERE = np.full(3, np.nan)  # an origin that no plane faces or passes
 
 
 class PlaneMap:
-    def __init__(self, voxel_size: float, budget: int = tuning.MAP_BUDGET) -> None:
+    def __init__(
+        self, voxel_size: float, budget: int = tuning.MAP_BUDGET, merges: bool = True
+    ) -> None:
         self.voxel_size, self.grids = voxel_size, staggered_grids(voxel_size)
         self.count = self.scans = self._forgot_at = 0
-        self._budget = budget
+        self._budget, self._merges = budget, merges
         # Pages of zeros cost nothing until they are written.
         arrays = (np.zeros(budget, dtype) for dtype in (VOXEL, SUMS, PLANE))
         self.pools = Pools(new_table(budget), *arrays, np.array([0, ABSENT]))  # type: ignore[call-arg]
@@ -65,7 +67,7 @@ class PlaneMap:
         keys = voxel_keys(points, seen_from, self.grids)
         indices, self.count = claim_all(self.pools.table, keys, self.count)
         due = gather(self.pools, keys, indices, points, covariances, by_elevation, self.scans)
-        refit(self.pools, due, self.grids, seen_from)
+        refit(self.pools, due, self.grids, seen_from, self._merges)
 
     def surfaces(
         self, points: np.ndarray, tolerance: float = 0.02, origin: np.ndarray = _NOWHERE

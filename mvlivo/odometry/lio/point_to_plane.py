@@ -61,7 +61,6 @@ def match(
             plane = planes[index]
             normal = scale(plane.normal, 1.0)
             height, variance = distance(plane, row(points, i))
-            variance *= tuning.PLANE_UNCERTAINTY_WEIGHT
             variance += dot(normal, transform(sensor_noise[i], normal))
             variance += plane.thickness2
             if voxels[voxel].status >= PLANAR:

@@ -104,5 +104,3 @@ JOIN_CHI_SQUARE = 7.81
 # A voxel leaves a shared plane if about this many of its last points lie to one side of it, by
 # more than their noise and a shared error of this size explain.
 OFFSET_POINTS, OFFSET_SIGMA_M = 50, 0.003
-# The ablation sets this to 0, which leaves a plane's own uncertainty out of a match.
-PLANE_UNCERTAINTY_WEIGHT = 1.0

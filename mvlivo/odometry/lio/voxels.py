@@ -102,7 +102,7 @@ def gather(
 
 
 @kernel
-def refit(pools: Pools, due: np.ndarray, grids: np.ndarray, origin: Vector) -> None:
+def refit(pools: Pools, due: np.ndarray, grids: np.ndarray, origin: Vector, merges: bool) -> None:
     """Fit these voxels' planes, and merge those that have converged."""
     _, voxels, sums, planes, _ = pools
     for index in due:
@@ -112,7 +112,7 @@ def refit(pools: Pools, due: np.ndarray, grids: np.ndarray, origin: Vector) -> N
         voxel.status = _status(plane, count, grids[grid_of(voxel.key), 0], origin)
         voxel.points_to_fit = int(tuning.GROWTH_TO_REFIT * count) + 1
         plane.is_distribution = voxel.status == DISTRIBUTION
-        if voxel.status == CONVERGED:
+        if voxel.status == CONVERGED and merges:
             _merge_around(pools, voxel, grids)
         elif voxel.status < PLANAR and count >= tuning.POINTS_TO_RETRY:
             _start_over(pools, voxel)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.jit import kernel
-from mvlivo.odometry.vio import tuning
 
 _SURE_OUTLIER = 0.01
 _CONFIDENCE = 0.999
@@ -35,9 +34,11 @@ def bansac(
     rng: np.random.Generator,
     max_iterations: int,
     prior: np.ndarray | None = None,
+    learns: bool = True,
 ) -> Consensus:
-    """`prior` holds the inlier probabilities to start from, where earlier tests give any."""
-    is_informed = prior is not None and tuning.USE_BANSAC
+    """`prior` holds the inlier probabilities to start from, where earlier tests give any. Unless
+    it `learns`, this is plain RANSAC."""
+    is_informed = prior is not None and learns
     beliefs = np.array(prior) if is_informed else np.full(problem.size, 0.5)
     best, best_count, iteration, needed = None, 0, 0, math.inf
     while iteration < min(needed, max_iterations):
@@ -50,7 +51,7 @@ def bansac(
         if count > best_count:
             best, best_count = labels, count
             needed = iterations_needed(count / problem.size, problem.sample_size)
-        if tuning.USE_BANSAC:
+        if learns:
             update_beliefs(beliefs, labels, count / problem.size)
         if np.count_nonzero(beliefs < _SURE_OUTLIER) >= problem.size - best_count:
             break

@@ -38,13 +38,13 @@ def fit_tracks(
 ) -> Fit:
     """Minimise Eq. 28 of Wang et al. The iterations weigh the residuals anew."""
     columns, view_information = observed_columns(prior.state), np.zeros((6, 6))
-    colour = ColourResiduals(*(quality * tuning.USE_COLOUR_RESIDUAL * part for part in colour))
+    colour = ColourResiduals(*(quality * part for part in colour))
 
     def linearise(error: np.ndarray, _: int) -> NormalEquations:
         values = reprojection.after(error)
         width = tuning.CAUCHY_SIGMAS * max(robust_sigma(values), tuning.LEAST_SIGMA_SHARE)
         weights = tuning.LEAST_SIGMA_SHARE**-2 / (1 + (values * values).sum(1) / width**2)
-        weights *= quality * tuning.USE_REPROJECTION
+        weights *= quality
         found = normal_equations(reprojection.jacobians, values, weights, colour)
         view_information[:] = found.information[-6:, -6:] / (noise_scale * correlated_images)
         return found

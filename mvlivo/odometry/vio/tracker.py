@@ -16,8 +16,8 @@ from mvlivo.odometry.vio.views import Shutter
 
 
 class Tracker:
-    def __init__(self, lens: Lens) -> None:
-        self.lens = lens
+    def __init__(self, lens: Lens, uses_bansac: bool = True) -> None:
+        self.lens, self._uses_bansac = lens, uses_bansac
         self.tracks = np.zeros(0, TRACK)
         self.samples = 0  # that the consensus tests have drawn
         self._rng = np.random.default_rng(0)
@@ -37,8 +37,6 @@ class Tracker:
         warps = _from_reference(tracks, prediction)
         found = inside(prediction.pixels, self.lens) & _is_mild(warps, tuning.MOST_STRETCH)
         unwarps = np.linalg.inv(warps[found])
-        if not tuning.WARP_PATCHES:
-            unwarps[:] = np.eye(2)
         flow = track_patches(
             frame.pyramid, tracks["patches"][found], unwarps, prediction.pixels[found]
         )
@@ -72,14 +70,16 @@ class Tracker:
         """Cut new reference patches where the view has changed. The keyframe stays the same."""
         tracks = self.tracks
         stale = kept & ~_is_mild(_from_reference(tracks, prediction), tuning.RENEWAL_STRETCH)
-        if tuning.RENEW_PATCHES and stale.any():
+        if stale.any():
             tracks["patches"][stale] = cut_patches(frame.pyramid, tracks["pixel"][stale])
             tracks["patch_warp"][stale] = prediction.warps[stale]
 
     def _agree(self, problem: Problem, which: np.ndarray) -> np.ndarray:
         """The inliers. Each test starts from the probabilities that the last one left."""
         probabilities = self.tracks["inlier_probability"]
-        found = bansac(problem, self._rng, tuning.BANSAC_ITERATIONS, probabilities[which])
+        found = bansac(
+            problem, self._rng, tuning.BANSAC_ITERATIONS, probabilities[which], self._uses_bansac
+        )
         probabilities[which] = np.clip(found.probabilities, *tuning.INLIER_PROBABILITIES)
         self.samples += found.iterations
         return np.ones(problem.size, bool) if found.inliers is None else found.inliers

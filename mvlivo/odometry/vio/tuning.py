@@ -1,12 +1,5 @@
 """The constants of tracking and of the camera's update."""
 
-# --- Switches for the ablation
-USE_BANSAC = True  # or else plain RANSAC
-USE_REPROJECTION = True
-USE_COLOUR_RESIDUAL = True
-WARP_PATCHES = True
-RENEW_PATCHES = True
-
 # --- Images
 # Larger images are shrunk to this many pixels. More cost time and gain no accuracy.
 WORKING_PIXELS = 600_000

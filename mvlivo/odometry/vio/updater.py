@@ -135,6 +135,8 @@ class VisualUpdater:
         with self._stage("camera_update"):
             reprojection = residuals.reprojection_residuals(prediction, tracks, belief.state)
             colour, alike = self._colour_residuals(frame, reprojection.whiteners)
+            if not self._config.camera.colour_residual:
+                colour = residuals.ColourResiduals(*map(np.zeros_like, colour))
             noise = frame.quality, context.noise_scale, self._correlated_images
             fit = fit_tracks(belief, reprojection, colour, *noise)
         return Update(
@@ -194,7 +196,7 @@ class VisualUpdater:
     def _set_up(self, rgb: np.ndarray) -> None:
         camera = self.images.working_camera
         lens = make_lens(camera.model, camera.distortion, rgb.shape[1], rgb.shape[0])
-        self.given, self._tracker = given_state(camera), Tracker(lens)
+        self.given, self._tracker = given_state(camera), Tracker(lens, camera.bansac)
         self._keyframes = Keyframes(lens, self._last_scan, self._surfaces)
 
     def _follow_update(self, belief: Belief, tracked: _Tracked) -> tuple[Belief, Shutter]:

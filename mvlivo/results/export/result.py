@@ -22,7 +22,7 @@ from mvlivo.results.export.ply import read_cloud
 from mvlivo.results.formats import dense_resolution
 
 DENSE_NAME, DENSE_RESOLUTION_M = "dense.ply", 0.02
-_LARGEST_JSON_BYTES = 100_000
+_LARGEST_JSON_BYTES = 10_000_000
 _REFINED = {
     "camera.T_imu_camera": "T_imu_camera",
     "camera.K": "K",
@@ -43,6 +43,7 @@ class Result:
     dense: bool = False  # the cloud is dense.ply, and not map.ply
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "folder", Path(self.folder))  # programs may give text
         if not self.folder.is_dir():
             raise InputError(f"{self.folder} is no folder. Name one that `mvlivo run` wrote.")
 
@@ -72,7 +73,20 @@ class Result:
     @cached_property
     def trajectory(self) -> Trajectory:
         """Of the IMU, or of the LiDAR in mode lo."""
-        path = self._file("trajectory.tum")
+        return self._poses("trajectory.tum")
+
+    @cached_property
+    def odometry(self) -> Trajectory:
+        """The poses as they were first reported, before any later correction."""
+        return self._poses("odometry.tum")
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        with _document(self._file("summary.json"), "Run `mvlivo recover` on it.") as document:
+            return dict(document)
+
+    def _poses(self, name: str) -> Trajectory:
+        path = self._file(name)
         times, positions, quaternions = read_poses(path)
         if quaternions is None:
             raise InputError(f"{path} holds no attitudes. Each line needs `t x y z qx qy qz qw`.")

@@ -1,0 +1,1 @@
+"""The library. `mvlivo/__init__.py` lists its public names."""
