@@ -1,9 +1,12 @@
 import os
+import signal
 import sys
 
 from mvlivo.process import tune_process
 
 tune_process()
+# Under nohup, the programs that the tests start would inherit that SIGHUP is ignored.
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
 # DDS stays on this machine, in a domain of this run's own, and of this pytest-xdist worker's.
 _worker = os.environ.get("PYTEST_XDIST_WORKER")
 _slot = os.getppid() + int(_worker.removeprefix("gw")) if _worker else os.getpid()

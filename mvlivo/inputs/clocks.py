@@ -134,6 +134,9 @@ class Clocks:
             sooner_ns = min(delay for _, delay in stream.recent) - (
                 arrival_ns - stamp_ns - stream.shift_ns
             )
+            if (reference := self._streams.get(self._reference)) and reference.recent:
+                # In a burst, all the messages come ever sooner, and some may be shed.
+                sooner_ns -= max(delay for _, delay in reference.recent) - reference.recent[-1][1]
             pace = (span := last_ns - oldest_ns) / max(span + delay_ns - oldest_delay_ns, 1)
             is_live = _REAL_TIME[0] < pace < _REAL_TIME[1] and not self._is_replay
             if not is_live or sooner_ns < leap_ns / 2:

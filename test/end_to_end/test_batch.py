@@ -3,6 +3,8 @@
 import csv
 import json
 import os
+import re
+import shutil
 import subprocess
 import sys
 import time
@@ -15,6 +17,7 @@ from bags import Recorder, write_bag
 from runs import command, mvlivo, mvlivo_process
 
 from mvlivo.batch.finding import named_recordings, truth_for, truths_by_name
+from mvlivo.batch.job import Job
 from mvlivo.measurements import Trajectory
 from mvlivo.results.formats import tum_text
 from mvlivo.sim.simulation import EPOCH_NS
@@ -64,10 +67,31 @@ def test_a_broken_recording_costs_its_row_and_a_second_run_goes_on(walk, bags, t
 
     made = (out / "door_01/map.ply").stat().st_mtime_ns
     (bags / "broken.bag").write_bytes((bags / "door_01.bag").read_bytes())
-    assert "2 are done already" in mvlivo_process(*arguments)
+    (out / "broken/notes.txt").write_text("mine")
+    (bags / "link.bag").symlink_to(bags / "door_01.bag")
+    os.utime(bags / f"{ODD}.bag")
+    printed = mvlivo_process(*arguments)
+    assert "3, of which 1 are done already" in printed and "the recording changed" in printed
+    assert (out / "broken/notes.txt").exists() and (out / ODD / "earlier_1/map.ply").exists()
+    assert f"mean ATE is {float(table['door_01']['ate_m']):.4f} m, over 1 of 3" in printed
     assert {row["status"] for row in rows(out).values()} == {"ok"}
     assert "other settings" in mvlivo("batch", bags, "-o", out, status=2)
     assert (out / "door_01/map.ply").stat().st_mtime_ns == made
+
+    assert "1 are done already" in mvlivo("batch", bags / "broken.bag", "--mode", "lio", "-o", out)
+    assert rows(out)["door_01"] == table["door_01"] and len(rows(out)) == 3
+    shutil.copytree(out, other := tmp_path / "other")
+    anew = "--rescore", "--truth", tmp_path / "truth", "--protocol", "ntu_viral"
+    printed = mvlivo("batch", "-o", other, *anew, "--compare", out)
+    ates = [float(rows(each)["door_01"]["ate_m"]) for each in (out, other)]
+    assert "NTU VIRAL's own" in printed and "not scored under one protocol" in printed
+    assert re.search(r"door_01 +\| {:.4f} +\| {:.4f}".format(*ates), printed) and ates[0] != ates[1]
+
+    job = Job.stored(out / "door_01")
+    state = json.loads((job.folder / "batch.json").read_text())
+    assert job.is_done()
+    (job.folder / "batch.json").write_text(json.dumps(state | {"code": "other"}))
+    assert not job.is_done()
 
 
 def test_on_a_scheduler_a_killed_worker_costs_one_row_at_most(bags, tmp_path):
@@ -87,6 +111,7 @@ def test_on_a_scheduler_a_killed_worker_costs_one_row_at_most(bags, tmp_path):
         batch = command("batch", bags, "--mode", "lio", "--scheduler", address, "-o", out)
         processes.append(subprocess.Popen(batch))
         wait(lambda: len(list(out.glob("*/log.txt"))) == 2)
+        assert "Another batch is at work" in mvlivo("batch", bags, "-o", out, status=2)
         processes[1].kill()
         status = processes[-1].wait(300)
     finally:

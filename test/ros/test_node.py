@@ -88,6 +88,8 @@ def test_every_output_arrives_and_sigint_finishes_the_results(live, walk, short_
 
     fast = heard["odometry_imu"]
     assert len(fast) > 900 and (np.diff(list(map(stamp_ns, fast))) > 0).all()
+    fast = [each for each in fast if each.pose.covariance[0] < 100]  # the start-up's have no place
+    assert len(fast) > 900
     assert walk.ate(list(map(stamp_ns, fast)), positions(fast), T_imu_base) < 0.004
     links = {
         (link.header.frame_id, link.child_frame_id): link

@@ -133,7 +133,7 @@ def test_a_clock_step_and_a_late_camera_lose_nothing_even_without_the_private_wa
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert summary["scans"] == 60 and summary["images"] > 25 and summary["restarts"] == 0
     assert short_walk.ate_of_file(tmp_path / "out/trajectory.tum") < 0.003
-    assert "stepped by -0.800 s" in live.log and "wait set is not as expected" in live.log
+    assert "jumped by -0.800 s" in live.log and "wait set is not as expected" in live.log
 
 
 def test_it_publishes_its_place_on_earth_and_an_atlas_gives_that_and_a_grid(live, tmp_path):

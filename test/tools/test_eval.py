@@ -210,3 +210,22 @@ def test_a_header_that_is_not_known_is_refused(tmp_path, header):
     (tmp_path / "truth.csv").write_text(f"{header}\n0,0,0,0\n1,1,0,0\n2,2,0,0\n")
     with pytest.raises(MvlivoError, match="does not give a time and three coordinates"):
         read_truth(tmp_path / "truth.csv")
+
+
+@pytest.mark.parametrize("truth_rate", [7, 23])
+def test_evos_protocol_pairs_as_evo_does(tmp_path, truth_rate):
+    files = saved(tmp_path / "a", walked(truth_rate)), saved(tmp_path / "b", walked(10, 0.03, TURN))
+    pair = sync.associate_trajectories(*map(file_interface.read_tum_trajectory_file, files))
+    pair[1].align(pair[0])
+    expected = rms(np.linalg.norm(pair[0].positions_xyz - pair[1].positions_xyz, axis=1))
+    printed = mvlivo("eval", *files[::-1], "-c", "ntu_viral", "--protocol", "m2dgr")
+    assert f"ATE {expected:.6f}" in printed and f"Paired {pair[0].num_poses} poses" in printed
+    assert "M2DGR's own" in printed and "Warning" not in printed
+
+
+def test_a_truth_that_jumps_or_covers_little_is_told(tmp_path):
+    truth = walked(20)
+    truth[100:140, 1] += 81
+    printed = mvlivo("eval", saved(tmp_path / "a", walked(10)), saved(tmp_path / "b", truth[:200]))
+    assert "jumps 2 times, by up to 81.0 m, between 5 and 7 s" in printed
+    assert "covers only 33% of the run" in printed
