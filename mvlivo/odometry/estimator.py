@@ -22,7 +22,7 @@ from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.process_noise import ConstantVelocityNoise, ImuNoise
 from mvlivo.odometry.esikf.propagation import Prior, propagate
 from mvlivo.odometry.esikf.state import Belief, State
-from mvlivo.odometry.esikf.tuning import IMU_SIGNIFICANCE, LEAST_SHARE_OF_USUAL
+from mvlivo.odometry.esikf.tuning import IMU_SIGNIFICANCE, LEAST_SHARE_OF_USUAL, UNAIDED_S
 from mvlivo.odometry.esikf.updater import Context, Update, Updater
 from mvlivo.odometry.frames import OdometryFrame, returns_table, sweeps_at
 from mvlivo.odometry.health import Monitor
@@ -70,6 +70,7 @@ class Estimator:
         self.monitor, self.degeneracy = Monitor(self.tests, self.lidars, journal), Degeneracy()
         self.restarts = -1  # until the first start
         self._frames = 0
+        self._held_ns = -(2**62)  # when the first LiDAR last constrained all motion
         self._steady_velocity = np.zeros(3)  # the first one, until the rig's has really changed
         self._frame: OdometryFrame | None = None  # of the last pose, until it is taken
         self._scans: list[Registration] = []  # that were accepted in the last step
@@ -169,6 +170,7 @@ class Estimator:
         if lift.CABIN in belief.state.blocks:
             belief = belief.without_block(lift.CABIN)
         self.belief, self.restarts = belief, self.restarts + 1
+        self._held_ns = scan.stamp_ns if scan.lidar == "lidar" else self._held_ns
         self.monitor.reset()
         for name, updater in self.updaters.items():
             updater.restart()
@@ -189,7 +191,8 @@ class Estimator:
     def _propose(self, sensor: str, prior: Prior, measurement: Any) -> Update:
         # The first scan is degenerate only for want of a map.
         degeneracy = self.degeneracy if self.plane_map.scans != 1 else Degeneracy()
-        context = Context(self.tests[sensor].noise_scale, degeneracy)
+        is_held = prior.belief.stamp_ns - self._held_ns < UNAIDED_S * 1e9
+        context = Context(self.tests[sensor].noise_scale, degeneracy, is_held and sensor != "lidar")
         return self.updaters[sensor].update(prior, measurement, context)
 
     def _settle(self, sensor: str, prior: Prior, update: Update) -> bool:
@@ -224,6 +227,8 @@ class Estimator:
         if self._settle(scan.lidar, prior, update):
             self._scans.append(update.details)
             self._newest_scan = update.details
+            if scan.lidar == "lidar" and not update.degeneracy.size:
+                self._held_ns = stamp_ns
             # Violent motion is reason enough for an IMU to fail.
             is_calm = np.abs(prior.motion.rates).max() < tuning.VIOLENT_RATE
             self._contradictions.append(is_calm and is_imu_rejected)

@@ -47,3 +47,11 @@ def likely_errors(belief: Belief, sensor: str) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(size), np.zeros((size, size))
     rows = consider.sensitivity[columns]
     return rows @ consider.mean, rows @ consider.covariance @ rows.T
+
+
+def error_moments(belief: Belief, by_state: np.ndarray) -> np.ndarray:
+    """The second moments of the errors that the calibration leaves in these quantities."""
+    if (consider := belief.consider) is None:
+        return np.zeros((len(by_state),) * 2)
+    rows = by_state @ consider.sensitivity
+    return rows @ (consider.covariance + np.outer(consider.mean, consider.mean)) @ rows.T

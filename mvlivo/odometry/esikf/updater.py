@@ -13,6 +13,7 @@ class Context(NamedTuple):
 
     noise_scale: float = 1.0  # the factor on this sensor's nominal variance
     degeneracy: Degeneracy = Degeneracy()  # what the last pose's scans left unobserved
+    is_further: bool = False  # the first LiDAR holds the pose without this sensor
 
 
 class Update(NamedTuple):

@@ -50,17 +50,17 @@ class LidarState(Block):
 
 
 def parameters(lidar: str, has_imu: bool) -> list[Parameter]:
-    """Without an IMU there is no extrinsic and no time offset. The map keeps the elevation
-    Jacobians of one LiDAR alone, so only the first one's beams are estimated."""
+    """Without an IMU, the first LiDAR has no extrinsic and no time offset. The map keeps the
+    elevation Jacobians of one LiDAR alone, so only the first one's beams are estimated."""
     found = [
         Parameter(lidar, name, np.eye(DIMENSION)[:, part], sigma, resolution)
         for (name, part), sigma, resolution in zip(
             _PARTS.items(), tuning.CALIBRATION_SIGMAS, tuning.CALIBRATION_RESOLUTIONS, strict=True
         )
     ]
-    return found[:-1] * has_imu + [found[-1]._replace(walk=tuning.ELEVATION_WALK)] * (
-        lidar == "lidar"
-    )
+    return found[:-1] * (has_imu or lidar != "lidar") + [
+        found[-1]._replace(walk=tuning.ELEVATION_WALK)
+    ] * (lidar == "lidar")
 
 
 def first_pose_jacobian(state: State, lidar: str, rate: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from mvlivo.geometry.vectors import dot, principal_axes, rotate, row, subtract
 from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.jit import kernel
 from mvlivo.measurements import Scan
+from mvlivo.odometry.esikf.consider import error_moments
 from mvlivo.odometry.esikf.degeneracy import Degeneracy
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import Prior, advance
@@ -68,6 +69,7 @@ class Registration(NamedTuple):
     matched_share: float  # of the points, which lie on a plane
     inlier_share: float | None  # the same among those near a plane, in the worst direction
     innovation: Innovation
+    is_placed: bool = True  # its LiDAR's calibration is known well enough to map with it
 
 
 class ScanMatcher:
@@ -120,9 +122,20 @@ class ScanMatcher:
             scan.lidar, dense, sparse, knots, scan.intensities, noise, elevation_jacobians, is_far
         )
 
-    def register(self, prior: Prior, scan: Deskewed, noise_scale: float = 1.0) -> Registration:
+    def register(
+        self, prior: Prior, scan: Deskewed, noise_scale: float = 1.0, is_further: bool = False
+    ) -> Registration:
+        """A scan `is_further` if another LiDAR holds the pose and has made the map. It then counts
+        only for what is known of its calibration against that one."""
         sweep, knots, state = scan.sparse, scan.knots, prior.belief.state
         observed, count, pools = _observed(prior, scan), len(knots.times), self.map.pools
+        is_placed = True
+        if is_further:
+            doubt = error_moments(prior.belief, observed.by_state)
+            observed = observed._replace(covariance=observed.covariance + doubt)
+            is_placed = bool(
+                (doubt.diagonal()[POSE] < np.repeat(tuning.PLACED_SIGMAS, 3) ** 2).all()
+            )
         covariances = np.einsum(
             "kakb->kab", observed.covariance[:-1, :-1].reshape(count, 6, count, 6)
         )
@@ -177,7 +190,9 @@ class ScanMatcher:
         on, off = agreement(pools, matches, world_points(scan.sparse, belief.state), self.map.scans)
         self._least = PLANAR if principal_axes(on)[0][0] > tuning.AMPLE_SUPPORT else DISTRIBUTION
         share = on.trace() / len(sweep.points)
-        return Registration(belief, scan, degeneracy, share, _worst_share(on, off), innovation)
+        return Registration(
+            belief, scan, degeneracy, share, _worst_share(on, off), innovation, is_placed
+        )
 
     def extend_map(self, belief: Belief, scan: Deskewed) -> None:
         state = belief.state

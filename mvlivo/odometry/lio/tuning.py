@@ -59,6 +59,8 @@ LEAST_UNCOVERED_SHARE = 0.1
 CALIBRATION_SIGMAS = 0.035, 0.05, 0.03, 0.005
 # Smaller errors cannot be told from those of the map and of the IMU's scale.
 CALIBRATION_RESOLUTIONS = 1e-3, 1e-3, 4e-4, 3e-5
+# A further LiDAR adds to the map once its scans' poses are known this well, in rad and m.
+PLACED_SIGMAS = 0.002, 0.01
 # A correction of this many times as much is a step in the path.
 NOTABLE_RESOLUTIONS = 5.0
 # The map follows a correction of the first pose by up to this much. Its voxels cannot move.

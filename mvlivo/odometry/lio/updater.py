@@ -37,7 +37,7 @@ class LidarUpdater:
         with self._stage("deskew"):
             deskewed = self.matcher.deskew(scan, prior.belief)
         with self._stage("lidar_update"):
-            found = self.matcher.register(prior, deskewed, context.noise_scale)
+            found = self.matcher.register(prior, deskewed, context.noise_scale, context.is_further)
         fault = self._fault(found, prior.belief)
         return Update(
             found.belief, found.innovation, found.degeneracy, found.inlier_share, fault, found
@@ -47,7 +47,8 @@ class LidarUpdater:
         if not is_accepted:
             return prior
         with self._stage("plane_map"):
-            self.matcher.extend_map(update.belief, update.details.scan)
+            if update.details.is_placed:
+                self.matcher.extend_map(update.belief, update.details.scan)
         return update.belief
 
     def restart(self) -> None:
