@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvlivo.geometry.statistics import rms
 from mvlivo.odometry import tuning
 from mvlivo.odometry.esikf.consider import considering, corrected
 from mvlivo.odometry.esikf.state import Belief
@@ -63,7 +64,8 @@ class Calibrator:
         self.parameters: list[Parameter] = []
         self.correction = np.zeros(0)  # since the given values, in prior sigmas
         self.is_contradicted = np.zeros(0, bool)  # for each parameter
-        self._is_free = np.zeros(0, bool)  # once contradicted, it follows the evidence for good
+        # The share of each prior sigma that it may use. Once contradicted, that is 1 for good.
+        self._freedom = np.zeros(0)
         self.evidence = Evidence(np.zeros((0, 0)), np.zeros(0), np.zeros(0))
         self._distrusted, self._owners = distrusted, np.zeros(0, int)  # each value's parameter
         # Each stretch's information matrix and vector. The last stretch is still growing.
@@ -76,7 +78,7 @@ class Calibrator:
     def prior_sigmas(self, is_free: np.ndarray) -> np.ndarray:
         """For each value, if these parameters are free and the others were given with care."""
         careful = [each.careful_sigma / each.sigma for each in self.parameters]
-        return np.where(is_free, 1.0, careful)[self._owners]
+        return np.maximum(is_free, careful)[self._owners]
 
     def values_of(self, parameter: int) -> np.ndarray:
         """A mask of the consider states."""
@@ -94,7 +96,7 @@ class Calibrator:
         self._owners = np.repeat(np.arange(len(sizes)), sizes)
         self.correction = np.pad(self.correction, (0, more))
         self.is_contradicted = np.pad(self.is_contradicted, (0, len(parameters)))
-        self._is_free = np.append(self._is_free, [p[:2] in self._distrusted for p in parameters])
+        self._freedom = np.append(self._freedom, [p[:2] in self._distrusted for p in parameters])
         self.evidence = Evidence(np.zeros((0, len(self._owners))), np.zeros(0), np.zeros(0))
         self._scales = np.append(self._scales, np.ones(len(parameters)))
         self._matrices = np.pad(self._matrices, ((0, 0), (0, more), (0, more)))
@@ -144,7 +146,7 @@ class Calibrator:
 
     def error_covariance(self) -> np.ndarray:
         """Of the values in use. What is not contradicted is taken for a careful calibration."""
-        sigmas = np.hypot(self.prior_sigmas(self._is_free), self._resolutions)
+        sigmas = np.hypot(self.prior_sigmas(self._freedom), self._resolutions)
         rows = self.evidence.directions
         return np.linalg.inv(np.diag(sigmas**-2) + rows.T / self.evidence.variances @ rows)
 
@@ -211,9 +213,13 @@ class Calibrator:
             is_free |= steps[np.where(gains < 0, -np.inf, gains + odds).argmax()]
             steps = steps[~(steps & is_free).any(1)]
         self.is_contradicted = is_free
-        # Whoever got a rotation wrong has measured by hand, so the position is no better.
-        is_by_hand = np.isin(sensors, sensors[is_free & (names == "rotation")])
-        self._is_free |= is_free | is_by_hand & (names == "position")
+        self._freedom = np.maximum(self._freedom, is_free)
+        # A position was measured as carelessly as its rotation, and no more.
+        errors = evidence.fit(self.prior_sigmas(is_free))[0]
+        for k in np.flatnonzero(is_free & (names == "rotation")):
+            own = (sensors == sensors[k]) & (names == "position")
+            share = min(rms(errors[self.values_of(k)]), 1.0)
+            self._freedom[own] = np.maximum(self._freedom[own], share)
 
     def _wanted(self, evidence: Evidence, limits: Limits) -> np.ndarray:
         """The contradicted values' fit, with the rest held as given. So values that the data tie
@@ -222,7 +228,7 @@ class Calibrator:
         is_weak = variances > (weakest := tuning.OBSERVABLE_SHARE**2)
         values = np.where(is_weak, directions @ self.correction, values)
         evidence = Evidence(directions, values, np.minimum(variances, weakest))
-        sigmas = self.prior_sigmas(self._is_free)
+        sigmas = self.prior_sigmas(self._freedom)
         reach = [limits.get(each[:2], np.inf) / each.sigma for each in self.parameters]
         most, errors = np.array(reach)[self._owners], evidence.fit(sigmas)[0]
         if (is_beyond := np.abs(errors) > most).any():

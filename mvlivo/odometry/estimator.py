@@ -4,6 +4,7 @@ import math
 from collections import defaultdict, deque
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from mvlivo.odometry import lift, startup, tuning
 from mvlivo.odometry.calibration import Calibrator
 from mvlivo.odometry.covariance import PoseCovariance
 from mvlivo.odometry.esikf import state as layout
+from mvlivo.odometry.esikf.consider import likely_errors
 from mvlivo.odometry.esikf.consistency import ConsistencyTest
 from mvlivo.odometry.esikf.degeneracy import Degeneracy, shared_degeneracy
 from mvlivo.odometry.esikf.imu import ImuBuffer
@@ -66,7 +68,9 @@ class Estimator:
         self.add_camera(config)
         self.process_noise = ImuNoise(config.imu) if self._has_imu else ConstantVelocityNoise()
         imu.set_noise(-(2**62), self.process_noise.densities)
-        self.calibrator, self._covariance = Calibrator(distrusted), PoseCovariance()
+        # Against the first one's map, a further LiDAR's place is far better seen than measured.
+        further = product(list(self.lidars)[1:], ("rotation", "position", "time offset"))
+        self.calibrator, self._covariance = Calibrator({*distrusted, *further}), PoseCovariance()
         self.monitor, self.degeneracy = Monitor(self.tests, self.lidars, journal), Degeneracy()
         self.restarts = -1  # until the first start
         self._frames = 0
@@ -238,8 +242,11 @@ class Estimator:
     def _misfit(self) -> str:
         """Scans may fit the map well, and still move otherwise than the IMU."""
         for name, lidar in self.lidars.items():
-            turn = self.belief.state.blocks[name].minus(lidar.given)[lidar_block.EXTRINSIC_ROTATION]
-            if (angle := np.linalg.norm(turn)) > tuning.WORST_EXTRINSIC:
+            error = self.belief.state.blocks[name].minus(lidar.given)
+            error += likely_errors(self.belief, name)[0]  # which may be too unsure to correct
+            if (
+                angle := np.linalg.norm(error[lidar_block.EXTRINSIC_ROTATION])
+            ) > tuning.WORST_EXTRINSIC:
                 causes = self._journal.causes(name, LidarUpdater.possible_causes)
                 return f"the {name} fits only when turned by {np.degrees(angle):.0f} deg. {causes}"
         if sum(self._contradictions) > tuning.IMU_HISTORY_SCANS / 2:

@@ -100,7 +100,7 @@ LINEARISATION_ERROR = 0.1
 # --- Health
 # The pose is lost if most of this many scans contradict the IMU below this rate of turn in rad/s,
 IMU_HISTORY_SCANS, VIOLENT_RATE = 15, 2.0
-# or once a LiDAR's extrinsic has been corrected by this many rad.
+# or once a LiDAR's extrinsic seems off by this many rad.
 WORST_EXTRINSIC = 0.17
 # A gyro whose variance has been raised this many times is no longer trusted.
 DISTRUSTED_GYRO = 100.0

@@ -9,7 +9,7 @@ from runs import Walked, changed, mvlivo, run_events
 
 from mvlivo import load_config
 from mvlivo.geometry import se3, so3
-from mvlivo.measurements import Scan, Trajectory
+from mvlivo.measurements import Image, Scan, Trajectory
 from mvlivo.results.formats import tum_text
 from mvlivo.sim.simulation import EPOCH_NS, FurtherLidar, Rig, Simulation
 
@@ -47,6 +47,7 @@ def test_ntu_viral_with_its_second_lidar_misplaced(tmp_path):
     rig = Rig(z_down, first, camera_rate=0.01, further_lidars=further)
     walked = Walked.record(Simulation(2, rig), 6.02)
     events = changed(walked, Scan, lambda scan: [scan._replace(stamp_ns=scan.stamp_ns + 10**8)])
+    events = [event for event in events if not isinstance(event[1], Image)]
     topics = config.lidar.topic, config.imu.topic, config.camera.topic
     messages = [
         (time_ns, raw._replace(topic=config.lidar2.topic) if "lidar2" in raw.topic else raw)

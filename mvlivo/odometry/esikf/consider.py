@@ -41,17 +41,12 @@ def corrected(belief: Belief, change: np.ndarray) -> Belief:
 
 def likely_errors(belief: Belief, sensor: str) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the covariance of the errors in a sensor's block of the state."""
-    columns = belief.state.columns(sensor)
-    size = columns.stop - columns.start
-    if (consider := belief.consider) is None:
-        return np.zeros(size), np.zeros((size, size))
-    rows = consider.sensitivity[columns]
-    return rows @ consider.mean, rows @ consider.covariance @ rows.T
+    return errors_of(belief, np.eye(len(belief.covariance))[belief.state.columns(sensor)])
 
 
-def error_moments(belief: Belief, by_state: np.ndarray) -> np.ndarray:
-    """The second moments of the errors that the calibration leaves in these quantities."""
+def errors_of(belief: Belief, by_state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the covariance of the errors that the calibration leaves in these quantities."""
     if (consider := belief.consider) is None:
-        return np.zeros((len(by_state),) * 2)
+        return np.zeros(len(by_state)), np.zeros((len(by_state),) * 2)
     rows = by_state @ consider.sensitivity
-    return rows @ (consider.covariance + np.outer(consider.mean, consider.mean)) @ rows.T
+    return rows @ consider.mean, rows @ consider.covariance @ rows.T

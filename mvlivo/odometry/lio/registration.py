@@ -11,7 +11,7 @@ from mvlivo.geometry.vectors import dot, principal_axes, rotate, row, subtract
 from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.jit import kernel
 from mvlivo.measurements import Scan
-from mvlivo.odometry.esikf.consider import error_moments
+from mvlivo.odometry.esikf.consider import errors_of
 from mvlivo.odometry.esikf.degeneracy import Degeneracy
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import Prior, advance
@@ -131,11 +131,10 @@ class ScanMatcher:
         observed, count, pools = _observed(prior, scan), len(knots.times), self.map.pools
         is_placed = True
         if is_further:
-            doubt = error_moments(prior.belief, observed.by_state)
-            observed = observed._replace(covariance=observed.covariance + doubt)
-            is_placed = bool(
-                (doubt.diagonal()[POSE] < np.repeat(tuning.PLACED_SIGMAS, 3) ** 2).all()
-            )
+            mean, covariance = errors_of(prior.belief, observed.by_state)
+            observed = observed._replace(covariance=observed.covariance + covariance)
+            sigmas = np.sqrt(covariance.diagonal() + mean**2)[POSE]
+            is_placed = bool((sigmas < np.repeat(tuning.PLACED_SIGMAS, 3)).all())
         covariances = np.einsum(
             "kakb->kab", observed.covariance[:-1, :-1].reshape(count, 6, count, 6)
         )

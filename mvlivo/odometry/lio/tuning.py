@@ -67,7 +67,7 @@ NOTABLE_RESOLUTIONS = 5.0
 LARGEST_MAP_SHIFT_M = 0.1
 # The map bends to hide most of the beams' error, so each stretch of evidence shows only a part of
 # what is left. The elevation walks by this in the root of a second, so that the parts add up.
-ELEVATION_WALK = 2.5e-4
+ELEVATION_WALK = 6e-4
 # New planes inherit this share of the pose's dependence on the elevation. With all of it, that
 # would grow along the path until no linear correction held.
 ELEVATION_MEMORY = 0.8

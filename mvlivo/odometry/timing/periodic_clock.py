@@ -9,7 +9,8 @@ import numpy as np
 from mvlivo.odometry.timing import tuning
 
 _FEWEST_STAMPS = 6
-_MAD_TO_SIGMA = 1.4826
+# On a coarse grid most stamps may agree exactly, so the spread is read from a high quantile.
+_QUANTILE, _ITS_SIGMAS = 0.8, 1.28
 
 
 class Timing(NamedTuple):
@@ -85,7 +86,8 @@ def _line_fit(counts: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.nda
     period = median(((times[half:] - times[:-half]) / (counts[half:] - counts[:-half])).tolist())
     misses = times - period * counts
     misses = np.abs(misses - median(misses.tolist()))
-    is_tame = misses <= tuning.WILD_SIGMAS * _MAD_TO_SIGMA * median(misses.tolist()) + 1e-6
+    spread = sorted(misses.tolist())[int(_QUANTILE * (len(misses) - 1))] / _ITS_SIGMAS
+    is_tame = misses <= tuning.WILD_SIGMAS * spread + 1e-6
     x, y = counts - counts[is_tame].mean(), times - times[is_tame].mean()
     leverage = x * is_tame / (x[is_tame] @ x[is_tame])
     shifts = x * (leverage @ y) - y
