@@ -212,7 +212,8 @@ class Calibrator:
             odds = then**2 * ~(steps & (sensors == sensors[0])).any(1)
             is_free |= steps[np.where(gains < 0, -np.inf, gains + odds).argmax()]
             steps = steps[~(steps & is_free).any(1)]
-        self.is_contradicted = is_free
+        # While another value is being corrected, one review alone may blame the wrong one.
+        self.is_contradicted, is_free = is_free, is_free & self.is_contradicted
         self._freedom = np.maximum(self._freedom, is_free)
         # A position was measured as carelessly as its rotation, and no more.
         errors = evidence.fit(self.prior_sigmas(is_free))[0]

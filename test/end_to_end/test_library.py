@@ -103,7 +103,9 @@ def test_each_part_of_the_ablation_acts_and_stands_in_the_configuration(walk, tr
 def test_the_real_evalio_runs_and_scores_it(tmp_path):
     pytest.importorskip("evalio")
     evalio = Path(sys.executable).with_name("evalio")
-    paths = os.pathsep.join([str(ROOT / "test/support"), *filter(None, [os.getenv("PYTHONPATH")])])
+    # evalio 0.6 fails beside the newest Rerun, which it does not need.
+    (tmp_path / "rerun.py").write_text("raise ImportError")
+    paths = os.pathsep.join([str(tmp_path), str(ROOT / "test/support"), *filter(None, [os.getenv("PYTHONPATH")])])
     options = "-D", tmp_path, "-M", "mvlivo.evalio", "-M", "evalio_dataset"
     run = "run", "-d", "simulated/walk", "-p", "mvlivo", "-o", tmp_path / "out"
     succeed(evalio, *options, *run, env=os.environ | {"PYTHONPATH": paths})
