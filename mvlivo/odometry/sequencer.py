@@ -234,6 +234,7 @@ class Sequencer:
         elif (
             self.config.mode == "livo"
             and belief.stamp_ns - self._last_image_ns > _CAMERA_SILENCE_NS
+            and not self.journal.dropped["camera_overload"]  # the node has shed them
         ):
             self.journal.warn(
                 "camera_silent",

@@ -122,7 +122,8 @@ class Mapper:
             return None
         keyframes, first, began = self.closer.places.keyframes, self.closer.first, time.monotonic()
         sizes = self._config.map.voxel_size_m, plane_thickness(self._config)
-        graph = adjust_globally(keyframes, self._with_latest_gravity(), first, *sizes)
+        gravity = self._with_latest_gravity().nodes
+        graph = adjust_globally(keyframes, self.closer.graph, first, *sizes, gravity)
         nodes = np.array([tie.node for tie in self.closer.ties])
         georeference = place_on_earth(graph, nodes[-1])
         facts = self._facts(graph, nodes) | {"global_ba_s": round(time.monotonic() - began, 2)}

@@ -74,7 +74,7 @@ def test_check_accepts_the_published_calibration_and_finds_a_turned_camera(tmp_p
     printed = mvlivo(
         "check", drive, "-s", f"camera.T_imu_camera={T.tolist()}", status=2, cwd=tmp_path
     )
-    assert "Fault: The camera's rotation is about" in printed
+    assert "Fault: The data contradict the camera's calibration: its rotation is about" in printed
 
 
 @needs_kitti

@@ -12,29 +12,55 @@ from mvlivo.slam.ba.clusters import concatenated, transformed
 from mvlivo.slam.ba.plane_factor import PlaneFactor, Surfaces
 from mvlivo.slam.ba.relative_factor import RelativeFactor
 from mvlivo.slam.ba.solver import Bundle, adjust
-from mvlivo.slam.graph import CONFIRMED_LOOP, ODOMETRY, Graph
+from mvlivo.slam.graph import CONFIRMED_LOOP, LOOP, ODOMETRY, Graph
 from mvlivo.slam.keyframe import Keyframe
+from mvlivo.slam.loops.smoother import Smoother
 
 
 def adjust_globally(
-    keyframes: list[Keyframe], graph: Graph, first: int, voxel_size: float, thickness: float
+    keyframes: list[Keyframe],
+    graph: Graph,
+    first: int,
+    voxel_size: float,
+    thickness: float,
+    best_gravity: np.ndarray | None = None,
 ) -> Graph:
-    """The graph after adjusting what the nodes from `first` on are joined to."""
+    """The graph after adjusting what the nodes from `first` on are joined to. A new map is levelled
+    as a whole by `best_gravity`: the same nodes, with their verticals as known in the end."""
     graph, todo = graph.copy(), np.arange(len(graph.nodes)) >= first
     fresh = graph.edges["second"] >= first  # an atlas's own were loosened when it was stored
     confirmed = fresh & (graph.edges["kind"] == CONFIRMED_LOOP)
     graph.edges["sigmas"][confirmed] *= tuning.CONFIRMED_LOOP_LOOSENING
+    parts = []
     while todo.any():
-        part = np.flatnonzero(np.isfinite(graph.travel_from(int(todo.argmax()))))
+        parts.append(part := np.flatnonzero(np.isfinite(graph.travel_from(int(todo.argmax())))))
         todo[part] = False
         surfaces = [keyframes[i].surfaces for i in part]
         edges = _among(graph.measured, part)
         if (edges["kind"] != ODOMETRY).any():  # or else the window has seen all that they share
             graph.poses[part] = _adjusted(surfaces, graph.poses[part], edges, voxel_size, thickness)
+            graph.poses[part] = _straightened(graph, first)[part]
+    if best_gravity is not None:
+        for column in ("up", "tilt_sigma"):
+            graph.nodes[column] = best_gravity[column]
+    for part in parts:
         if part[0] >= first:  # an atlas keeps its frame
             graph.poses[part] = _levelled(graph.nodes[part])
     graph.agree()
     return graph
+
+
+def _straightened(adjusted: Graph, first: int) -> np.ndarray:
+    """A real LiDAR's distortions bend a map that only its planes hold, by degrees. So the steps
+    give way to each keyframe's gravity as far as they are uncertain, and the loops stay shut."""
+    graph = adjusted.copy()
+    graph.agree()
+    graph.nodes["up"] = adjusted.nodes["up"]
+    is_loop = np.isin(graph.edges["kind"], (LOOP, CONFIRMED_LOOP))
+    graph.edges["kind"][is_loop] = CONFIRMED_LOOP
+    graph.edges["sigmas"][is_loop] = tuning.CONFIRMED_LOOP_SIGMAS
+    Smoother(graph, first)
+    return graph.poses
 
 
 def _adjusted(
