@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import mvlivo
 from mvlivo.config.files import load_config, to_yaml
 from mvlivo.config.schema import Config
 from mvlivo.errors import MvlivoError, OutputError
@@ -134,7 +133,7 @@ def _state(folder: Path) -> dict[str, Any]:
 
 @functools.cache
 def _code_fingerprint() -> str:
-    sources = sorted(Path(mvlivo.__file__).parent.rglob("*.py"))
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()
 
 

@@ -90,7 +90,7 @@ class Decoder:
     def _to_own_frame(self, sensor: Sensor, header: Header) -> np.ndarray | None:
         """Frames that take turns on one topic are those of two sensors."""
         stamp_ns, frame, _, _ = header
-        own, heard_ns = self._frames.get(sensor) or (self._first.frame(sensor), stamp_ns)
+        own, heard_ns = self._frames.get(sensor) or (self._first.frame(sensor) or frame, stamp_ns)
         if frame == own or abs(stamp_ns - heard_ns) > _RENAMED_NS:
             self._frames[sensor] = frame, stamp_ns
             return _SAME

@@ -84,7 +84,9 @@ def better_point_times(
     ways = [{f"lidar.{key}": value for key, value in way.items()} for way in [{}, *rivals]]
     # A guess is judged as it stands. The driver's times must lose even with their offset refined.
     fixed = {"lidar.refine_calibration": False} if is_guessed(name, journal) else {}
-    first, *misfits = (_misfit(recording, config.updated(way | fixed)) for way in ways)
+    if (first := _misfit(recording, config.updated(fixed))) < _SUSPECT_MISFIT and not fixed:
+        return {}
+    misfits = [_misfit(recording, config.updated(way | fixed)) for way in ways[1:]]
     log.debug("The ways misfit by %s.", np.round([first, *misfits], 2))
     if not min(misfits) < (_BEATS_GUESS if fixed else _BEATS_DRIVER) * first:
         return {}

@@ -105,7 +105,9 @@ def test_the_real_evalio_runs_and_scores_it(tmp_path):
     evalio = Path(sys.executable).with_name("evalio")
     # evalio 0.6 fails beside the newest Rerun, which it does not need.
     (tmp_path / "rerun.py").write_text("raise ImportError")
-    paths = os.pathsep.join([str(tmp_path), str(ROOT / "test/support"), *filter(None, [os.getenv("PYTHONPATH")])])
+    paths = os.pathsep.join(
+        [str(tmp_path), str(ROOT / "test/support"), *filter(None, [os.getenv("PYTHONPATH")])]
+    )
     options = "-D", tmp_path, "-M", "mvlivo.evalio", "-M", "evalio_dataset"
     run = "run", "-d", "simulated/walk", "-p", "mvlivo", "-o", tmp_path / "out"
     succeed(evalio, *options, *run, env=os.environ | {"PYTHONPATH": paths})

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from aids import with_wheels
 from bags import Recorder, write_bag
-from runs import Walked, run_bag, run_events
+from runs import Walked, changed, run_bag, run_events, seconds
 
 from mvlivo import Config, MvlivoError, Odometry
 from mvlivo.geometry import se3
-from mvlivo.measurements import WheelSample
+from mvlivo.measurements import ImuSample, WheelSample
 from mvlivo.sim.motion import Walk
 from mvlivo.sim.simulation import Rig, Simulation
 from mvlivo.sim.world import corridor
@@ -20,7 +20,12 @@ WHEELS = {"mode": "lio", "wheel__T_imu_base": se3.inverse(RIG.T_carrier_imu)}
 @pytest.fixture(scope="module")
 def drive():
     gait = Walk(speed=1.5, radius=None, sway_deg=(0, 0, 0))
-    return Walked.record(Simulation(1, RIG, gait, corridor), 20.0)
+    walked = Walked.record(Simulation(1, RIG, gait, corridor), 20.0)
+
+    def warming(sample):  # or the IMU alone might hold the pose by luck
+        return [sample._replace(accel=sample.accel + 0.001 * max(seconds(sample) - 10, 0))]
+
+    return Walked(walked.simulation, changed(walked, ImuSample, warming))
 
 
 def test_the_scale_is_learned_and_slip_is_ignored(drive):

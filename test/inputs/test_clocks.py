@@ -62,7 +62,7 @@ def test_a_bag_that_starts_over_is_no_step():
 def test_drift_is_named_with_its_sensor_and_its_rate(sensor, rate, word):
     text = followed(lambda t: t * rate, sensors=[sensor])[2].text("lidar_drift")
     assert f"the {sensor.title}'s clock drifts" in text
-    assert float(text.partition(word)[2].split()[0]) == pytest.approx(10, abs=0.5)
+    assert float(text.partition(f" {word} ")[2].split()[0]) == pytest.approx(10, abs=0.5)
 
 
 def test_a_simulator_that_runs_slowly_has_no_drift():

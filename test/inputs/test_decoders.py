@@ -124,5 +124,5 @@ def test_a_moving_rig_does_not_make_up_for_gravity_that_its_driver_took_out():
         return " ".join(first.complete(config, [IMU])[1])
 
     assert not faults(1.0)
-    assert "taken gravity out" in faults(0.05) and "taken gravity out" in faults(1.0)
+    assert "takes gravity out" in faults(0.05) and "takes gravity out" in faults(1.0)
     assert not faults(9.8)
