@@ -17,7 +17,9 @@ import numpy as np  # noqa: E402
 from scipy.spatial.transform import Rotation, Slerp  # noqa: E402
 
 from mvlivo import Estimate, load_config  # noqa: E402
+from mvlivo.inputs.opening import open_recording  # noqa: E402
 from mvlivo.journal import Journal  # noqa: E402
+from mvlivo.odometry.sequencer import Sequencer  # noqa: E402
 
 
 class Score(NamedTuple):
@@ -28,10 +30,6 @@ class Score(NamedTuple):
 
 
 def run(sequence: str, mode: str) -> tuple[list[Estimate], Journal]:
-    # Imported late, since the ablation sets constants that the kernels are compiled with.
-    from mvlivo.inputs.opening import open_recording
-    from mvlivo.odometry.sequencer import Sequencer
-
     folder, preset, *settings = sequence.split(":") if ":" in sequence else (sequence, "")
     overrides = {key: value for key, _, value in (each.partition("=") for each in settings)}
     config, journal = load_config(preset or None, overrides | {"mode": mode}), Journal(quiet=True)

@@ -26,8 +26,9 @@ def gravity_strength(evidence: Evidence) -> Iterator[Finding]:
     yield Finding(
         "fault",
         f"The accelerometer feels {force:.1f} m/s^2, where gravity is 9.8. Possible causes: a "
-        "wrong "
-        "range or unit in its driver" + ", or gravity that is taken out" * bool(force < 9.8) + ".",
+        "wrong range or unit in its driver"
+        + ", or gravity that is taken out" * bool(force < 9.8)
+        + ".",
         settings={"imu.accel_scale": float(f"{scale:.3g}")},
     )
 

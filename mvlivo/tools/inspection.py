@@ -52,9 +52,8 @@ def inspect(recording: Recording, journal: Journal) -> Inspection:
     }
     if recording.faults or not lidars:
         review = Review(copy.deepcopy(journal))
-        review.update(
-            Evidence(config, Readings.of(latest["imu"]) if own_paths else None, own_paths)
-        )
+        imu = Readings.of(latest["imu"]) if own_paths else None
+        review.update(Evidence(config, imu if imu and len(imu.times) > 1 else None, own_paths))
         findings = [*_facts(journal, []), *review.findings]
         findings.append(Finding("skipped", "A run, which cannot start."))
         return Inspection(streams, findings, None)

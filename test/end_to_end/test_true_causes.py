@@ -105,7 +105,8 @@ def test_a_scale_is_named_and_its_setting_is_tried(lively, tmp_path, unit, facto
 
 def test_accelerations_that_are_garbage_are_refused(short_walk, tmp_path):
     bag = write_bag(tmp_path / "a.bag", Recorder(accel_unit=1e-24).record(short_walk.until(1)))
-    assert "neither in m/s^2 nor in g" in mvlivo("run", bag, status=2, cwd=tmp_path)
+    for command in ("run", "check"):
+        assert "neither in m/s^2 nor in g" in mvlivo(command, bag, status=2, cwd=tmp_path)
 
 
 def test_an_imus_stamps_that_slip_by_a_second_are_put_back(short_walk, short_clean, tmp_path):
