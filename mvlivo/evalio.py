@@ -1,4 +1,4 @@
-"""mvlivo as a pipeline of evalio: `evalio -M mvlivo.evalio run -p mvlivo ...`."""
+"""mvlivo as a pipeline of evalio: `EVALIO_CUSTOM=mvlivo.evalio evalio run -p mvlivo ...`."""
 
 import re
 from collections.abc import Mapping

@@ -1,6 +1,7 @@
 """The process as a whole. The command and the node tune it; the library never does."""
 
 import ctypes
+import gc
 import multiprocessing
 import os
 import re
@@ -24,6 +25,8 @@ def tune_process() -> None:
     os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")  # a bad image gets a warning of our own
     # The estimator lets go of the GIL in every kernel, and must not wait long to get it back.
     sys.setswitchinterval(0.0005)
+    # numba holds a million objects, and the collector would walk them far too often.
+    gc.set_threshold(20_000)
     # glibc would hand each scan's arrays back to the system, and fault them in again.
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_MMAP_THRESHOLD, 8 << 20)

@@ -21,7 +21,7 @@ from mvlivo.results.folder import ResultFolder
 from mvlivo.results.live_view import ViewListener, live_view
 from mvlivo.runtime.pipeline import Pipeline, open_backend
 from mvlivo.tools.evaluation import evaluate, read_truth
-from mvlivo.tools.point_time_trial import MotionWatch, Settings, better_point_times, is_guessed
+from mvlivo.tools.point_time_trial import MotionWatch, Settings, suspect_point_times
 
 if TYPE_CHECKING:
     from mvlivo.runtime.backend_process import BackendProcess
@@ -84,13 +84,6 @@ def run_source(
         new.sequencer.pose_listeners += [watch, *(partial(f, new.colour_map) for f in listeners)]
         return new
 
-    def better_settings() -> Settings:
-        config, found = source.config, Settings()
-        for name in watch.suspects(config):
-            if not is_guessed(name, journal):  # a guess has been tested already
-                found |= better_point_times(source, name, config, journal)
-        return found
-
     def replay(may_change: bool) -> Settings:
         """It looks once for better settings, and ends early if there are any."""
         stream = read_ahead(source.read(), source.config, journal, pipeline.sequencer.wants_image)
@@ -102,7 +95,7 @@ def run_source(
                         report(estimate, seconds / source.seconds)
                     if may_change and watch.is_full:
                         may_change = False
-                        if changes := better_settings():
+                        if changes := suspect_point_times(source, watch, journal):
                             return changes
                 if stop.is_set():
                     break

@@ -24,7 +24,7 @@ def check_inputs(paths: Sequence[Path], config: Config, overlay: Path) -> None:
     with open_recording(paths, config, journal) as recording:
         _section("Contents", recording.contents)
         warm_up()
-        recording = with_tested_point_times(recording, config, journal, tests_all=True)
+        recording = with_tested_point_times(recording, config, journal)
         inspection = inspect(recording, journal)
     _section(f"Streams, over {recording.seconds:.1f} s", inspection.streams)
     _section("A run would use", _rig(recording.config))

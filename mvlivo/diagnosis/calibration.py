@@ -85,14 +85,14 @@ def _described(verdict: Verdict) -> str:
 
 def _least_rotation(calibrator: Calibrator, errors: np.ndarray, own: int, least: float) -> float:
     """An IMU that sits askew turns all the sensors alike. Against each other, less matters."""
-    first = next(k for k, each in enumerate(calibrator.parameters) if each.name == "rotation")
-    turns = [errors[calibrator.values_of(k)] * calibrator.parameters[k].sigma for k in (own, first)]
-    is_alone = first == own and calibrator.parameters[own].sensor == "camera"
-    return (
-        least
-        if is_alone or np.linalg.norm(turns[0] - turns[1]) > least
-        else tuning.IMU_MISALIGNMENT
-    )
+    turns = {
+        k: errors[calibrator.values_of(k)] * each.sigma
+        for k, each in enumerate(calibrator.parameters)
+        if each.name == "rotation"
+    }
+    is_apart = any(np.linalg.norm(turns[own] - other) > least for other in turns.values())
+    is_alone = len(turns) == 1 and calibrator.parameters[own].sensor == "camera"
+    return least if is_apart or is_alone else tuning.IMU_MISALIGNMENT
 
 
 def _alternatives(calibrator: Calibrator, blamed: int) -> list[str]:

@@ -217,7 +217,7 @@ class Calibrator:
         self._freedom = np.maximum(self._freedom, is_free)
         # A position was measured as carelessly as its rotation, and no more.
         errors = evidence.fit(self.prior_sigmas(is_free))[0]
-        for k in np.flatnonzero(is_free & (names == "rotation")):
+        for k in np.flatnonzero(is_free & (names == "rotation")).tolist():
             own = (sensors == sensors[k]) & (names == "position")
             share = min(rms(errors[self.values_of(k)]), 1.0)
             self._freedom[own] = np.maximum(self._freedom[own], share)

@@ -19,6 +19,7 @@ from mvlivo.odometry import results
 from mvlivo.results.overlays import OverlayPicker
 from mvlivo.tools.comparison import other_view
 from mvlivo.tools.extrinsic import given_extrinsic
+from mvlivo.tools.point_time_trial import MotionWatch, suspect_point_times
 from mvlivo.tools.trial import Trial, alone
 
 # The warnings of a run that has gone wrong, or has lost a sensor.
@@ -58,7 +59,11 @@ def inspect(recording: Recording, journal: Journal) -> Inspection:
         findings.append(Finding("skipped", "A run, which cannot start."))
         return Inspection(streams, findings, None)
 
-    trial = Trial(recording, config, own_paths=own_paths).run()
+    trial, watch = Trial(recording, config, own_paths=own_paths), MotionWatch()
+    trial.sequencer.pose_listeners.append(watch)
+    trial.run()
+    if changes := suspect_point_times(recording, watch, journal):
+        return inspect(recording.reopened(config.updated(changes), journal), journal)
     tested = trial.diagnosis.review.findings
     findings = _facts(trial.journal, tested) + [_tried(each, trial, recording) for each in tested]
     findings += _outcome(trial, journal, has_cause=bool(trial.journal.faults))

@@ -73,6 +73,15 @@ def with_tested_point_times(
     return recording.reopened(recording.config.updated(changes), journal) if changes else recording
 
 
+def suspect_point_times(recording: Recording, watch: MotionWatch, journal: Journal) -> Settings:
+    """Better settings for the LiDARs whose own times have fitted badly in a run."""
+    found = Settings()
+    for name in watch.suspects(recording.config):
+        if not is_guessed(name, journal):  # a guess has been tested already
+            found |= better_point_times(recording, name, recording.config, journal)
+    return found
+
+
 def better_point_times(
     recording: Recording, name: str, given: Config, journal: Journal
 ) -> Settings:

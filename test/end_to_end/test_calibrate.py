@@ -83,7 +83,14 @@ def test_check_finds_no_fault_only_once_every_test_is_made(turned_bag, tmp_path)
     assert "No fault found" not in printed and "Skipped" in printed
 
 
-@pytest.mark.parametrize("fault", ["lidar's rotation", "lidar's time offset", "picture disagrees"])
+@pytest.mark.parametrize(
+    "fault",
+    [
+        "lidar's calibration: its rotation",
+        "lidar's calibration: its time offset",
+        "camera's calibration: its rotation",
+    ],
+)
 def test_check_finds_a_degree_and_ten_milliseconds(turned, turned_bag, tmp_path, fault):
     true, degree = turned.rig.settings(), se3.pose(so3.exp(np.radians([0.6, 0.8, 0])), np.zeros(3))
     key = "lidar.T_imu_lidar" if "lidar" in fault else "camera.T_imu_camera"

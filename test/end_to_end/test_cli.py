@@ -48,8 +48,9 @@ def restamped(events, kind, by):
     ]
 
 
-def test_the_demo(tmp_path):
-    printed = mvlivo_process("demo", cwd=tmp_path)
+def test_the_demo(tmp_path, monkeypatch):
+    monkeypatch.setattr("mvlivo.cli.demo._SECONDS", 7.0)
+    printed = mvlivo("demo", cwd=tmp_path)
     assert float(re.search(r"ATE (\S+) m", printed)[1]) < 0.005
     assert {path.name for path in (tmp_path / "results/demo").iterdir()} == FILES | {
         "groundtruth.tum",

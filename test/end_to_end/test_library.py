@@ -108,9 +108,9 @@ def test_the_real_evalio_runs_and_scores_it(tmp_path):
     paths = os.pathsep.join(
         [str(tmp_path), str(ROOT / "test/support"), *filter(None, [os.getenv("PYTHONPATH")])]
     )
-    options = "-D", tmp_path, "-M", "mvlivo.evalio", "-M", "evalio_dataset"
+    environment = {"PYTHONPATH": paths, "EVALIO_CUSTOM": "mvlivo.evalio,evalio_dataset"}
     run = "run", "-d", "simulated/walk", "-p", "mvlivo", "-o", tmp_path / "out"
-    succeed(evalio, *options, *run, env=os.environ | {"PYTHONPATH": paths})
+    succeed(evalio, "-D", tmp_path, *run, env=os.environ | environment)
     from evalio import stats, types
 
     own, true = (

@@ -105,7 +105,7 @@ def test_loops_facts_and_a_restart_on_a_run_without_a_camera(opened, walk, tmp_p
             return result._replace(loops=loops, facts=facts)
 
     def kicked(item):
-        hit = isinstance(item, ImuSample) and 4 < seconds(item) < 4.15
+        hit = isinstance(item, ImuSample) and 4 < seconds(item) < 4.3
         return item._replace(accel=item.accel + 300, gyro=item.gyro + 5) if hit else item
 
     pipeline = pipeline_after(walk, [(t, kicked(m)) for t, m in walk.until(8)], tmp_path, Closing)

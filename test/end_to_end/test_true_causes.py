@@ -167,7 +167,7 @@ def test_a_camera_that_does_not_fit_is_named_and_colours_nothing(short_walk, tmp
     (warning,) = (each for each in warnings if "was disabled" not in each)
     assert phrase in warning and not read_ply(tmp_path / "out/map.ply")["colour"].any()
     assert short_walk.ate_of_file(tmp_path / "out/odometry.tum") < 0.003
-    (fault,), _ = checked(tmp_path, *options)
+    (fault,), _ = checked(tmp_path, *options, "--duration", 4.5)
     assert phrase in fault and "so set camera." in fault
 
 

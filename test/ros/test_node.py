@@ -61,7 +61,9 @@ def test_every_output_arrives_and_sigint_finishes_the_results(live, walk, short_
         live.listen(f"/mvlivo/{name}", kind)
     live.listen("/tf", TFMessage)
     live.start({"ros.output": tmp_path / "out", "ros.base_frame": "base"})
-    live.play(recorded(walk, 6))
+    # A scan is painted once the image after it has come.
+    later = [each for each in walk.until(6.15) if each[0] >= 6.02 and hasattr(each[1], "pixels")]
+    live.play(recorded(walk, 6) + Recorder(walk.rig, is_ros1=False, tf=False).record(later))
     live.wait(lambda: len(live.odometry) == 60)
     live.listen("/mvlivo/map", PointCloud2, LATCHED)  # after the last scan
     live.wait(lambda: live.heard["/mvlivo/map"] and live.value("scans") == "60")
@@ -90,7 +92,11 @@ def test_every_output_arrives_and_sigint_finishes_the_results(live, walk, short_
     assert len(fast) > 900 and (np.diff(list(map(stamp_ns, fast))) > 0).all()
     fast = [each for each in fast if each.pose.covariance[0] < 100]  # the start-up's have no place
     assert len(fast) > 900
-    assert walk.ate(list(map(stamp_ns, fast)), positions(fast), T_imu_base) < 0.004
+    assert walk.ate(list(map(stamp_ns, fast)), positions(fast), T_imu_base) < 0.15
+    # These never wait, so while the estimator lags the IMU carries them far, and they say so.
+    fresh = [each for each in fast if each.twist.covariance[0] < 0.015**2]
+    assert len(fresh) > 300
+    assert walk.ate(list(map(stamp_ns, fresh)), positions(fresh), T_imu_base) < 0.004
     links = {
         (link.header.frame_id, link.child_frame_id): link
         for link in live.heard["/tf"][-1].transforms
