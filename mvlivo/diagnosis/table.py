@@ -62,13 +62,15 @@ TESTS = (
         inertial.accelerometer_axes,
         (*_GYRO, "gravity"),
     ),
-    Test("{}_calibration", "The LiDAR's calibration", _lidar_calibrations, _RUN),
+    Test(
+        "{}_calibration", "The LiDAR's calibration", _lidar_calibrations, (*_RUN, "times_changed")
+    ),
     Test("camera_misfit", "The images against the motion", _camera_flow, (*_RUN, *_IMAGES), "livo"),
     Test(
         "camera_calibration",
         "The camera's calibration",
         lambda evidence: calibration_findings(evidence, "camera"),
-        (*_RUN, *_IMAGES, "camera_misfit"),
+        (*_RUN, *_IMAGES, "camera_misfit", "times_changed"),
         "livo",
     ),
     Test("wheel_calibration", "The wheels' scale", _wheel_scale, _RUN, "lo"),

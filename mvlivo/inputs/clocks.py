@@ -19,7 +19,7 @@ FAR_NS = 2 * _NS  # sensors whose delays differ by more are on different clocks
 _LEAST_JUMP_NS = _NS // 20
 _LEAST_JUMP_AHEAD_NS = _NS // 2  # a smaller one may be a driver that has emptied its buffer
 _LONGEST_HITCH_NS = _NS // 2  # with a longer wait for a message, some were lost
-_LOOP_JUMP_NS = 10 * _NS
+_LOOP_JUMP_NS, _LONGEST_SKIP_NS = 10 * _NS, 86_400 * _NS
 _REAL_TIME = 0.7, 1.4  # seconds of stamps in a second
 _LEAST_DRIFT_S, _DRIFT_SIGMAS, _FEWEST_BINS, _MOST_BINS = 0.03, 12.0, 5, 32
 
@@ -138,7 +138,10 @@ class Clocks:
                 # In a burst, all the messages come ever sooner, and some may be shed.
                 sooner_ns -= max(delay for _, delay in reference.recent) - reference.recent[-1][1]
             pace = (span := last_ns - oldest_ns) / max(span + delay_ns - oldest_delay_ns, 1)
-            is_live = _REAL_TIME[0] < pace < _REAL_TIME[1] and not self._is_replay
+            # A replay may skip ahead, but not by days, nor by just what the clock had lost.
+            is_undone = abs(stream.shift_ns - leap_ns) < leap_ns / 4
+            may_skip = self._is_replay and leap_ns < _LONGEST_SKIP_NS and not is_undone
+            is_live = _REAL_TIME[0] < pace < _REAL_TIME[1] and not may_skip
             if not is_live or sooner_ns < leap_ns / 2:
                 return stream.shift_ns
         else:

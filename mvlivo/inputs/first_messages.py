@@ -13,6 +13,8 @@ from mvlivo.inputs.messages import CAMERA_INFO, TF_MESSAGE, RawMessage, deserial
 from mvlivo.inputs.sensor import Sample, Sensor
 from mvlivo.journal import Journal
 
+MOVING_JOINT = "moves on /tf"
+
 
 class FirstMessages:
     def __init__(self, journal: Journal) -> None:
@@ -74,9 +76,9 @@ class FirstMessages:
         if link is None or is_world(self.frame(source)):
             return ""
         return (
-            f"The link {link[0]!r} -> {link[1]!r} moves on /tf, so the {source.name} is not fixed "
-            f"to the {target.title}, as it must be. Lock that joint, or use sensors on one side of "
-            "it; mode lo needs only the LiDAR."
+            f"The link {link[0]!r} -> {link[1]!r} {MOVING_JOINT}, so the {source.name} is not "
+            f"fixed to the {target.title}, as it must be. Lock that joint, or use sensors on one "
+            "side of it; mode lo needs only the LiDAR."
         )
 
     def link(self, target: Sensor, source: Sensor, config: Config, key: str) -> np.ndarray:

@@ -19,10 +19,11 @@ from mvlivo.config.rules import Number
 from mvlivo.config.schema import Config
 from mvlivo.errors import ConfigError, InputError
 from mvlivo.inputs import topics
-from mvlivo.inputs.bag import TF_MESSAGES, choose_topics
+from mvlivo.inputs.bag import TF_MESSAGES, bag_recording, choose_topics
 from mvlivo.inputs.bag_files import BagFiles
 from mvlivo.inputs.camera import MASK
 from mvlivo.inputs.clouds import read_cloud
+from mvlivo.inputs.first_messages import MOVING_JOINT
 from mvlivo.inputs.frames import FrameTree
 from mvlivo.inputs.lidar import LidarInput
 from mvlivo.inputs.messages import POINT_CLOUD, TF_MESSAGE, RawMessage, deserialise, typestore
@@ -82,6 +83,10 @@ class Player:
         for _, raw in islice(bags.messages(moving), TF_MESSAGES):
             with suppress(InputError):
                 self._tree.add(deserialise(raw), is_static=False)
+        if self._tree.moving:  # the node will not see these links, so it could not name one
+            for fault in bag_recording(bags, config, Journal(quiet=True)).faults:
+                if MOVING_JOINT in fault:
+                    raise InputError(fault)
         self._fixed = _publisher(node, "/tf_static", TF_MESSAGE, 1) if self._tree.links else None
         depths = dict.fromkeys({*masks, *calibration} - {*moving}, MASK.qos_depth)
         depths |= {topic: sensor.qos_depth for sensor, topic in chosen.items()}

@@ -246,6 +246,11 @@ class Worker:
         if changes := self._point_times.hear(*message):
             decoder.change(changes)
             pipeline.record_change(changes)
+            pipeline.journal.notice(
+                "times_changed",
+                "The point times have changed during the run, so its path up to here and its "
+                "refined calibration are less accurate.",
+            )
         self._arrival_time = arrival.time
         for measurement in decoder.decode(*message):
             self._stalls.hear(arrival.raw.topic, measurement.stamp_ns, arrival.time)

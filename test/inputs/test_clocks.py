@@ -12,10 +12,10 @@ from mvlivo.journal import Journal
 from mvlivo.measurements import Image
 
 
-def followed(clock, ticks=range(2000), sensors=(IMU, LIDAR, CAMERA), speed=1.0):
+def followed(clock, ticks=range(2000), sensors=(IMU, LIDAR, CAMERA), speed=1.0, is_replay=False):
     """The clock is that of the `sensors`. Gives the unbroken stamps less the true ones, in s."""
     journal, rng, errors = Journal(quiet=True), np.random.default_rng(0), []
-    clocks = Clocks(IMU, journal)
+    clocks = Clocks(IMU, journal, is_replay)
     for k in ticks:
         for sensor, age in [(IMU, 0.0), *[(LIDAR, 0.1), (CAMERA, 0.03)] * (k % 20 == 0)]:
             true = k * 0.005 - age
@@ -67,3 +67,9 @@ def test_drift_is_named_with_its_sensor_and_its_rate(sensor, rate, word):
 
 def test_a_simulator_that_runs_slowly_has_no_drift():
     assert not followed(lambda t: t, speed=0.4)[2].texts
+
+
+def test_a_replay_may_skip_ahead_but_its_clock_may_also_slip_or_lock():
+    assert not followed(lambda t: t + 60 * (t > 3.001), is_replay=True)[2].texts
+    assert followed(lambda t: t - (3 < t < 4), sensors=[IMU], is_replay=True)[0].max() < 1e-6
+    assert followed(lambda t: t + 1e6 * (t > 3.001), is_replay=True)[0].max() < 1e-6
