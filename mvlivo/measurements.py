@@ -48,6 +48,7 @@ class Image(NamedTuple):
     stamp_ns: int
     pixels: Pixels  # uint8, (H, W, 3) RGB or (H, W) grey
     time_sigma: float = 0.0
+    camera: str = "camera"  # its section of the configuration
 
 
 class Mask(NamedTuple):
@@ -56,6 +57,7 @@ class Mask(NamedTuple):
     stamp_ns: int
     pixels: Pixels  # bool, (H, W) of any size; stretched over the image
     source: Literal["mask_topic", "mask_file", "detector"]
+    camera: str = "camera"
 
 
 class WheelSample(NamedTuple):
@@ -73,18 +75,19 @@ class GnssFix(NamedTuple):
 
 
 Measurement = ImuSample | Scan | Image | Mask | WheelSample | GnssFix
-_SENSORS: dict[type, str] = {
-    ImuSample: "imu",
-    Image: "camera",
-    Mask: "camera",
-    WheelSample: "wheel",
-    GnssFix: "gnss",
-}
+_SENSORS: dict[type, str] = {ImuSample: "imu", WheelSample: "wheel", GnssFix: "gnss"}
 
 
 def sensor_of(measurement: Measurement) -> str:
     """The name of its sensor, which is that of the sensor's section in the configuration."""
+    if isinstance(measurement, Image | Mask):
+        return measurement.camera
     return measurement.lidar if isinstance(measurement, Scan) else _SENSORS[type(measurement)]
+
+
+def image_cause(camera: str) -> str:
+    """What the causes begin with under which a camera's dropped images are counted."""
+    return "image" if camera == "camera" else f"{camera}_image"
 
 
 def resolved(pixels: Pixels) -> np.ndarray:
@@ -131,7 +134,7 @@ class MapCloud(NamedTuple):
 
 
 class CameraCalibration(NamedTuple):
-    """The camera as the filter now sees it, with standard deviations."""
+    """A camera as the filter now sees it, with standard deviations."""
 
     T_imu_camera: np.ndarray
     K: np.ndarray  # fx, fy, cx, cy

@@ -11,6 +11,8 @@ from mvlivo.errors import ConfigError
 Floats = tuple[float, ...]
 # Sections, since ROS parameters cannot hold a list of mappings.
 FURTHER_LIDARS = ("lidar2", "lidar3", "lidar4")
+FURTHER_CAMERAS = ("camera2", "camera3", "camera4", "camera5", "camera6")
+CAMERAS = ("camera", *FURTHER_CAMERAS)
 
 
 def _setting(default: Any, rule: Rule, description: str) -> Any:
@@ -95,7 +97,9 @@ class ImuConfig:
 @dataclass(frozen=True)
 class CameraConfig:
     topic: str = _setting(
-        "", Text(), "Image, CompressedImage or CompressedVideo topic. Found if empty."
+        "",
+        Text(),
+        "Image, CompressedImage or CompressedVideo topic. The first camera's is found if empty.",
     )
     T_imu_camera: Floats = _setting(
         (),
@@ -143,7 +147,9 @@ class CameraConfig:
         Text(),
         "A Hugging Face object detector, by name or folder, that masks people and vehicles.",
     )
-    optional: bool = _setting(False, Flag(), "Go on in mode lio if the input lacks this topic.")
+    optional: bool = _setting(
+        False, Flag(), "Go on without this camera if the input lacks its topic."
+    )
     bansac: bool = _setting(True, Flag(), "Find bad tracks by BANSAC. Off, by plain RANSAC.")
     colour_residual: bool = _setting(
         True, Flag(), "Use the tracks' colours in the update, beside their reprojection errors."
@@ -342,6 +348,11 @@ class Config:
     lidar4: LidarConfig = field(default_factory=LidarConfig)
     imu: ImuConfig = field(default_factory=ImuConfig)
     camera: CameraConfig = field(default_factory=CameraConfig)
+    camera2: CameraConfig = field(default_factory=CameraConfig)
+    camera3: CameraConfig = field(default_factory=CameraConfig)
+    camera4: CameraConfig = field(default_factory=CameraConfig)
+    camera5: CameraConfig = field(default_factory=CameraConfig)
+    camera6: CameraConfig = field(default_factory=CameraConfig)
     wheel: WheelConfig = field(default_factory=WheelConfig)
     base: BaseConfig = field(default_factory=BaseConfig)
     lift: LiftConfig = field(default_factory=LiftConfig)
@@ -368,6 +379,18 @@ class Config:
             ):
                 lidars[name] = lidar
         return lidars
+
+    @property
+    def cameras(self) -> dict[str, CameraConfig]:
+        """The cameras in use, by the names of their sections: in mode livo, those with a topic or
+        a calibration, or else the first."""
+        if self.mode != "livo":
+            return {}
+        sections = {name: getattr(self, name) for name in CAMERAS}
+        named = {
+            n: each for n, each in sections.items() if each.topic or each.T_imu_camera or each.K
+        }
+        return named or {"camera": self.camera}
 
     def updated(self, values: Mapping[str, object]) -> "Config":
         """A copy with checked values set by dotted key, such as {"lidar.max_range_m": 50}."""
@@ -397,9 +420,11 @@ class Setting:
 
 
 def settings(config: Config) -> Iterator[Setting]:
-    """Each setting under its dotted key, less the further LiDARs that nothing was set for."""
+    """Each setting under its dotted key, less the further sensors that nothing was set for."""
     untouched = tuple(
-        f"{name}." for name in FURTHER_LIDARS if getattr(config, name) == LidarConfig()
+        f"{name}."
+        for name in (*FURTHER_LIDARS, *FURTHER_CAMERAS)
+        if getattr(config, name) in (LidarConfig(), CameraConfig())
     )
     return (setting for setting in all_settings(config) if not setting.key.startswith(untouched))
 
@@ -413,38 +438,28 @@ def all_settings(section: Any, prefix: str = "") -> Iterator[Setting]:
             yield Setting(prefix + entry.name, value, entry.default, **entry.metadata)
 
 
-def _on_same_topic(lidar: LidarConfig, others: Mapping[str, LidarConfig]) -> list[str]:
-    topic = lidar.topic.lstrip("/")
+def _on_same_topic(sensor: Any, others: Mapping[str, Any]) -> list[str]:
+    topic = sensor.topic.lstrip("/")
     return [name for name, other in others.items() if topic and other.topic.lstrip("/") == topic]
 
 
 def _check_together(config: Config) -> None:
-    lidars, camera = config.lidars, config.camera
+    lidars, cameras = config.lidars, config.cameras
     for name, lidar in lidars.items():
         if lidar.min_range_m >= lidar.max_range_m:
             raise ConfigError(
                 f"{name}.min_range_m is {lidar.min_range_m}, which leaves no points: it must be "
                 f"below {name}.max_range_m, {lidar.max_range_m}."
             )
-        if (sharing := _on_same_topic(lidar, lidars))[1:]:
-            raise ConfigError(
-                f"{sharing[1]}.topic is {lidar.topic!r}, which is {sharing[0]}.topic too. Give "
-                "each LiDAR a topic of its own."
-            )
-    if camera.downscale % 1:
-        raise ConfigError(
-            f"camera.downscale is {camera.downscale}, but images shrink by whole factors. Round it."
-        )
-    if camera.model == "equidistant" and any(camera.distortion[4:]):
-        raise ConfigError(
-            f"camera.distortion has {len(camera.distortion)} values, but the equidistant model "
-            "takes k1 to k4. Give four, or choose another camera.model."
-        )
-    if camera.mask_topic and camera.mask_topic.lstrip("/") == camera.topic.lstrip("/"):
-        raise ConfigError(
-            f"camera.mask_topic is {camera.mask_topic!r}, which is camera.topic too. Name the "
-            "topic that carries the masks."
-        )
+    for kind, sensors in (("LiDAR", lidars), ("camera", cameras)):
+        for sensor in sensors.values():
+            if (sharing := _on_same_topic(sensor, sensors))[1:]:
+                raise ConfigError(
+                    f"{sharing[1]}.topic is {sensor.topic!r}, which is {sharing[0]}.topic too. "
+                    f"Give each {kind} a topic of its own."
+                )
+    for name in CAMERAS:
+        _check_camera(name, getattr(config, name))
     if config.slam.localize and (config.slam.enabled or config.slam.atlas):
         raise ConfigError(
             f"slam.localize is {config.slam.localize!r}, which leaves the map unchanged, but "
@@ -457,6 +472,23 @@ def _check_together(config: Config) -> None:
         )
     if not config.ros.odom_frame:
         raise ConfigError("ros.odom_frame is empty, but poses need a frame. Set it, say, to odom.")
+
+
+def _check_camera(name: str, camera: CameraConfig) -> None:
+    if camera.downscale % 1:
+        raise ConfigError(
+            f"{name}.downscale is {camera.downscale}, but images shrink by whole factors. Round it."
+        )
+    if camera.model == "equidistant" and any(camera.distortion[4:]):
+        raise ConfigError(
+            f"{name}.distortion has {len(camera.distortion)} values, but the equidistant model "
+            f"takes k1 to k4. Give four, or choose another {name}.model."
+        )
+    if camera.mask_topic and camera.mask_topic.lstrip("/") == camera.topic.lstrip("/"):
+        raise ConfigError(
+            f"{name}.mask_topic is {camera.mask_topic!r}, which is {name}.topic too. Name the "
+            "topic that carries the masks."
+        )
 
 
 def _replaced(section: Any, key: str, value: object) -> Any:

@@ -45,12 +45,14 @@ class Diagnosis:
             self._review(is_final=False)
 
     def _add_frame(self, frame: OdometryFrame) -> None:
-        sequencer, image = self._sequencer, frame.image
+        sequencer, image = self._sequencer, frame.images.get("camera")
         if image is None or self._flows.verdict or sequencer.status.lost:
             return
-        camera = camera_state(sequencer.estimator.belief.state)
+        camera = camera_state(sequencer.estimator.belief.state, "camera")
         T_world_imu = image.T_world_camera @ se3.inverse(camera.T_imu_camera)
-        self._flows.add(image, T_world_imu, sequencer.estimator.camera.images.given_camera)
+        self._flows.add(
+            image, T_world_imu, sequencer.estimator.cameras["camera"].images.given_camera
+        )
         if self._flows.verdict and self._flows.verdict.outcome == "fault":
             self._review(is_final=False)
 

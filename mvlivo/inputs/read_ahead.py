@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 
@@ -18,8 +18,8 @@ _BATCHES_AHEAD = 3
 _LONGEST_BATCH = 500
 
 _Batch = list[tuple[float, Measurement]]
-# From an image's stamp and that of the one before it, to whether its pixels will be asked for.
-Wants = Callable[[int, int], bool]
+# From an image and the stamp of its camera's last, to whether its pixels will be asked for.
+Wants = Callable[[Image, int], bool]
 
 
 def read_ahead(
@@ -40,10 +40,13 @@ class _Reader:
     def __init__(self, stream: Stream, config: Config, journal: Journal, wants: Wants) -> None:
         self.error: InputError | None = None
         self._stream, self._journal = stream, journal
-        self._lidar_to_camera_s = config.lidar.time_offset_s - config.camera.time_offset_s
-        self._images: deque[Image] = deque(maxlen=20)
-        self._wanted_s: float | None = None
-        self._wants, self._last_ns = wants, 0
+        self._offsets_s = {
+            name: config.lidar.time_offset_s - camera.time_offset_s
+            for name, camera in config.cameras.items()
+        }
+        self._images = defaultdict[str, deque[Image]](lambda: deque(maxlen=20))
+        self._end_s: float | None = None  # of the last scan
+        self._wants, self._last_ns = wants, defaultdict[str, int](int)
 
     def next_batch(self) -> _Batch:
         """Everything up to the next scan."""
@@ -52,26 +55,27 @@ class _Reader:
             with self._journal.stage("read"):
                 for seconds, item in self._stream:
                     if isinstance(item, Image) and callable(item.pixels):
-                        item = Image(item.stamp_ns, functools.cache(item.pixels))
-                        self._images.append(item)
+                        item = item._replace(pixels=functools.cache(item.pixels))
+                        self._images[item.camera].append(item)
                     batch.append((seconds, item))
                     if isinstance(item, Scan) or len(batch) == _LONGEST_BATCH:
                         break
         except InputError as error:
             self.error = error
         if batch and isinstance(scan := batch[-1][1], Scan) and scan.lidar == "lidar":
-            self._decode_likely_image(scan)
+            for camera, offset_s in self._offsets_s.items():
+                if self._end_s is not None and self._images[camera]:
+                    self._decode_likely_image(camera, self._end_s + offset_s)
+            self._end_s = scan.stamp_ns * 1e-9 + float(np.fmax.reduce(scan.times, initial=-1.0))
         return batch
 
-    def _decode_likely_image(self, scan: Scan) -> None:
-        """This scan's step uses the image nearest the last one's end. A miss costs only time."""
-        if (wanted := self._wanted_s) is not None and self._images:
-            likely = min(self._images, key=lambda image: abs(image.stamp_ns * 1e-9 - wanted))
-            with self._journal.stage("decode_image"), contextlib.suppress(InputError):
-                if callable(likely.pixels) and self._wants(likely.stamp_ns, self._last_ns):
-                    likely.pixels()
-            self._last_ns = likely.stamp_ns
-            while self._images and self._images[0].stamp_ns <= likely.stamp_ns:
-                self._images.popleft()
-        end = float(np.fmax.reduce(scan.times, initial=-1.0))
-        self._wanted_s = scan.stamp_ns * 1e-9 + end + self._lidar_to_camera_s
+    def _decode_likely_image(self, camera: str, wanted_s: float) -> None:
+        """A scan's step uses the images nearest the last one's end. A miss costs only time."""
+        images = self._images[camera]
+        likely = min(images, key=lambda image: abs(image.stamp_ns * 1e-9 - wanted_s))
+        with self._journal.stage("decode_image"), contextlib.suppress(InputError):
+            if callable(likely.pixels) and self._wants(likely, self._last_ns[camera]):
+                likely.pixels()
+        self._last_ns[camera] = likely.stamp_ns
+        while images and images[0].stamp_ns <= likely.stamp_ns:
+            images.popleft()

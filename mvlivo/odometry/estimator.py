@@ -36,7 +36,7 @@ from mvlivo.odometry.lio.registration import Registration
 from mvlivo.odometry.lio.updater import LidarUpdater
 from mvlivo.odometry.measurement_queue import Batch
 from mvlivo.odometry.prediction import as_estimate
-from mvlivo.odometry.vio import calibration as camera_block
+from mvlivo.odometry.vio.turns import Turns
 from mvlivo.odometry.vio.updater import VisualUpdater
 from mvlivo.odometry.wheels import WheelUpdater
 
@@ -53,7 +53,7 @@ class Estimator:
         distrusted: Collection[tuple[str, str]] = (),
     ) -> None:
         self._config, self._imu, self._journal = config, imu, journal
-        self._has_imu, self._uses_all_images = config.mode != "lo", uses_all_images
+        self._has_imu, self._turns = config.mode != "lo", Turns(uses_all_images)
         self.plane_map = PlaneMap(config.map.voxel_size_m, merges=config.map.merge_planes)
         self.belief = Belief(0, State(), np.zeros((layout.IMU_DIMENSION,) * 2))
         self.updaters: dict[str, Updater] = {}
@@ -65,7 +65,8 @@ class Estimator:
             self._register(name, lidar)
         self._register("wheel", WheelUpdater(config, imu))
         self._register("lift", lift.LiftUpdater(imu, journal))
-        self.add_camera(config)
+        self.cameras: dict[str, VisualUpdater] = {}
+        self.add_cameras(config)
         self.process_noise = ImuNoise(config.imu) if self._has_imu else ConstantVelocityNoise()
         imu.set_noise(-(2**62), self.process_noise.densities)
         # Against the first one's map, a further LiDAR's place is far better seen than measured.
@@ -82,12 +83,13 @@ class Estimator:
         self._contradictions: deque[bool] = deque(maxlen=tuning.IMU_HISTORY_SCANS)
         self._follows_imu = True  # since the last frame
 
-    def add_camera(self, config: Config) -> None:
-        """A camera may come after the start, as long as no image has been used."""
+    def add_cameras(self, config: Config) -> None:
+        """Those that it does not have yet, for a camera may come after the start."""
         sources = self._newest_points, self.plane_map.surfaces, self._imu, self._journal
-        self.camera = VisualUpdater(config, *sources, self._uses_all_images)
-        self._refines_camera = config.camera.refine_calibration
-        self._register("camera", self.camera)
+        for name in config.cameras:
+            if name not in self.cameras:
+                self.cameras[name] = VisualUpdater(name, config, *sources, self._turns.join())
+                self._register(name, self.cameras[name])
 
     def step(self, batch: Batch) -> Estimate:
         """Propagate to each scan and update, go on to the pose, and update with the rest."""
@@ -118,15 +120,15 @@ class Estimator:
 
     def step_image(self, image: Image) -> None:
         """The filter stays at the last pose; the IMU reaches from there to the exposure."""
-        earlier, is_first = self.camera.last_frame, "camera" not in self.belief.state.blocks
-        self._use("camera", image)
-        if is_first and "camera" in self.belief.state.blocks and self._refines_camera:
-            nothing = np.zeros((len(self.belief.covariance), camera_block.DIMENSION))
-            parameters = camera_block.parameters(self.camera.given)
+        name, camera = image.camera, self.cameras[image.camera]
+        earlier, is_first = camera.last_frame, name not in self.belief.state.blocks
+        self._use(name, image)
+        if is_first and (parameters := camera.parameters):
+            nothing = np.zeros((len(self.belief.covariance), camera.given.dimension))
             self.belief = self.calibrator.add(self.belief, parameters, nothing)
             self._covariance.follow_calibration(self.belief, self.calibrator)
-        if self._frame is not None and self.camera.last_frame is not earlier:
-            self._frame = self._frame._replace(image=self.camera.last_frame)
+        if self._frame is not None and (seen := camera.last_frame) and seen is not earlier:
+            self._frame = self._frame._replace(images={**self._frame.images, name: seen})
             if self._follows_imu:
                 self._frame = self._frame._replace(belief=self.belief)
 
@@ -310,7 +312,8 @@ class Estimator:
     def _break_with_past(self) -> None:
         """The pose has changed by more than the IMU's motion."""
         self._follows_imu = False
-        self.camera.restart()
+        for camera in self.cameras.values():
+            camera.restart()
 
     def _make_frame(self) -> None:
         self._frame = None
@@ -324,7 +327,7 @@ class Estimator:
                 self.degeneracy,
                 max(each.matched_share for each in scans),
                 min(test.misfit for test in tests),
-                None,
+                {},
                 self._follows_imu,
                 intensities=np.concatenate([each.scan.intensities for each in scans]),
             )

@@ -1,5 +1,6 @@
 """What the odometry hands on about each pose, for mapping, cleaning and reporting."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from mvlivo.odometry.vio.updater import CameraFrame
 
 
 class OdometryFrame(NamedTuple):
-    """A pose with scans that fitted the map, once its image has been used too. It never changes."""
+    """A pose with scans that fitted the map, once its images are used too. It never changes."""
 
     number: int  # counts the frames before it; map points carry it
     segment: int  # counts the restarts before it
@@ -22,10 +23,15 @@ class OdometryFrame(NamedTuple):
     degeneracy: Degeneracy  # what none of them constrains
     matched_share: float
     misfit: float  # the scans' NIS for each degree of freedom, under their nominal noise
-    image: CameraFrame | None
+    images: Mapping[str, CameraFrame]  # by camera; only those that were decoded
     follows_imu: bool  # from the frame before, with no cabin or new calibration between
     drift: np.ndarray = np.zeros((6, 6))  # the covariance of rotation and position since the start
     intensities: np.ndarray = np.zeros(0, np.float32)  # of the `dense` points
+
+    @property
+    def image(self) -> CameraFrame | None:
+        """The one with the most tracks."""
+        return max(self.images.values(), key=lambda each: len(each.tracks), default=None)
 
     @property
     def dense(self) -> Sweep:

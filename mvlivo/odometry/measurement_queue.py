@@ -6,20 +6,21 @@ end of a scan of the first LiDAR that has one, and keeps that period when none h
 
 import math
 from bisect import bisect_left, insort
-from collections import deque
+from collections import defaultdict, deque
 from typing import Any, NamedTuple
 
 from mvlivo.config.schema import Config
 from mvlivo.journal import Journal
-from mvlivo.measurements import Image, ImuSample, Scan, sensor_of
+from mvlivo.measurements import Image, ImuSample, Scan, image_cause, sensor_of
 from mvlivo.odometry import tuning
 from mvlivo.odometry.esikf.imu import ImuBuffer
+from mvlivo.odometry.image_queue import ImageQueue
 from mvlivo.odometry.timing.streams import ImuStream, ScanStream, Stream
 from mvlivo.odometry.vio.tuning import READOUT_REACH_S
 
 _NS = 10**9
 _IMU_MEMORY_NS = 30 * _NS
-_MOST_WAITING = {Scan: 50, Image: 100}  # of each sensor; they are large
+_MOST_WAITING = {Scan: 50}  # of each sensor; they are large
 _FEWEST_POINTS = 20
 _LONGEST_SCAN_S = 2.0
 _LARGEST_RATE, _LARGEST_FORCE = 200.0, 2000.0  # rad/s and m/s^2; no IMU measures more
@@ -61,7 +62,7 @@ class MeasurementQueue:
         self._streams: dict[str, Stream] = {"imu": self._imu_stream}
         self._streams |= {name: lidar.stream for name, lidar in self._lidars.items()}
         self._waiting: list[Any] = []  # in order of time
-        self._images: deque[Image] = deque()
+        self._images = defaultdict[str, ImageQueue](lambda: ImageQueue(journal))
         self.images_received = 0
         self._pose_ns: int | None = None  # of the last batch
         self._first_pose_ns: int | None = None
@@ -85,7 +86,7 @@ class MeasurementQueue:
             return
         self.images_received += isinstance(measurement, Image)
         if (sensor := sensor_of(measurement)) not in self._streams:
-            cause = "image" if isinstance(measurement, Image) else sensor
+            cause = image_cause(sensor) if isinstance(measurement, Image) else sensor
             self._streams[sensor] = Stream(cause, cause, self._journal)
         self._enqueue(self._streams[sensor], self._streams[sensor].admit(measurement))
 
@@ -120,31 +121,25 @@ class MeasurementQueue:
             self._drop_uncovered(self._waiting.pop())
         return None
 
-    def image_for(self, pose_ns: int, next_pose_ns: int, time_offset: float) -> Image | None:
+    def image_for(
+        self, camera: str, pose_ns: int, next_pose_ns: int, time_offset: float
+    ) -> Image | None:
         """The image exposed nearest to a pose, or else the newest one that came too late for its
         own. Others before the midway point are skipped."""
         wanted_ns, reach_ns = pose_ns - round(time_offset * _NS), tuning.IMAGE_REACH_S * _NS
         last_ns = wanted_ns + min((next_pose_ns - pose_ns) // 2, round(reach_ns))
         first_ns = min(self._first_pose_ns or pose_ns, pose_ns) - time_offset * _NS - reach_ns
-        near = []
-        while self._images and self._images[0].stamp_ns <= last_ns:
-            image = self._images.popleft()
-            if wanted_ns - image.stamp_ns > tuning.LATEST_IMAGE_S * _NS:
-                self._drop_unpaired(image)
-            elif image.stamp_ns >= first_ns:
-                near.append(image)
-        return min(near, key=lambda image: abs(image.stamp_ns - wanted_ns), default=None)
+        return self._images[camera].take(wanted_ns, first_ns, last_ns)
 
-    def certain_image(self, pose_ns: int, time_offset: float) -> Image | None:
+    def certain_image(self, camera: str, pose_ns: int, time_offset: float) -> Image | None:
         """The image that `image_for` will give, if no later arrival can change that."""
-        offset_ns, reach_ns = round(time_offset * _NS), tuning.IMAGE_REACH_S * _NS
-        gaps = [image.stamp_ns + offset_ns - pose_ns for image in self._images]
-        if not gaps or gaps[-1] < 0:
+        wanted_ns, reach_ns = pose_ns - round(time_offset * _NS), tuning.IMAGE_REACH_S * _NS
+        if (image := self._images[camera].nearest(wanted_ns)) is None:
             return None
-        gap = min(gaps, key=abs)
+        gap = image.stamp_ns - wanted_ns
         before_midway = -reach_ns <= gap <= min(0.45 * self.period_ns, reach_ns)
         covered = self.imu.stamps_ns[-1] >= pose_ns + gap + round(READOUT_REACH_S * _NS)
-        return self._images[gaps.index(gap)] if before_midway and covered else None
+        return image if before_midway and covered else None
 
     def _next_pose(self, running: bool, ended: bool) -> tuple[int, str] | None:
         """Its stamp and its reference LiDAR, or None if that cannot be known yet."""
@@ -194,7 +189,8 @@ class MeasurementQueue:
                 continue
             # The IMU is the clock, so the error of its times counts as that of the others'.
             sigma = math.hypot(measurement.time_sigma, self._imu_stream.clock.sigma)
-            append = self._append_image if isinstance(measurement, Image) else self._append
+            is_image = isinstance(measurement, Image)
+            append = self._images[measurement.camera].append if is_image else self._append
             append(measurement._replace(time_sigma=sigma))
 
     def _append_imu(self, sample: ImuSample) -> None:
@@ -204,13 +200,6 @@ class MeasurementQueue:
             if stamps[0] < sample.stamp_ns - _IMU_MEMORY_NS - _NS:
                 self.imu.forget_before(sample.stamp_ns - _IMU_MEMORY_NS)
         self.imu.append(sample.stamp_ns, reading)
-
-    def _append_image(self, image: Image) -> None:
-        while self._images and self._images[-1].stamp_ns >= image.stamp_ns:
-            self._drop_unpaired(self._images.pop())
-        self._images.append(image)
-        if len(self._images) > _MOST_WAITING[Image]:
-            self._drop_unpaired(self._images.popleft())
 
     def _append(self, measurement: Any) -> None:
         stamp_ns, stamps, sensor = measurement.stamp_ns, self.imu.stamps_ns, sensor_of(measurement)
@@ -307,13 +296,6 @@ class MeasurementQueue:
             "scan_without_imu",
             f"Dropped the {sensor} data at {measurement.stamp_ns / _NS:.3f} s: the IMU {span}. If "
             f"the two run on different clocks, set {sensor}.time_offset_s.",
-        )
-
-    def _drop_unpaired(self, image: Image) -> None:
-        self._journal.drop(
-            "image_without_scan",
-            f"Dropped the image at {image.stamp_ns / _NS:.3f} s: no pose lay within a second of it "
-            "when it came. Either it came that late, or its clock needs a camera.time_offset_s.",
         )
 
 

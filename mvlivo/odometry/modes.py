@@ -13,8 +13,8 @@ def for_mode(config: Config) -> Config:
     needed = {f"{name}.T_imu_lidar": lidar.T_imu_lidar for name, lidar in config.lidars.items()}
     if config.mode == "lo":
         needed["lidar.T_imu_lidar"] = config.lidar.T_imu_lidar or tuple(np.eye(4).ravel())
-    elif config.mode == "livo":
-        needed |= {"camera.T_imu_camera": config.camera.T_imu_camera, "camera.K": config.camera.K}
+    for name, camera in config.cameras.items():
+        needed |= {f"{name}.T_imu_camera": camera.T_imu_camera, f"{name}.K": camera.K}
     if config.wheel.topic or config.wheel.T_imu_base:
         needed["wheel.T_imu_base"] = config.wheel.T_imu_base
     if config.base.T_imu_base:

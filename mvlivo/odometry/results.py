@@ -39,16 +39,13 @@ def calibration_covariance(sequencer: Sequencer, sensor: str) -> np.ndarray:
     return covariance + np.outer(mean, mean)
 
 
-def camera_calibration(sequencer: Sequencer) -> CameraCalibration | None:
+def camera_calibration(sequencer: Sequencer, name: str = "camera") -> CameraCalibration | None:
     """For the images as they came, however they were scaled down. None if none was used."""
     belief = sequencer.estimator.belief
-    if calibration.CAMERA not in belief.state.blocks:
+    if name not in sequencer.estimator.cameras or name not in belief.state.blocks:
         return None
-    camera, factor = (
-        calibration.camera_state(belief.state),
-        sequencer.estimator.camera.images.factor,
-    )
-    sigmas = _deviations(sequencer, "camera")
+    camera, sigmas = belief.state.blocks[name], _deviations(sequencer, name)
+    factor = sequencer.estimator.cameras[name].images.factor
     return CameraCalibration(
         camera.T_imu_camera,
         scaled_intrinsics(camera.K, factor),
@@ -83,14 +80,19 @@ def lidar_calibrations(sequencer: Sequencer) -> dict[str, LidarCalibration]:
 
 
 def calibration_document(sequencer: Sequencer) -> dict[str, object]:
-    """What calibration.json holds. It is empty if no image was used and no extrinsic corrected."""
-    belief, document = sequencer.estimator.belief, dict[str, object]()
-    camera = camera_calibration(sequencer)
-    if camera is not None and not sequencer.journal.text("camera_misfit"):
-        document = camera._asdict() | {
-            "readout_time": calibration.camera_state(belief.state).readout_time,
-            "readout_time_deviation": _deviations(sequencer, "camera")[calibration.READOUT_TIME],
-        }
+    """What calibration.json holds. It is empty if no image was used and no extrinsic corrected.
+
+    The first camera's values stand at the top, and the others' under "cameras".
+    """
+    belief, cameras = sequencer.estimator.belief, dict[str, dict[str, object]]()
+    for name in sequencer.estimator.cameras:
+        camera = camera_calibration(sequencer, name)
+        if camera is not None and not sequencer.journal.text(f"{name}_misfit"):
+            cameras[name] = camera._asdict() | {
+                "readout_time": belief.state.blocks[name].readout_time,
+                "readout_time_deviation": _deviations(sequencer, name)[calibration.READOUT_TIME],
+            }
+    document = cameras.pop("camera", {}) | ({"cameras": cameras} if cameras else {})
     if document or any(
         extrinsic.is_notable(belief.state.blocks[name].minus(lidar.given))
         for name, lidar in sequencer.estimator.lidars.items()

@@ -44,7 +44,8 @@ class Sequencer:
         self.end_listeners: list[Callable[[], None]] = []
         self._window: list[Batch] = []  # what a start-up would use
         self._predicted: Belief | None = None
-        self._last_image_ns, self._image_done = 0, False
+        self._due: list[str] = []  # the cameras whose image for the last pose is yet to be used
+        self._matched_ns: dict[str, int] = {}  # the last pose that had an image, by camera
         self._rest = startup.RestProbe(self.config, self.estimator.belief.state)
 
     @property
@@ -53,7 +54,9 @@ class Sequencer:
 
     @property
     def status(self) -> OdometryStatus:
-        estimator, camera = self.estimator, self.estimator.camera
+        estimator, cameras = self.estimator, list(self.estimator.cameras.values())
+        used = sum(each.images_used for each in cameras)
+        shown = max(cameras, key=lambda each: each.turn.is_seeing, default=None)
         dropped = sum(n for cause, n in list(self.journal.dropped.items()) if "image_" in cause)
         return OdometryStatus(
             self.running,
@@ -63,33 +66,34 @@ class Sequencer:
             {name: t.status for name, t in estimator.tests.items()},
             estimator.is_imu_distrusted,
             estimator.degeneracy.size > 0 and self.plane_map.scans > 1,
-            camera.images_used,
-            self.queue.images_received - camera.images_used - dropped,
-            camera.images_fitted,
-            camera.last_frame,
+            used,
+            self.queue.images_received - used - dropped,
+            sum(each.images_fitted for each in cameras),
+            shown.last_frame if shown else None,
             estimator.last_returns,
             estimator.belief,
         )
 
-    def wants_image(self, stamp_ns: int, earlier_ns: int) -> bool:
+    def wants_image(self, image: Image, earlier_ns: int) -> bool:
         """A guess, for decoding ahead, at whether an image that follows another will be used."""
-        return self.estimator.camera.wants(stamp_ns, earlier_ns)
+        return self.estimator.cameras[image.camera].turn.wants(image.stamp_ns, earlier_ns)
 
     def add(self, measurement: Measurement) -> list[Estimate]:
         """The estimates that this measurement completes, one for each scan period."""
-        mode = self.config.mode
+        cameras = self.estimator.cameras
         if isinstance(measurement, Scan):
             with self.journal.stage("deskew"):
                 measurement = returns_of_surroundings(measurement, self.config)
                 self.queue.add(measurement)
         elif isinstance(measurement, Mask):
-            if mode == "livo":
-                self.estimator.camera.masks.add(measurement)
+            if measurement.camera in cameras:
+                cameras[measurement.camera].masks.add(measurement)
+        elif isinstance(measurement, Image):
+            if measurement.camera in cameras:
+                self.queue.add(measurement)
         elif isinstance(measurement, GnssFix):  # the back end's
             return []
-        elif (mode == "livo" or not isinstance(measurement, Image)) and (
-            mode != "lo" or not isinstance(measurement, ImuSample)
-        ):
+        elif self.config.mode != "lo" or not isinstance(measurement, ImuSample):
             self.queue.add(measurement)
         if not self.running and isinstance(measurement, Scan | ImuSample):
             with self.journal.stage("start_up"):
@@ -97,10 +101,9 @@ class Sequencer:
                     self.queue.stop_holding()
         return self._advance(ended=False)
 
-    def add_camera(self, config: Config) -> None:
+    def add_cameras(self, config: Config) -> None:
         self.config = for_mode(config)
-        self._last_image_ns = self.estimator.belief.stamp_ns
-        self.estimator.add_camera(self.config)
+        self.estimator.add_cameras(self.config)
 
     def finish(self) -> list[Estimate]:
         """Use all that still waits."""
@@ -109,7 +112,7 @@ class Sequencer:
         if self._window and not self.running:
             estimates += self._start()
         if self.running:
-            self._use_image(self.estimator.belief.stamp_ns + 10**9)
+            self._use_images(self.estimator.belief.stamp_ns + 10**9)
         self._hand_on()
         for listener in self.end_listeners:
             listener()
@@ -119,15 +122,16 @@ class Sequencer:
         """Do now what is left of the last pose's step, so that the next pose need not wait."""
         if not self.running:
             return
-        belief, camera = self.estimator.belief, self.estimator.camera
-        if not self._image_done:
-            image = self.queue.certain_image(belief.stamp_ns, camera.time_offset(belief.state))
-            if image is not None and (
-                self.queue.pose_is_due or not camera.masks.awaits(image.stamp_ns)
-            ):
-                self._image_done, self._predicted = True, None
+        for name in list(self._due):
+            belief, camera = self.estimator.belief, self.estimator.cameras[name]
+            stamp_ns, time_offset = belief.stamp_ns, camera.time_offset(belief.state)
+            image = self.queue.certain_image(name, stamp_ns, time_offset)
+            if image and (self.queue.pose_is_due or not camera.masks.awaits(image.stamp_ns)):
+                self._predicted = None
                 self._step_image(image)
-        if self._image_done or self.config.mode != "livo":
+            elif not self._is_silent(name):  # the cameras keep their order, and so the result
+                return
+        if not self._due:
             self._hand_on()
 
     def predict(self) -> Estimate | None:
@@ -168,11 +172,11 @@ class Sequencer:
         # The last pose's image is used by now, when it has surely arrived. So no pose waits
         # for the camera, and the result does not depend on the order of arrival.
         if batch.stamp_ns > self.estimator.belief.stamp_ns:
-            self._use_image(batch.stamp_ns)
+            self._use_images(batch.stamp_ns)
         self._hand_on()
         estimate = self.estimator.step(batch)
         self.poses[batch.stamp_ns] = estimate.T_world_imu.copy()
-        self._image_done, self._predicted = False, None
+        self._due, self._predicted = list(self.estimator.cameras), None
         for listener in self.pose_listeners:
             listener(estimate, self.status)
         return estimate
@@ -220,31 +224,34 @@ class Sequencer:
         if not self.running and self.config.base.T_imu_base:
             belief = startup.at_base(belief, self.config)
         self.estimator.start(belief, first)
-        self._last_image_ns, self._image_done = first.stamp_ns, False
+        self._matched_ns, self._due = {}, list(self.estimator.cameras)
         return [self._step(batch) for batch in batches]
 
-    def _use_image(self, next_pose_ns: int) -> None:
-        belief = self.estimator.belief
-        time_offset = self.estimator.camera.time_offset(belief.state)
-        image = self.queue.image_for(belief.stamp_ns, next_pose_ns, time_offset)
-        if self._image_done:
-            return
-        if image is not None:
-            self._step_image(image)
-        elif (
-            self.config.mode == "livo"
-            and belief.stamp_ns - self._last_image_ns > _CAMERA_SILENCE_NS
-            and not self.journal.dropped["camera_overload"]  # the node has shed them
-        ):
-            self.journal.warn(
-                "camera_silent",
-                f"No image has matched a pose since {self._last_image_ns / 1e9:.3f} s. The run "
-                "goes on without; check the camera and its clock.",
-            )
+    def _use_images(self, next_pose_ns: int) -> None:
+        for name, camera in self.estimator.cameras.items():
+            belief = self.estimator.belief
+            time_offset = camera.time_offset(belief.state)
+            image = self.queue.image_for(name, belief.stamp_ns, next_pose_ns, time_offset)
+            if name not in self._due:
+                continue
+            if image is not None:
+                self._step_image(image)
+            # An overloaded node sheds images itself.
+            elif self._is_silent(name) and not self.journal.dropped[f"{name}_overload"]:
+                self.journal.warn(
+                    f"{name}_silent",
+                    f"No image has matched a pose since {self._matched_ns[name] / 1e9:.3f} s. The "
+                    f"run goes on without; check the {name} and its clock.",
+                )
+
+    def _is_silent(self, camera: str) -> bool:
+        now_ns = self.estimator.belief.stamp_ns
+        return now_ns - self._matched_ns.setdefault(camera, now_ns) > _CAMERA_SILENCE_NS
 
     def _step_image(self, image: Image) -> None:
         estimator = self.estimator
-        self._last_image_ns = estimator.belief.stamp_ns
+        self._due.remove(image.camera)
+        self._matched_ns[image.camera] = estimator.belief.stamp_ns
         if not estimator.monitor.runaway:
             estimator.step_image(image)
             self.poses[estimator.belief.stamp_ns] = lift.in_world(

@@ -18,10 +18,10 @@ class OdometryStatus(NamedTuple):
     sensors: Mapping[str, SensorStatus]
     is_imu_distrusted: bool  # the scans have lately overruled it
     is_degenerate: bool  # the LiDARs leave a direction to the other sensors
-    images_used: int  # that were paired with a pose
+    images_used: int  # of all cameras, that were paired with a pose
     images_skipped: int  # that were sound, but had no pose of their own
     images_fitted: int  # that corrected it
-    last_image: CameraFrame | None
+    last_image: CameraFrame | None  # of the first camera that sees anything
     # Rows of x, y, z and intensity: the last pose's returns, given T_world_imu for that pose.
     last_returns: Callable[[np.ndarray], np.ndarray]
     belief: Belief  # for a prediction from the IMU

@@ -29,7 +29,11 @@ def painted_map(sequencer: Sequencer, spill: Callable[[np.ndarray], None]) -> Co
         if painter is not None and sequencer.journal.text("camera_misfit"):
             # At rest any calibration fits, so the first images have been let through.
             colour_map.points["colour"], colour_map.points["precision"], painter = 0, 0, None
-        if (image := frame.image) is not None and image.weight > 0 and _is_trusted(sequencer):
+        if (
+            (image := frame.images.get("camera")) is not None
+            and image.weight > 0
+            and _is_trusted(sequencer)
+        ):
             with stage("colour"):
                 painter = painter or Painter(image.lens, colour_map, sequencer.plane_map.surfaces)
                 painter.paint(image.frame, image.T_world_camera, image.K, image.readout_motion)

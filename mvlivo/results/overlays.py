@@ -51,7 +51,7 @@ class OverlayPicker:
         self._best_merit = 0.0
 
     def add(self, frame: OdometryFrame) -> None:
-        self._recent.append(frame._replace(image=None))
+        self._recent.append(frame._replace(images={}))
         self._best_merit *= _FADE
         if (image := frame.image) is not None:
             merit = len(image.tracks) * image.frame.quality * len(self._recent)

@@ -250,7 +250,7 @@ class Pipeline:
     def add_camera(self, config: Config) -> None:
         """Go on in mode livo, with the camera that `config` adds."""
         self.config = config
-        self.sequencer.add_camera(config)
+        self.sequencer.add_cameras(config)
         if self.folder is not None:
             self.write_to(self.folder)
 

@@ -16,7 +16,7 @@ def other_view(
     """Where these values put the camera against the scans, from where the run put it; and K."""
     assert overlay.frame is not None and (image := overlay.frame.image) is not None
     state = overlay.frame.belief.state
-    own_camera, own_lidar = camera_state(state), state.blocks["lidar"]
+    own_camera, own_lidar = camera_state(state, "camera"), state.blocks["lidar"]
     own_lag = own_camera.time_offset - used.lidar.time_offset_s - own_lidar.delay
     lag = camera.time_offset - lidar.time_offset - own_lag
     turn = image.angular_velocity @ state.R_world_imu * lag

@@ -135,7 +135,7 @@ def test_each_kind_of_image_gives_the_clean_result(short_walk, short_clean, tmp_
     assert_clean(outcome, short_clean)
     assert (
         outcome.sequencer.status.images_used == 60
-        and len(outcome.sequencer.estimator.camera.last_frame.tracks) > 50
+        and len(outcome.sequencer.status.last_image.tracks) > 50
     )
 
 
@@ -150,7 +150,7 @@ def test_large_images_are_scaled_down_with_their_intrinsics(walk):
     K = (np.array(walk.rig.K) + (0, 0, 0.5, 0.5)) * 5 - (0, 0, 0.5, 0.5)
     events = ((t, enlarged(item)) for t, item in walk.until(10))
     outcome = run_events(walk, events, camera__K=K, camera__size=())
-    assert outcome.sequencer.estimator.camera.last_frame.frame.rgb.shape == (600, 800, 3)
+    assert outcome.sequencer.status.last_image.frame.rgb.shape == (600, 800, 3)
     assert outcome.ate < 0.002 and np.allclose(outcome.calibration.K, K, rtol=0, atol=0.004 * K[0])
 
 
@@ -175,7 +175,7 @@ def test_camera_models(tmp_path, model, K, distortion):
     outcome = run_recorded(walked, tmp_path)
     assert (
         outcome.config.camera.model == model
-        and len(outcome.sequencer.estimator.camera.last_frame.tracks) > 50
+        and len(outcome.sequencer.status.last_image.tracks) > 50
     )
     assert outcome.ate < 0.002 and np.allclose(outcome.calibration.K, K, rtol=0, atol=0.004 * K[0])
 

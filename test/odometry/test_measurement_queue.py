@@ -68,5 +68,5 @@ def test_a_pose_gets_the_image_that_was_exposed_nearest_to_it():
     queue = MeasurementQueue(Config(), Journal(quiet=True))
     for t in range(0, 1000, 30):
         queue.add(Image(t * MS, np.zeros((2, 2), np.uint8)))
-    assert queue.image_for(200 * MS, 300 * MS, 0.0).stamp_ns == 210 * MS
-    assert queue.image_for(300 * MS, 400 * MS, 0.025).stamp_ns == 270 * MS
+    assert queue.image_for("camera", 200 * MS, 300 * MS, 0.0).stamp_ns == 210 * MS
+    assert queue.image_for("camera", 300 * MS, 400 * MS, 0.025).stamp_ns == 270 * MS

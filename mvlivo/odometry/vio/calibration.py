@@ -1,4 +1,4 @@
-"""The camera's block of the state: its extrinsic, its clock, its intrinsics and its shutter."""
+"""A camera's block of the state: its extrinsic, its clock, its intrinsics and its shutter."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,6 @@ from mvlivo.odometry.calibration import Parameter
 from mvlivo.odometry.esikf.state import Block, State
 from mvlivo.odometry.vio import tuning
 
-CAMERA = "camera"
 ROTATION, POSITION, TIME_OFFSET, INTRINSICS = slice(0, 3), slice(3, 6), 6, slice(7, 11)
 READOUT_TIME, DIMENSION = 11, 12
 
@@ -28,8 +27,8 @@ class CameraState(Block):
         return se3.pose(self.R_imu_camera, self.position)
 
 
-def camera_state(state: State) -> CameraState:
-    return state.blocks[CAMERA]
+def camera_state(state: State, camera: str) -> CameraState:
+    return state.blocks[camera]
 
 
 def given_state(camera: CameraConfig) -> CameraState:
@@ -38,7 +37,7 @@ def given_state(camera: CameraConfig) -> CameraState:
     return CameraState(T[:3, :3].copy(), T[:3, 3].copy(), offset, K, readout_time)
 
 
-def parameters(given: CameraState) -> list[Parameter]:
+def parameters(camera: str, given: CameraState) -> list[Parameter]:
     """A focal length errs, but pixels stay square. K's errors are counted in focal lengths."""
     axes, (fx, fy, _, _) = np.eye(DIMENSION), given.K
     by_K = axes[:, INTRINSICS]
@@ -52,6 +51,6 @@ def parameters(given: CameraState) -> list[Parameter]:
     }
     sizes = tuning.CALIBRATION_SIGMAS, tuning.CALIBRATION_RESOLUTIONS, tuning.CAREFUL_SIGMAS
     return [
-        Parameter(CAMERA, name, each, *its_sizes)
+        Parameter(camera, name, each, *its_sizes)
         for (name, each), *its_sizes in zip(directions.items(), *sizes, strict=True)
     ]

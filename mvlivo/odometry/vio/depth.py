@@ -24,14 +24,16 @@ def follow_parallax(tracks: np.ndarray, prediction: Prediction) -> None:
         tracks["plane_noise"][unknown] = tuning.UNKNOWN_DEPTH_SIGMA * new
 
 
-def follow_state(tracks: np.ndarray, state: State) -> None:
+def follow_state(tracks: np.ndarray, state: State, camera: str) -> None:
     """Move the triangulated points, in place, to the depths that the filter holds."""
     known = np.flatnonzero(tracks["depth_source"] == TRIANGULATED)
     if len(known):
-        _place(tracks, known, window_values(state)[tracks["depth_state"][known]])
+        _place(tracks, known, window_values(state, camera)[tracks["depth_state"][known]])
 
 
-def triangulate(belief: Belief, tracks: np.ndarray, prediction: Prediction, sigma: float) -> Belief:
+def triangulate(
+    belief: Belief, camera: str, tracks: np.ndarray, prediction: Prediction, sigma: float
+) -> Belief:
     """Put the depths that have become known into the state, and mark their tracks in place.
 
     `sigma` is the pixels' standard deviation. The update has used only the residual across the
@@ -51,8 +53,8 @@ def triangulate(belief: Belief, tracks: np.ndarray, prediction: Prediction, sigm
     # Errors are in shares of the inverse range here.
     by_state = np.zeros((len(chosen), len(belief.covariance)))
     by_pixel = parallax[chosen] / squares[chosen, None]
-    jacobians = pixel_jacobians(prediction, tracks, state)[chosen]
-    by_state[:, observed_columns(state)] = -np.einsum("na,nam->nm", by_pixel, jacobians)
+    jacobians = pixel_jacobians(prediction, tracks, state, camera)[chosen]
+    by_state[:, observed_columns(state, camera)] = -np.einsum("na,nam->nm", by_pixel, jacobians)
     own = sigma**2 / squares[chosen]
     variances = own + ((by_state @ belief.covariance) * by_state).sum(1)
     best = np.argsort(variances, kind="stable")[:room]
@@ -64,9 +66,9 @@ def triangulate(belief: Belief, tracks: np.ndarray, prediction: Prediction, sigm
         TRIANGULATED,
         tuning.PLANE_SIGMA_M,
     )
-    tracks["depth_state"][chosen] = len(window_values(state)) + np.arange(len(chosen))
+    tracks["depth_state"][chosen] = len(window_values(state, camera)) + np.arange(len(chosen))
     noise = np.diag(own[best] * inverse**2)
-    return extended(belief, inverse, by_state[best] * inverse[:, None], noise)
+    return extended(belief, camera, inverse, by_state[best] * inverse[:, None], noise)
 
 
 def _parallax(

@@ -30,6 +30,7 @@ class Fit(NamedTuple):
 
 def fit_tracks(
     prior: Belief,
+    camera: str,
     reprojection: Residuals,
     colour: ColourResiduals,
     quality: float,
@@ -37,7 +38,7 @@ def fit_tracks(
     correlated_images: float,
 ) -> Fit:
     """Minimise Eq. 28 of Wang et al. The iterations weigh the residuals anew."""
-    columns, view_information = observed_columns(prior.state), np.zeros((6, 6))
+    columns, view_information = observed_columns(prior.state, camera), np.zeros((6, 6))
     colour = ColourResiduals(*(quality * part for part in colour))
 
     def linearise(error: np.ndarray, _: int) -> NormalEquations:

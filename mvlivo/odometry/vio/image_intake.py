@@ -11,16 +11,16 @@ from mvlivo.config.schema import CameraConfig
 from mvlivo.errors import InputError
 from mvlivo.geometry.camera import scaled_intrinsics
 from mvlivo.journal import Journal
-from mvlivo.measurements import MAX_IMAGE_PIXELS, Image, resolved
+from mvlivo.measurements import MAX_IMAGE_PIXELS, Image, image_cause, resolved
 from mvlivo.odometry.vio import tuning
 
 _SMALLEST_SIDE = 32
 
 
 class ImageIntake:
-    def __init__(self, camera: CameraConfig, journal: Journal) -> None:
+    def __init__(self, camera: CameraConfig, journal: Journal, name: str = "camera") -> None:
         self.size = tuple(map(int, camera.size))
-        self._camera, self._journal = camera, journal
+        self._camera, self._journal, self._name = camera, journal, name
         self._last = np.zeros(0, np.uint8)
 
     @property
@@ -47,16 +47,14 @@ class ImageIntake:
         try:
             pixels = self._shrunk(resolved(image.pixels))
         except InputError as error:
-            self._journal.drop("image_unusable", f"Dropped an image. {error}")
+            self._drop("unusable", f"an image of the {self._name}. {error}")
             return None
         sample, last, self._last = pixels[::7].ravel()[::7].copy(), self._last, pixels
         if np.ptp(sample) < tuning.BLANK_RANGE:
-            self._journal.drop(
-                "image_blank", "Dropped a blank image. Check the lens and the exposure."
-            )
+            self._drop("blank", f"a blank image of the {self._name}. Check its lens and exposure.")
         elif np.array_equal(pixels[:1], last[:1]) and np.array_equal(pixels, last):
-            self._journal.drop(
-                "image_frozen", "Dropped an image that repeats the last. Check the driver."
+            self._drop(
+                "frozen", f"an image that repeats the last. Check the {self._name}'s driver."
             )
         else:
             return (
@@ -65,6 +63,9 @@ class ImageIntake:
                 else np.require(pixels, None, ["C", "W"])
             )
         return None
+
+    def _drop(self, cause: str, what: str) -> None:
+        self._journal.drop(f"{image_cause(self._name)}_{cause}", f"Dropped {what}")
 
     def _shrunk(self, pixels: np.ndarray) -> np.ndarray:
         if pixels.dtype != np.uint8 or pixels.ndim < 2 or pixels.shape[2:] not in ((), (3,)):
@@ -77,11 +78,13 @@ class ImageIntake:
         ):
             raise InputError(
                 f"Its size is {size}, but it may have {MAX_IMAGE_PIXELS} pixels at most and must "
-                f"have {_SMALLEST_SIDE} each way after camera.downscale."
+                f"have {_SMALLEST_SIDE} each way after {self._name}.downscale."
             )
         self.size = self.size or size
         if size != self.size:
-            raise InputError(f"Its size is {size}, but camera.K is for {self.size}. Set both anew.")
+            raise InputError(
+                f"Its size is {size}, but {self._name}.K is for {self.size}. Set both anew."
+            )
         if self.factor == 1:
             return pixels
         width, height = (side // self.factor for side in size)

@@ -24,8 +24,10 @@ PointSource = Callable[[], np.ndarray]  # of the last scan's points, in the worl
 class Keyframes:
     """Tracks start together, so that few poses need to be kept in the state."""
 
-    def __init__(self, lens: Lens, last_scan: PointSource, surfaces: SurfaceLookup) -> None:
-        self._lens, self._last_scan = lens, last_scan
+    def __init__(
+        self, camera: str, lens: Lens, last_scan: PointSource, surfaces: SurfaceLookup
+    ) -> None:
+        self._camera, self._lens, self._last_scan = camera, lens, last_scan
         # The finer grid serves where only a part of the image has any texture.
         self._seeders = [Seeder(lens, surfaces, k * tuning.GRID_CELLS) for k in (1, 4)]
         self._count = self._images = 0  # the tracks after the last keyframe, and the images since
@@ -49,7 +51,7 @@ class Keyframes:
         kept = old
         if len(keyframes) >= tuning.MOST_KEYFRAMES:
             kept = select(old, old["keyframe_state"] != keyframes[counts.argmin()])
-        new = self._seed(kept, frame, shutter, camera_state(state))
+        new = self._seed(kept, frame, shutter, camera_state(state, self._camera))
         new["plane_by_lidar"] = _plane_by_lidar(new, shutter, state)
         new["colour"] = colours_at(frame.rgb, new["pixel"].copy()) / exposure
         new["keyframe_state"] = view_state
@@ -94,11 +96,12 @@ def _plane_by_lidar(tracks: np.ndarray, shutter: Shutter, state: State) -> np.nd
     return by_pose @ state.blocks["lidar"].pose_jacobians(view["R_world_imu"][None], twist)[0]
 
 
-def without_unused(belief: Belief, tracks: np.ndarray) -> Belief:
+def without_unused(belief: Belief, camera: str, tracks: np.ndarray) -> Belief:
     """Marginalise the states that no track needs, and renumber the tracks' in place."""
     keyframes, depths = tracks["keyframe_state"], tracks["depth_state"]
-    used, has_depth = np.zeros(len(window_values(belief.state)), bool), depths != NO_STATE
+    used = np.zeros(len(window_values(belief.state, camera)), bool)
+    has_depth = depths != NO_STATE
     used[keyframes[:, None] + np.arange(6)] = used[depths[has_depth]] = True
     places = np.cumsum(used) - 1
     keyframes[:], depths[has_depth] = places[keyframes], places[depths[has_depth]]
-    return reduced(belief, used)
+    return reduced(belief, camera, used)

@@ -27,8 +27,9 @@ Turn = Callable[[int], np.ndarray]
 class MaskIntake:
     """Each source gives the mask nearest in stamp that it has. Nothing waits for a better one."""
 
-    def __init__(self, camera: CameraConfig, journal: Journal) -> None:
-        self._journal = journal
+    def __init__(self, camera: CameraConfig, journal: Journal, name: str = "camera") -> None:
+        self._journal, self._name = journal, name
+        self._prefix = "" if name == "camera" else f"{name}_"  # of its kinds of warning
         self._file: np.ndarray | None = None
         self._fixed: np.ndarray | None = None  # the file's, once fitted to the images
         self._queues: dict[str, deque[Mask]] = {
@@ -61,7 +62,7 @@ class MaskIntake:
             try:
                 marked = _resized(resolved(mask.pixels), camera)
             except InputError as error:
-                self._journal.drop("mask_unusable", f"Dropped a mask. {error}")
+                self._journal.drop(f"{self._prefix}mask_unusable", f"Dropped a mask. {error}")
                 continue
             if age_s := abs(stamp_ns - mask.stamp_ns) * 1e-9:
                 # What stands still has moved with the turn; what travels with the rig has not.
@@ -80,10 +81,10 @@ class MaskIntake:
         if stamp_ns - self._matched_ns.setdefault(source, stamp_ns) > _SILENCE_NS:
             gap = nearest and f"the nearest is {abs(nearest.stamp_ns - stamp_ns) / 1e9:.1f} s off"
             self._journal.warn(
-                f"{source}_silent",
+                f"{self._prefix}{source}_silent",
                 f"The image at {stamp_ns / 1e9:.3f} s was used without a mask from "
-                f"camera.{source}: {gap or 'none has come'}. A mask must carry its image's stamp, "
-                "and come within a second.",
+                f"{self._name}.{source}: {gap or 'none has come'}. A mask must carry its image's "
+                "stamp, and come within a second.",
             )
         return None
 
@@ -91,9 +92,9 @@ class MaskIntake:
         (height, width), (image_width, image_height) = pixels.shape, camera.size
         if abs(width / height * image_height / image_width - 1) > _SAME_SHAPE:
             self._journal.notice(
-                "mask_file_shape",
-                f"camera.mask_file is {width}x{height}, and was stretched to the images' shape, "
-                f"{image_width}x{image_height}. Draw it over one of this camera's images.",
+                f"{self._prefix}mask_file_shape",
+                f"{self._name}.mask_file is {width}x{height}, and was stretched to the images' "
+                f"shape, {image_width}x{image_height}. Draw it over one of this camera's images.",
             )
         return _grown(_resized(pixels, camera), _MARGIN)
 

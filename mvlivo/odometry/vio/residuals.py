@@ -9,9 +9,9 @@ from mvlivo.geometry.vectors import dot, row
 from mvlivo.jit import kernel
 from mvlivo.odometry.esikf.state import State
 from mvlivo.odometry.esikf.update import NormalEquations
-from mvlivo.odometry.vio import calibration, tuning
+from mvlivo.odometry.vio import tuning
 from mvlivo.odometry.vio.tracks import Prediction
-from mvlivo.odometry.vio.window import WINDOW, window_values
+from mvlivo.odometry.vio.window import window_of, window_values
 
 _MEDIAN_CHI_SQUARE = 2 * math.log(2)  # with two degrees of freedom
 
@@ -34,9 +34,9 @@ class ColourResiduals(NamedTuple):
     gradient: np.ndarray  # (N, 2), where the prediction meets the tracked pixel
 
 
-def observed_columns(state: State) -> np.ndarray:
+def observed_columns(state: State, camera: str) -> np.ndarray:
     """The states on which tracks depend: the LiDAR's, the camera's and the window's."""
-    return np.r_[state.columns("lidar"), state.columns(calibration.CAMERA), state.columns(WINDOW)]
+    return np.r_[state.columns("lidar"), state.columns(camera), state.columns(window_of(camera))]
 
 
 def whiteners(prediction: Prediction, tracks: np.ndarray) -> np.ndarray:
@@ -44,19 +44,23 @@ def whiteners(prediction: Prediction, tracks: np.ndarray) -> np.ndarray:
     return _whiteners(tracks, tracks["plane_noise"][:, None] * prediction.by_plane_offset)
 
 
-def reprojection_residuals(prediction: Prediction, tracks: np.ndarray, state: State) -> Residuals:
+def reprojection_residuals(
+    prediction: Prediction, tracks: np.ndarray, state: State, camera: str
+) -> Residuals:
     """Predicted less tracked pixels: Eqs. 25 and 29 of Wang et al.
 
     The window's last six states are this image's view.
     """
     roots = whiteners(prediction, tracks)
     values = (roots @ (prediction.pixels - tracks["pixel"])[..., None])[..., 0]
-    return Residuals(values, roots @ pixel_jacobians(prediction, tracks, state), roots)
+    return Residuals(values, roots @ pixel_jacobians(prediction, tracks, state, camera), roots)
 
 
-def pixel_jacobians(prediction: Prediction, tracks: np.ndarray, state: State) -> np.ndarray:
+def pixel_jacobians(
+    prediction: Prediction, tracks: np.ndarray, state: State, camera: str
+) -> np.ndarray:
     """(N, 2, M), by the `observed_columns`."""
-    window = window_values(state)
+    window = window_values(state, camera)
     by_lidar = prediction.by_plane_offset[..., None] * tracks["plane_by_lidar"][:, None]
     by_window = np.zeros((len(tracks), 2, len(window)))
     by_window[..., -6:] = prediction.by_pose

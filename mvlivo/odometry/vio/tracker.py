@@ -16,17 +16,17 @@ from mvlivo.odometry.vio.views import Shutter
 
 
 class Tracker:
-    def __init__(self, lens: Lens, uses_bansac: bool = True) -> None:
-        self.lens, self._uses_bansac = lens, uses_bansac
+    def __init__(self, camera: str, lens: Lens, uses_bansac: bool = True) -> None:
+        self._camera, self.lens, self._uses_bansac = camera, lens, uses_bansac
         self.tracks = np.zeros(0, TRACK)
         self.samples = 0  # that the consensus tests have drawn
         self._rng = np.random.default_rng(0)
 
     def predict(self, shutter: Shutter, state: State) -> Prediction:
         """Each track in the view of the row in which it was last found."""
-        depth.follow_state(self.tracks, state)
-        views = shutter.views(self.tracks["pixel"], camera_state(state).readout_time)
-        return predict(self.tracks, views, state, self.lens)
+        depth.follow_state(self.tracks, state, self._camera)
+        views = shutter.views(self.tracks["pixel"], camera_state(state, self._camera).readout_time)
+        return predict(self.tracks, views, state, self._camera, self.lens)
 
     def keep(self, which: np.ndarray) -> None:
         self.tracks = select(self.tracks, which)
@@ -46,7 +46,8 @@ class Tracker:
         kept[kept] = frame.unmasked(flow.pixels[kept])
         depth.follow_parallax(tracks, prediction.of(found))
 
-        prediction, focal_length = self.predict(shutter, state), camera_state(state).K[0]
+        prediction = self.predict(shutter, state)
+        focal_length = camera_state(state, self._camera).K[0]
         before, after = tracks["ray"], self.rays(prediction, shutter, state)
         kept &= np.isfinite(before + after).all(1)
         if kept.sum() >= tuning.FEWEST_TRACKS:
@@ -62,7 +63,7 @@ class Tracker:
 
     def rays(self, prediction: Prediction, shutter: Shutter, state: State) -> np.ndarray:
         """The tracked pixels on the plane z = 1, freed of the rolling shutter."""
-        camera = camera_state(state)
+        camera = camera_state(state, self._camera)
         ideal = project_points(prediction.points, shutter.middle, camera, self.lens).pixels
         return unproject(self.lens, camera.K, ideal + self.tracks["pixel"] - prediction.pixels)
 

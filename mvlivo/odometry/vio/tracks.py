@@ -61,15 +61,17 @@ class Prediction(NamedTuple):
         return Prediction(*(values[which] for values in self))
 
 
-def predict(tracks: np.ndarray, views: np.ndarray, state: State, lens: Lens) -> Prediction:
+def predict(
+    tracks: np.ndarray, views: np.ndarray, state: State, name: str, lens: Lens
+) -> Prediction:
     """Carry each first pixel over its plane into its view. The plane moves with its keyframe.
 
     A patch shows what lay at the first pixel, which is the map point only if the calibration was
     right. So the calibration acts through both views; through this one alone, it would merely
     confirm itself.
     """
-    camera, first_views = camera_state(state), tracks["first_view"].copy()
-    points, normals = _corrected(tracks, window_values(state), first_views)
+    camera, first_views = camera_state(state, name), tracks["first_view"].copy()
+    points, normals = _corrected(tracks, window_values(state, name), first_views)
     first = project_points(points, first_views, camera, lens)
     now = project_points(points, views, camera, lens)
     moves, by_keyframe = _transfer(first.by_point, now.by_point, normals, points, first_views)

@@ -35,8 +35,11 @@ MOST_KEYFRAMES, MOST_DEPTHS = 6, 40
 
 # --- Tracking
 # While the LiDARs constrain all motion, only the first image in each slot of this length is
-# decoded. Slots start a little before an image is due, so that jitter does not decide.
+# decoded, of one camera after another. Slots start a little before an image is due, so that jitter
+# does not decide.
 IMAGE_SLOT_S, SLOT_MARGIN_S = 0.3, 0.015
+# A camera that has had no tracks for this long leaves its slots to the others.
+UNSEEING_S = 3.0
 # The first images in motion, above this speed in m/s, are all used: they show the calibration.
 CALIBRATING_IMAGES, MOVING_SPEED = 60, 0.1
 # Fewer tracks can neither check one another nor carry the filter.

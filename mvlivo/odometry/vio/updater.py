@@ -10,6 +10,7 @@ from mvlivo.config.schema import Config
 from mvlivo.geometry.camera import Lens, make_lens
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image
+from mvlivo.odometry.calibration import Parameter
 from mvlivo.odometry.esikf.degeneracy import ALL_DIRECTIONS, Degeneracy
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import Prior
@@ -17,7 +18,7 @@ from mvlivo.odometry.esikf.state import Belief, State
 from mvlivo.odometry.esikf.tuning import NOISE_MEMORY
 from mvlivo.odometry.esikf.updater import Context, Update
 from mvlivo.odometry.vio import depth, residuals, tuning
-from mvlivo.odometry.vio.calibration import CAMERA, CameraState, camera_state, given_state
+from mvlivo.odometry.vio.calibration import CameraState, camera_state, given_state, parameters
 from mvlivo.odometry.vio.fit import fit_tracks
 from mvlivo.odometry.vio.frame import Frame, QualityMeter
 from mvlivo.odometry.vio.image_intake import ImageIntake
@@ -28,6 +29,7 @@ from mvlivo.odometry.vio.sampling import colours_and_gradients
 from mvlivo.odometry.vio.seeding import SurfaceLookup
 from mvlivo.odometry.vio.tracker import Tracker
 from mvlivo.odometry.vio.tracks import FROM_LIDAR
+from mvlivo.odometry.vio.turns import Turn
 from mvlivo.odometry.vio.views import Shutter, with_view
 from mvlivo.odometry.vio.window import window_values, with_values
 
@@ -56,7 +58,6 @@ class _Tracked(NamedTuple):
 
 
 class VisualUpdater:
-    title = CAMERA
     possible_causes = (
         "a view that moves, a frame that is not the optical one, or a calibration or a clock that "
         "is far off (try `mvlivo calibrate`)"
@@ -68,59 +69,61 @@ class VisualUpdater:
 
     def __init__(
         self,
+        name: str,
         config: Config,
         last_scan: PointSource,
         surfaces: SurfaceLookup,
         imu: ImuBuffer,
         journal: Journal,
-        uses_all_images: bool = False,
+        turn: Turn,
     ) -> None:
-        self.images = ImageIntake(config.camera, journal)
-        self.masks = MaskIntake(config.camera, journal)
+        self.title = self._name = name
+        self._settings, self.turn = config.cameras[name], turn
+        self.images = ImageIntake(self._settings, journal, name)
+        self.masks = MaskIntake(self._settings, journal, name)
         self.images_used = self.images_fitted = 0
         self.last_frame: CameraFrame | None = None
         self._config, self._last_scan, self._surfaces = config, last_scan, surfaces
-        self._imu, self._stage, self._uses_all = imu, journal.stage, uses_all_images
+        self._imu, self._stage = imu, journal.stage
         self._meter, self._exposure = QualityMeter(), 1.0
         self._correlation = tuning.GREATEST_CORRELATION  # of the residuals, from image to image
-        self._first_ns = self._last_ns = self._images_in_motion = 0
-        self._wants_all = True
+        self._is_set_up = False
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        """Of its calibration, to be refined. There are none before the first image."""
+        is_refined = self._is_set_up and self._settings.refine_calibration
+        return parameters(self._name, self.given) if is_refined else []
 
     def time_offset(self, state: State) -> float:
-        known = CAMERA in state.blocks
-        return camera_state(state).time_offset if known else self._config.camera.time_offset_s
+        block = state.blocks.get(self._name)
+        return float(block.time_offset if block else self._settings.time_offset_s)
 
     def restart(self) -> None:
         """Drop the tracks, whose keyframes' poses no longer fit the map."""
-        if self.images_used:
+        if self._is_set_up:
             self._tracker.keep(np.zeros(0, int))
 
-    def wants(self, stamp_ns: int, earlier_ns: int) -> bool:
-        """Whether this image is worth its cost, if the one before it had the `earlier_ns`."""
-        return self._wants_all or self._opens_slot(stamp_ns, earlier_ns)
-
     def update(self, prior: Prior, image: Image, context: Context) -> Update:
-        belief, earlier_ns, self._last_ns = prior.belief, self._last_ns, image.stamp_ns
+        belief, name = prior.belief, self._name
         is_moving = math.hypot(*belief.state.velocity) > tuning.MOVING_SPEED
-        self._images_in_motion += is_moving
-        is_calibrating = is_moving and self._images_in_motion <= tuning.CALIBRATING_IMAGES
-        is_wanted = self.wants(image.stamp_ns, earlier_ns)
-        self._wants_all = self._uses_all or is_calibrating or context.degeneracy.size > 0
-        if not (is_wanted or self._wants_all):
+        if not self.turn.takes(
+            image.stamp_ns, belief.stamp_ns, is_moving, context.degeneracy.size > 0
+        ):
             self.images_used += 1
             return Update(belief)
         with self._stage("prepare_image"):
             rgb = self.images.prepare(image)
+        self.turn.note_image(rgb is not None)
         if rgb is None:
-            self._wants_all = True
             return Update(belief)
-        if not self.images_used:
+        if not self._is_set_up:
             self._set_up(rgb)
-            self._first_ns, belief = image.stamp_ns, belief.with_block(CAMERA, self.given)
+            belief = belief.with_block(name, self.given)
         self.images_used += 1
         with self._stage("mask"):
-            turn = partial(self._turn, belief.state, image.stamp_ns)
-            mask = self.masks.for_image(image.stamp_ns, self.images.working_camera, turn)
+            rotation = partial(self._rotation, belief.state, image.stamp_ns)
+            mask = self.masks.for_image(image.stamp_ns, self.images.working_camera, rotation)
         with self._stage("track"):
             if (viewed := with_view(belief, self._imu, self._config.imu, image, len(rgb))) is None:
                 return Update(belief)
@@ -133,12 +136,12 @@ class VisualUpdater:
                 belief, details=_Tracked(belief, frame, shutter, np.ones(len(tracks), bool))
             )
         with self._stage("camera_update"):
-            reprojection = residuals.reprojection_residuals(prediction, tracks, belief.state)
+            reprojection = residuals.reprojection_residuals(prediction, tracks, belief.state, name)
             colour, alike = self._colour_residuals(frame, reprojection.whiteners)
-            if not self._config.camera.colour_residual:
+            if not self._settings.colour_residual:
                 colour = residuals.ColourResiduals(*map(np.zeros_like, colour))
             noise = frame.quality, context.noise_scale, self._correlated_images
-            fit = fit_tracks(belief, reprojection, colour, *noise)
+            fit = fit_tracks(belief, name, reprojection, colour, *noise)
         return Update(
             fit.posterior.belief,
             fit.posterior.innovation,
@@ -156,19 +159,20 @@ class VisualUpdater:
             tracked.shutter,
             self._tracker,
         )
-        view_state = len(window_values(belief.state)) - 6
+        view_state = len(window_values(belief.state, self._name)) - 6
         if not is_accepted:
             self.restart()
         elif len(tracker.tracks):
             self.images_fitted += update.innovation is not None
             with self._stage("camera_update"):
                 belief, shutter = self._follow_update(update.belief, tracked)
-        camera = camera_state(belief.state)
+        camera = camera_state(belief.state, self._name)
         with self._stage("refill"):
             tracker.tracks = self._keyframes.refill(
                 tracker.tracks, frame, shutter, belief.state, self._exposure, view_state
             )
-            belief = without_unused(belief, tracker.tracks)
+            belief = without_unused(belief, self._name, tracker.tracks)
+        self.turn.note_tracks(len(tracker.tracks))
         self.last_frame = CameraFrame(
             frame,
             tracker.lens,
@@ -186,26 +190,20 @@ class VisualUpdater:
         """How many count as one, if their errors are a first-order autoregression."""
         return (1 + self._correlation) / (1 - self._correlation)
 
-    def _opens_slot(self, stamp_ns: int, earlier_ns: int) -> bool:
-        slots = [
-            (1e-9 * (each - self._first_ns) + tuning.SLOT_MARGIN_S) // tuning.IMAGE_SLOT_S
-            for each in (stamp_ns, earlier_ns)
-        ]
-        return slots[0] != slots[1]
-
     def _set_up(self, rgb: np.ndarray) -> None:
         camera = self.images.working_camera
         lens = make_lens(camera.model, camera.distortion, rgb.shape[1], rgb.shape[0])
-        self.given, self._tracker = given_state(camera), Tracker(lens, camera.bansac)
-        self._keyframes = Keyframes(lens, self._last_scan, self._surfaces)
+        self.given, self._tracker = given_state(camera), Tracker(self._name, lens, camera.bansac)
+        self._keyframes = Keyframes(self._name, lens, self._last_scan, self._surfaces)
+        self._is_set_up = True
 
     def _follow_update(self, belief: Belief, tracked: _Tracked) -> tuple[Belief, Shutter]:
         """End the tracks that now misfit, and triangulate those that are ready."""
         tracker, tracks = self._tracker, self._tracker.tracks
         # The view takes its correction, so that as a keyframe it starts from none.
-        values = window_values(belief.state)
+        values = window_values(belief.state, self._name)
         shutter = tracked.shutter.corrected(values[-6:])
-        belief = with_values(belief, np.append(values[:-6], np.zeros(6)))
+        belief = with_values(belief, self._name, np.append(values[:-6], np.zeros(6)))
         prediction = tracker.predict(shutter, belief.state)
         tracks["whitener"] = residuals.whiteners(prediction, tracks)
         misfits = (tracks["whitener"] @ (prediction.pixels - tracks["pixel"])[..., None])[..., 0]
@@ -219,7 +217,8 @@ class VisualUpdater:
         tracker.keep(kept)
         sigma = tuning.PIXEL_SIGMA * max(tracked.sigma, tuning.LEAST_SIGMA_SHARE)
         sigma *= self._correlated_images**0.5
-        return depth.triangulate(belief, tracker.tracks, prediction.of(kept), sigma), shutter
+        belief = depth.triangulate(belief, self._name, tracker.tracks, prediction.of(kept), sigma)
+        return belief, shutter
 
     def _measure_correlation(self, before: np.ndarray, now: np.ndarray) -> None:
         before, now = before[before.any(1)], now[before.any(1)]
@@ -241,7 +240,7 @@ class VisualUpdater:
         alike = np.abs(misfits).mean(1) < tuning.OUTLIER_COLOUR
         return residuals.colour_residuals(misfits, gradients.copy(), variances, whiteners), alike
 
-    def _turn(self, state: State, image_ns: int, other_image_ns: int) -> np.ndarray:
+    def _rotation(self, state: State, image_ns: int, other_image_ns: int) -> np.ndarray:
         """The IMU's attitude at another image's exposure, in its frame at this one's."""
         offset_ns = round(self.time_offset(state) * 1e9)
         motion = self._imu.integrate(state, image_ns + offset_ns, other_image_ns + offset_ns)

@@ -88,7 +88,7 @@ def with_view(
 
     The filter stays at its own instant, and the IMU reaches from there to the exposure.
     """
-    state, time_offset = belief.state, camera_state(belief.state).time_offset
+    state, time_offset = belief.state, camera_state(belief.state, image.camera).time_offset
     middle_ns = image.stamp_ns + round(time_offset * 1e9)
     reach_ns = round(tuning.READOUT_REACH_S * 1e9)
     motion = imu.integrate(state, belief.stamp_ns, middle_ns)
@@ -108,7 +108,7 @@ def with_view(
     jitter = time_sigma * np.append(middle["angular_velocity"], middle["velocity"])
     covariance = motion_covariance(forwards, by_noise, noise)[POSE, POSE] + np.outer(jitter, jitter)
     shutter = Shutter(middle, times, around.rates, height)
-    return extended(belief, np.zeros(6), by_state, covariance), shutter
+    return extended(belief, image.camera, np.zeros(6), by_state, covariance), shutter
 
 
 @kernel

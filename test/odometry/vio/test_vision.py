@@ -28,6 +28,7 @@ from mvlivo.odometry.vio.views import VIEW, with_view
 from mvlivo.odometry.vio.window import NO_STATE, extended, window_values
 from mvlivo.painting.colour_map import ColourMap, exposure
 
+NAME = "camera"
 LENS = make_lens("plumb_bob", [-0.2, 0.05, 0.002, -0.001], 640, 480)
 K = np.array([400.0, 410, 320, 240])
 
@@ -41,7 +42,7 @@ class Scene:
     def __init__(self, seed):
         rng = np.random.default_rng(seed)
         self.imu, state = random_imu(rng), random_state(rng)
-        camera, belief = camera_state(state), Belief(500_000_000, state, np.eye(DIMENSION))
+        camera, belief = camera_state(state, NAME), Belief(500_000_000, state, np.eye(DIMENSION))
         belief, first = with_view(belief, self.imu, Config().imu, Image(400_000_000, None), 480)
         T_world_camera = first.T_world_camera(camera)
         self.tracks = tracks = np.zeros(12, TRACK)
@@ -57,7 +58,7 @@ class Scene:
         tracks["depth_state"][1:], tracks["depth_state"][0] = NO_STATE, 6
         tracks["depth_source"][0] = TRIANGULATED
         inverse_range = 1 / np.linalg.norm(rays[:1], axis=1)
-        belief = extended(belief, inverse_range, np.zeros((1, DIMENSION + 6)), np.eye(1))
+        belief = extended(belief, NAME, inverse_range, np.zeros((1, DIMENSION + 6)), np.eye(1))
         belief, self.shutter = with_view(
             belief, self.imu, Config().imu, Image(540_000_000, None), 480
         )
@@ -67,10 +68,10 @@ class Scene:
         state = self.state if error is None else self.state.plus(error)
         tracks = (self.tracks if tracks is None else tracks).copy()
         if error is not None:
-            depth.follow_state(tracks, state)
-        shutter = self.shutter.corrected(window_values(state)[-6:])
-        views = shutter.views(self.rows, camera_state(self.state).readout_time)
-        return predict(tracks, views, state, LENS)
+            depth.follow_state(tracks, state, NAME)
+        shutter = self.shutter.corrected(window_values(state, NAME)[-6:])
+        views = shutter.views(self.rows, camera_state(self.state, NAME).readout_time)
+        return predict(tracks, views, state, NAME, LENS)
 
 
 def texture(seed=0):
@@ -91,9 +92,11 @@ def test_projection_jacobians(seed):
         moved["angular_velocity"] = view["angular_velocity"] @ so3.exp(d[:3]).T
         moved["position"] += d[3:6]
         error[state.columns("camera")] = d[6:18]
-        return project_points(points + d[18:], moved, camera_state(state.plus(error)), LENS).pixels
+        return project_points(
+            points + d[18:], moved, camera_state(state.plus(error), NAME), LENS
+        ).pixels
 
-    projection = project_points(points, view, camera_state(state), LENS)
+    projection = project_points(points, view, camera_state(state, NAME), LENS)
     numeric = finite_differences(pixels, 21)
     assert np.allclose(projection.by_pose, numeric[..., :6], atol=1e-4)
     assert np.allclose(projection.by_calibration, numeric[..., 6:18], atol=1e-4)
@@ -104,8 +107,8 @@ def test_projection_jacobians(seed):
 def test_reprojection_jacobian_over_the_whole_state(seed):
     scene = Scene(seed)
     numeric = finite_differences(lambda d: scene.predict(d).pixels, scene.state.dimension)
-    columns = residuals.observed_columns(scene.state)
-    jacobians = residuals.pixel_jacobians(scene.predict(), scene.tracks, scene.state)
+    columns = residuals.observed_columns(scene.state, NAME)
+    jacobians = residuals.pixel_jacobians(scene.predict(), scene.tracks, scene.state, NAME)
     assert np.allclose(jacobians, numeric[..., columns], atol=1e-4)
     assert not np.delete(numeric, columns, axis=2).any()
 
@@ -113,7 +116,7 @@ def test_reprojection_jacobian_over_the_whole_state(seed):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_each_rows_view_is_the_imus_pose_at_its_exposure(seed):
     scene = Scene(seed)
-    state, camera = scene.state, camera_state(scene.state)
+    state, camera = scene.state, camera_state(scene.state, NAME)
     for view in scene.shutter.views(scene.rows, 0.03):
         seconds = 0.54 + camera.time_offset + 0.03 * view["row"]
         truth = advance(state, scene.imu.integrate(state, 500_000_000, round(seconds * 1e9)))
@@ -202,7 +205,7 @@ def test_parallax_triangulates_unknown_depths_once_it_is_large_enough():
     camera = CameraState(np.eye(3), np.zeros(3), 0.0, K)
     belief = Belief(0, State(), np.zeros((21, 21))).with_block("camera", camera)
     belief = belief.with_block("lidar", LidarState(np.eye(3), np.zeros(3)))
-    belief = extended(belief, np.zeros(12), np.zeros((12, 41)), np.zeros((12, 12)))
+    belief = extended(belief, NAME, np.zeros(12), np.zeros((12, 41)), np.zeros((12, 12)))
     truth = np.array([[1.0, 0.5, 4], [-3, 1, 25], [40, -80, 900]])
     views = [np.array([(np.eye(3), (x, 0, 0), 0, 0, 0, 0)], VIEW) for x in np.arange(0, 2.1, 0.15)]
     tracks, rays = np.zeros(3, TRACK), truth / np.linalg.norm(truth, axis=1, keepdims=True)
@@ -211,11 +214,13 @@ def test_parallax_triangulates_unknown_depths_once_it_is_large_enough():
     tracks["depth_source"], tracks["depth_state"] = UNKNOWN, NO_STATE
     for view in views[1:]:
         tracks["pixel"] = project_points(truth, view, camera, LENS).pixels
-        depth.follow_parallax(tracks, predict(tracks, view, belief.state, LENS))
-        belief = depth.triangulate(belief, tracks, predict(tracks, view, belief.state, LENS), 0.5)
+        depth.follow_parallax(tracks, predict(tracks, view, belief.state, NAME, LENS))
+        belief = depth.triangulate(
+            belief, NAME, tracks, predict(tracks, view, belief.state, NAME, LENS), 0.5
+        )
     assert list(tracks["depth_source"]) == [TRIANGULATED, TRIANGULATED, UNKNOWN]
     assert np.allclose(tracks["point"][:2], truth[:2], rtol=0.01)
-    inverse_ranges = window_values(belief.state)[tracks["depth_state"][:2]]
+    inverse_ranges = window_values(belief.state, NAME)[tracks["depth_state"][:2]]
     assert np.allclose(inverse_ranges * np.linalg.norm(truth[:2], axis=1), 1, atol=0.01)
     assert (belief.covariance.diagonal()[-2:] ** 0.5 / inverse_ranges > 0).all()
 
