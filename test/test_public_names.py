@@ -57,14 +57,15 @@ METHODS = {
     "add": "sensor stamp_ns values",
     "add_imu": "stamp_ns gyro accel",
     "add_scan": "stamp_ns points times lidar",
-    "add_image": "stamp_ns pixels",
+    "add_image": "stamp_ns pixels camera",
     "add_wheel": "stamp_ns velocity angular_velocity",
-    "add_mask": "stamp_ns pixels",
+    "add_mask": "stamp_ns pixels camera",
     "add_fix": "stamp_ns place sigmas",
     "add_measurement": "measurement",
     "save": "output",
     **dict.fromkeys(("finish", "close", "predict", "trajectory", "coloured_map"), ""),
-    **dict.fromkeys(("calibration", "lidar_calibrations", "warnings"), ""),
+    "calibration": "camera",
+    **dict.fromkeys(("lidar_calibrations", "warnings"), ""),
 }
 ESTIMATE = (
     "stamp_ns T_world_imu velocity angular_velocity pose_covariance twist_covariance "
@@ -83,9 +84,9 @@ def test_commands_and_flags():
 def test_settings_and_presets():
     keys = {section + name for section, names in SETTINGS.items() for name in names.split()}
     assert {setting.key for setting in settings(mvlivo.Config())} == keys
-    for lidar in ("lidar2", "lidar3", "lidar4"):
-        further = {f"{lidar}.{name}" for name in SETTINGS["lidar."].split()}
-        config = mvlivo.load_config(None, {f"{lidar}.topic": "/points"})
+    for section in ("lidar2", "lidar3", "lidar4", *(f"camera{k}" for k in range(2, 7))):
+        further = {f"{section}.{name}" for name in SETTINGS[f"{section[:-1]}."].split()}
+        config = mvlivo.load_config(None, {f"{section}.topic": "/points"})
         assert {setting.key for setting in settings(config)} == keys | further
     assert {path.stem for path in (ROOT / "config").iterdir()} == set(PRESETS.split())
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from numpy.typing import ArrayLike
 
 from mvlivo.api.recording import PathLike
-from mvlivo.config.schema import FURTHER_LIDARS, Config
+from mvlivo.config.schema import FURTHER_CAMERAS, FURTHER_LIDARS, Config
 from mvlivo.errors import InputError, MvlivoError
 from mvlivo.inputs.masking import Masking
 from mvlivo.inputs.sensors import sensors_on_rig
@@ -86,13 +86,18 @@ class Odometry:
             )
         return self.add(lidar, stamp_ns, points, times)
 
-    def add_image(self, stamp_ns: int, pixels: ArrayLike) -> list[Estimate]:
-        """uint8 pixels, (H, W, 3) RGB or (H, W) grey. The one nearest each scan's end is used."""
-        return self.add("camera", stamp_ns, pixels)
+    def add_image(self, stamp_ns: int, pixels: ArrayLike, camera: str = "camera") -> list[Estimate]:
+        """uint8 pixels, (H, W, 3) RGB or (H, W) grey. The one nearest each scan's end is used.
 
-    def add_mask(self, stamp_ns: int, pixels: ArrayLike) -> list[Estimate]:
-        """(H, W) of any size, non-zero on what to ignore in the image of that stamp."""
-        return self.add("mask", stamp_ns, pixels)
+        `camera` names the camera's section of the configuration, such as "camera2".
+        """
+        self._check_camera(camera)
+        return self.add(camera, stamp_ns, pixels)
+
+    def add_mask(self, stamp_ns: int, pixels: ArrayLike, camera: str = "camera") -> list[Estimate]:
+        """(H, W) of any size, non-zero on what to ignore in that camera's image of that stamp."""
+        self._check_camera(camera)
+        return self.add(camera.replace("camera", "mask"), stamp_ns, pixels)
 
     def add_wheel(
         self, stamp_ns: int, velocity: ArrayLike, angular_velocity: ArrayLike
@@ -139,9 +144,10 @@ class Odometry:
         """Release the atlas now, and not only when this object goes."""
         self._close()
 
-    def calibration(self) -> CameraCalibration | None:
+    def calibration(self, camera: str = "camera") -> CameraCalibration | None:
         """The refined camera, or None until an image has been used."""
-        return results.camera_calibration(self._sequencer)
+        self._check_camera(camera)
+        return results.camera_calibration(self._sequencer, camera)
 
     def lidar_calibrations(self) -> dict[str, LidarCalibration]:
         """The refined LiDARs, by their sections of the configuration. Empty in mode lo."""
@@ -150,6 +156,15 @@ class Odometry:
     def warnings(self) -> list[str]:
         """What has gone wrong with the data so far. Each is also sent to the logger `mvlivo`."""
         return self._sequencer.journal.warnings
+
+    def _check_camera(self, camera: str) -> None:
+        config = self._sequencer.config
+        if camera not in (known := config.cameras or config.named_cameras):
+            raise InputError(
+                f"The configuration has no calibrated camera {camera!r}, only {', '.join(known)}. "
+                "To add one, set T_imu_camera and K in one of the sections camera, "
+                f"{', '.join(FURTHER_CAMERAS)}."
+            )
 
     def _check(self, sensor: str) -> None:
         config = self._sequencer.config

@@ -9,7 +9,7 @@ from mvlivo.config.schema import Config
 from mvlivo.errors import InputError
 from mvlivo.inputs.opening import open_recording
 from mvlivo.journal import Journal
-from mvlivo.measurements import Image, Measurement, resolved
+from mvlivo.measurements import Image, Measurement, image_cause, resolved
 from mvlivo.runtime.warm_up import warm_up
 from mvlivo.tools.point_time_trial import with_tested_point_times
 
@@ -50,7 +50,8 @@ class Recording:
                 try:
                     measurement = measurement._replace(pixels=resolved(measurement.pixels))
                 except InputError as error:
-                    self._journal.drop("image_unreadable", f"Dropped an image. {error}")
+                    cause = f"{image_cause(measurement.camera)}_unreadable"
+                    self._journal.drop(cause, f"Dropped an image. {error}")
                     continue
             yield measurement
 

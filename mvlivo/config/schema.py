@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, is_dataclass, replace
+from itertools import product
 from typing import Any
 
 from mvlivo.config.rules import Axes, Choice, FilePath, Flag, Number, Numbers, Pose, Rule, Text
@@ -154,6 +155,14 @@ class CameraConfig:
     colour_residual: bool = _setting(
         True, Flag(), "Use the tracks' colours in the update, beside their reprojection errors."
     )
+
+    @property
+    def is_named(self) -> bool:
+        return bool(self.topic or self.T_imu_camera or self.K)
+
+    @property
+    def is_calibrated(self) -> bool:
+        return bool(self.T_imu_camera and self.K)
 
 
 @dataclass(frozen=True)
@@ -381,16 +390,17 @@ class Config:
         return lidars
 
     @property
-    def cameras(self) -> dict[str, CameraConfig]:
-        """The cameras in use, by the names of their sections: in mode livo, those with a topic or
-        a calibration, or else the first."""
-        if self.mode != "livo":
-            return {}
+    def named_cameras(self) -> dict[str, CameraConfig]:
+        """By their sections: the first, and each other that has a topic or a calibration."""
         sections = {name: getattr(self, name) for name in CAMERAS}
-        named = {
-            n: each for n, each in sections.items() if each.topic or each.T_imu_camera or each.K
-        }
-        return named or {"camera": self.camera}
+        return {name: each for name, each in sections.items() if name == "camera" or each.is_named}
+
+    @property
+    def cameras(self) -> dict[str, CameraConfig]:
+        """Those that take part in mode livo. Once one is calibrated, no other is waited for."""
+        named = self.named_cameras if self.mode == "livo" else {}
+        calibrated = {name: each for name, each in named.items() if each.is_calibrated}
+        return calibrated or {name: each for name, each in named.items() if each.is_named} or named
 
     def updated(self, values: Mapping[str, object]) -> "Config":
         """A copy with checked values set by dotted key, such as {"lidar.max_range_m": 50}."""
@@ -444,7 +454,7 @@ def _on_same_topic(sensor: Any, others: Mapping[str, Any]) -> list[str]:
 
 
 def _check_together(config: Config) -> None:
-    lidars, cameras = config.lidars, config.cameras
+    lidars, cameras = config.lidars, config.named_cameras
     for name, lidar in lidars.items():
         if lidar.min_range_m >= lidar.max_range_m:
             raise ConfigError(
@@ -459,7 +469,7 @@ def _check_together(config: Config) -> None:
                     f"Give each {kind} a topic of its own."
                 )
     for name in CAMERAS:
-        _check_camera(name, getattr(config, name))
+        _check_camera(name, config)
     if config.slam.localize and (config.slam.enabled or config.slam.atlas):
         raise ConfigError(
             f"slam.localize is {config.slam.localize!r}, which leaves the map unchanged, but "
@@ -474,7 +484,8 @@ def _check_together(config: Config) -> None:
         raise ConfigError("ros.odom_frame is empty, but poses need a frame. Set it, say, to odom.")
 
 
-def _check_camera(name: str, camera: CameraConfig) -> None:
+def _check_camera(name: str, config: Config) -> None:
+    camera = getattr(config, name)
     if camera.downscale % 1:
         raise ConfigError(
             f"{name}.downscale is {camera.downscale}, but images shrink by whole factors. Round it."
@@ -484,11 +495,15 @@ def _check_camera(name: str, camera: CameraConfig) -> None:
             f"{name}.distortion has {len(camera.distortion)} values, but the equidistant model "
             f"takes k1 to k4. Give four, or choose another {name}.model."
         )
-    if camera.mask_topic and camera.mask_topic.lstrip("/") == camera.topic.lstrip("/"):
-        raise ConfigError(
-            f"{name}.mask_topic is {camera.mask_topic!r}, which is {name}.topic too. Name the "
-            "topic that carries the masks."
+    for other, key in product(CAMERAS, ("topic", "mask_topic")) if camera.mask_topic else ():
+        is_shared = getattr(getattr(config, other), key).lstrip("/") == camera.mask_topic.lstrip(
+            "/"
         )
+        if is_shared and (other, key) != (name, "mask_topic"):
+            raise ConfigError(
+                f"{name}.mask_topic is {camera.mask_topic!r}, which is {other}.{key} too. Name the "
+                "topic that carries this camera's masks."
+            )
 
 
 def _replaced(section: Any, key: str, value: object) -> Any:

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from mvlivo.config.schema import CAMERAS
 from mvlivo.diagnosis import tuning
 from mvlivo.diagnosis.evidence import Evidence
 from mvlivo.diagnosis.finding import Finding
@@ -59,8 +60,9 @@ def calibration_findings(evidence: Evidence, sensor: str) -> Iterator[Finding]:
     if not getattr(evidence.config, sensor).refine_calibration:
         yield Finding("skipped", f"The {sensor}'s calibration: refine_calibration is off.", sensor)
         return
-    if sensor == "camera" and evidence.run.status.images_fitted < tuning.FEWEST_IMAGES:
-        yield Finding("skipped", "The camera: too few of its images could be tracked.", sensor)
+    camera = evidence.run.estimator.cameras.get(sensor)
+    if camera is not None and camera.images_fitted < tuning.FEWEST_IMAGES:
+        yield Finding("skipped", f"The {sensor}: too few of its images could be tracked.", sensor)
         return
     found = list(verdicts(results.calibrator(evidence.run), sensor))
     if wrong := [_described(each) for each in found if each.outcome == "wrong"]:
@@ -91,7 +93,7 @@ def _least_rotation(calibrator: Calibrator, errors: np.ndarray, own: int, least:
         if each.name == "rotation"
     }
     is_apart = any(np.linalg.norm(turns[own] - other) > least for other in turns.values())
-    is_alone = len(turns) == 1 and calibrator.parameters[own].sensor == "camera"
+    is_alone = len(turns) == 1 and calibrator.parameters[own].sensor in CAMERAS
     return least if is_apart or is_alone else tuning.IMU_MISALIGNMENT
 
 

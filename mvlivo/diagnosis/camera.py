@@ -60,7 +60,8 @@ class FlowTest:
 
     _lens: Lens
 
-    def __init__(self) -> None:
+    def __init__(self, camera: str) -> None:
+        self._camera = camera
         self.verdict: Finding | None = None
         self._pairs: list[_Pair] = []
         self._anchor: tuple[CameraFrame, np.ndarray] | None = None
@@ -101,11 +102,11 @@ class FlowTest:
         error = self._error(_Rival("", T, K))
         if error < tuning.LEAST_FLOW_ERROR:
             turned = self._error(_Rival("", T @ se3.pose(_TURNED_OVER, (0, 0, 0)), K))
-            text = "The images move as the camera's extrinsic says."
+            text = f"The images move as the {self._camera}'s extrinsic says."
             is_clear = error < tuning.BETTER_READING_SHARE * turned
-            return Finding("passed", text, "camera") if is_clear else None
+            return Finding("passed", text, self._camera) if is_clear else None
         text = (
-            "The camera does not fit its calibration: corners move through its images "
+            f"The {self._camera} does not fit its calibration: corners move through its images "
             f"{np.degrees(error):.1f} deg from where they should. It does not colour the map. "
         )
         rivals = list(self._rivals(T, K))
@@ -117,11 +118,11 @@ class FlowTest:
             best = rivals[errors.argmin()]
             causes = ", or ".join(dict.fromkeys(each.cause for each in fitting if each.cause))
             text += f"It fits if {causes or 'its frame has other axes than the optical one'}."
-            return Finding("fault", text, "camera", _settings(best, T, K, factor))
+            return Finding("fault", text, self._camera, _settings(self._camera, best, T, K, factor))
         is_rigid = np.mean([pair.is_rigid for pair in self._pairs]) > 0.7
         if is_rigid and error > 2 * tuning.LEAST_FLOW_ERROR and len(self._pairs) > 20:
             text += "Possible causes: its extrinsic, its clock or its K. Run `mvlivo calibrate`."
-            return Finding("fault", text, "camera")
+            return Finding("fault", text, self._camera)
         return None
 
     def _rivals(self, T: np.ndarray, K: np.ndarray) -> Iterator[_Rival]:
@@ -131,7 +132,7 @@ class FlowTest:
             yield _Rival(cause, T, scaled_intrinsics(K, ratios[0]))
             # A mode with another aspect crops the sensor, and its pixels stay square.
             yield from (_Rival(cause, T, np.append(K[:2] * r, size / 2 - 0.5)) for r in ratios)
-        yield _Rival("camera.T_imu_camera is inverted", se3.inverse(T), K)
+        yield _Rival(f"{self._camera}.T_imu_camera is inverted", se3.inverse(T), K)
         for cause, R in (
             *_NAMED_TURNS.items(),
             *(("", R) for R in Rotation.create_group("O").as_matrix()),
@@ -158,12 +159,14 @@ class FlowTest:
         return float(np.median(errors))
 
 
-def _settings(rival: _Rival, T: np.ndarray, K: np.ndarray, factor: int) -> dict[str, object]:
+def _settings(
+    camera: str, rival: _Rival, T: np.ndarray, K: np.ndarray, factor: int
+) -> dict[str, object]:
     if np.linalg.det(rival.T_imu_camera) < 0:  # no setting mirrors an image
         return {}
     settings: dict[str, object] = {}
     if rival.T_imu_camera is not T:
-        settings["camera.T_imu_camera"] = (rival.T_imu_camera.round(5) + 0.0).ravel().tolist()
+        settings[f"{camera}.T_imu_camera"] = (rival.T_imu_camera.round(5) + 0.0).ravel().tolist()
     if rival.K is not K:
-        settings["camera.K"] = scaled_intrinsics(rival.K, factor).round(2).tolist()
+        settings[f"{camera}.K"] = scaled_intrinsics(rival.K, factor).round(2).tolist()
     return settings

@@ -25,7 +25,7 @@ class Evidence:
         own_paths: Mapping[str, Trajectory],
         run: Sequencer | None = None,
         path: Trajectory | None = None,
-        flows: FlowTest | None = None,
+        flows: Mapping[str, FlowTest] = {},
         is_final: bool = True,
     ) -> None:
         self.config, self.imu, self.own_paths = config, imu, own_paths

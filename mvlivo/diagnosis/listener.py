@@ -5,6 +5,7 @@ from itertools import takewhile
 
 import numpy as np
 
+from mvlivo.config.schema import CAMERAS
 from mvlivo.diagnosis import tuning
 from mvlivo.diagnosis.camera import FlowTest
 from mvlivo.diagnosis.evidence import Evidence
@@ -27,7 +28,8 @@ class Diagnosis:
             sequencer,
             own_paths,
         )
-        self._readings, self._flows = ReadingTests(sequencer.journal), FlowTest()
+        self._readings = ReadingTests(sequencer.journal)
+        self._flows = {name: FlowTest(name) for name in CAMERAS}
         self._read_ns = self._reviewed_ns = self._now_ns = 0
         sequencer.pose_listeners.append(self._add_pose)
         sequencer.listeners.append(self._add_frame)
@@ -45,16 +47,15 @@ class Diagnosis:
             self._review(is_final=False)
 
     def _add_frame(self, frame: OdometryFrame) -> None:
-        sequencer, image = self._sequencer, frame.images.get("camera")
-        if image is None or self._flows.verdict or sequencer.status.lost:
-            return
-        camera = camera_state(sequencer.estimator.belief.state, "camera")
-        T_world_imu = image.T_world_camera @ se3.inverse(camera.T_imu_camera)
-        self._flows.add(
-            image, T_world_imu, sequencer.estimator.cameras["camera"].images.given_camera
-        )
-        if self._flows.verdict and self._flows.verdict.outcome == "fault":
-            self._review(is_final=False)
+        sequencer, estimator = self._sequencer, self._sequencer.estimator
+        for name, image in frame.images.items():
+            if (flows := self._flows[name]).verdict or sequencer.status.lost:
+                continue
+            camera = camera_state(estimator.belief.state, name)
+            T_world_imu = image.T_world_camera @ se3.inverse(camera.T_imu_camera)
+            flows.add(image, T_world_imu, estimator.cameras[name].images.given_camera)
+            if flows.verdict and flows.verdict.outcome == "fault":
+                self._review(is_final=False)
 
     def _finish(self) -> None:
         if self._now_ns and self._sequencer.config.mode != "lo":

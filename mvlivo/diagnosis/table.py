@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from fnmatch import filter as matching
+from functools import partial
 from typing import NamedTuple
 
+from mvlivo.config.schema import CAMERAS
 from mvlivo.diagnosis import inertial, tuning
 from mvlivo.diagnosis.calibration import calibration_findings
 from mvlivo.diagnosis.evidence import Evidence
@@ -19,6 +21,7 @@ class Test(NamedTuple):
     relies_on: tuple[str, ...] = ()  # patterns of the kinds of warnings that would spoil it
     needs: str = "lio"  # the least mode
     is_repeated: bool = False  # after it has passed, since more data make it stricter
+    camera: str = ""  # that must take part
 
 
 def _lidar_calibrations(evidence: Evidence) -> Iterator[Finding]:
@@ -26,10 +29,12 @@ def _lidar_calibrations(evidence: Evidence) -> Iterator[Finding]:
         yield from calibration_findings(evidence, name)
 
 
-def _camera_flow(evidence: Evidence) -> Iterator[Finding]:
-    if evidence.flows is not None:
-        text = "The images against the rig's motion: too few corners moved, or it hardly turned."
-        yield evidence.flows.verdict or Finding("skipped", text, "camera")
+def _camera_flow(evidence: Evidence, camera: str) -> Iterator[Finding]:
+    if camera in evidence.flows:
+        text = (
+            f"The {camera}'s images against the motion: too few corners moved, or it hardly turned."
+        )
+        yield evidence.flows[camera].verdict or Finding("skipped", text, camera)
 
 
 def _wheel_scale(evidence: Evidence) -> Iterator[Finding]:
@@ -44,7 +49,17 @@ _STREAMS = ("two_imus", "imu_frozen", "IMU_gap", "lidar*_drift", "lidar*_frame")
 _GYRO = (*_STREAMS, "gyro_unit", "gyro_scale")
 _MOTION = (*_GYRO, "gravity", "lidar*_gross", "accelerometer")
 _RUN = (*_MOTION, "diverged")
-_IMAGES = ("camera_clock", "camera_drift", "camera_unusable")
+
+
+def _camera_tests(camera: str) -> Iterator[Test]:
+    sound = (*_RUN, f"{camera}_clock", f"{camera}_drift", f"{camera}_unusable")
+    judge = partial(_camera_flow, camera=camera)
+    title = f"The {camera}'s images against the motion"
+    yield Test(f"{camera}_misfit", title, judge, sound, camera=camera)
+    judge = partial(calibration_findings, sensor=camera)
+    relies_on = (*sound, f"{camera}_misfit", "times_changed")
+    yield Test("{}_calibration", f"The {camera}'s calibration", judge, relies_on, camera=camera)
+
 
 TESTS = (
     Test(
@@ -65,14 +80,7 @@ TESTS = (
     Test(
         "{}_calibration", "The LiDAR's calibration", _lidar_calibrations, (*_RUN, "times_changed")
     ),
-    Test("camera_misfit", "The images against the motion", _camera_flow, (*_RUN, *_IMAGES), "livo"),
-    Test(
-        "camera_calibration",
-        "The camera's calibration",
-        lambda evidence: calibration_findings(evidence, "camera"),
-        (*_RUN, *_IMAGES, "camera_misfit", "times_changed"),
-        "livo",
-    ),
+    *(test for camera in CAMERAS for test in _camera_tests(camera)),
     Test("wheel_calibration", "The wheels' scale", _wheel_scale, _RUN, "lo"),
 )
 _MODES = ("lo", "lio", "livo")
@@ -90,7 +98,8 @@ class Review:
         return [each for findings in self.by_test.values() for each in findings]
 
     def update(self, evidence: Evidence) -> None:
-        for test in TESTS:
+        cameras = ("", *evidence.config.cameras)
+        for test in (each for each in TESTS if each.camera in cameras):
             outcomes = {each.outcome for each in self.by_test.get(test, ())}
             is_settled = "fault" in outcomes or (outcomes == {"passed"} and not test.is_repeated)
             if is_settled or _MODES.index(evidence.config.mode) < _MODES.index(test.needs):

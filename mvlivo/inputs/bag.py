@@ -1,7 +1,7 @@
 """A recording from bags."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 from itertools import islice
 
@@ -12,7 +12,7 @@ from mvlivo.errors import InputError
 from mvlivo.inputs import topics
 from mvlivo.inputs.bag_clocks import clock_fault, survey_clocks
 from mvlivo.inputs.bag_files import BagFiles
-from mvlivo.inputs.camera import CAMERA, MASK
+from mvlivo.inputs.camera import CAMERA, CameraInput, MaskInput
 from mvlivo.inputs.decoder import Decoder
 from mvlivo.inputs.first_messages import FirstMessages
 from mvlivo.inputs.lidar import silent_lidars
@@ -55,8 +55,9 @@ def bag_recording(bags: BagFiles, config: Config, journal: Journal) -> Recording
                 faults.append(fault)
             else:  # the run can do without it
                 journal.fault(f"{sensor.name}_clock", sensor.name, fault)
-    if config.mode == "livo" and not first.samples[CAMERA] and not faults:
-        journal.fault("camera_unusable", "camera", first.lack(CAMERA, config))
+    for camera in CameraInput.on_rig(config) if config.mode == "livo" and not faults else ():
+        if not first.samples[camera] and (camera in chosen or not camera.is_dispensable(chosen)):
+            journal.fault(f"{camera.name}_unusable", camera.name, first.lack(camera, config))
     new_decoder = partial(Decoder, config, first, live=False, shifts_ns=shifts_ns)
     readable = {
         topic: sensor
@@ -66,7 +67,8 @@ def bag_recording(bags: BagFiles, config: Config, journal: Journal) -> Recording
 
     def read() -> Stream:
         decoder, messages = new_decoder(), bags.messages(readable, start_ns, stop_ns + 1)
-        for time_ns, raw in _masks_first(messages, chosen[MASK]) if MASK in chosen else messages:
+        masks = [topic for sensor, topic in chosen.items() if isinstance(sensor, MaskInput)]
+        for time_ns, raw in _masks_first(messages, masks) if masks else messages:
             for measurement in decoder.decode(readable[raw.topic], raw, time_ns):
                 yield (time_ns - start_ns) / 1e9, measurement
 
@@ -87,8 +89,7 @@ def choose_topics(
         for topic in () if config.camera.topic else topics.candidates(CAMERA, config, types):
             if any(CAMERA.shows_scan(raw) for _, raw in islice(bags.messages([topic]), 1)):
                 del types[topic]
-        is_absent = config.camera.optional and topics.lacks_named(CAMERA, config, types)
-        if is_absent or not topics.candidates(CAMERA, config, types):
+        if all(_is_absent(each, config, types) for each in CameraInput.on_rig(config)):
             config = without_camera(config, journal)
     chosen, errors, faults = {}, {}, []
     for sensor in sensors_in_use(config):
@@ -109,16 +110,22 @@ def choose_topics(
     return named, chosen, faults
 
 
+def _is_absent(camera: Sensor, config: Config, types: dict[str, str]) -> bool:
+    """Whether it is not there, and no other topic can have been meant."""
+    is_spared = camera.is_optional(config) and topics.lacks_named(camera, config, types)
+    return is_spared or not topics.candidates(camera, config, types)
+
+
 def _note_absence(sensor: Sensor, cause: str, journal: Journal) -> None:
     journal.notice(f"no_{sensor.name}", f"{cause} The run goes on without it.")
 
 
-def _masks_first(messages: _Messages, mask_topic: str) -> _Messages:
+def _masks_first(messages: _Messages, mask_topics: Collection[str]) -> _Messages:
     """Hold the other messages back, so that a mask that was recorded late precedes its image."""
     held: deque[tuple[int, RawMessage]] = deque()
     try:
         for time_ns, raw in messages:
-            if raw.topic == mask_topic:
+            if raw.topic in mask_topics:
                 yield held[0][0] if held else time_ns, raw
             else:
                 held.append((time_ns, raw))
@@ -134,7 +141,7 @@ def _first_messages(bags: BagFiles, chosen: dict[Sensor, str], journal: Journal)
     first = FirstMessages(journal)
     for sensor, topic in chosen.items():
         # One of several LiDARs may see nothing for long, and be needed later.
-        limit = None if sensor.is_dispensable(chosen) else _MESSAGES_TO_TRY
+        limit = None if sensor.essential and sensor.is_dispensable(chosen) else _MESSAGES_TO_TRY
         for _, raw in islice(bags.messages([topic]), limit if sensor.samples_wanted else 0):
             first.observe(raw, sensor)
             if len(first.samples[sensor]) >= max(sensor.samples_kept, sensor.samples_wanted):

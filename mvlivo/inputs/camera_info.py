@@ -13,7 +13,6 @@ from mvlivo.geometry import se3
 from mvlivo.inputs.frames import FrameTree
 from mvlivo.journal import Journal
 
-_REMEDY = "Set camera.K and camera.distortion, use a preset, or choose mode lio."
 _TRANSPORT = re.compile("/(compressed|foxglove|h26[45])$")
 _OFF_CENTRE = 0.05  # of an image's size
 
@@ -39,18 +38,20 @@ def find(messages: Mapping[str, Any], image_topic: str, image_frame: str) -> Inf
 
 
 def intrinsics(
-    info: Info | None, topic: str, image_size: tuple[int, int], journal: Journal
+    info: Info | None, camera: str, topic: str, image_size: tuple[int, int], journal: Journal
 ) -> dict[str, Any]:
+    """By the keys of the camera's section."""
+    remedy = f"Set {camera}.K and {camera}.distortion, use a preset, or choose mode lio."
     if info is None:
-        raise InputError(f"No CameraInfo goes with {topic}. {_REMEDY}")
+        raise InputError(f"No CameraInfo goes with {topic}. {remedy}")
     message, matrix, distortion = info.message, info.K, info.D.tolist()
     model, roi = lens_model(message.distortion_model or "plumb_bob"), message.roi
     corner = np.array([roi.x_offset, roi.y_offset], float)
     if _is_rectified_unsaid(info):
         journal.notice(
-            "camera_rectified",
+            f"{camera}_rectified",
             f"The images on {topic} are taken for rectified ones, since their size suits "
-            "CameraInfo's P and not its K. If they are raw, set camera.K and camera.distortion.",
+            f"CameraInfo's P and not its K. If they are raw, set {camera}.K and its distortion.",
         )
     if _is_rectified(info, topic):
         if roi.do_rectify and model != "equidistant" and info.K[0, 0] > 0:
@@ -59,23 +60,23 @@ def intrinsics(
         matrix, distortion, model = info.P, [], "plumb_bob"
     if not matrix[0, 0] > 0:
         raise InputError(
-            f"The CameraInfo of {topic} is uncalibrated: fx is {matrix[0, 0]}. {_REMEDY}"
+            f"The CameraInfo of {topic} is uncalibrated: fx is {matrix[0, 0]}. {remedy}"
         )
     length = {"plumb_bob": 5, "rational_polynomial": 8, "equidistant": 4}.get(model)
     if length is None or any(distortion[length:]):
         raise InputError(
             f"The CameraInfo of {topic} has {len(distortion)} coefficients of the model "
-            f"{model!r}, which mvlivo does not know. {_REMEDY}"
+            f"{model!r}, which mvlivo does not know. {remedy}"
         )
     K, size = matrix[[0, 1, 0, 1], [0, 1, 2, 2]], (message.width, message.height)
     if size != image_size:  # or else the driver has applied its binning to K already
         binning = message.binning_x, message.binning_y
         K, size = windowed(K, size, (*corner, roi.width, roi.height), binning)
     return {
-        "camera.K": K,
-        "camera.model": model,
-        "camera.distortion": [*distortion, *[0.0] * length][:length],
-        "camera.size": size if all(size) else (),
+        "K": K,
+        "model": model,
+        "distortion": [*distortion, *[0.0] * length][:length],
+        "size": size if all(size) else (),
     }
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mvlivo.config.schema import FURTHER_LIDARS, Config, LidarConfig
+from mvlivo.config.schema import CAMERAS, FURTHER_LIDARS, Config, LidarConfig
 from mvlivo.errors import InputError
 from mvlivo.geometry import se3
 from mvlivo.inputs.clocks import Clocks
@@ -84,8 +84,9 @@ class Decoder:
         parts = ((key.partition("."), value) for key, value in settings.items())
         self._given = self._given.updated({f"{names[a]}.{b}": value for (a, _, b), value in parts})
 
-    def add_camera(self, config: Config) -> None:
-        self._given = replace(self._given, mode=config.mode, camera=config.camera)
+    def add_cameras(self, config: Config) -> None:
+        cameras = {name: getattr(config, name) for name in CAMERAS}
+        self._given = replace(self._given, mode=config.mode, **cameras)
 
     def _to_own_frame(self, sensor: Sensor, header: Header) -> np.ndarray | None:
         """Frames that take turns on one topic are those of two sensors."""

@@ -38,6 +38,9 @@ def kitti_recording(drive: Path, config: Config, journal: Journal) -> Recording:
     camera = camera if config.mode == "livo" else ""
     if camera and config.camera.mask_topic:
         journal.notice("no_mask", "A KITTI drive has no topics, so camera.mask_topic is not used.")
+    if camera and (further := list(config.named_cameras)[1:]):
+        text = f"Only one camera of a KITTI drive is read, so {further[0]} has no images."
+        journal.notice(f"no_{further[0]}", text)
     unset = {setting.key for setting in settings(config) if setting.value in ((), "auto")}
     found = _calibration(drive.resolve().parent, camera) | {
         "imu.accel_unit": "m/s^2",

@@ -37,19 +37,24 @@ def mask_of(message: Any) -> np.ndarray:
     return _marked(channels_of(message, KINDS[parts[1]], int(parts[2])))
 
 
-def read_mask_file(path: str, journal: Journal) -> Mask:
+def read_mask_file(path: str, journal: Journal, camera: str = "camera") -> Mask:
     try:
         with Path(path).open("rb") as file:
             marked = _unpacked(file)
     except (OSError, ValueError, InputError) as error:
         cause = f"{error.strerror}. Check the path." if isinstance(error, OSError) else error
-        raise ConfigError(f"camera.mask_file is {path!r}, which cannot be read. {cause}") from None
+        raise ConfigError(
+            f"{camera}.mask_file is {path!r}, which cannot be read. {cause}"
+        ) from None
     advice = "Paint what is to be ignored white, and the rest pure black."
     if marked.all():
-        raise ConfigError(f"camera.mask_file is {path!r}, which hides the whole image. {advice}")
+        raise ConfigError(f"{camera}.mask_file is {path!r}, which hides the whole image. {advice}")
     if not 0 < marked.mean() <= 0.5:
-        journal.notice("mask_file", f"{path} hides {marked.mean():.0%} of the image. {advice}")
-    return Mask(0, marked, "mask_file")
+        journal.notice(
+            "mask_file" if camera == "camera" else f"{camera}_mask_file",
+            f"{path} hides {marked.mean():.0%} of the image. {advice}",
+        )
+    return Mask(0, marked, "mask_file", camera)
 
 
 def _unpacked(file: Any) -> np.ndarray:

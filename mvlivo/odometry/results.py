@@ -57,6 +57,11 @@ def camera_calibration(sequencer: Sequencer, name: str = "camera") -> CameraCali
     )
 
 
+def camera_calibrations(sequencer: Sequencer) -> dict[str, CameraCalibration]:
+    found = {name: camera_calibration(sequencer, name) for name in sequencer.estimator.cameras}
+    return {name: each for name, each in found.items() if each is not None}
+
+
 def lidar_calibrations(sequencer: Sequencer) -> dict[str, LidarCalibration]:
     """By the LiDARs' names. Without an IMU there is nothing to calibrate them against."""
     if sequencer.config.mode == "lo":
@@ -85,9 +90,8 @@ def calibration_document(sequencer: Sequencer) -> dict[str, object]:
     The first camera's values stand at the top, and the others' under "cameras".
     """
     belief, cameras = sequencer.estimator.belief, dict[str, dict[str, object]]()
-    for name in sequencer.estimator.cameras:
-        camera = camera_calibration(sequencer, name)
-        if camera is not None and not sequencer.journal.text(f"{name}_misfit"):
+    for name, camera in camera_calibrations(sequencer).items():
+        if not sequencer.journal.text(f"{name}_misfit"):
             cameras[name] = camera._asdict() | {
                 "readout_time": belief.state.blocks[name].readout_time,
                 "readout_time_deviation": _deviations(sequencer, name)[calibration.READOUT_TIME],

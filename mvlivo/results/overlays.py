@@ -41,10 +41,20 @@ def track_overlay(rgb: np.ndarray, pixels: np.ndarray, depth_sources: np.ndarray
     return canvas
 
 
+def stacked(pictures: list[np.ndarray]) -> np.ndarray:
+    """One below the other, as wide as the widest."""
+    width = max(each.shape[1] for each in pictures)
+    return np.vstack(
+        [np.pad(each, ((0, 0), (0, width - each.shape[1]), (0, 0))) for each in pictures]
+    )
+
+
 class OverlayPicker:
     """Keeps a run's image that suits an overlay best, and the last scans before it."""
 
-    def __init__(self) -> None:
+    def __init__(self, camera: str = "") -> None:
+        """Of this camera, or else of any."""
+        self._camera = camera
         self.frame: OdometryFrame | None = None
         self._recent: deque[OdometryFrame] = deque(maxlen=_OVERLAY_SCANS)
         self._scans: list[OdometryFrame] = []
@@ -53,6 +63,9 @@ class OverlayPicker:
     def add(self, frame: OdometryFrame) -> None:
         self._recent.append(frame._replace(images={}))
         self._best_merit *= _FADE
+        if self._camera:
+            own = {name: each for name, each in frame.images.items() if name == self._camera}
+            frame = frame._replace(images=own)
         if (image := frame.image) is not None:
             merit = len(image.tracks) * image.frame.quality * len(self._recent)
             if merit >= self._best_merit:

@@ -22,7 +22,7 @@ class Frames(NamedTuple):
     odom: str
     base: str
     T_imu_base: np.ndarray
-    camera: str
+    cameras: dict[str, str]  # by their sections
     on_clock: Callable[[int], int]  # the stamp to give out for one of the estimator's
     other_odometry: OtherOdometry | None
 

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-from mvlivo.inputs.camera import CAMERA
+from mvlivo.inputs.camera import CameraInput
 from mvlivo.inputs.lidar import LidarInput
 from mvlivo.inputs.messages import RawMessage
 from mvlivo.inputs.sensor import Sensor
@@ -50,7 +50,9 @@ class MessageQueue:
             slack, waiting = _START_UP_SLACK if self.starting else 1, self.scans_waiting
             is_starved = self._is_starved(waiting, arrival.time)
             if waiting > (1 if is_starved else slack * _SCANS_TO_SHED_IMAGES):
-                self._shed(CAMERA, 0)
+                for key in self._queues:
+                    if isinstance(key, CameraInput):
+                        self._shed(key, 0)
             limit = slack * (sensor.queue_limit if sensor else _CALIBRATION_LIMIT)
             is_tight = is_starved and isinstance(sensor, LidarInput)
             self._shed(sensor or raw.topic, _STARVED_SCANS if is_tight else limit)

@@ -21,7 +21,7 @@ from mvlivo.errors import ConfigError, InputError
 from mvlivo.inputs import topics
 from mvlivo.inputs.bag import TF_MESSAGES, bag_recording, choose_topics
 from mvlivo.inputs.bag_files import BagFiles
-from mvlivo.inputs.camera import MASK
+from mvlivo.inputs.camera import MASK, MaskInput
 from mvlivo.inputs.clouds import read_cloud
 from mvlivo.inputs.first_messages import MOVING_JOINT
 from mvlivo.inputs.frames import FrameTree
@@ -75,7 +75,8 @@ class Player:
         self._awaited = [
             topic
             for sensor, topic in chosen.items()
-            if sensor != MASK and not (sensor.is_optional(named) and sensor.is_dispensable(chosen))
+            if not isinstance(sensor, MaskInput)
+            and not (sensor.is_optional(named) and sensor.is_dispensable(chosen))
         ]
         # Of /tf, only the fixed links are played. The others would fight the node's own.
         self._tree, calibration = FrameTree(), topics.calibration_topics(bags.types)

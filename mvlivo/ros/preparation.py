@@ -8,7 +8,7 @@ import numpy as np
 
 from mvlivo.config.schema import Config
 from mvlivo.geometry import se3
-from mvlivo.inputs.camera import CAMERA
+from mvlivo.inputs.camera import CAMERA, CameraInput
 from mvlivo.inputs.decoder import Decoder
 from mvlivo.inputs.first_messages import FirstMessages
 from mvlivo.inputs.gnss import GNSS
@@ -70,8 +70,12 @@ class Preparation:
         completed, faults = first.complete(config, sensors_in_use(config))
         # A camera that is optional or only guessed, and that sends nothing, may never send
         # anything.
-        is_silent = not (patient or first.samples[CAMERA]) and CAMERA.is_optional(self._config)
-        no_camera = is_silent or not (config.camera.topic or self._subscriptions.camera_on_offer)
+        cameras = CameraInput.on_rig(config)
+        is_silent = not patient and all(
+            each.is_optional(self._config) and not first.samples[each] for each in cameras
+        )
+        is_offered = any(each.topic(config) for each in cameras)
+        no_camera = is_silent or not (is_offered or self._subscriptions.camera_on_offer)
         if faults and config.mode == "livo" and no_camera:
             lio = config.updated({"mode": "lio", CAMERA.topic_key: ""})
             completed, faults = first.complete(lio, sensors_in_use(lio))
@@ -105,20 +109,27 @@ class Preparation:
                 T = se3.inverse(extrinsic(config.lidar)) @ extrinsic(lidar)
         return self._first.frame(sensor).lstrip("/") or "imu", T
 
+    def late_cameras(self, running: Config) -> list[Sensor]:
+        """Those that are subscribed to, but that the run started without."""
+        chosen, used = list(self._subscriptions.chosen), running.cameras
+        return [each for each in chosen if isinstance(each, CameraInput) and each.name not in used]
+
     def with_late_camera(self, running: Config) -> Config | None:
-        """A run that started without a camera takes one as soon as all of it is known."""
-        if running.mode == self._config.mode:
-            return None
-        if CAMERA not in self._subscriptions.chosen or not self._first.has_enough(CAMERA):
-            if time.monotonic() - (self._first_scan_at or 0) > _LATECOMER_WAIT_S:
-                without_camera(running, self._journal)
-            return None
-        values = {"mode": "livo", CAMERA.topic_key: self._subscriptions.chosen[CAMERA]}
-        completed, faults = self._first.complete(running.updated(values), [CAMERA])
-        if faults and time.monotonic() >= self._remind_at:
-            self._remind_at = time.monotonic() + _REMIND_S
-            log.warning("The camera is not used yet. %s", " ".join(faults))
-        return None if faults else completed
+        """A run takes a camera that it started without as soon as all of that one is known."""
+        heard = list(filter(self._first.has_enough, self.late_cameras(running)))
+        is_lacking = running.mode != self._config.mode and not heard
+        if is_lacking and time.monotonic() - (self._first_scan_at or 0) > _LATECOMER_WAIT_S:
+            without_camera(running, self._journal)
+        for camera in heard:
+            topic = self._subscriptions.chosen.get(camera, "")
+            named = running.updated({"mode": "livo", camera.topic_key: topic})
+            completed, faults = self._first.complete(named, [camera])
+            if not faults:
+                return completed
+            if time.monotonic() >= self._remind_at:
+                self._remind_at = time.monotonic() + _REMIND_S
+                log.warning("The %s is not used yet. %s", camera.name, " ".join(faults))
+        return None
 
     def _note_parents(self, config: Config, base: str) -> None:
         tree, link = self._first.tree, f"{config.ros.odom_frame} -> {base}"

@@ -137,7 +137,9 @@ class Views:
             return None
         frames, tracks = self._pose.frames, image.tracks
         picture = track_overlay(image.frame.rgb, tracks["pixel"], tracks["depth_source"])
-        return conversions.image(frames.header(image.frame.stamp_ns, frames.camera), picture)
+        return conversions.image(
+            frames.header(image.frame.stamp_ns, frames.cameras[image.camera]), picture
+        )
 
 
 def _with_intensities(cloud: MapCloud) -> np.ndarray:

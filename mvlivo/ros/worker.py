@@ -11,13 +11,13 @@ from rclpy.node import Node
 
 from mvlivo.config.schema import Config
 from mvlivo.errors import InputError, MvlivoError
-from mvlivo.inputs.camera import CAMERA
+from mvlivo.inputs.camera import CameraInput
 from mvlivo.inputs.decoder import Decoder
 from mvlivo.inputs.detector_process import DetectorProcess
 from mvlivo.inputs.first_messages import FirstMessages
 from mvlivo.inputs.imu import IMU
 from mvlivo.inputs.lidar import LIDAR, LidarInput
-from mvlivo.inputs.masking import fixed_masks
+from mvlivo.inputs.masking import detector_names, fixed_masks
 from mvlivo.inputs.messages import RawMessage
 from mvlivo.inputs.sensor import Sensor
 from mvlivo.journal import Journal, log
@@ -57,8 +57,8 @@ class Worker:
     ) -> None:
         self.journal, self._backend = Journal(), backend
         self._fixed_masks = fixed_masks(config, self.journal)
-        detecting = config.mode == "livo" and config.camera.detector
-        self._detector = DetectorProcess(config.camera.detector) if detecting else None
+        names = detector_names(config)
+        self._detectors = {camera: DetectorProcess(name) for camera, name in names.items()}
         self._publishers, self._views = Publishers(node, config), Views(node, config)
         self.queue, self.saves = MessageQueue(self._note_shed), Saves(config, first_folder)
         self.subscriptions = Subscriptions(node, config, self.queue, self._hear_at_once)
@@ -87,8 +87,12 @@ class Worker:
     @property
     def awaits_camera(self) -> bool:
         """Whether a camera has come that the run does not use yet."""
-        pipeline, is_offered = self.pipeline, self.subscriptions.camera_on_offer
-        return is_offered and pipeline is not None and pipeline.config.mode != self._config.mode
+        if (pipeline := self.pipeline) is None:
+            return False
+        is_offered = (
+            self.subscriptions.camera_on_offer and pipeline.config.mode != self._config.mode
+        )
+        return is_offered or bool(self.preparation.late_cameras(pipeline.config))
 
     @property
     def backlog_s(self) -> float:
@@ -126,8 +130,8 @@ class Worker:
         self.subscriptions.close()
         self._stopping.set()
         self._thread.join()
-        if self._detector is not None:
-            self._detector.close()
+        for detector in self._detectors.values():
+            detector.close()
         try:
             self.reset()
         finally:
@@ -207,12 +211,11 @@ class Worker:
         )
         if config.ros.publish_map_tf and not config.ros.publish_tf:
             other = OtherOdometry(config.ros.odom_frame, setup.base_frame, self._first.tree)
-        camera = self._first.frame(CAMERA)
         self._frames = Frames(
             config.ros.odom_frame,
             setup.base_frame,
             setup.T_imu_base,
-            camera,
+            self._camera_frames(config),
             setup.decoder.clocks.on_clock,
             other,
         )
@@ -262,24 +265,28 @@ class Worker:
                 ):
                     self.queue.starting = False
                 self.saves.flush(pipeline)
-        if arrival.sensor == CAMERA and self._detector is not None:
-            self._guarded(self._detect, self._detector, pipeline, arrival)
+        if arrival.sensor.name in self._detectors:
+            self._guarded(self._detect, arrival.sensor, pipeline, arrival.raw)
         if pipeline.sequencer.queue.clock_went_back:
             log.warning("The clock jumped back, so the run starts over.")
             self.reset()
 
     def _add_camera(self, config: Config, pipeline: Pipeline, decoder: Decoder) -> None:
-        decoder.add_camera(config)
-        pipeline.add_camera(config)
+        come = [name for name in config.cameras if name not in pipeline.config.cameras]
+        decoder.add_cameras(config)
+        pipeline.add_cameras(config)
         for mask in self._fixed_masks:
             pipeline.add(mask)
-        self._publishers.frames = self._frames._replace(camera=self._first.frame(CAMERA))
-        log.info("The camera has come, so the run goes on in mode livo.")
+        self._publishers.frames = self._frames._replace(cameras=self._camera_frames(config))
+        log.info("The %s has come, so the run goes on in mode livo.", " and the ".join(come))
 
-    def _detect(self, detector: DetectorProcess, pipeline: Pipeline, image: Arrival) -> None:
-        if (mask := detector.exchange(image.raw)) is not None:
-            shift_ns = self._decoder.clocks.shift_ns(CAMERA) if self._decoder else 0
-            pipeline.add(mask._replace(stamp_ns=mask.stamp_ns + shift_ns))
+    def _camera_frames(self, config: Config) -> dict[str, str]:
+        return {each.name: self._first.frame(each) for each in CameraInput.on_rig(config)}
+
+    def _detect(self, camera: Sensor, pipeline: Pipeline, image: RawMessage) -> None:
+        if (mask := self._detectors[camera.name].exchange(image)) is not None:
+            shift_ns = self._decoder.clocks.shift_ns(camera) if self._decoder else 0
+            pipeline.add(mask._replace(stamp_ns=mask.stamp_ns + shift_ns, camera=camera.name))
 
     def _send(self, estimate: Estimate, status: OdometryStatus) -> None:
         if estimate.stamp_ns <= self._sent_ns:  # a restart goes over the last second again

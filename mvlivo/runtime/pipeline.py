@@ -247,8 +247,8 @@ class Pipeline:
 
         return make
 
-    def add_camera(self, config: Config) -> None:
-        """Go on in mode livo, with the camera that `config` adds."""
+    def add_cameras(self, config: Config) -> None:
+        """Go on in mode livo, with the cameras that `config` adds."""
         self.config = config
         self.sequencer.add_cameras(config)
         if self.folder is not None:
@@ -281,7 +281,7 @@ class Pipeline:
             self._summary,
             results.calibration_document(self.sequencer),
             copy(self._overlay),
-            results.camera_calibration(self.sequencer),
+            results.camera_calibrations(self.sequencer),
             list(self._history.spans),
             list(self._rays.scans) if self.config.map.clean else [],
         )

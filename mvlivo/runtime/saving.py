@@ -33,7 +33,7 @@ class Saver(NamedTuple):
     summary: Callable[[RunResult], Mapping[str, object]]
     calibration_document: Mapping[str, object]
     overlay: OverlayPicker
-    camera: CameraCalibration | None = None
+    cameras: Mapping[str, CameraCalibration] = {}
     spans: Sequence[Span] = ()
     logged_scans: Sequence[LoggedScan] = ()  # to clean the map with
 
@@ -58,7 +58,7 @@ class Saver(NamedTuple):
         facts = self.config, self.summary(result), result.trajectory, result.loops, self.spans
         try:
             with stage("report"):
-                run = Run(folder.path.name, *facts, self.overlay, self.camera, views)
+                run = Run(folder.path.name, *facts, self.overlay, self.cameras, views)
                 folder.write_text("report.html", page(run))
         finally:  # last, so that it counts the report's cost
             folder.write_json("summary.json", self.summary(result))

@@ -1,15 +1,16 @@
 """A rig's calibration from a recording: a rough fit that needs no guess, and then the filter."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, cast
 
 import numpy as np
 
-from mvlivo.config.schema import Config
+from mvlivo.config.schema import CAMERAS, Config
 from mvlivo.diagnosis import accelerometer
 from mvlivo.diagnosis.hand_eye import RateFit, Readings, fit_forces, fit_rates
 from mvlivo.diagnosis.tuning import FEWEST_IMAGES, OFFSET_REACH_S
 from mvlivo.errors import InputError
+from mvlivo.inputs.camera import CameraInput
 from mvlivo.inputs.lidar import extrinsic
 from mvlivo.inputs.recording import Recording
 from mvlivo.journal import Journal
@@ -47,10 +48,10 @@ def compare_with_gyro(
 
 def _as_ended(trial: Trial, sensor: str) -> Extrinsic:
     own = results.calibration_covariance(trial.sequencer, sensor)[:7, :7]
-    if sensor != "camera":
+    if sensor not in CAMERAS:
         lidar = results.lidar_calibrations(trial.sequencer)[sensor]
         return Extrinsic(lidar.T_imu_lidar, lidar.time_offset, own)
-    assert (camera := results.camera_calibration(trial.sequencer)) is not None
+    assert (camera := results.camera_calibration(trial.sequencer, sensor)) is not None
     return Extrinsic(camera.T_imu_camera, camera.time_offset, own)
 
 
@@ -60,14 +61,14 @@ def _contradicted(trial: Trial, sensor: str) -> set[tuple[str, str]]:
     return {(sensor, each.name) for each, is_wrong in pairs if is_wrong and each.sensor == sensor}
 
 
-def _tracks_well(trial: Trial) -> bool:
+def _tracks_well(trial: Trial, camera: str) -> bool:
     status = trial.sequencer.status
     is_enough = status.images_fitted >= max(FEWEST_IMAGES, status.images_used / 2)
-    return is_enough and not trial.journal.text("camera_misfit")
+    return is_enough and not trial.journal.text(f"{camera}_misfit")
 
 
-def _is_gross(given: Extrinsic, trial: Trial) -> bool:
-    turn, _, delay = given.change_to(_as_ended(trial, "camera"))
+def _is_gross(given: Extrinsic, trial: Trial, camera: str) -> bool:
+    turn, _, delay = given.change_to(_as_ended(trial, camera))
     return bool(np.linalg.norm(turn) > _GROSS_ANGLE or abs(delay[0]) > _GROSS_OFFSET)
 
 
@@ -77,10 +78,11 @@ class Calibration:
     def __init__(self, recording: Recording, tell: Callable[[str], None]) -> None:
         self.given = self.config = recording.config
         self.found: dict[str, Extrinsic] = {}  # by sensor
-        self.optics_sigmas = np.zeros(5)  # of K and the readout time
-        self.overlay = OverlayPicker()
+        self.optics_sigmas: dict[str, np.ndarray] = {}  # of each camera's K and readout time
+        self.overlays: dict[str, OverlayPicker] = {}
         self._tell = tell
-        sensors = [*self.config.lidars, *["camera"] * (self.config.mode == "livo")]
+        cameras = self.config.named_cameras if self.config.mode == "livo" else {}
+        sensors = [*self.config.lidars, *cameras]
         unplaced = [name for name in sensors if given_extrinsic(self.config, name) is None]
         self._set({extrinsic_key(name): np.eye(4) for name in unplaced})
         self._set({f"{name}.refine_calibration": True for name in sensors} | {"wheel.topic": ""})
@@ -133,78 +135,84 @@ class Calibration:
             if misfits[0] < misfits[1]:
                 self._keep_given(name, given)
 
-    def find_camera(self) -> None:
-        given, distrusted = given_extrinsic(self.given, "camera"), set[tuple[str, str]]()
-        start = given or Extrinsic(extrinsic(self.config.lidar), self.config.camera.time_offset_s)
-        fixed = {f"{name}.refine_calibration": False for name in self.config.lidars}
+    def find_camera(self, name: str) -> None:
+        given, distrusted = given_extrinsic(self.given, name), set[tuple[str, str]]()
+        start = given or Extrinsic(
+            extrinsic(self.config.lidar), self.config.cameras[name].time_offset_s
+        )
+        fixed = {f"{each}.refine_calibration": False for each in self.config.lidars}
         for number in range(_MOST_PASSES):
             if given is not None or number:
-                self._tell(f"Refining the camera, pass {number + bool(given)}")
-                trial = Trial(self._recording, self.config.updated(fixed), distrusted).run()
-            if not number and not (given and _tracks_well(trial) and not _is_gross(given, trial)):
-                self._fit_camera_roughly(start, is_needed=given is None)
-                distrusted = {("camera", each) for each in _EXTRINSIC}
+                self._tell(f"Refining the {name}, pass {number + bool(given)}")
+                trial = Trial(
+                    self._recording, self.config.updated(fixed), distrusted, camera=name
+                ).run()
+            if not number and not (
+                given and _tracks_well(trial, name) and not _is_gross(given, trial, name)
+            ):
+                self._fit_camera_roughly(name, start, is_needed=given is None)
+                distrusted = {(name, each) for each in _EXTRINSIC}
                 continue
-            if text := trial.journal.text("camera_misfit"):
-                self.found.pop("camera", None)
-                raise InputError(f"The camera cannot be calibrated. {text}")
+            if text := trial.journal.text(f"{name}_misfit"):
+                self.found.pop(name, None)
+                raise InputError(f"The {name} cannot be calibrated. {text}")
             if trial.sequencer.status.images_fitted < FEWEST_IMAGES:
-                self.found.pop("camera", None)
+                self.found.pop(name, None)
                 raise InputError(
-                    "The camera cannot be calibrated: too few of its images could be tracked. "
+                    f"The {name} cannot be calibrated: too few of its images could be tracked. "
                     "Record with more light, and with texture in view."
                 )
-            distrusted |= _contradicted(trial, "camera")
-            self._keep_optics(trial, distrusted)
-            found = _as_ended(trial, "camera")
-            if self._place("camera", found.held_to(start, () if given else (1,))) or not distrusted:
+            distrusted |= _contradicted(trial, name)
+            self._keep_optics(name, trial, distrusted)
+            found = _as_ended(trial, name)
+            if self._place(name, found.held_to(start, () if given else (1,))) or not distrusted:
                 break
-        self._tell("Drawing the camera's view under the values that were found")
-        trial = self._fixed(self.config)
+        self._tell(f"Drawing the {name}'s view under the values that were found")
+        trial = self._fixed(self.config, name)
         if given is not None:
-            old = self._fixed(self._with_given("camera"))
-            if _tracks_well(old) and old.misfit("camera") < trial.misfit("camera"):
-                self._keep_given("camera", given)
+            old = self._fixed(self._with_given(name), name)
+            if _tracks_well(old, name) and old.misfit(name) < trial.misfit(name):
+                self._keep_given(name, given)
                 trial = old
-        self.overlay = trial.overlay
+        self.overlays[name] = trial.overlays[name]
 
-    def _fit_camera_roughly(self, start: Extrinsic, is_needed: bool) -> None:
+    def _fit_camera_roughly(self, name: str, start: Extrinsic, is_needed: bool) -> None:
         self._tell("Following corners through the images")
-        images = (each for _, each in self._recording.read() if isinstance(each, Image))
+        images = (each for _, each in self._recording.read() if CameraInput(name).made(each))
         path = DensePath(self._path, imu_samples(self._recording, self.config))
-        pairs = follow_corners(images, self.config.camera)
+        pairs = follow_corners(cast(Iterator[Image], images), self.config.cameras[name])
         rough = fit_camera(pairs, path, CameraFit(start.T_imu_sensor, start.time_offset))
         if isinstance(rough, CameraFit):
-            self._place("camera", Extrinsic(rough.T_imu_camera, rough.time_offset))
-            self._set({"camera.readout_time_s": np.clip(rough.optics[0], -0.1, 0.1)})
+            self._place(name, Extrinsic(rough.T_imu_camera, rough.time_offset))
+            self._set({f"{name}.readout_time_s": np.clip(rough.optics[0], -0.1, 0.1)})
         elif is_needed:
-            raise InputError(f"The camera's extrinsic cannot be found: {rough}. {HOW_TO_MOVE}")
+            raise InputError(f"The {name}'s extrinsic cannot be found: {rough}. {HOW_TO_MOVE}")
 
-    def _keep_optics(self, trial: Trial, distrusted: set[tuple[str, str]]) -> None:
+    def _keep_optics(self, name: str, trial: Trial, distrusted: set[tuple[str, str]]) -> None:
         """What is neither observable nor contradicted stays as given."""
         document: dict[str, Any] = results.calibration_document(trial.sequencer)
+        document = document.get("cameras", {}).get(name, document)
         values = np.append(document["K"], document["readout_time"])
         sigmas = np.append(
             np.hypot(document["K_deviation"], 0.1), document["readout_time_deviation"]
         )
         names = np.repeat(["focal length", "principal point", "readout time"], [2, 2, 1])
         limits = np.append(np.full(4, _OBSERVABLE_K * values[0]), OBSERVABLE_SIGMAS[2])
-        is_known = (sigmas < limits) | [("camera", name) in distrusted for name in names]
-        values = np.where(
-            is_known, values, (*self.given.camera.K, self.given.camera.readout_time_s)
-        )
-        self.optics_sigmas = np.where(is_known, sigmas, np.nan)
-        self._set({"camera.K": values[:4].round(3), "camera.readout_time_s": values[4].round(5)})
+        is_known = (sigmas < limits) | [(name, each) in distrusted for each in names]
+        given = self.given.named_cameras[name]
+        values = np.where(is_known, values, (*given.K, given.readout_time_s))
+        self.optics_sigmas[name] = np.where(is_known, sigmas, np.nan)
+        self._set({f"{name}.K": values[:4].round(3), f"{name}.readout_time_s": values[4].round(5)})
 
-    def _fixed(self, config: Config) -> Trial:
+    def _fixed(self, config: Config, camera: str = "") -> Trial:
         """A run with exactly these values."""
-        fixed = {f"{name}.refine_calibration": False for name in (*config.lidars, "camera")}
-        return Trial(self._recording, config.updated(fixed)).run()
+        fixed = {f"{name}.refine_calibration": False for name in (*config.lidars, *config.cameras)}
+        return Trial(self._recording, config.updated(fixed), camera=camera).run()
 
     def _with_given(self, sensor: str) -> Config:
         own = getattr(self.given, sensor)
         keys = [extrinsic_key(sensor).partition(".")[2], "time_offset_s"]
-        keys += ["K", "readout_time_s"] * (sensor == "camera")
+        keys += ["K", "readout_time_s"] * (sensor in CAMERAS)
         return self.config.updated({f"{sensor}.{key}": getattr(own, key) for key in keys})
 
     def _keep_given(self, sensor: str, given: Extrinsic) -> None:

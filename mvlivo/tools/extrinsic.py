@@ -1,10 +1,11 @@
 """A sensor's extrinsic and time offset, with how well they are known."""
 
 from dataclasses import dataclass, field
+from operator import attrgetter
 
 import numpy as np
 
-from mvlivo.config.schema import Config
+from mvlivo.config.schema import CAMERAS, Config
 from mvlivo.geometry import se3, so3
 
 # Rotation in rad, position in m, and time in s:
@@ -57,10 +58,10 @@ class Extrinsic:
 
 
 def extrinsic_key(sensor: str) -> str:
-    return "camera.T_imu_camera" if sensor == "camera" else f"{sensor}.T_imu_lidar"
+    return f"{sensor}.T_imu_camera" if sensor in CAMERAS else f"{sensor}.T_imu_lidar"
 
 
 def given_extrinsic(config: Config, sensor: str) -> Extrinsic | None:
-    values = config.camera.T_imu_camera if sensor == "camera" else config.lidars[sensor].T_imu_lidar
+    values = attrgetter(extrinsic_key(sensor))(config)
     offset = getattr(config, sensor).time_offset_s
     return Extrinsic(se3.from_values(values), offset) if values else None

@@ -16,7 +16,7 @@ from mvlivo.inputs.recording import Recording
 from mvlivo.inputs.sensors import sensors_on_rig
 from mvlivo.journal import Journal
 from mvlivo.odometry import results
-from mvlivo.results.overlays import OverlayPicker
+from mvlivo.results.overlays import OverlayPicker, stacked
 from mvlivo.tools.comparison import other_view
 from mvlivo.tools.extrinsic import given_extrinsic
 from mvlivo.tools.point_time_trial import MotionWatch, suspect_point_times
@@ -29,7 +29,7 @@ _FAILURES = ("pose_lost", "diverged", "start_up", "*_disabled", "*_silent", "imu
 class Inspection(NamedTuple):
     streams: dict[str, str]  # by sensor
     findings: list[Finding]
-    overlay: np.ndarray | None  # RGB
+    overlay: np.ndarray | None  # RGB, with one camera below the other
 
 
 def inspect(recording: Recording, journal: Journal) -> Inspection:
@@ -67,17 +67,20 @@ def inspect(recording: Recording, journal: Journal) -> Inspection:
     tested = trial.diagnosis.review.findings
     findings = _facts(trial.journal, tested) + [_tried(each, trial, recording) for each in tested]
     findings += _outcome(trial, journal, has_cause=bool(trial.journal.faults))
-    if trial.overlay.frame is None or trial.overlay.frame.image is None:
-        return Inspection(streams, findings, None)
-    overlay, shift = _as_given(trial.overlay, config)
-    outcomes = {each.outcome for each in tested if each.sensor == "camera"} - {"skipped"}
-    if outcomes and not trial.journal.text("camera_misfit"):
-        text = f"The LiDAR's points lie {shift:.1f} pixels from where the images put them."
-        if "fault" in outcomes:
-            journal.notice("camera_shift", text)
-        else:
-            findings.append(Finding("passed", f"The camera's picture agrees. {text}", "camera"))
-    return Inspection(streams, findings, overlay)
+    pictures = []
+    for name, overlay in trial.overlays.items():
+        if overlay.frame is None:
+            continue
+        picture, shift = _as_given(overlay, config, name)
+        pictures.append(picture)
+        outcomes = {each.outcome for each in tested if each.sensor == name} - {"skipped"}
+        if outcomes and not trial.journal.text(f"{name}_misfit"):
+            text = f"The LiDAR's points lie {shift:.1f} pixels from where the images put them."
+            if "fault" in outcomes:
+                journal.notice(f"{name}_shift", f"The {name}'s picture is off. {text}")
+            else:
+                findings.append(Finding("passed", f"The {name}'s picture agrees. {text}", name))
+    return Inspection(streams, findings, stacked(pictures) if pictures else None)
 
 
 def _facts(journal: Journal, tested: list[Finding]) -> list[Finding]:
@@ -119,9 +122,9 @@ def _timing(stamps_ns: list[int]) -> str:
     return f"{rate:.1f} Hz, from {first:.3f} to {last:.3f} s"
 
 
-def _as_given(overlay: OverlayPicker, config: Config) -> tuple[np.ndarray, float]:
+def _as_given(overlay: OverlayPicker, config: Config, name: str) -> tuple[np.ndarray, float]:
     """The overlay under the given calibration, and how many pixels that moves its points."""
-    camera, lidar = (given_extrinsic(config, name) for name in ("camera", "lidar"))
+    camera, lidar = (given_extrinsic(config, each) for each in (name, "lidar"))
     assert camera is not None and lidar is not None
-    view = other_view(overlay, config, camera, lidar, config.camera.K)
+    view = other_view(overlay, config, camera, lidar, config.cameras[name].K)
     return overlay.draw(*view), overlay.shift(*view)

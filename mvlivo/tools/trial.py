@@ -4,9 +4,11 @@ import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from statistics import fmean
+from typing import Any
 
-from mvlivo.config.schema import Config
+from mvlivo.config.schema import CAMERAS, CameraConfig, Config
 from mvlivo.diagnosis.listener import Diagnosis
 from mvlivo.inputs.decoder import with_lidars
 from mvlivo.inputs.read_ahead import read_ahead
@@ -27,10 +29,17 @@ class Trial:
         config: Config,
         distrusted: Collection[tuple[str, str]] = (),
         own_paths: Mapping[str, Trajectory] = {},
+        camera: str = "",
     ) -> None:
-        self.journal, self.overlay = Journal(quiet=True), OverlayPicker()
+        """If a `camera` is named, no other takes part."""
+        self.journal = Journal(quiet=True)
         self._recording = recording.reopened(config, self.journal)
-        self.sequencer = Sequencer(self._recording.config, self.journal, True, distrusted)
+        others: dict[str, Any] = {
+            name: CameraConfig() for name in CAMERAS if camera not in ("", name)
+        }
+        config = replace(self._recording.config, **others)
+        self.sequencer = Sequencer(config, self.journal, True, distrusted)
+        self.overlays = {name: OverlayPicker(name) for name in config.cameras}
         self.diagnosis = Diagnosis(self.sequencer, own_paths)
         self._misfits: defaultdict[str, list[float]] = defaultdict(list)
         self._lost: list[bool] = []
@@ -49,18 +58,20 @@ class Trial:
         """Than another trial of the same data, as far as this sensor goes."""
         if not (self._lost and other._lost):
             return bool(self._lost)
-        if sensor == "camera":
-            fitted = [each.sequencer.status.images_fitted for each in (self, other)]
-            return not self.journal.text("camera_misfit") and fitted[0] >= fitted[1]
+        if sensor in CAMERAS:
+            fitted = [
+                each.sequencer.estimator.cameras[sensor].images_fitted for each in (self, other)
+            ]
+            return not self.journal.text(f"{sensor}_misfit") and fitted[0] >= fitted[1]
         lost = [fmean(each._lost) + each.sequencer.status.restarts for each in (self, other)]
         name = sensor if sensor in self._misfits else "lidar"
         misfits = [fmean(map(math.sqrt, each._misfits[name])) for each in (self, other)]
         return lost[0] < lost[1] or (lost[0] == lost[1] and misfits[0] < misfits[1])
 
     def run(self, until: Callable[[], bool] = bool) -> "Trial":
-        self.sequencer.listeners.append(self.overlay.add)
-        recording, wants = self._recording, self.sequencer.wants_image
-        stream = read_ahead(recording.read(), recording.config, self.journal, wants)
+        self.sequencer.listeners += [each.add for each in self.overlays.values()]
+        config, wants = self.sequencer.config, self.sequencer.wants_image
+        stream = read_ahead(self._recording.read(), config, self.journal, wants)
         with contextlib.closing(stream):
             for _, measurement in stream:
                 if self.sequencer.add(measurement) and until():

@@ -45,6 +45,7 @@ class CameraFrame(NamedTuple):
     tracks: np.ndarray  # TRACK records
     angular_velocity: np.ndarray  # in the world's axes
     weight: float = 1.0  # of its tracks' nominal information; 0 if the image was rejected
+    camera: str = "camera"
 
 
 class _Tracked(NamedTuple):
@@ -182,6 +183,7 @@ class VisualUpdater:
             tracker.tracks,
             shutter.middle[0]["angular_velocity"],
             is_accepted * frame.quality / self._correlated_images,
+            self._name,
         )
         return belief
 

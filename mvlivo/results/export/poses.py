@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from mvlivo.config.schema import Config
+from mvlivo.config.schema import CAMERAS, Config
 from mvlivo.errors import InputError
 from mvlivo.geometry import se3
 from mvlivo.inputs import topics
 from mvlivo.inputs.bag_files import BagFiles
-from mvlivo.inputs.camera import CAMERA
+from mvlivo.inputs.camera import CameraInput
 from mvlivo.inputs.frames import FrameTree
 from mvlivo.inputs.imu import IMU
 from mvlivo.inputs.kitti import is_kitti_drive, kitti_recording
@@ -24,7 +24,7 @@ from mvlivo.journal import Journal, log
 from mvlivo.measurements import Trajectory
 from mvlivo.results.export.result import Result
 
-_SENSORS = {sensor.name: sensor for sensor in (LIDAR, IMU, CAMERA)}
+_SENSORS = {sensor.name: sensor for sensor in (LIDAR, IMU, *map(CameraInput, CAMERAS))}
 _USUAL_BASES = ("base_link", "base", "base_footprint")
 _MESSAGES_TO_READ = 100
 
@@ -66,7 +66,8 @@ def _mount(frame: str, config: Config, inputs: Sequence[Path]) -> np.ndarray:
 
 def _calibrated_mounts(config: Config) -> dict[str, np.ndarray]:
     """T_own_sensor for each sensor that the configuration places, the own frame first."""
-    extrinsics = {"lidar": config.lidar.T_imu_lidar, "camera": config.camera.T_imu_camera}
+    extrinsics = {"lidar": config.lidar.T_imu_lidar}
+    extrinsics |= {name: each.T_imu_camera for name, each in config.named_cameras.items()}
     on_imu = {"imu": np.eye(4)} | {name: se3.from_values(T) for name, T in extrinsics.items() if T}
     own = own_frame(config)
     if own not in on_imu:

@@ -23,11 +23,7 @@ from mvlivo.results.formats import dense_resolution
 
 DENSE_NAME, DENSE_RESOLUTION_M = "dense.ply", 0.02
 _LARGEST_JSON_BYTES = 10_000_000
-_REFINED = {
-    "camera.T_imu_camera": "T_imu_camera",
-    "camera.K": "K",
-    "camera.time_offset_s": "time_offset",
-}
+_REFINED = {"T_imu_camera": "T_imu_camera", "K": "K", "time_offset_s": "time_offset"}
 
 
 class _Refinement(NamedTuple):
@@ -129,11 +125,14 @@ class Result:
             for name, lidar in lidars.items():
                 values[f"{name}.T_imu_lidar"] = lidar["T_imu_lidar"]
                 values[f"{name}.time_offset_s"] = lidar["time_offset"]
-            if "K" in document or not lidars:
-                values |= {key: document[name] for key, name in _REFINED.items()}
+            cameras = dict(document.get("cameras", {}))
+            if "K" in document or not (lidars or cameras):
+                cameras["camera"] = document
+            for name, camera in cameras.items():
+                values |= {f"{name}.{key}": camera[own] for key, own in _REFINED.items()}
+                if "readout_time" in camera:
+                    values[f"{name}.readout_time_s"] = camera["readout_time"]
             elevations = {name: float(lidar["beam_elevation"]) for name, lidar in lidars.items()}
-            if "readout_time" in document:
-                values["camera.readout_time_s"] = document["readout_time"]
             return _Refinement(values, elevations)
 
     def _file(self, name: str) -> Path:

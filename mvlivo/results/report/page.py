@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 from mvlivo.config.files import to_yaml
-from mvlivo.config.schema import Config
+from mvlivo.config.schema import CameraConfig, Config
 from mvlivo.geometry import se3, so3
 from mvlivo.inputs.sensors import sensors_in_use
 from mvlivo.measurements import CameraCalibration, Trajectory
@@ -49,7 +49,7 @@ class Run(NamedTuple):
     loops: np.ndarray  # (N, 2, 3)
     spans: Sequence[Span]
     overlay: OverlayPicker
-    calibration: CameraCalibration | None
+    cameras: Mapping[str, CameraCalibration]
     views: MapViews | None  # None if there is no map
 
 
@@ -139,18 +139,20 @@ def _used_section(run: Run) -> Element:
     config, dropped = run.config, run.summary["dropped"]
     topics = {_TITLES.get(one.name, one.name): one.topic(config) for one in sensors_in_use(config)}
     masks = {
-        "Fixed mask": config.camera.mask_file,
-        "Detector": config.camera.detector,
+        title + f" of {name}" * (name != "camera"): text
+        for name, camera in config.cameras.items()
+        for title, text in (("Fixed mask", camera.mask_file), ("Detector", camera.detector))
     }
     rows: dict[str, object] = {
         "Mode": f"{config.mode}: {_MODES[config.mode]}",
         **{f"{sensor} topic": topic for sensor, topic in topics.items() if topic},
-        **{name: text for name, text in masks.items() if text and config.mode == "livo"},
+        **{name: text for name, text in masks.items() if text},
         "Dropped messages": [f"{count:,} {cause}" for cause, count in dropped.items()],
         "Map spacing": f"{config.map.point_spacing_m:g} m",
     }
-    if run.calibration is not None and config.camera.refine_calibration:
-        rows |= _refinement(run.calibration, config)
+    for name, calibration in run.cameras.items():
+        if (given := getattr(config, name)).refine_calibration:
+            rows |= _refinement(name, calibration, given)
     rows["Version"] = f"mvlivo {run.summary['mvlivo_version']}"
     everything = tag("summary", "Every setting, as in config.yaml")
     return section(
@@ -158,13 +160,14 @@ def _used_section(run: Run) -> Element:
     )
 
 
-def _refinement(calibration: CameraCalibration, config: Config) -> dict[str, str]:
-    change = se3.inverse(se3.from_values(config.camera.T_imu_camera)) @ calibration.T_imu_camera
+def _refinement(name: str, calibration: CameraCalibration, given: CameraConfig) -> dict[str, str]:
+    change = se3.inverse(se3.from_values(given.T_imu_camera)) @ calibration.T_imu_camera
     degrees = np.degrees(np.linalg.norm(so3.log(change[:3, :3])))
     millimetres = 1000 * np.linalg.norm(change[:3, 3])
-    delay = calibration.time_offset - config.camera.time_offset_s
+    delay = calibration.time_offset - given.time_offset_s
+    of = f" of {name}" * (name != "camera")
     return {
-        "Camera pose, refined by": f"{degrees:.2f}° and {millimetres:.0f} mm",
-        "Focal length, refined by": f"{calibration.K[0] / config.camera.K[0] - 1:+.2%}",
-        "Camera clock, refined by": f"{1000 * delay:+.1f} ms",
+        f"Camera pose{of}, refined by": f"{degrees:.2f}° and {millimetres:.0f} mm",
+        f"Focal length{of}, refined by": f"{calibration.K[0] / given.K[0] - 1:+.2%}",
+        f"Camera clock{of}, refined by": f"{1000 * delay:+.1f} ms",
     }
