@@ -58,8 +58,11 @@ def recover(path: Path) -> str:
         return known | counts | result.facts | {"warnings": warnings}
 
     saver = Saver(folder, config, journal, summary, state.get("calibration", {}), OverlayPicker())
-    result = _levelled(odometry, np.array(state.get("T_map_world", np.eye(4))), config)
+    T_map_world = np.array(state.get("T_map_world", np.eye(4)))
+    result = _levelled(odometry, T_map_world, config)
     if files := sorted(kept.glob("keyframes_*.npz")):
+        if state:  # first, since a node that has respawned may hold the atlas for days
+            saver.write_provisional(_levelled(odometry, T_map_world, config))
         _write_corrected(saver, result, odometry, files, Label(**state.get("label", {})))
     else:
         saver.write(result)

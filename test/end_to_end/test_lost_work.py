@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import time
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -61,6 +62,9 @@ def test_a_killed_run_is_recovered_and_added_to_its_atlas(tmp_path):
         process.kill()
     with (out / "odometry.tum").open("ab") as file:  # as a power cut leaves it
         file.write(b"1800000099.0 1.0" + bytes(300))
+    with closing(AtlasWriter(atlas, 0.5)):  # as a node that has respawned holds it
+        assert "Another run is adding" in mvlivo("recover", out, status=2)
+    assert len(read_ply(out / "map.ply")) > 10_000 and not summary(out)["loops"]
     assert "Recovered" in mvlivo("recover", out)
     facts = summary(out)
     assert facts["scans"] >= 150 and facts["loops"] and "was killed" in facts["warnings"][0]
