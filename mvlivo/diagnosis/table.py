@@ -57,7 +57,7 @@ def _camera_tests(camera: str) -> Iterator[Test]:
     title = f"The {camera}'s images against the motion"
     yield Test(f"{camera}_misfit", title, judge, sound, camera=camera)
     judge = partial(calibration_findings, sensor=camera)
-    relies_on = (*sound, f"{camera}_misfit", "times_changed")
+    relies_on = (*sound, f"{camera}_misfit", "times_*")
     yield Test("{}_calibration", f"The {camera}'s calibration", judge, relies_on, camera=camera)
 
 
@@ -78,7 +78,7 @@ TESTS = (
         (*_GYRO, "gravity"),
     ),
     Test(
-        "{}_calibration", "The LiDAR's calibration", _lidar_calibrations, (*_RUN, "times_changed")
+        "{}_calibration", "The LiDAR's calibration", _lidar_calibrations, (*_RUN, "times_*")
     ),
     *(test for camera in CAMERAS for test in _camera_tests(camera)),
     Test("wheel_calibration", "The wheels' scale", _wheel_scale, _RUN, "lo"),

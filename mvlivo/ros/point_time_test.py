@@ -38,9 +38,21 @@ class PointTimeTest:
                 self._held, self._job = None, self._pool.submit(self._test, list(held))
         return {}
 
+    def finish(self) -> None:
+        """The run ends, and must not wait for a test that is under way."""
+        if self._job is not None and self._doubted():
+            self._journal.notice(
+                "times_untested",
+                "The run ended while its point times were tested, so no calibration is judged.",
+            )
+
+    def _doubted(self) -> list[str]:
+        suspects = self.watch.suspects(self._running)
+        lidars = self._running.lidars
+        return [name for name in lidars if is_guessed(name, self._journal) or name in suspects]
+
     def _test(self, messages: list[tuple[Sensor, RawMessage, int]]) -> Settings:
         recording, found = held_recording(messages, self._running), Settings()
-        for name in self._running.lidars:
-            if is_guessed(name, self._journal) or name in self.watch.suspects(self._running):
-                found |= better_point_times(recording, name, self._given, self._journal)
+        for name in self._doubted():
+            found |= better_point_times(recording, name, self._given, self._journal)
         return found

@@ -116,6 +116,7 @@ class Worker:
         saved = None
         try:
             if self.pipeline is not None:
+                self._point_times.finish()
                 self.pipeline.finish()
                 saved = self.saves.end_run(self.pipeline)
         finally:
