@@ -45,7 +45,7 @@ def _wheel_scale(evidence: Evidence) -> Iterator[Finding]:
 
 
 # The readers and the timing stage find the plain facts about the messages.
-_STREAMS = ("two_imus", "imu_frozen", "IMU_gap", "lidar*_drift", "lidar*_frame")
+_STREAMS = ("two_imus", "imu_frozen", "IMU_gap", "clock_leap", "lidar*_drift", "lidar*_frame")
 _GYRO = (*_STREAMS, "gyro_unit", "gyro_scale")
 _MOTION = (*_GYRO, "gravity", "lidar*_gross", "accelerometer")
 _RUN = (*_MOTION, "diverged")
@@ -77,9 +77,7 @@ TESTS = (
         inertial.accelerometer_axes,
         (*_GYRO, "gravity"),
     ),
-    Test(
-        "{}_calibration", "The LiDAR's calibration", _lidar_calibrations, (*_RUN, "times_*")
-    ),
+    Test("{}_calibration", "The LiDAR's calibration", _lidar_calibrations, (*_RUN, "times_*")),
     *(test for camera in CAMERAS for test in _camera_tests(camera)),
     Test("wheel_calibration", "The wheels' scale", _wheel_scale, _RUN, "lo"),
 )

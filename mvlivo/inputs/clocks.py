@@ -17,7 +17,8 @@ from mvlivo.journal import Journal
 _NS = 10**9
 FAR_NS = 2 * _NS  # sensors whose delays differ by more are on different clocks
 _LEAST_JUMP_NS = _NS // 20
-_LEAST_JUMP_AHEAD_NS = _NS // 2  # a smaller one may be a driver that has emptied its buffer
+# A smaller leap may be a driver that has emptied its buffer, or images that came out of order.
+_SURE_JUMP_NS = _NS // 2
 _LONGEST_HITCH_NS = _NS // 2  # with a longer wait for a message, some were lost
 _LOOP_JUMP_NS, _LONGEST_SKIP_NS = 10 * _NS, 86_400 * _NS
 _REAL_TIME = 0.7, 1.4  # seconds of stamps in a second
@@ -35,6 +36,7 @@ class _Stream:
         self.recent: deque[tuple[int, int]] = deque(maxlen=200)  # stamps and their delays
         # A message after a leap, its arrival, and the shift that it asks for.
         self.unconfirmed: tuple[Any, int, int] | None = None
+        self.doubted_ns = 0  # that leap, if it may or may not be a jump
         self._least_delays: dict[int, tuple[int, int]] = {}  # and their arrivals, in bins of time
         self._bin_ns, self._count = _NS, 0
 
@@ -101,6 +103,7 @@ class Clocks:
             has_waited = shift_ns != stream.shift_ns
             if 0 < measurement.stamp_ns - last.stamp_ns < 3 * stream.period_ns + _LEAST_JUMP_NS:
                 self._take_shift(sensor, shift_ns)
+                self._tell_doubt(sensor, last.stamp_ns)
                 stream.go_back_to(last.stamp_ns)
                 stream.note(last.stamp_ns, heard_ns)
             passed += [_shifted(last, stream.shift_ns)] * has_waited
@@ -127,6 +130,7 @@ class Clocks:
 
     def _best_shift(self, sensor: Sensor, stamp_ns: int, arrival_ns: int, leap_ns: int) -> int:
         stream = self._streams[sensor]
+        stream.doubted_ns = 0
         (oldest_ns, oldest_delay_ns), (last_ns, delay_ns) = stream.recent[0], stream.recent[-1]
         if (wait_ns := arrival_ns - last_ns - delay_ns - stream.period_ns) > _LONGEST_HITCH_NS:
             leap_ns -= wait_ns * (abs(leap_ns) > FAR_NS or leap_ns > 0)
@@ -154,9 +158,24 @@ class Clocks:
         known_ns = min(self._known_ns, key=lambda each: abs(each - shift_ns))
         if abs(known_ns - shift_ns) < min(abs(leap_ns) / 4, max(stream.period_ns, _LEAST_JUMP_NS)):
             return known_ns
-        least_ns = max(3 * stream.period_ns, _LEAST_JUMP_AHEAD_NS * (leap_ns > 0), _LEAST_JUMP_NS)
-        is_jump = abs(leap_ns) > (least_ns if sensor.essential else FAR_NS)
+        if abs(leap_ns) <= max(3 * stream.period_ns, _LEAST_JUMP_NS):
+            return stream.shift_ns
+        if leap_ns < 0:
+            is_jump = sensor.essential or leap_ns < -_SURE_JUMP_NS
+        else:  # no buffer lets a message arrive before it is stamped
+            is_early = 0 <= delay_ns < leap_ns / 2
+            is_jump = is_early or leap_ns > (_SURE_JUMP_NS if sensor.essential else FAR_NS)
+        stream.doubted_ns = leap_ns * (sensor.essential and not is_jump)
         return shift_ns if is_jump else stream.shift_ns
+
+    def _tell_doubt(self, sensor: Sensor, stamp_ns: int) -> None:
+        if leap_ns := self._streams[sensor].doubted_ns:
+            self._journal.warn(
+                "clock_leap",
+                f"The {sensor.title}'s stamps leapt by {leap_ns / _NS:+.3f} s at "
+                f"{stamp_ns / _NS:.3f} s, while its messages came evenly. Either its clock jumped, "
+                "or its driver emptied a buffer. The stamps are believed.",
+            )
 
     def _join_reference(self, stream: _Stream, raw_delay_ns: int) -> None:
         """The reference may have jumped to the clock that this sensor was on all along."""

@@ -12,7 +12,9 @@ from mvlivo.journal import Journal
 from mvlivo.measurements import Image
 
 
-def followed(clock, ticks=range(2000), sensors=(IMU, LIDAR, CAMERA), speed=1.0, is_replay=False):
+def followed(
+    clock, ticks=range(2000), sensors=(IMU, LIDAR, CAMERA), speed=1.0, is_replay=False, host=0.0
+):
     """The clock is that of the `sensors`. Gives the unbroken stamps less the true ones, in s."""
     journal, rng, errors = Journal(quiet=True), np.random.default_rng(0), []
     clocks = Clocks(IMU, journal, is_replay)
@@ -20,7 +22,7 @@ def followed(clock, ticks=range(2000), sensors=(IMU, LIDAR, CAMERA), speed=1.0, 
         for sensor, age in [(IMU, 0.0), *[(LIDAR, 0.1), (CAMERA, 0.03)] * (k % 20 == 0)]:
             true = k * 0.005 - age
             stamp = clock(true) if sensor in sensors else true
-            arrival = k * 0.005 / speed + rng.exponential(0.002)
+            arrival = host + k * 0.005 / speed + rng.exponential(0.002)
             item = Image(round((1000 + stamp) * 1e9), true)
             passed = clocks.add(sensor, item, round(arrival * 1e9))
             errors += [each.stamp_ns / 1e9 - 1000 - each.pixels for each in passed]
@@ -38,6 +40,18 @@ def test_a_step_is_taken_out_and_put_back(step):
 def test_one_sensors_slip_is_not_the_robots():
     errors, clocks, _ = followed(lambda t: t - (3 < t < 4), sensors=[IMU])
     assert errors.max() < 1e-6 and clocks.on_clock(1003_500_000_000) == 1003_500_000_000
+
+
+@pytest.mark.parametrize(("sensor", "step"), [(IMU, 0.2), (LIDAR, 0.35), (CAMERA, 1), (CAMERA, -1)])
+def test_a_small_step_of_one_clock_is_taken_out_where_the_arrivals_prove_it(sensor, step):
+    errors, _, journal = followed(lambda t: t + step * (t > 3.001), sensors=[sensor], host=1000)
+    assert errors.max() < 1e-6 and list(journal.texts) == ["clock_step"]
+
+
+def test_a_leap_that_an_emptied_buffer_explains_too_is_told_and_believed():
+    errors, clocks, journal = followed(lambda t: t - 0.2 * (t < 3.001), sensors=[IMU], host=1000)
+    assert errors[-1000:].max() < 1e-6 and not clocks.shift_ns(IMU)
+    assert list(journal.texts) == ["clock_leap"] and "+0.200 s" in journal.warnings[0]
 
 
 def test_a_camera_follows_when_the_others_jump_to_its_clock():
