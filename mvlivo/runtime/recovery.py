@@ -39,10 +39,17 @@ _NO_POINTS = np.zeros(0, MAP_POINT)
 
 def recover(path: Path) -> str:
     """Returns what it has done. The checkpoints stay until all is written."""
-    folder, journal = ResultFolder.of_ended_run(path), Journal()
-    kept = folder.path / FOLDER
+    folder = ResultFolder.of_ended_run(path)
+    try:
+        return _recover(folder)
+    finally:
+        folder.release()
+
+
+def _recover(folder: ResultFolder) -> str:
+    kept, journal = folder.path / FOLDER, Journal()
     if (folder.path / "summary.json").exists() and not (kept / STATE).exists():
-        return f"{path} is finished already."
+        return f"{folder.path} is finished already."
     config, state = load_config(folder.path / "config.yaml"), _state(kept / STATE)
     odometry = Uncorrected(_poses(folder.path), lambda: _points(kept, state), folder.path)
     text = (
@@ -69,7 +76,6 @@ def recover(path: Path) -> str:
     shutil.rmtree(kept, ignore_errors=True)
     for draft in folder.path.glob(".*.partial"):
         draft.unlink()
-    folder.release()
     return f"Recovered {len(odometry.path.stamps_ns)} poses. The results are in {folder.path}"
 
 
