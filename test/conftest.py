@@ -62,6 +62,24 @@ def short_clean(short_walk, short_bag):
 
 
 @pytest.fixture(scope="session")
+def three_cameras():
+    """Six seconds. They differ in all ways, and the third is a fisheye with a dark rim."""
+    second = Rig(
+        size=(256, 200), K=(150, 150, 126, 101), camera_rate=7, first_image=0.02, brightness=0.6
+    )
+    third = Rig(
+        size=(280, 280),
+        K=(72, 72, 140, 139),
+        model="equidistant",
+        distortion=(0.0035, 0.0007, -0.002, 0.0002),
+        field_angle=1.85,
+        camera_rate=9,
+    )
+    rig = Rig(camera_rate=10, further_cameras=(second.turned(100), third.turned(-130)))
+    return Walked.record(Simulation(1, rig), 6.0)
+
+
+@pytest.fixture(scope="session")
 def two_lidars():
     """Six seconds without images. The second LiDAR is out of step, and its clock is behind."""
     rig = Rig(camera_rate=0.01, further_lidars=(FurtherLidar(clock_offset=0.25),))

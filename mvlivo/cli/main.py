@@ -335,7 +335,10 @@ def import_calibration(
     output: Annotated[Path, typer.Option("--output", "-o", help="The file to write.")] = Path(
         "rig.yaml"
     ),
-    camera: Annotated[str, typer.Option(help="Which camera of a Kalibr chain.")] = "cam0",
+    camera: Annotated[
+        str,
+        typer.Option(help="Which cameras of a Kalibr chain, such as cam0,cam2. All if not given."),
+    ] = "",
 ) -> None:
     """Write a configuration from other programs' calibration files, on top of --config."""
     from mvlivo.cli.importing import import_to_file

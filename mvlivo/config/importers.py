@@ -1,6 +1,7 @@
 """Other programs' calibration files, as mvlivo settings."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -8,13 +9,14 @@ import numpy as np
 
 from mvlivo.config.calibration_texts import text_values
 from mvlivo.config.files import node_parameters
-from mvlivo.config.schema import Config
+from mvlivo.config.schema import CAMERAS, Config
 from mvlivo.config.text import read_yaml
 from mvlivo.errors import ConfigError
 from mvlivo.geometry import se3, so3
 
 _Values = dict[str, Any]
 _ON_LIDAR = "T_lidar_camera"  # no setting: it waits until the LiDAR's extrinsic is known
+_ON_LAST = "T_last_camera"  # nor is this: a camera's pose in the frame of the section before
 _MODELS = {
     "radtan": "plumb_bob",
     "none": "plumb_bob",
@@ -25,12 +27,15 @@ _MODELS = {
 }
 
 
-def import_files(paths: Sequence[Path], base: Config, camera: str) -> tuple[Config, list[str]]:
-    """`base` with what the files hold, later ones winning, and each file's kind."""
-    config, kinds, on_lidar = base, [], None
+def import_files(paths: Sequence[Path], base: Config, cameras: str) -> tuple[Config, list[str]]:
+    """`base` with what the files hold, later ones winning, and each file's kind.
+
+    `cameras` names those of a Kalibr chain to take, parted by commas; if empty, all.
+    """
+    config, kinds, on_lidar, on_last = base, [], None, dict[str, np.ndarray]()
     for path in paths:
         source = text_values(path) or node_parameters(read_yaml(path), path)
-        kind, read = _recognise(source, path, camera)
+        kind, read = _recognise(source, path, cameras)
         try:
             values = read(source)
         except KeyError as error:
@@ -39,6 +44,7 @@ def import_files(paths: Sequence[Path], base: Config, camera: str) -> tuple[Conf
             raise ConfigError(
                 f"{path} looks like {kind}, but a value is malformed: {error}."
             ) from None
+        on_last |= values.pop(_ON_LAST, {})
         if "camera.T_imu_camera" in values or _ON_LIDAR in values:
             on_lidar = (path, values.pop(_ON_LIDAR)) if _ON_LIDAR in values else None
         config = config.updated({key: value for key, value in values.items() if value is not None})
@@ -51,6 +57,10 @@ def import_files(paths: Sequence[Path], base: Config, camera: str) -> tuple[Conf
             )
         T_imu_camera = se3.from_values(config.lidar.T_imu_lidar) @ on_lidar[1]
         config = config.updated({"camera.T_imu_camera": T_imu_camera})
+    for last, name in pairwise(CAMERAS):
+        if name in on_last and (T_imu_last := getattr(config, last).T_imu_camera):
+            T_imu_camera = se3.from_values(T_imu_last) @ on_last[name]
+            config = config.updated({f"{name}.T_imu_camera": T_imu_camera})
     return config, kinds
 
 
@@ -71,17 +81,22 @@ def windowed(
 
 
 def _recognise(
-    source: _Values, path: Path, camera: str
+    source: _Values, path: Path, cameras: str
 ) -> tuple[str, Callable[[_Values], _Values]]:
     if "camera.camera_model" in source and "meta.points_topic" in source:
         return "a result of direct_visual_lidar_calibration", _direct_visual
-    kalibr_cameras = [key.partition(".")[0] for key in source if key.endswith(".intrinsics")]
-    if kalibr_cameras:
-        if camera not in kalibr_cameras:
+    if chain := [key.partition(".")[0] for key in source if key.endswith(".intrinsics")]:
+        names = list(dict.fromkeys(cameras.replace(",", " ").split())) or chain
+        if missing := [name for name in names if name not in chain]:
             raise ConfigError(
-                f"{path} holds no {camera}. Set --camera to {' or '.join(kalibr_cameras)}."
+                f"{path} holds no {missing[0]}. Set --camera to {' or '.join(chain)}."
             )
-        return "a Kalibr camera chain", lambda source: _kalibr_camera(_section(source, camera))
+        if len(names) > len(CAMERAS):
+            raise ConfigError(
+                f"{len(names)} cameras of {path} are too many. Name up to {len(CAMERAS)} with "
+                f"--camera, such as {','.join(chain[:2])}."
+            )
+        return "a Kalibr camera chain", lambda source: _kalibr_chain(source, chain, names)
     for marker, kind, read in (
         ("gyroscope_noise_density", "a Kalibr IMU file", _kalibr_imu),
         (
@@ -133,15 +148,36 @@ def _camera(K: Any, model: object, distortion: Any, size: Any) -> _Values:
     }
 
 
+def _kalibr_chain(source: _Values, chain: list[str], names: list[str]) -> _Values:
+    """Without an IMU, Kalibr places each camera only on the one before it."""
+    values: _Values = {_ON_LAST: {}}
+    on_first: dict[str, np.ndarray] = {chain[0]: np.eye(4)}
+    for last, name in pairwise(chain):
+        if last in on_first and (rows := source.get(f"{name}.T_cn_cnm1")) is not None:
+            on_first[name] = on_first[last] @ se3.inverse(np.array(rows, float).reshape(4, 4))
+    for section, last, name in zip(CAMERAS, ["", *names], names, strict=False):
+        own = _kalibr_camera(_section(source, name))
+        values |= {key.replace("camera.", f"{section}.", 1): value for key, value in own.items()}
+        if "camera.T_imu_camera" not in own and {last, name} <= on_first.keys():
+            values[_ON_LAST][section] = se3.inverse(on_first[last]) @ on_first[name]
+    return values
+
+
 def _kalibr_camera(camera: _Values) -> _Values:
-    if str(camera["camera_model"]).lower() != "pinhole":
-        raise ValueError(f"camera_model is {camera['camera_model']}, but only pinhole is read")
-    values = _camera(
-        camera["intrinsics"],
-        camera["distortion_model"],
-        camera["distortion_coeffs"],
-        camera["resolution"],
-    )
+    """The `intrinsics` of a fisheye begin with its xi, and then its alpha if it has one."""
+    kind, model = str(camera["camera_model"]).lower(), str(camera["distortion_model"]).lower()
+    *own, fx, fy, cx, cy = camera["intrinsics"]
+    distortion = camera["distortion_coeffs"]
+    if (kind, len(own)) == ("omni", 1) and model in ("radtan", "none"):
+        model, distortion = "omni", [*(distortion or [0.0] * 4), *own]
+    elif (kind, len(own), model) == ("ds", 2, "none"):
+        model, distortion = "double_sphere", own
+    elif kind != "pinhole" or own:
+        raise ValueError(
+            f"camera_model is {kind} with {len(own) + 4} intrinsics and the distortion {model}, "
+            "but only pinhole, omni and ds are read, as Kalibr writes them"
+        )
+    values = _camera([fx, fy, cx, cy], model, distortion, camera["resolution"])
     for key, convert in (("T_cam_imu", se3.inverse), ("T_imu_cam", np.array)):  # OpenVINS's
         if (rows := camera.get(key, camera.get(f"{key}.data"))) is not None:
             values["camera.T_imu_camera"] = convert(np.array(rows, float).reshape(4, 4))

@@ -113,14 +113,14 @@ class CameraConfig:
     )
     model: str = _setting(
         "auto",
-        Choice("auto", "plumb_bob", "rational_polynomial", "equidistant"),
+        Choice("auto", "plumb_bob", "rational_polynomial", "equidistant", "omni", "double_sphere"),
         "The lens model. `auto` takes CameraInfo's, or else goes by the number of coefficients.",
     )
     distortion: Floats = _setting(
         (),
-        Numbers((4, 5, 8)),
-        "k1, k2, p1, p2[, k3[, k4, k5, k6]], or k1 to k4 if equidistant. Taken from "
-        "CameraInfo with K.",
+        Numbers((2, 4, 5, 8)),
+        "k1, k2, p1, p2[, k3[, k4, k5, k6]]; k1 to k4 if equidistant; k1, k2, p1, p2, xi if omni; "
+        "or xi, alpha if double_sphere. Taken from CameraInfo with K.",
     )
     size: Floats = _setting(
         (), Numbers((2,), low=1), "Width and height that K belongs to. The first image's if unset."
@@ -494,6 +494,19 @@ def _check_camera(name: str, config: Config) -> None:
         raise ConfigError(
             f"{name}.distortion has {len(camera.distortion)} values, but the equidistant model "
             f"takes k1 to k4. Give four, or choose another {name}.model."
+        )
+    values = camera.distortion
+    if camera.model == "omni" and not (len(values) == 5 and values[4] >= 0):
+        raise ConfigError(
+            f"{name}.distortion is {list(values)}, but the omni model takes k1, k2, p1, p2 and an "
+            "xi of 0 or more. Give those five, or let `mvlivo import` read Kalibr's file."
+        )
+    is_pair = len(values) == 2 and -1 < values[0] <= 1 and 0 <= values[1] <= 1
+    if not is_pair if camera.model == "double_sphere" else len(values) == 2:
+        raise ConfigError(
+            f"{name}.distortion is {list(values)} and {name}.model is {camera.model}. The model "
+            "double_sphere, and no other, takes two values: an xi between -1 and 1, and an alpha "
+            "between 0 and 1. Correct one of the two settings."
         )
     for other, key in product(CAMERAS, ("topic", "mask_topic")) if camera.mask_topic else ():
         is_shared = getattr(getattr(config, other), key).lstrip("/") == camera.mask_topic.lstrip(

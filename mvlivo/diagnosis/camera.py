@@ -147,8 +147,7 @@ class FlowTest:
         """The usual angle between a corner and the nearest place that any depth would give it."""
         errors = []
         for pixels, T_imu, _ in self._pairs:
-            rays = np.ones((*pixels.shape[:2], 3))
-            rays[..., :2] = [unproject(self._lens, rival.K, each) for each in pixels]
+            rays = np.array([unproject(self._lens, rival.K, each) for each in pixels])
             earlier, later = rays / np.linalg.norm(rays, axis=2, keepdims=True)
             T = se3.inverse(rival.T_imu_camera) @ T_imu @ rival.T_imu_camera
             far, parallax = np.cross(earlier @ T[:3, :3].T, later), np.cross(T[:3, 3], later)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.geometry.camera import Lens, project
-from mvlivo.geometry.vectors import add, carry, cross, row, scale
+from mvlivo.geometry.camera import Lens, depth_of, project, ray_at
+from mvlivo.geometry.vectors import add, carry, cross, row, scale, subtract
 from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD
 from mvlivo.jit import kernel, prefetch
 
@@ -45,7 +45,7 @@ def in_image(
                 indices[i],
                 u,
                 v,
-                point[2],
+                depth_of(lens, point),
             )
             count += 1
     return VisiblePoints(kept[:count], pixels[:count], depths[:count])
@@ -56,15 +56,23 @@ def skewed(visible: VisiblePoints, motion: np.ndarray, K: np.ndarray, lens: Lens
     """Move the pixels, in place, to where a rolling shutter puts them.
 
     `motion` holds the camera's rotation and translation from the top row to the bottom. The shift
-    is a few pixels, so a pinhole's flow will do.
+    is a few pixels, so but for a fisheye, the flow of a lens without distortion will do.
     """
     _, pixels, depths = visible
     for i in range(len(depths)):
-        x, y = (pixels[i, 0] - K[2]) / K[0], (pixels[i, 1] - K[3]) / K[1]
-        move = add(cross(row(motion, 0), (x, y, 1.0)), scale(row(motion, 1), 1 / depths[i]))
-        share = pixels[i, 1] / (lens.height - 1) - 0.5
-        u = pixels[i, 0] - share * K[0] * (move[0] - x * move[2])
-        v = pixels[i, 1] - share * K[1] * (move[1] - y * move[2])
+        u, v = pixels[i, 0], pixels[i, 1]
+        ray = (u - K[2]) / K[0], (v - K[3]) / K[1], 1.0
+        if lens.is_fisheye:
+            ray = ray_at(lens, K, u, v)
+        move = add(cross(row(motion, 0), ray), scale(row(motion, 1), 1 / depths[i]))
+        move = scale(move, v / (lens.height - 1) - 0.5)
+        if lens.is_fisheye:
+            moved = project(lens, K, subtract(ray, move))
+            if not np.isnan(moved[0]):
+                u, v = moved
+        else:
+            u -= K[0] * (move[0] - ray[0] * move[2])
+            v -= K[1] * (move[1] - ray[1] * move[2])
         pixels[i, 0] = min(u, lens.width - 1) if u > 0 else 0.0
         pixels[i, 1] = min(v, lens.height - 1) if v > 0 else 0.0
     return visible

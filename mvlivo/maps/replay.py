@@ -59,7 +59,8 @@ def replay(
         if isinstance(item, Mask):
             yield seconds, item
         elif isinstance(item, Image):
-            placer.waiting.append((item.stamp_ns + round(config.camera.time_offset_s * 1e9), item))
+            offset_ns = round(getattr(config, item.camera).time_offset_s * 1e9)
+            placer.waiting.append((item.stamp_ns + offset_ns, item))
         elif isinstance(item, ImuSample):
             queue.add(item)
         elif isinstance(item, Scan):

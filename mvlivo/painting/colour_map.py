@@ -27,6 +27,7 @@ class ColourMap:
         self._spacing, self._spill = spacing, spill
         self._table, self._pool = new_table(budget), np.zeros(budget, MAP_POINT)
         self._sides = np.zeros((budget, 4), np.int8)  # the fourth is for `take_changed`
+        self._painters = np.zeros(budget, np.uint8)
         self.scans = self._count = 0
         self._last_indices = np.zeros(0, np.int64)
 
@@ -38,6 +39,15 @@ class ColourMap:
     def sides(self) -> np.ndarray:
         """For each point, the direction from which the LiDAR first saw it."""
         return self._sides[: self._count]
+
+    @property
+    def painters(self) -> np.ndarray:
+        """For each point that has a colour, the number of the camera that gave the most of it."""
+        return self._painters[: self._count]
+
+    def brighten(self, factors: np.ndarray) -> None:
+        """Multiply each camera's colours by its own factor."""
+        self.points["colour"] *= factors.astype(np.float32)[self.painters, None]
 
     def insert(self, points: np.ndarray, viewpoint: np.ndarray, intensities: np.ndarray) -> None:
         """Add a scan's world points, seen from `viewpoint`, where their cells are still empty."""
@@ -79,6 +89,7 @@ class ColourMap:
         some = np.linalg.norm(self.points["position"][::16] - centre, axis=1)
         far = _beyond(self.points, tuple(centre), np.quantile(some, 0.7))
         self._spill(_chosen(self.points, far))
+        self._painters[: np.count_nonzero(~far)] = self.painters[~far]
         self._count = _remove(self.points, self.sides.view("u4"), far)
         self._table[:] = self._sides[self._count :] = 0
         claim_all(self._table, self._keys(self.points["position"]), 0)

@@ -8,6 +8,8 @@ from mvlivo.geometry import se3
 from mvlivo.odometry.frames import OdometryFrame
 from mvlivo.odometry.lio.deskew import world_points
 from mvlivo.odometry.sequencer import Sequencer
+from mvlivo.odometry.vio.updater import CameraFrame
+from mvlivo.painting import tuning
 from mvlivo.painting.colour_map import ColourMap
 from mvlivo.painting.painter import Painter
 
@@ -20,23 +22,23 @@ def painted_map(sequencer: Sequencer, spill: Callable[[np.ndarray], None]) -> Co
     )
     painter: Painter | None = None
 
+    def is_misfit(camera: str) -> bool:
+        return bool(sequencer.journal.text(f"{camera}_misfit"))
+
     def add(frame: OdometryFrame) -> None:
         nonlocal painter
         state, dense = frame.belief.state, frame.dense
         with stage("point_map"):
             origin = se3.apply(state.T_world_imu, dense.origin)
             colour_map.insert(world_points(dense, state), origin, frame.intensities)
-        if painter is not None and sequencer.journal.text("camera_misfit"):
+        if painter is not None and any(map(is_misfit, painter.cameras)):
             # At rest any calibration fits, so the first images have been let through.
             colour_map.points["colour"], colour_map.points["precision"], painter = 0, 0, None
-        if (
-            (image := frame.images.get("camera")) is not None
-            and image.weight > 0
-            and _is_trusted(sequencer)
-        ):
-            with stage("colour"):
-                painter = painter or Painter(image.lens, colour_map, sequencer.plane_map.surfaces)
-                painter.paint(image.frame, image.T_world_camera, image.K, image.readout_motion)
+        for name, image in frame.images.items():
+            if _is_trusted(image, sequencer) and not is_misfit(name):
+                with stage("colour"):
+                    painter = painter or Painter(colour_map, sequencer.plane_map.surfaces)
+                    painter.paint(image)
         with stage("point_map"):
             colour_map.make_room()
 
@@ -44,5 +46,9 @@ def painted_map(sequencer: Sequencer, spill: Callable[[np.ndarray], None]) -> Co
     return colour_map
 
 
-def _is_trusted(sequencer: Sequencer) -> bool:
-    return not (sequencer.status.sensors["camera"].fault or sequencer.journal.text("camera_misfit"))
+def _is_trusted(image: CameraFrame, sequencer: Sequencer) -> bool:
+    others = (each for name, each in sequencer.estimator.cameras.items() if name != image.camera)
+    is_dim = image.frame.quality < tuning.LEAST_QUALITY_BESIDE_OTHERS
+    if is_dim and any(each.turn.is_seeing for each in others):
+        return False
+    return image.weight > 0 and not sequencer.status.sensors[image.camera].fault

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.geometry.camera import Lens, project
+from mvlivo.geometry.camera import Lens, depth_of, focal_lengths, project
 from mvlivo.geometry.vectors import Vector, add, scale
 from mvlivo.geometry.visible_points import VisiblePoints
 from mvlivo.geometry.voxel_table import ABSENT
@@ -48,10 +48,9 @@ def depth_above(buffer: DepthBuffer, lens: Lens, K: np.ndarray, point: Vector, u
     On a slanted plane, a point's own occluder is a nearer part of that plane, which says nothing.
     But whatever stands on the plane and hides the point also hides the air above it.
     """
-    cell_angle = lens.width / (buffer.cells.shape[1] * K[0])
-    u, v = project(
-        lens, K, add(point, scale(up, tuning.OCCLUDER_REACH_M + 1.5 * cell_angle * point[2]))
-    )
+    cell_angle = lens.width / (buffer.cells.shape[1] * focal_lengths(lens, K)[0])
+    height = tuning.OCCLUDER_REACH_M + 1.5 * cell_angle * depth_of(lens, point)
+    u, v = project(lens, K, add(point, scale(up, height)))
     if not (0 <= u < lens.width - 1 and 0 <= v < lens.height - 1):
         return 0.0
     occluder = buffer.cells[cell_at(buffer.cells, lens, u, v)]

@@ -2,14 +2,14 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
 from mvlivo.geometry import se3
-from mvlivo.geometry.camera import Lens, unproject
+from mvlivo.geometry.camera import Lens, depth_of, focal_lengths, unproject
 from mvlivo.geometry.vectors import (
     Vector,
     carry,
@@ -27,13 +27,24 @@ from mvlivo.jit import kernel, prefetch
 from mvlivo.odometry.vio.frame import Frame
 from mvlivo.odometry.vio.sampling import colour_at, colours_at
 from mvlivo.odometry.vio.seeding import SurfaceLookup
+from mvlivo.odometry.vio.updater import CameraFrame
 from mvlivo.painting import tuning
 from mvlivo.painting.colour_map import ColourMap, exposure
+from mvlivo.painting.levels import Levels
 from mvlivo.painting.occlusion import DepthBuffer, cell_at, depth_above, fill_depth_buffer
 
 _EXPOSURE_POINTS = 300
 _RUN = 128  # points that are read together, as memory is fastest in order
 _GOLDEN_SHARE = (5**0.5 - 1) / 2  # its multiples fill the interval from 0 to 1 most evenly
+
+
+class _Field(NamedTuple):
+    """Bounds on the rays that an image holds."""
+
+    lens: Lens
+    x: float  # the greatest, of either sign
+    y: float
+    z: float  # the least
 
 
 class _Scene(NamedTuple):
@@ -50,81 +61,128 @@ class _Scene(NamedTuple):
 @dataclass
 class _PastView:
     scene: _Scene
+    field: _Field
     frame: Frame  # with its colours at half the size
     readout_motion: np.ndarray
+    camera: int
     gain: float
     scans: int  # whose points it has been offered
 
 
-class Painter:
-    def __init__(self, lens: Lens, colour_map: ColourMap, surfaces: SurfaceLookup) -> None:
-        self.exposure = 1.0  # of the last image, against the map's colours
-        self._lens, self._map, self._surfaces = lens, colour_map, surfaces
-        self._rim = np.mgrid[0 : lens.width : 3j, 0 : lens.height : 3j].reshape(2, -1).T.copy()
-        self._last_occluders = np.zeros(0, np.int64)
-        self._draws, self._usual_exposure = 0, 1.0
-        self._scans = colour_map.scans  # at the last image
-        self._last_origin: Vector | None = None
-        self._past: deque[_PastView] = deque(maxlen=tuning.PAST_VIEWS)
+@dataclass
+class _Camera:
+    number: int
+    scans: int  # in the map at its last image
+    last_origin: Vector | None = None
+    exposure: float = 1.0  # of that image against the map's colours, at its camera's level
+    usual_exposure: float = 1.0
+    occluders: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    past: deque[_PastView] = field(default_factory=lambda: deque(maxlen=tuning.PAST_VIEWS))
 
-    def paint(
-        self, frame: Frame, T_world_camera: np.ndarray, K: np.ndarray, readout_motion: np.ndarray
-    ) -> None:
+
+class Painter:
+    """For all cameras, so that they agree on one brightness and share one budget."""
+
+    def __init__(self, colour_map: ColourMap, surfaces: SurfaceLookup) -> None:
+        self.cameras: dict[str, _Camera] = {}
+        self._map, self._surfaces = colour_map, surfaces
+        self._draws, self._levels = 0, Levels()
+        self._scans = colour_map.scans  # at the last image
+
+    def paint(self, image: CameraFrame) -> None:
         """Colour the last scan's points, and a part of the others in view."""
-        points, lens, T_camera_world = self._map.points, self._lens, se3.inverse(T_world_camera)
+        frame, lens, K, T_world_camera, readout_motion, *_ = image
+        if (camera := self.cameras.get(image.camera)) is None:
+            camera = self.cameras[image.camera] = _Camera(len(self.cameras), self._map.scans)
+        points, T_camera_world, bounds = (
+            self._map.points,
+            se3.inverse(T_world_camera),
+            _field(lens, K),
+        )
         scanned = skewed(self._map.visible(T_camera_world, K, lens), readout_motion, K, lens)
-        self._measure_exposure(frame, scanned)
-        slopes = tuple(np.fmin(np.abs(unproject(lens, K, self._rim)), lens.max_radius).max(0))
-        found, self._draws = _search(points, T_camera_world, slopes, self._draws)
+        self._measure_exposure(camera, frame, scanned)
+        found, self._draws = _search(points, T_camera_world, bounds, self._draws)
         # An eviction renumbers the points. Then these are other points, which does no harm.
-        known = self._last_occluders[self._last_occluders < len(points)]
-        late = _late_points(points, T_camera_world, slopes, self._scans, self._map.scans - 1)
+        known = camera.occluders[camera.occluders < len(points)]
+        late = _late_points(points, T_camera_world, bounds, camera.scans, self._map.scans - 1)
         others = in_view(points, np.concatenate([late, found, known]), T_camera_world, K, lens)
         others = skewed(others, readout_motion, K, lens)
-        buffer = fill_depth_buffer(scanned, others, lens, K[0])
-        self._last_occluders = buffer.indices
+        buffer = fill_depth_buffer(scanned, others, lens, focal_lengths(lens, K)[0])
+        camera.occluders, camera.scans = buffer.indices, self._map.scans
         places = _positions(points, buffer.indices)
         normals, _ = self._surfaces(places)
 
         origin = tuple(T_world_camera[:3, 3])
         scene = _Scene(points, self._map.sides, buffer, places, normals, origin, T_camera_world, K)
-        gain = self._gain(origin)
+        gain = self._gain(camera, origin)
         for visible in (scanned, others):
             weights = (frame.quality + 1e-6) * _weights(scene, visible, lens, visible is scanned)
-            _fuse(points, visible, weights * frame.unmasked(visible.pixels), frame.rgb, gain)
+            weights *= frame.unmasked(visible.pixels)
+            _fuse(points, self._map.painters, visible, weights, frame.rgb, (camera.number, gain))
         turns, self._scans = self._map.scans - self._scans, self._map.scans
-        for view in sorted(self._past, key=lambda view: view.scans)[:turns]:
-            self._paint_late_points(view, slopes)
-        if not self._past or _lie_apart(self._past[-1].scene, scene):
+        past = (view for each in self.cameras.values() for view in each.past)
+        for view in sorted(past, key=lambda view: view.scans)[:turns]:
+            self._paint_late_points(view)
+        if not camera.past or _lie_apart(camera.past[-1].scene, scene):
             small = frame._replace(rgb=cv2.pyrDown(frame.rgb), pyramid=())
-            self._past.append(_PastView(scene, small, readout_motion, gain, self._map.scans))
+            camera.past.append(
+                _PastView(
+                    scene, bounds, small, readout_motion, camera.number, gain, self._map.scans
+                )
+            )
 
-    def _paint_late_points(self, view: _PastView, slopes: tuple[float, float]) -> None:
+    def _paint_late_points(self, view: _PastView) -> None:
         """A LiDAR that sees all round maps much of what the camera saw only in passing it."""
-        points, lens, frame = self._map.points, self._lens, view.frame
+        points, lens, frame = self._map.points, view.field.lens, view.frame
         scene = view.scene._replace(points=points, sides=self._map.sides)
-        found = _late_points(points, scene.T_camera_world, slopes, view.scans, self._map.scans)
+        found = _late_points(points, scene.T_camera_world, view.field, view.scans, self._map.scans)
         view.scans = self._map.scans
         visible = in_view(points, found, scene.T_camera_world, scene.K, lens)
         visible = skewed(visible, view.readout_motion, scene.K, lens)
         weights = frame.quality * _weights(scene, visible, lens, False)
         halved = visible._replace(pixels=visible.pixels / 2)
-        _fuse(points, halved, weights * frame.unmasked(visible.pixels), frame.rgb, view.gain)
+        weights *= frame.unmasked(visible.pixels)
+        _fuse(points, self._map.painters, halved, weights, frame.rgb, (view.camera, view.gain))
 
-    def _gain(self, origin: Vector) -> float:
+    def _gain(self, camera: _Camera, origin: Vector) -> float:
         """A difference that lasts as the camera moves on is vignetting or glare, and no exposure.
         It would compound, so it becomes what is usual."""
-        step, self._last_origin = math.dist(origin, self._last_origin or origin), origin
-        ratio = self.exposure / self._usual_exposure
-        self._usual_exposure *= ratio ** min(step / tuning.EXPOSURE_MEMORY_M, 1.0)
-        return ratio**-tuning.EXPOSURE_POWER
+        step, camera.last_origin = math.dist(origin, camera.last_origin or origin), origin
+        ratio = camera.exposure / camera.usual_exposure
+        camera.usual_exposure *= ratio ** min(step / tuning.EXPOSURE_MEMORY_M, 1.0)
+        return float(self._levels.factors[camera.number] * ratio**-tuning.EXPOSURE_POWER)
 
-    def _measure_exposure(self, frame: Frame, visible: VisiblePoints) -> None:
+    def _measure_exposure(self, camera: _Camera, frame: Frame, visible: VisiblePoints) -> None:
         unmasked = np.flatnonzero(frame.unmasked(visible.pixels))
         sample = unmasked[:: len(unmasked) // _EXPOSURE_POINTS + 1]
-        known = self._map.points.take(visible.indices[sample])
-        colours = colours_at(frame.rgb, visible.pixels[sample])
-        self.exposure = exposure(known, colours) or self.exposure
+        indices, colours = visible.indices[sample], colours_at(frame.rgb, visible.pixels[sample])
+        if len(self.cameras) > 1 and frame.quality > tuning.LEAST_QUALITY_TO_COMPARE:
+            self._compare(camera.number, indices, colours)
+        if found := exposure(self._map.points.take(indices), colours):
+            camera.exposure = found * self._levels.factors[camera.number]
+
+    def _compare(self, camera: int, indices: np.ndarray, colours: np.ndarray) -> None:
+        """Cameras may colour long before their views meet, so the map is levelled too."""
+        painters = self._map.painters[indices]
+        for other in set(range(len(self.cameras))) - {camera}:
+            theirs = painters == other
+            if found := exposure(self._map.points.take(indices[theirs]), colours[theirs]):
+                self._levels.compare(camera, other, found)
+        if (changes := self._levels.settle()) is not None:
+            self._map.brighten(changes)
+            for view in (view for each in self.cameras.values() for view in each.past):
+                view.gain *= float(changes[view.camera])
+
+
+def _field(lens: Lens, K: np.ndarray) -> _Field:
+    rays = unproject(
+        lens, K, np.mgrid[0 : lens.width : 3j, 0 : lens.height : 3j].reshape(2, -1).T.copy()
+    )
+    if lens.is_fisheye:
+        return _Field(lens, 1.0, 1.0, np.fmax(rays[:, 2], lens.least_cosine).min())
+    steepest = math.tan(math.acos(lens.least_cosine))
+    x, y = np.fmin(np.abs(rays[:, :2]), steepest).max(0)
+    return _Field(lens, x, y, 0.0)
 
 
 def _lie_apart(a: _Scene, b: _Scene) -> bool:
@@ -134,20 +192,20 @@ def _lie_apart(a: _Scene, b: _Scene) -> bool:
 
 
 @kernel
-def _judge(
-    point: np.void, T_camera_world: np.ndarray, slopes: tuple[float, float]
-) -> tuple[bool, bool]:
+def _judge(point: np.void, T_camera_world: np.ndarray, bounds: _Field) -> tuple[bool, bool]:
     """Whether a point lies ahead, and whether this view could better its colour."""
     x, y, z = carry(T_camera_world, vector(point["position"]))
-    ahead = (abs(x) < slopes[0] * z) & (abs(y) < slopes[1] * z) & (z < tuning.SEARCH_DEPTH_M)
-    return ahead, point["precision"] * _variance(z) < tuning.POOR_COLOUR_SHARE
+    depth = depth_of(bounds.lens, (x, y, z))
+    ahead = (abs(x) < bounds.x * depth) & (abs(y) < bounds.y * depth) & (z > bounds.z * depth)
+    is_poor = point["precision"] * _variance(depth) < tuning.POOR_COLOUR_SHARE
+    return ahead & (depth < tuning.SEARCH_DEPTH_M), is_poor
 
 
 @kernel
 def _late_points(
     points: np.ndarray,
     T_camera_world: np.ndarray,
-    slopes: tuple[float, float],
+    bounds: _Field,
     first: int,
     stop: int,
 ) -> np.ndarray:
@@ -156,7 +214,7 @@ def _late_points(
     for i in range(len(points) - 1, -1, -1):
         if points[i].step < first or count == len(found):
             break
-        ahead, poor = _judge(points[i], T_camera_world, slopes)
+        ahead, poor = _judge(points[i], T_camera_world, bounds)
         found[count] = i
         count += ahead & poor & (points[i].step < stop)
     return found[:count]
@@ -164,7 +222,7 @@ def _late_points(
 
 @kernel
 def _search(
-    points: np.ndarray, T_camera_world: np.ndarray, slopes: tuple[float, float], draws: int
+    points: np.ndarray, T_camera_world: np.ndarray, bounds: _Field, draws: int
 ) -> tuple[np.ndarray, int]:
     """Points ahead whose colour this view could better, and the new count of `draws`.
 
@@ -176,7 +234,7 @@ def _search(
         draws += 1
         first = _RUN * (runs - 1 - int((draws * _GOLDEN_SHARE % 1) ** 2 * runs))
         for i in range(first, min(first + _RUN, len(points))):
-            ahead, poor = _judge(points[i], T_camera_world, slopes)
+            ahead, poor = _judge(points[i], T_camera_world, bounds)
             found[count] = i
             count += ahead & (poor | ((i + draws) % tuning.OCCLUDER_STRIDE == 0))
         if count >= tuning.SEARCH_FINDS:
@@ -218,20 +276,29 @@ def _weights(scene: _Scene, visible: VisiblePoints, lens: Lens, are_scanned: boo
             clear = side > 0 and (gap if on_plane else abs(gap)) < slack
         if clear:
             facing = abs(cosine) if on_plane else tuning.UNKNOWN_FACING
-            central = (depths[i] / distance) ** 4  # lenses darken toward the rim
+            axial = -dot(row(T_camera_world, 2), to_camera) / distance
+            # Lenses darken toward the rim. For a fisheye, half the angle counts.
+            central = ((1 + axial) / 2) ** 2 if lens.is_fisheye else axial**4
             weights[i] = facing * central / _variance(depths[i])
     return weights
 
 
 @kernel
 def _fuse(
-    points: np.ndarray, visible: VisiblePoints, weights: np.ndarray, rgb: np.ndarray, gain: float
+    points: np.ndarray,
+    painters: np.ndarray,
+    visible: VisiblePoints,
+    weights: np.ndarray,
+    rgb: np.ndarray,
+    source: tuple[int, float],
 ) -> None:
-    """A scalar Kalman update of each colour."""
-    indices, pixels, _ = visible
+    """A scalar Kalman update of each colour. `source` is the image's camera and gain."""
+    (indices, pixels, _), (camera, gain) = visible, source
     for i, weight in enumerate(weights):
         if weight > 0:
             point, colour = points[indices[i]], colour_at(rgb, pixels[i, 0], pixels[i, 1])
+            if weight > point.precision:
+                painters[indices[i]] = camera
             point.precision = (
                 point.precision / (1 + point.precision * tuning.COLOUR_WALK**2) + weight
             )

@@ -3,6 +3,10 @@
 # Colours are divided by the exposure against the usual one, to this power. What is usual
 # follows the images over this much of the way, so the map keeps their brightness.
 EXPOSURE_POWER, EXPOSURE_MEMORY_M = 0.9, 25.0
+# Cameras are compared by images of this quality, and the map follows a change of this share.
+LEAST_QUALITY_TO_COMPARE, LEAST_LEVEL_CHANGE = 0.3, 0.02
+# An image of less quality, as of a covered camera, colours nothing while another camera sees.
+LEAST_QUALITY_BESIDE_OTHERS = 0.1
 # The standard deviation of a pixel's colour in grey levels, and the distance from which blur and
 # misalignment weigh as much.
 PAINT_SIGMA, BLUR_DISTANCE_M = 10.0, 10.0

@@ -59,8 +59,8 @@ def _run_every_kernel() -> None:
             points["position"][:10] + np.full(3, 5.0 * shift), np.tile(np.eye(3), (10, 1, 1))
         )
     spots = np.random.default_rng(0).uniform(1, 2, (10, 3))
-    flat = spots[:, :2] / spots[:, 2:]
-    for problem in (essential_problem(flat, flat**2, 0.01), pnp_problem(spots, flat, 0.01)):
+    rays = spots / spots[:, 2:]
+    for problem in (essential_problem(rays, rays**2, 0.01), pnp_problem(spots, rays, 0.01)):
         bansac(problem, np.random.default_rng(0), 3)
     store = MapStore(0.1)
     colour_map = ColourMap(0.1, store.spill, budget=40)

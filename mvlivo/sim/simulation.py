@@ -1,13 +1,14 @@
-"""A rig of spinning LiDARs, an IMU and a camera, carried through a world."""
+"""A rig of spinning LiDARs, an IMU and cameras, carried through a world."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mvlivo.geometry import se3
+from mvlivo.geometry.camera import focal_lengths, make_lens, unproject
 from mvlivo.measurements import Image, ImuSample, Measurement, Scan
 from mvlivo.sim.motion import LiftRide, Walk
 from mvlivo.sim.world import cabin, cast, courtyard, near
@@ -59,7 +60,22 @@ class Rig:
     K: tuple[float, ...] = (210.0, 208.0, 162.0, 117.0)
     model: str = "plumb_bob"
     distortion: tuple[float, ...] = (-0.2, 0.05, 0.001, -0.0005)
+    field_angle: float = np.pi  # from the axis; beyond it, the lens gives no light
+    brightness: float = 1.0
+    first_image: float = 0.063  # s
     further_lidars: tuple[FurtherLidar, ...] = ()
+    further_cameras: tuple["Rig", ...] = ()  # of each, only the camera counts
+
+    @property
+    def cameras(self) -> dict[str, "Rig"]:
+        """By their sections of the configuration."""
+        further = {f"camera{k}": each for k, each in enumerate(self.further_cameras, 2)}
+        return {"camera": self} | further
+
+    def turned(self, degrees: float) -> "Rig":
+        """With its camera swung about the carrier's vertical."""
+        turn = _mount((0, 0, degrees), (0, 0, 0))
+        return replace(self, T_carrier_camera=turn @ self.T_carrier_camera)
 
     @property
     def further(self) -> dict[str, FurtherLidar]:
@@ -69,18 +85,15 @@ class Rig:
     def settings(self) -> dict[str, object]:
         """The calibration, by configuration key."""
         T_imu_carrier = se3.inverse(self.T_carrier_imu)
-        further: dict[str, object] = {}
+        values: dict[str, object] = {"lidar.T_imu_lidar": T_imu_carrier @ self.T_carrier_lidar}
         for name, lidar in self.further.items():
-            further[f"{name}.T_imu_lidar"] = T_imu_carrier @ lidar.T_carrier_lidar
-            further[f"{name}.time_offset_s"] = lidar.clock_offset
-        return further | {
-            "lidar.T_imu_lidar": T_imu_carrier @ self.T_carrier_lidar,
-            "camera.T_imu_camera": T_imu_carrier @ self.T_carrier_camera,
-            "camera.K": self.K,
-            "camera.model": self.model,
-            "camera.distortion": self.distortion,
-            "camera.size": self.size,
-        }
+            values[f"{name}.T_imu_lidar"] = T_imu_carrier @ lidar.T_carrier_lidar
+            values[f"{name}.time_offset_s"] = lidar.clock_offset
+        for name, camera in self.cameras.items():
+            values[f"{name}.T_imu_camera"] = T_imu_carrier @ camera.T_carrier_camera
+            for key in ("K", "model", "distortion", "size"):
+                values[f"{name}.{key}"] = getattr(camera, key)
+        return values
 
 
 class Simulation:
@@ -104,7 +117,7 @@ class Simulation:
         """Each measurement with its time of arrival, in that order."""
         imu_times = np.arange(0.0007, seconds + 0.02 + 1 / self.rig.imu_rate, 1 / self.rig.imu_rate)
         samples = dict(zip(imu_times, self._imu_samples(imu_times), strict=True))
-        pixel_rays = self._pixel_rays()
+        pixel_rays = {name: rays_of(camera) for name, camera in self.rig.cameras.items()}
         events = [(t + 0.001, "imu", t) for t in imu_times]
         lidars = {"lidar": FurtherLidar(self.rig.T_carrier_lidar, phase=0.0), **self.rig.further}
         events += [
@@ -115,13 +128,15 @@ class Simulation:
             )  # within the IMU's span
         ]
         events += [
-            (t + 0.03, "image", t) for t in np.arange(0.063, seconds, 1 / self.rig.camera_rate)
+            (t + 0.03, name, t)
+            for name, camera in self.rig.cameras.items()
+            for t in np.arange(camera.first_image, seconds, 1 / camera.camera_rate)
         ]
         for arrival, sensor, time in sorted(events):
             if sensor == "imu":
                 yield arrival, samples[time]
-            elif sensor == "image":
-                yield arrival, self._image(time, pixel_rays)
+            elif sensor in pixel_rays:
+                yield arrival, self._image(time, sensor, pixel_rays[sensor])
             else:
                 yield arrival, self._scan(time, sensor, lidars[sensor])
 
@@ -188,27 +203,35 @@ class Simulation:
             ranges[nearer], colours[nearer] = within[nearer], paint[nearer]
         return ranges, colours
 
-    def _pixel_rays(self) -> np.ndarray:
-        (width, height), (fx, fy, cx, cy) = self.rig.size, self.rig.K
-        pixels = np.dstack(np.meshgrid(np.arange(width), np.arange(height))).reshape(-1, 1, 2)
-        matrix = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1.0]])
-        lens = cv2.fisheye if self.rig.model == "equidistant" else cv2
-        flat = lens.undistortPoints(pixels.astype(float), matrix, np.array(self.rig.distortion))
-        rays = np.column_stack([flat.reshape(-1, 2), np.ones(len(pixels))])
-        return rays / np.linalg.norm(rays, axis=1, keepdims=True)
-
-    def _image(self, time: float, pixel_rays: np.ndarray) -> Image:
-        width, height = self.rig.size
-        times = (
-            time + self.rig.camera_delay + self.rig.readout_time * np.linspace(-0.5, 0.5, height)
-        )
-        poses = self._poses(times, self.rig.T_carrier_camera)
-        rays = pixel_rays.reshape(height, width, 3) @ poses[:, :3, :3].swapaxes(1, 2)
-        light = self._cast(times, poses, rays, _SIGHT_M, 1 / self.rig.K[0])[1]
-        exposure = 0.85 + 0.12 * np.sin(0.9 * time)
-        image = cv2.GaussianBlur(exposure * light.reshape(*self.rig.size[::-1], 3), (0, 0), 0.6)
+    def _image(self, time: float, name: str, pixel_rays: np.ndarray) -> Image:
+        camera = self.rig.cameras[name]
+        width, height = camera.size
+        times = time + camera.camera_delay + camera.readout_time * np.linspace(-0.5, 0.5, height)
+        poses = self._poses(times, camera.T_carrier_camera)
+        is_lit = pixel_rays[:, 2:] > np.cos(camera.field_angle)
+        rays = np.where(is_lit, pixel_rays, (0, 0, 1)).reshape(height, width, 3)
+        lens = make_lens(camera.model, camera.distortion, width, height)
+        pixel_angle = 1 / focal_lengths(lens, np.array(camera.K, float))[0]
+        rays = rays @ poses[:, :3, :3].swapaxes(1, 2)
+        light = self._cast(times, poses, rays, _SIGHT_M, pixel_angle)[1] * is_lit
+        exposure = camera.brightness * (0.85 + 0.12 * np.sin(0.9 * time))
+        image = cv2.GaussianBlur(exposure * light.reshape(height, width, 3), (0, 0), 0.6)
         image += 1.5 * self._rng.standard_normal(image.shape, np.float32)
-        return Image(_stamp(time), np.clip(image, 0, 255).astype(np.uint8))
+        return Image(_stamp(time), np.clip(image, 0, 255).astype(np.uint8), camera=name)
+
+
+def rays_of(camera: Rig) -> np.ndarray:
+    """Each pixel's unit ray, row by row. OpenCV knows no fisheye beyond a half space."""
+    (width, height), (fx, fy, cx, cy) = camera.size, camera.K
+    pixels = (
+        np.dstack(np.meshgrid(np.arange(width), np.arange(height))).reshape(-1, 2).astype(float)
+    )
+    if (lens := make_lens(camera.model, camera.distortion, width, height)).is_fisheye:
+        return unproject(lens, np.array(camera.K, float), pixels)
+    matrix = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1.0]])
+    flat = cv2.undistortPoints(pixels[:, None], matrix, np.array(camera.distortion))
+    rays = np.column_stack([flat.reshape(-1, 2), np.ones(len(pixels))])
+    return rays / np.linalg.norm(rays, axis=1, keepdims=True)
 
 
 def _stamp(time: float) -> int:

@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from mvlivo.config.schema import CameraConfig
 from mvlivo.diagnosis.camera import corners_of, flow
 from mvlivo.geometry import se3, so3
-from mvlivo.geometry.camera import make_lens, unproject
+from mvlivo.geometry.camera import focal_lengths, make_lens, unproject
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image
 from mvlivo.odometry.vio.image_intake import ImageIntake
@@ -33,7 +33,7 @@ _SCALES = np.repeat([0.01, 0.05, 0.005], [3, 3, 5])  # rad, m, and the rest
 
 class Pairs(NamedTuple):
     stamps_ns: np.ndarray  # (N, 2) of the two images
-    rays: np.ndarray  # (N, 2, 3), to the plane z = 1
+    rays: np.ndarray  # (N, 2, 3)
     rows: np.ndarray  # (N, 2), from -0.5 at the image's top to 0.5
     focal_length: float
 
@@ -78,11 +78,12 @@ def follow_corners(images: Iterable[Image], camera: CameraConfig) -> Pairs:
         return Pairs(stamps_ns[0], np.zeros((0, 2, 3)), np.zeros((0, 2)), 1.0)
     working = intake.working_camera
     lens = make_lens(working.model, working.distortion, *last.shape[::-1])
-    flat = unproject(lens, np.array(working.K), np.concatenate(pixels).reshape(-1, 2).astype(float))
-    rays = np.column_stack([flat, np.ones(len(flat))]).reshape(-1, 2, 3)
+    K = np.array(working.K)
+    rays = unproject(lens, K, np.concatenate(pixels).reshape(-1, 2).astype(float)).reshape(-1, 2, 3)
+    focal_length = focal_lengths(lens, K)[0]
     rows = np.concatenate(pixels)[..., 1] / lens.height - 0.5
-    moved = np.linalg.norm(rays[:, 0] - rays[:, 1], axis=1) * working.K[0] > 2  # NaN has not
-    return Pairs(np.concatenate(stamps_ns)[moved], rays[moved], rows[moved], working.K[0])
+    moved = np.linalg.norm(rays[:, 0] - rays[:, 1], axis=1) * focal_length > 2  # NaN has not
+    return Pairs(np.concatenate(stamps_ns)[moved], rays[moved], rows[moved], focal_length)
 
 
 def fit_camera(pairs: Pairs, path: DensePath, given: CameraFit) -> CameraFit | str:

@@ -118,6 +118,52 @@ def imported(tmp_path, *documents):
     return load_config(tmp_path / "rig.yaml")
 
 
+def test_import_a_kalibr_chain_of_fisheyes(tmp_path):
+    lenses = [
+        ("pinhole", [], "radtan", [0.1, 0.2, 0.0, 0.0]),
+        ("omni", [1.8], "radtan", [0.1, 0.2, 0.3, 0.4]),
+        ("ds", [-0.2, 0.6], "none", []),
+        ("omni", [0.9], "none", []),
+    ]
+    chain = {
+        f"cam{k}": {"camera_model": kind, "intrinsics": [*own, 400, 401, 320, 240]}
+        | {"distortion_model": model, "distortion_coeffs": distortion, "resolution": [640, 480]}
+        | {"rostopic": f"/cam{k}/image", "T_cn_cnm1" if k else "T_cam_imu": T.tolist()}
+        for k, (kind, own, model, distortion) in enumerate(lenses)
+    }
+    cameras = imported(tmp_path, chain).cameras
+    assert [(name, each.model, each.distortion) for name, each in cameras.items()][1:] == [
+        ("camera2", "omni", (0.1, 0.2, 0.3, 0.4, 1.8)),
+        ("camera3", "double_sphere", (-0.2, 0.6)),
+        ("camera4", "omni", (0, 0, 0, 0, 0.9)),
+    ]
+    for k, camera in enumerate(cameras.values()):
+        assert (camera.topic, camera.K) == (f"/cam{k}/image", (400, 401, 320, 240))
+        assert np.allclose(camera.T_imu_camera, np.linalg.matrix_power(T, -k - 1).ravel())
+    mvlivo("import", tmp_path / "0.yaml", "--camera", "cam0,cam2", "-o", tmp_path / "two.yaml")
+    two = load_config(tmp_path / "two.yaml").cameras
+    assert list(two) == ["camera", "camera2"] and two["camera2"].topic == "/cam2/image"
+    assert np.allclose(two["camera2"].T_imu_camera, cameras["camera3"].T_imu_camera)
+    chain["cam1"]["camera_model"] = "eucm"
+    (tmp_path / "other.yaml").write_text(yaml.safe_dump(chain))
+    assert "only pinhole, omni and ds" in mvlivo("import", tmp_path / "other.yaml", status=2)
+
+
+@pytest.mark.parametrize(
+    ("values", "words"),
+    [
+        ({"camera2.model": "omni", "camera2.distortion": [0] * 4}, "camera2.distortion .* xi"),
+        ({"camera3.model": "double_sphere", "camera3.distortion": [0, 2]}, "an alpha"),
+        ({"camera.distortion": [0.1, 0.5]}, "and no other"),
+        ({"camera.topic": "/a", "camera6.topic": "a"}, "camera6.topic .* camera.topic too"),
+        ({"camera.mask_topic": "/a", "camera2.mask_topic": "/a"}, "camera2.mask_topic too"),
+    ],
+)
+def test_cameras_that_cannot_be_are_refused(values, words):
+    with pytest.raises(MvlivoError, match=words):
+        Config().updated(values)
+
+
 def test_import_from_kalibr(tmp_path):
     camera = {
         "T_cam_imu": T.tolist(),

@@ -10,7 +10,7 @@ from runs import Walked, run_bag, run_events
 
 from mvlivo.geometry.camera import make_lens, project
 from mvlivo.measurements import Image, Scan
-from mvlivo.sim.simulation import Rig, Simulation
+from mvlivo.sim.simulation import Rig, Simulation, rays_of
 
 OUSTER = "t:u4@20 intensity:f4@16 reflectivity:u2@24 ring:u2@26 ambient:u2@28 range:u4@32"
 HESAI = "timestamp:f8@18 intensity:f4@12 ring:u2@16"
@@ -168,10 +168,10 @@ def test_large_images_are_scaled_down_with_their_intrinsics(walk):
 def test_camera_models(tmp_path, model, K, distortion):
     walked = Walked.record(Simulation(1, Rig(K=K, model=model, distortion=distortion)), 8.0)
     # OpenCV inverts a strong lens only roughly, and the images would then show another one.
-    lens, rays = make_lens(model, distortion, 320, 240), walked.simulation._pixel_rays()
+    lens, rays = make_lens(model, distortion, 320, 240), rays_of(walked.rig)
     drawn = [project(lens, np.array(K, float), tuple(ray)) for ray in rays[::7]]
     pixels = np.argwhere(np.ones((240, 320)))[::7, ::-1]
-    assert np.nanmax(np.abs(drawn - pixels)) < 0.1  # a fisheye's corners are out of reach
+    assert np.abs(drawn - pixels).max() < 0.1
     outcome = run_recorded(walked, tmp_path)
     assert (
         outcome.config.camera.model == model

@@ -12,6 +12,12 @@ LENSES = [
     ("rational_polynomial", [0.5, -0.1, 0.001, 0.002, 0.01, 0.8, -0.05, 0.02]),
     ("equidistant", [-0.037, -0.009, 0.009, -0.004]),
 ]
+FISHEYES = [
+    ("equidistant", [0.0035, 0.0007, -0.002, 0.0002]),
+    ("omni", [-0.06, 0.2, 0.0004, -0.0003, 1.8]),
+    ("omni", [-0.1, 0.01, 0.0, 0.0, 0.95]),
+    ("double_sphere", [-0.17, 0.59]),
+]
 
 
 @pytest.mark.parametrize("angle", [0, 1e-10, 1e-5, 0.3, 2.0, 2.8, np.pi - 1e-7])
@@ -81,7 +87,62 @@ def test_lenses_agree_with_opencv_and_invert(model, distortion):
     )[0]
     pixels = np.array([camera.project(lens, K, tuple(point)) for point in points])
     assert np.allclose(pixels, expected.reshape(-1, 2))
-    assert np.allclose(camera.unproject(lens, K, pixels), points[:, :2] / points[:, 2:])
+    depths = [[camera.depth_of(lens, tuple(point))] for point in points]
+    assert np.allclose(camera.unproject(lens, K, pixels), points / depths)
+
+
+def by_the_papers(model, distortion, point):
+    """Kannala and Brandt's, Mei and Rives's, and Usenko et al.'s, at a focal length of 1."""
+    (x, y, z), aside, first = point, np.hypot(*point[:2]), np.linalg.norm(point)
+    if model == "equidistant":
+        angle = np.arctan2(aside, z)
+        return point[:2] / aside * angle * np.polyval([*distortion[::-1], 1], angle**2)
+    if model == "omni":
+        flat = np.array([[x, y, z + distortion[4] * first]])
+        zero, lens = np.zeros(3), np.array(distortion[:4])
+        return cv2.projectPoints(flat, zero, zero, np.eye(3), lens)[0].ravel()
+    xi, alpha = distortion
+    return point[:2] / (alpha * np.hypot(aside, xi * first + z) + (1 - alpha) * (xi * first + z))
+
+
+def points_within(degrees, count):
+    rng = np.random.default_rng(0)
+    angles, around = np.radians(np.linspace(1e-7, degrees, count)), rng.uniform(0, 7, count)
+    rays = np.sin(angles) * np.cos(around), np.sin(angles) * np.sin(around), np.cos(angles)
+    return np.transpose(rays * rng.uniform(1, 20, count))
+
+
+@pytest.mark.parametrize(("model", "distortion"), FISHEYES)
+def test_fisheyes_see_behind_themselves_and_invert(model, distortion):
+    lens, points = camera.make_lens(model, distortion, 640, 480), points_within(108, 200)
+    pixels = np.array([camera.project(lens, K, tuple(point)) for point in points])
+    expected = np.array([by_the_papers(model, distortion, point) for point in points])
+    assert np.allclose(pixels, expected * K[:2] + K[2:])
+    rays = points / np.linalg.norm(points, axis=1, keepdims=True)
+    assert np.allclose(camera.unproject(lens, K, pixels), rays, atol=1e-7)
+    step = np.subtract(camera.project(lens, K, (1e-4, 1e-4, 1.0)), K[2:]) / 1e-4
+    assert np.allclose(camera.focal_lengths(lens, K), step, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("model", "distortion"), FISHEYES)
+def test_no_two_rays_of_a_fisheye_share_a_pixel(model, distortion):
+    lens, points = camera.make_lens(model, distortion, 640, 480), points_within(180, 500)
+    pixels = np.array([camera.project(lens, K, tuple(point)) for point in points])
+    seen = np.isfinite(pixels[:, 0])
+    rays = points / np.linalg.norm(points, axis=1, keepdims=True)
+    assert not seen[-50:].any()
+    assert np.allclose(camera.unproject(lens, K, pixels[seen]), rays[seen], atol=1e-6)
+    assert np.isnan(camera.unproject(lens, K, np.array([[1e5, 1e5]]))).all()
+
+
+@pytest.mark.parametrize(("model", "distortion"), LENSES[:2] + FISHEYES)
+def test_projection_jacobian(model, distortion):
+    lens = camera.make_lens(model, distortion, 640, 480)
+    for point in [np.array([0, 0, 2.0]), *points_within(108 if lens.is_fisheye else 45, 20)]:
+        numeric = finite_differences(
+            lambda d, point=point: np.array(camera.project(lens, K, tuple(point + d))), 3
+        )
+        assert np.allclose(camera.projection_jacobian(lens, K, tuple(point)), numeric, atol=1e-4)
 
 
 @pytest.mark.parametrize(("model", "distortion"), LENSES)

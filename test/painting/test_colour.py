@@ -9,6 +9,7 @@ from mvlivo.geometry import se3, so3
 from mvlivo.geometry.camera import make_lens
 from mvlivo.odometry import results
 from mvlivo.odometry.vio.frame import Frame
+from mvlivo.odometry.vio.updater import CameraFrame
 from mvlivo.painting.colour_map import ColourMap
 from mvlivo.painting.painter import Painter
 from mvlivo.sim.simulation import Simulation
@@ -31,7 +32,7 @@ class Studio:
 
     def __init__(self, *planes):
         self.map, self._planes = ColourMap(0.1, print), planes
-        self.painter = Painter(LENS, self.map, self._surfaces)
+        self.painter = Painter(self.map, self._surfaces)
 
     def _surfaces(self, points):
         normals = np.zeros((len(points), 3))
@@ -43,11 +44,14 @@ class Studio:
         points = np.vstack(parts)
         self.map.insert(points, np.array(viewpoint, float), np.zeros(len(points), np.float32))
 
-    def shoot(self, rgb, times=1, position=(0, 0, 0), yaw=0.0, quality=1.0):
+    def shoot(self, rgb, times=1, position=(0, 0, 0), yaw=0.0, quality=1.0, camera="camera"):
         rgb = np.broadcast_to(np.asarray(rgb, np.uint8), (480, 640, 3)).copy()
         T_world_camera = se3.pose(so3.exp(np.array([0, yaw, 0])), position)
+        frame, still = Frame(0, rgb, (), quality), np.zeros((2, 3))
         for _ in range(times):
-            self.painter.paint(Frame(0, rgb, (), quality), T_world_camera, K, np.zeros((2, 3)))
+            self.painter.paint(
+                CameraFrame(frame, LENS, K, T_world_camera, still, (), still[0], camera=camera)
+            )
 
     def colours(self, points):
         gaps, nearest = cKDTree(self.map.points["position"]).query(points)

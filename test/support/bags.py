@@ -94,7 +94,10 @@ class Recorder:
         if isinstance(measurement, Scan):
             livox = self.layout == "livox" and measurement.lidar == "lidar"
             return [self.livox(measurement) if livox else self.cloud(measurement)]
-        return [self.image(measurement), *[self.info(measurement.stamp_ns)] * self.camera_info]
+        return [
+            self.image(measurement),
+            *[self.info(measurement.stamp_ns, measurement.camera)] * self.camera_info,
+        ]
 
     def make(self, name, *values):
         return STORES[self.is_ros1].types[name.replace("/", "/msg/")](*values)
@@ -117,6 +120,10 @@ class Recorder:
             ("base", "lidar", rig.T_carrier_lidar),
             ("lidar", "optical", se3.inverse(rig.T_carrier_lidar) @ rig.T_carrier_camera),
             *(("base", name, lidar.T_carrier_lidar) for name, lidar in rig.further.items()),
+            *(
+                ("base", f"{name}_optical", camera.T_carrier_camera)
+                for name, camera in list(rig.cameras.items())[1:]
+            ),
         ]
         links += [("base", "antenna", se3.pose(np.eye(3), self.antenna))] if self.antenna else []
         transforms = []
@@ -233,14 +240,15 @@ class Recorder:
         )
 
     def image(self, image):
-        head, rgb = self.header(image.stamp_ns, "optical"), image.pixels
+        head, rgb = self.header(image.stamp_ns, _optical(image.camera)), image.pixels
+        topic = self.topics[2] if image.camera == "camera" else f"/{image.camera}/image"
         if self.encoding in ("jpeg", "png"):
             data = cv2.imencode(f".{self.encoding}", rgb[..., ::-1])[1].ravel()
             message = self.make(
                 "sensor_msgs/CompressedImage", head, f"rgb8; {self.encoding} compressed bgr8", data
             )
-            return self.raw(f"{self.topics[2]}/compressed", message)
-        return self._plain(self.topics[2], head, encode_pixels(rgb, self.encoding), self.encoding)
+            return self.raw(f"{topic}/compressed", message)
+        return self._plain(topic, head, encode_pixels(rgb, self.encoding), self.encoding)
 
     def mask(self, stamp_ns, pixels, encoding="mono8", topic="/mask"):
         head = self.header(stamp_ns, "optical")
@@ -265,27 +273,32 @@ class Recorder:
         )
         return self.raw(topic, self.make("sensor_msgs/Image", *parts))
 
-    def info(self, stamp_ns):
-        (fx, fy, cx, cy), (width, height) = self.rig.K, self.rig.size
+    def info(self, stamp_ns, name="camera"):
+        camera = self.rig.cameras[name]
+        (fx, fy, cx, cy), (width, height) = camera.K, camera.size
         K = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1.0]])
         matrices = (
-            np.array(self.rig.distortion, float),
+            np.array(camera.distortion, float),
             K.ravel(),
             np.eye(3).ravel(),
             np.c_[K, [0, 0, 0]].ravel(),
         )
         region = self.make("sensor_msgs/RegionOfInterest", 0, 0, 0, 0, False)
         parts = (
-            self.header(stamp_ns, "optical"),
+            self.header(stamp_ns, _optical(name)),
             height,
             width,
-            self.rig.model,
+            camera.model,
             *matrices,
             0,
             0,
             region,
         )
-        return self.raw("/camera/camera_info", self.make("sensor_msgs/CameraInfo", *parts))
+        return self.raw(f"/{name}/camera_info", self.make("sensor_msgs/CameraInfo", *parts))
+
+
+def _optical(camera):
+    return "optical" if camera == "camera" else f"{camera}_optical"
 
 
 def encode_pixels(rgb, encoding):

@@ -18,8 +18,8 @@ from mvlivo.maps import tuning
 from mvlivo.maps.dense.colouring import tile_colours
 from mvlivo.maps.dense.exposure import SIGHTING, Exposures, fit_exposures, sight
 from mvlivo.maps.dense.surfaces import POINT, RETURN, SURFEL, surfel_size, tile_surfaces
-from mvlivo.maps.dense.views import Views
-from mvlivo.maps.replay import PlacedImage, PlacedScan, replay
+from mvlivo.maps.dense.views import Views, sees
+from mvlivo.maps.replay import PlacedScan, replay
 from mvlivo.maps.scratch import RayShelf, Shelf
 from mvlivo.maps.votes import seen_through
 from mvlivo.results.export.result import Result
@@ -62,7 +62,7 @@ class _Builder:
         self._tile_size = tuning.TILE_SURFELS * surfel_size(resolution)
         self._returns, self._points = Shelf(folder, RETURN), Shelf(folder, POINT)
         self._all_surfels, self._surfels = Shelf(folder, SURFEL), Shelf(folder, SURFEL)
-        self._rays, self._views = RayShelf(folder), Views(recording.config.camera, folder)
+        self._rays, self._views = RayShelf(folder), Views(recording.config.cameras, folder)
         self._tiles: list[int] = []  # their keys, in the order in which they were first hit
 
     def read(self, result: Result, recording: Recording) -> None:
@@ -74,12 +74,7 @@ class _Builder:
                     self._shelve(item)
                     self._progress("Reading", seconds / recording.seconds)
                 else:
-                    take = (
-                        self._views.offer
-                        if isinstance(item, PlacedImage)
-                        else self._views.masks.add
-                    )
-                    jobs.append(second.submit(take, item))  # type: ignore[arg-type]
+                    jobs.append(second.submit(self._views.offer, item))
                 while jobs and (jobs[0].done() or len(jobs) > 100):
                     jobs.popleft().result()
         for job in jobs:
@@ -127,32 +122,40 @@ class _Builder:
 
         def render(number: int) -> np.ndarray:
             view, found = views.taken[number], [np.zeros(0, SIGHTING)]
-            near = np.flatnonzero(views.sees(view.T_camera_world[1], centres, self._tile_radius))
+            camera = views.cameras[number]
+            near = np.flatnonzero(sees(camera, view.T_camera_world[1], centres, self._tile_radius))
             tiles = [surfels_of(self._tiles[k]) for k in near]
             depths, image = views.render_depths(number, tiles), views.image(number)
             for k, surfels in zip(near, tiles, strict=True):
-                found.append(sight(surfels, view, views.camera, depths, image))
+                found.append(sight(surfels, view, camera, depths, image))
                 found[-1]["surfel"] += k << 32
             rows = np.concatenate(found)
             by_lot = np.argsort(rows["surfel"] * 2654435761 % 65521, kind="stable")
             return rows[by_lot[: tuning.MOST_SIGHTINGS // len(views.taken) + 1][:1000]]
 
         sightings = list(self._each("Looking", render, range(len(views.taken))))
-        return fit_exposures(sightings or [np.zeros(0, SIGHTING)])
+        return fit_exposures(sightings, np.array(views.owners, int))
 
     def vertices(self, exposures: Exposures) -> Iterator[tuple[np.ndarray, int]]:
         views = self._views
         poses = np.array([view.T_camera_world[1] for view in views.taken])
+        groups = [np.flatnonzero(np.equal(views.owners, each)) for each in sorted({*views.owners})]
 
         def colour(tile: int) -> tuple[np.ndarray, int]:
             surfels, points = self._surfels.read(tile), self._points.read(tile)
             colours = np.zeros((len(points), 3), np.uint8)
-            if views.taken:
-                centre = self._centres([tile])[0]
-                near = np.flatnonzero(views.sees(poses, centre, self._tile_radius)).tolist()
+            centre, chosen = self._centres([tile])[0], []
+            for own in groups:
+                near = own[
+                    sees(views.cameras[own[0]], poses[own], centre, self._tile_radius)
+                ].tolist()
                 near.sort(key=lambda number: math.dist(views.taken[number].origin, centre))
-                near[tuning.NEAREST_VIEWS :] = near[tuning.NEAREST_VIEWS :: tuning.FAR_VIEW_STRIDE]
-                colours = tile_colours(surfels, points, views, near, exposures, self._resolution)
+                chosen += (
+                    near[: tuning.NEAREST_VIEWS]
+                    + near[tuning.NEAREST_VIEWS :: tuning.FAR_VIEW_STRIDE]
+                )
+            if chosen:
+                colours = tile_colours(surfels, points, views, chosen, exposures, self._resolution)
             return _vertices(surfels, points, colours)
 
         return self._each("Colouring", colour, self._tiles)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvlivo.geometry.camera import depth_of, focal_lengths
 from mvlivo.geometry.vectors import add, carry, dot, scale, vector
 from mvlivo.jit import kernel
 from mvlivo.maps import tuning
@@ -32,7 +33,8 @@ def tile_colours(
     shape = len(surfels), tuning.BLENDED_VIEWS + 1
     choices = _Choices(np.full(shape, -1, np.int32), np.zeros(shape, np.float32))
     for number in candidates:
-        _rank(choices, surfels, number, views.taken[number], views.camera, views.depths(number))
+        view, camera = views.taken[number], views.cameras[number]
+        _rank(choices, surfels, number, view, camera, views.depths(number))
     # A view comes in with no weight as it overtakes another, so no seam shows.
     weights = (choices.weights[:, :-1] - choices.weights[:, -1:] * np.float32(0.999)).ravel()
     numbers = choices.views[:, :-1].ravel()
@@ -41,8 +43,8 @@ def tile_colours(
     sums = np.zeros((len(points), 4), np.float32)
     for some in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1) if len(order) else ():
         number = int(numbers[some[0]])
-        seen = views.taken[number], views.camera, views.depths(number), views.image(number)
-        optics = exposures.gains[number], exposures.vignetting, resolution
+        seen = views.taken[number], views.cameras[number], views.depths(number), views.image(number)
+        optics = exposures.gains[number], exposures.vignetting[number], resolution
         _blend(sums, points, surfels, some // tuning.BLENDED_VIEWS, weights[some], *seen, optics)
     colours = np.clip(sums[:, :3] / (sums[:, 3:] + np.float32(1e-35)) + 0.5, 1, 255)
     return colours.astype(np.uint8) * (sums[:, 3:] > 0)
@@ -91,6 +93,7 @@ def _blend(
     optics: tuple[float, float, float],
 ) -> None:
     gain, vignetting, resolution = optics
+    footprint = tuning.FOOTPRINT_SHARE * resolution * focal_lengths(camera.lens, camera.K)[0]
     for k, index in enumerate(chosen):
         surfel, factor = surfels[index], 0.0
         facing = facing_of(surfel, view)
@@ -102,7 +105,7 @@ def _blend(
                 continue
             factor = factor or math.exp(-gain - vignetting * off_axis(camera, u, v))
             # A point stands for its cell, which may cover many pixels.
-            reach = tuning.FOOTPRINT_SHARE * resolution * camera.K[0] * facing**0.5 / point[2]
+            reach = footprint * facing**0.5 / depth_of(camera.lens, point)
             if reach < 0.4:
                 colour = colour_at(image, u, v)
             else:

@@ -1,4 +1,4 @@
-"""Each image's exposure, and the lens's vignetting, from surfels that several images show."""
+"""Each image's exposure, and each lens's vignetting, from surfels that several images show."""
 
 import math
 from typing import NamedTuple
@@ -21,15 +21,16 @@ _DARKEST, _BRIGHTEST = 12.0, 245.0  # beyond these, a sensor is not linear
 class Exposures(NamedTuple):
     """An image shows exp(gain + vignetting * off_axis) times the map's colour."""
 
-    gains: np.ndarray
-    vignetting: float
+    gains: np.ndarray  # both for each image
+    vignetting: np.ndarray
 
 
-def fit_exposures(sightings: list[np.ndarray]) -> Exposures:
-    """`sightings` has an array for each image. A weak prior keeps the images' own brightness."""
-    rows, count = np.concatenate(sightings), len(sightings)
+def fit_exposures(sightings: list[np.ndarray], cameras: np.ndarray) -> Exposures:
+    """For each image, an array of sightings and its camera's number. A weak prior keeps each
+    image as bright as it is among its camera's."""
+    rows, count = np.concatenate([np.zeros(0, SIGHTING), *sightings]), len(sightings)
     if not len(rows):
-        return Exposures(np.zeros(count), 0.0)
+        return Exposures(np.zeros(count), np.zeros(count))
     images = np.repeat(np.arange(count), list(map(len, sightings)))
     order = np.argsort(rows["surfel"], kind="stable")
     rows, images = rows[order], images[order]
@@ -39,18 +40,20 @@ def fit_exposures(sightings: list[np.ndarray]) -> Exposures:
         for step in (1, 5)
     ]
     one, other = map(np.concatenate, zip(*pairs, strict=True))
-    entries = np.column_stack([np.ones(len(one)), -np.ones(len(one))])
-    entries = np.column_stack([entries, rows["off_axis"][one] - rows["off_axis"][other]])
-    columns = np.column_stack([images[one], images[other], np.full(len(one), count)])
+    # The unknowns are the images' gains, and then each camera's own gain and its vignetting.
+    own, size, ones = count + 2 * cameras, count + 2 * (cameras.max() + 1), np.ones(len(rows))
+    entries = np.column_stack([ones, ones, rows["off_axis"]])
+    columns = np.column_stack([images, own[images], own[images] + 1])
     layout = columns.ravel(), np.arange(0, entries.size + 1, 3)
-    design = sparse.csr_matrix((entries.ravel(), *layout), (len(one), count + 1))
-    ratios, solution = rows["level"][one] - rows["level"][other], np.zeros(count + 1)
+    by_sighting = sparse.csr_matrix((entries.ravel(), *layout), (len(rows), size))
+    design = by_sighting[one] - by_sighting[other]
+    ratios, solution = rows["level"][one] - rows["level"][other], np.zeros(size)
     for _ in range(3 if len(one) else 0):
         weights = 1 / np.hypot(1, (ratios - design @ solution) / tuning.LEVEL_SIGMA)
         weighted = design.multiply(weights[:, None]).tocsr()
         solution = lsqr(weighted, weights * ratios, tuning.EXPOSURE_PULL, iter_lim=60)[0]
-    usual = np.mean(solution[images] + solution[-1] * rows["off_axis"])
-    return Exposures(solution[:-1] - usual, float(solution[-1]))
+    usual = np.mean(by_sighting @ solution)
+    return Exposures(solution[:count] + solution[own] - usual, solution[own + 1])
 
 
 @kernel

@@ -1,6 +1,7 @@
 """The images that colour the dense map, and what each of them can see."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 
 from mvlivo.config.schema import CameraConfig
 from mvlivo.geometry import se3, so3
-from mvlivo.geometry.camera import Lens, make_lens, project, unproject
+from mvlivo.geometry.camera import Lens, depth_of, make_lens, project, unproject
 from mvlivo.geometry.vectors import (
     Record,
     Vector,
@@ -26,19 +27,20 @@ from mvlivo.journal import Journal
 from mvlivo.maps import tuning
 from mvlivo.maps.replay import PlacedImage
 from mvlivo.maps.scratch import Shelf
+from mvlivo.measurements import Mask
 from mvlivo.odometry.vio.frame import QualityMeter
 from mvlivo.odometry.vio.image_intake import ImageIntake
 from mvlivo.odometry.vio.lucas_kanade import build_pyramid
 from mvlivo.odometry.vio.mask_intake import MaskIntake
 
-_WIDEST_SLOPE = 2.5  # of a ray against the axis; a fisheye's rim beyond it colours nothing
+_WIDEST_SLOPE = 2.5  # of a ray against the axis; a pinhole's rim beyond it colours nothing
 _NEAREST_M = 0.2
 
 
 class Camera(NamedTuple):
     lens: Lens
     K: np.ndarray
-    corner: np.ndarray  # of the depth buffer, on the plane z = 1
+    corner: np.ndarray  # of the depth buffer, on the plane z = 1, or a fisheye's stereographic one
     cell: float  # its cells' edge there
     shape: tuple[int, int]
 
@@ -49,82 +51,113 @@ class View(NamedTuple):
     quality: float
 
 
-class Views:
-    """Keeps an image whenever the camera has moved on, at its full size."""
+class _Source:
+    """One camera's images on their way in."""
 
     camera: Camera  # known with the first image
 
-    def __init__(self, config: CameraConfig, folder: Path) -> None:
-        self.taken: list[View] = []
+    def __init__(self, config: CameraConfig) -> None:
+        self.config, self.meter = replace(config, downscale=1), QualityMeter()
         self.masks = MaskIntake(config, Journal(quiet=True))
-        self._config = replace(config, downscale=1)
-        self._intake, self._meter = ImageIntake(self._config, Journal(quiet=True)), QualityMeter()
+        self.intake = ImageIntake(self.config, Journal(quiet=True))
+        self.last: tuple[int, np.ndarray] | None = None  # view's stamp and T_camera_world
+
+    def is_due(self, stamp_ns: int, T_world_camera: np.ndarray) -> bool:
+        if self.last is None or abs(stamp_ns - self.last[0]) >= tuning.RESTING_VIEW_S * 1e9:
+            return True
+        T = self.last[1] @ T_world_camera
+        moved = math.hypot(*T[:3, 3]) + tuning.METRES_A_RADIAN * math.hypot(*so3.log(T[:3, :3]))
+        return moved >= tuning.VIEW_STEP_M and stamp_ns - self.last[0] >= tuning.VIEW_STEP_S * 1e9
+
+
+class Views:
+    """Keeps an image whenever its camera has moved on, at its full size."""
+
+    def __init__(self, cameras: Mapping[str, CameraConfig], folder: Path) -> None:
+        self.taken: list[View] = []
+        self.cameras: list[Camera] = []  # of each view
+        self.owners: list[int] = []  # the number of each view's camera
+        self._sources = {name: _Source(each) for name, each in cameras.items()}
         self._images, self._masks = (Shelf(folder, np.dtype("u1")) for _ in range(2))
         self._depths = Shelf(folder, np.dtype("f4"))
-        self._last_ns = 0
 
-    def offer(self, placed: PlacedImage) -> None:
-        (image, path), config = placed, self._config
+    def offer(self, item: PlacedImage | Mask) -> None:
+        name = item.camera if isinstance(item, Mask) else item.image.camera
+        if (source := self._sources.get(name)) is None:
+            return
+        if isinstance(item, Mask):
+            source.masks.add(item)
+            return
+        (image, path), config = item, source.config
         times = config.time_offset_s + config.readout_time_s * np.array([-0.5, 0, 0.5])
         attitudes = path.at(np.full(3, image.stamp_ns), times)
         poses = attitudes @ se3.from_values(config.T_imu_camera)
-        if self.taken and abs(image.stamp_ns - self._last_ns) < tuning.RESTING_VIEW_S * 1e9:
-            T = self.taken[-1].T_camera_world[1] @ poses[1]
-            moved = math.hypot(*T[:3, 3]) + tuning.METRES_A_RADIAN * math.hypot(*so3.log(T[:3, :3]))
-            if (
-                moved < tuning.VIEW_STEP_M
-                or image.stamp_ns - self._last_ns < tuning.VIEW_STEP_S * 1e9
-            ):
-                return
-        if (rgb := self._intake.prepare(image)) is None:
+        if (
+            not source.is_due(image.stamp_ns, poses[1])
+            or (rgb := source.intake.prepare(image)) is None
+        ):
             return
 
         def turn(other_ns: int) -> np.ndarray:
             return attitudes[1, :3, :3].T @ path.at(np.array([other_ns]), times[1])[0, :3, :3]
 
-        if not self.taken:
-            self.camera = _camera(self._intake.working_camera)
-        mask = self.masks.for_image(image.stamp_ns, self._intake.working_camera, turn)
+        if source.last is None:
+            source.camera = _camera(source.intake.working_camera)
+        mask = source.masks.for_image(image.stamp_ns, rgb, source.intake.working_camera, turn)
         if mask is not None:
             self._masks.append(len(self.taken), mask)
         self._images.append(len(self.taken), rgb)
-        quality, self._last_ns = self._meter.rate(build_pyramid(rgb)), image.stamp_ns
+        quality = source.meter.rate(build_pyramid(rgb))
         self.taken.append(View(np.linalg.inv(poses), poses[1, :3, 3].copy(), quality + 1e-6))
+        self.cameras.append(source.camera)
+        self.owners.append(list(self._sources).index(name))
+        source.last = image.stamp_ns, self.taken[-1].T_camera_world[1]
 
     def image(self, number: int) -> np.ndarray:
-        return self._images.mapped(number).reshape(self.camera.lens.height, -1, 3)
+        return self._images.mapped(number).reshape(self.cameras[number].lens.height, -1, 3)
 
     def depths(self, number: int) -> np.ndarray:
-        return self._depths.mapped(number).reshape(self.camera.shape)
+        return self._depths.mapped(number).reshape(self.cameras[number].shape)
 
     def render_depths(self, number: int, tiles: list[np.ndarray]) -> np.ndarray:
         """From the tiles' surfels. What is masked gets the depth 0, which hides everything."""
-        depths = np.full(self.camera.shape, np.inf, np.float32)
+        camera = self.cameras[number]
+        depths = np.full(camera.shape, np.inf, np.float32)
         for surfels in tiles:
-            _draw_discs(depths, surfels, self.taken[number].T_camera_world[1], self.camera)
+            _draw_discs(depths, surfels, self.taken[number].T_camera_world[1], camera)
         if len(mask := self._masks.read(number)):
-            _hide(depths, mask.reshape(self.camera.lens.height, -1), self.camera)
+            _hide(depths, mask.reshape(camera.lens.height, -1), camera)
         self._depths.append(number, depths)
         return depths
 
-    def sees(self, poses: np.ndarray, centres: np.ndarray, radius: float) -> np.ndarray:
-        """Whether balls may be in view. One of T_camera_world and the centres is a stack."""
-        x, y, z = np.moveaxis(
-            (poses[..., :3, :3] @ centres[..., None])[..., 0] + poses[..., :3, 3], -1, 0
+
+def sees(camera: Camera, poses: np.ndarray, centres: np.ndarray, radius: float) -> np.ndarray:
+    """Whether balls may be in view. One of T_camera_world and the centres is a stack."""
+    x, y, z = np.moveaxis(
+        (poses[..., :3, :3] @ centres[..., None])[..., 0] + poses[..., :3, 3], -1, 0
+    )
+    low = camera.corner
+    high = low + camera.cell * np.array(camera.shape[::-1])
+    if camera.lens.is_fisheye:
+        widest, ranges = (
+            2 * math.atan(math.hypot(*np.maximum(-low, high))),
+            np.sqrt(x * x + y * y + z * z),
         )
-        low = self.camera.corner
-        high = low + self.camera.cell * np.array(self.camera.shape[::-1])
-        is_seen = (z > -radius) & (z < tuning.VIEW_REACH_M + radius)
-        for side, least, most in zip((x, y), low, high, strict=True):
-            is_seen &= side - least * z > -radius * math.hypot(1, least)
-            is_seen &= most * z - side > -radius * math.hypot(1, most)
-        return is_seen
+        return (z > math.cos(widest) * ranges - 2 * radius) & (
+            ranges < tuning.VIEW_REACH_M + radius
+        )
+    is_seen = (z > -radius) & (z < tuning.VIEW_REACH_M + radius)
+    for side, least, most in zip((x, y), low, high, strict=True):
+        is_seen &= side - least * z > -radius * math.hypot(1, least)
+        is_seen &= most * z - side > -radius * math.hypot(1, most)
+    return is_seen
 
 
 def _camera(config: CameraConfig) -> Camera:
     (width, height), K = map(int, config.size), np.array(config.K)
     lens = make_lens(config.model, config.distortion, width, height)
-    flat = unproject(lens, K, np.mgrid[0:width:41j, 0:height:41j].reshape(2, -1).T.copy())
+    rays = unproject(lens, K, np.mgrid[0:width:41j, 0:height:41j].reshape(2, -1).T.copy())
+    flat = rays[:, :2] / (rays[:, 2:] + lens.is_fisheye)
     low, high = np.clip([np.nanmin(flat, 0), np.nanmax(flat, 0)], -_WIDEST_SLOPE, _WIDEST_SLOPE)
     cell = math.sqrt(np.prod(high - low) / tuning.DEPTH_CELLS)
     columns, rows = np.ceil((high - low) / cell).astype(int).tolist()
@@ -132,18 +165,34 @@ def _camera(config: CameraConfig) -> Camera:
 
 
 @kernel
+def _on_buffer(camera: Camera, point: Vector) -> tuple[float, float, float, float]:
+    """A point's column and line, its depth, and the size in metres of a cell there."""
+    depth = depth_of(camera.lens, point)
+    divisor = point[2] + depth if camera.lens.is_fisheye else depth
+    column = (point[0] / divisor - camera.corner[0]) / camera.cell
+    line = (point[1] / divisor - camera.corner[1]) / camera.cell
+    return column, line, depth, divisor * camera.cell
+
+
+@kernel
+def _cell_ray(camera: Camera, column: int, line: int) -> Vector:
+    x = camera.corner[0] + (column + 0.5) * camera.cell
+    y = camera.corner[1] + (line + 0.5) * camera.cell
+    if not camera.lens.is_fisheye:
+        return x, y, 1.0
+    divisor = 2 / (1 + x * x + y * y)
+    return x * divisor, y * divisor, divisor - 1
+
+
+@kernel
 def is_unhidden(depths: np.ndarray, camera: Camera, point: Vector, facing: float) -> bool:
     """For a point in the camera's frame, whose surface has this cosine to the ray."""
-    x, y, z = point
-    column, line = (
-        (x / z - camera.corner[0]) / camera.cell,
-        (y / z - camera.corner[1]) / camera.cell,
-    )
-    if not (z > _NEAREST_M and 0 <= column < depths.shape[1] and 0 <= line < depths.shape[0]):
+    column, line, depth, cell = _on_buffer(camera, point)
+    if not (depth > _NEAREST_M and 0 <= column < depths.shape[1] and 0 <= line < depths.shape[0]):
         return False
-    slack = (tuning.HIDING_SLACK_M + z * camera.cell) / max(facing, 0.05) + tuning.HIDING_SLACK_M
+    slack = (tuning.HIDING_SLACK_M + cell) / max(facing, 0.05) + tuning.HIDING_SLACK_M
     nearest = depths[int(line), int(column)]
-    return nearest > 0 and z < nearest + slack
+    return nearest > 0 and depth < nearest + slack
 
 
 @kernel
@@ -170,21 +219,23 @@ def facing_of(surfel: Record, view: View) -> float:
 
 @kernel
 def _draw_discs(depths: np.ndarray, surfels: np.ndarray, T: np.ndarray, camera: Camera) -> None:
-    (rows, columns), (left, top), per_slope = depths.shape, camera.corner, 1 / camera.cell
+    rows, columns = depths.shape
     for surfel in surfels:
         centre, radius = carry(T, vector(surfel.position)), np.float64(surfel.radius)
-        x, y, z = centre
-        if not (_NEAREST_M < z < tuning.VIEW_REACH_M and radius > 0):
+        (x, y, z), (u, v, depth, cell) = centre, _on_buffer(camera, centre)
+        if not (_NEAREST_M < depth < tuning.VIEW_REACH_M and radius > 0 and cell > 0):
             continue
-        normal = transform(T, vector(surfel.normal)) if surfel.is_flat else (0.0, 0.0, 1.0)
-        u, v = (x / z - left) * per_slope, (y / z - top) * per_slope
-        # The disc's extent in the image, along each axis.
-        wide = radius / z * per_slope * _extent(x / z, normal[0], normal[2])
-        high = radius / z * per_slope * _extent(y / z, normal[1], normal[2])
+        facing = scale(centre, 1 / depth) if camera.lens.is_fisheye else (0.0, 0.0, 1.0)
+        normal = transform(T, vector(surfel.normal)) if surfel.is_flat else facing
+        # The disc's extent in the buffer, along each axis. A stereographic one keeps it round.
+        wide = high = radius / cell
+        if not camera.lens.is_fisheye:
+            wide *= _extent(x / z, normal[0], normal[2])
+            high *= _extent(y / z, normal[1], normal[2])
         offset = dot(normal, centre)
         for line in range(max(int(v - high + 0.5), 0), min(int(v + high + 0.5), rows)):
             for column in range(max(int(u - wide + 0.5), 0), min(int(u + wide + 0.5), columns)):
-                ray = left + (column + 0.5) * camera.cell, top + (line + 0.5) * camera.cell, 1.0
+                ray = _cell_ray(camera, column, line)
                 depth = offset / dot(normal, ray)
                 miss = subtract(scale(ray, depth), centre)
                 if dot(miss, miss) < radius * radius and depth < depths[line, column]:
@@ -200,7 +251,6 @@ def _extent(slope: float, along: float, ahead: float) -> float:
 def _hide(depths: np.ndarray, mask: np.ndarray, camera: Camera) -> None:
     for line in range(depths.shape[0]):
         for column in range(depths.shape[1]):
-            x, y = camera.corner[0] + (column + 0.5) * camera.cell, camera.corner[1]
-            u, v = project(camera.lens, camera.K, (x, y + (line + 0.5) * camera.cell, 1.0))
+            u, v = project(camera.lens, camera.K, _cell_ray(camera, column, line))
             if 0 <= u < mask.shape[1] and 0 <= v < mask.shape[0] and mask[int(v), int(u)]:
                 depths[line, column] = 0.0

@@ -9,9 +9,11 @@ import numpy as np
 
 from mvlivo.config.schema import CameraConfig
 from mvlivo.errors import InputError
-from mvlivo.geometry import se3
+from mvlivo.geometry import se3, so3
+from mvlivo.geometry.camera import Lens, focal_lengths, make_lens
 from mvlivo.journal import Journal
 from mvlivo.measurements import Mask, resolved
+from mvlivo.odometry.vio.image_circle import ImageCircle
 
 _REACH_NS = 10**9  # how far from an image's stamp its mask's may be
 _SILENCE_NS = 3 * 10**9
@@ -38,6 +40,9 @@ class MaskIntake:
             if getattr(camera, source)
         }
         self._matched_ns: dict[str, int] = {}
+        self._lens: Lens | None = None
+        self._circle: ImageCircle | None = None
+        self._rim: np.ndarray | None = None  # what lies beyond that
 
     def add(self, mask: Mask) -> None:
         if mask.source == "mask_file":
@@ -51,11 +56,19 @@ class MaskIntake:
         """Whether a source has yet to come to this image."""
         return any(not masks or masks[-1].stamp_ns < stamp_ns for masks in self._queues.values())
 
-    def for_image(self, stamp_ns: int, camera: CameraConfig, turn: Turn) -> np.ndarray | None:
+    def for_image(
+        self, stamp_ns: int, rgb: np.ndarray, camera: CameraConfig, turn: Turn
+    ) -> np.ndarray | None:
         """Non-zero where an image of `camera` is to be ignored, or None if no mask applies."""
+        K = np.array(camera.K, float)
+        if (lens := self._lens) is None:
+            lens = self._lens = make_lens(camera.model, camera.distortion, *rgb.shape[1::-1])
+            self._circle = ImageCircle(lens, K) if lens.is_fisheye else None
+        if (circle := self._circle) is not None and circle.follow(rgb):
+            self._rim = None if circle.outside is None else _grown(circle.outside, _MARGIN)
         if self._file is not None:
             self._fixed, self._file = self._fit_file(self._file, camera), None
-        parts = [] if self._fixed is None else [self._fixed]
+        parts = [each for each in (self._fixed, self._rim) if each is not None]
         for source in self._queues:
             if (mask := self._nearest(source, stamp_ns)) is None:
                 continue
@@ -64,10 +77,13 @@ class MaskIntake:
             except InputError as error:
                 self._journal.drop(f"{self._prefix}mask_unusable", f"Dropped a mask. {error}")
                 continue
-            if age_s := abs(stamp_ns - mask.stamp_ns) * 1e-9:
-                # What stands still has moved with the turn; what travels with the rig has not.
+            reach = _OWN_MOTION * abs(stamp_ns - mask.stamp_ns) * 1e-9  # in radians
+            # What stands still has moved with the turn; what travels with the rig has not.
+            if reach and lens.is_fisheye:  # no homography turns its image
+                reach += float(np.linalg.norm(so3.log(turn(mask.stamp_ns))))
+            elif reach:
                 marked |= _turned(marked, turn(mask.stamp_ns), camera)
-            parts.append(_grown(marked, _MARGIN + round(_OWN_MOTION * age_s * camera.K[0])))
+            parts.append(_grown(marked, _MARGIN + round(reach * focal_lengths(lens, K)[0])))
         return functools.reduce(np.bitwise_or, parts) if parts else None
 
     def _nearest(self, source: str, stamp_ns: int) -> Mask | None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.geometry.camera import Lens, distortion_jacobian, project
+from mvlivo.geometry.camera import Lens, project, projection_jacobian
 from mvlivo.geometry.vectors import (
     add,
     cross,
@@ -65,10 +65,7 @@ def _project(
         point = transform_back(T_imu_camera, imu_arm)
         pixels[i, 0], pixels[i, 1] = project(lens, K, point)
 
-        x, y = point[0] / point[2], point[1] / point[2]
-        xx, xy, yy = distortion_jacobian(lens, x, y)
-        for axis, (by_x, by_y) in enumerate(((xx, xy), (xy, yy))):
-            by_point = scale((by_x, by_y, -by_x * x - by_y * y), K[axis] / point[2])
+        for axis, by_point in enumerate(projection_jacobian(lens, K, point)):
             in_imu = transform(T_imu_camera, by_point)
             in_world = rotate(turn, transform(view.R_world_imu, in_imu))
             by_rotation, by_position = cross(in_world, world_arm), scale(in_world, -1.0)

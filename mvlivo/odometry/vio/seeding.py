@@ -66,9 +66,9 @@ class Seeder:
         The search for each starts from the depth of a LiDAR point nearby, if there is one.
         """
         pixels = self._lattice[self._in_free_cells(self._lattice, taken)]
-        flat = unproject(self._lens, K, pixels)
-        best = self._best_corners(frame, pixels, np.isfinite(flat[:, 0]))
-        rays = np.column_stack([flat[best], np.ones(len(best))]) @ T_world_camera[:3, :3].T
+        rays = unproject(self._lens, K, pixels)
+        best = self._best_corners(frame, pixels, np.isfinite(rays[:, 0]))
+        rays = rays[best] @ T_world_camera[:3, :3].T
         lengths, depths = np.linalg.norm(rays, axis=1), np.zeros(self._cell_count)
         depths[self._cells(visible.pixels)] = visible.depths
         ranges = depths[self._cells(pixels[best])] * lengths

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mvlivo.geometry.camera import Lens, unproject
+from mvlivo.geometry.camera import Lens, focal_lengths, unproject
 from mvlivo.odometry.esikf.state import State
 from mvlivo.odometry.vio import depth, tuning
 from mvlivo.odometry.vio.bansac import Problem, bansac
@@ -47,22 +47,24 @@ class Tracker:
         depth.follow_parallax(tracks, prediction.of(found))
 
         prediction = self.predict(shutter, state)
-        focal_length = camera_state(state, self._camera).K[0]
+        focal_length = focal_lengths(self.lens, camera_state(state, self._camera).K)[0]
         before, after = tracks["ray"], self.rays(prediction, shutter, state)
         kept &= np.isfinite(before + after).all(1)
         if kept.sum() >= tuning.FEWEST_TRACKS:
             threshold = tuning.EPIPOLAR_PX / focal_length
-            kept[kept] = self._agree(essential_problem(before[kept], after[kept], threshold), kept)
+            problem = essential_problem(before[kept], after[kept], threshold, self.lens.is_fisheye)
+            kept[kept] = self._agree(problem, kept)
         known = kept & (tracks["depth_source"] != UNKNOWN)
         if known.sum() >= tuning.FEWEST_TRACKS:
             threshold = tuning.PNP_PX / focal_length
-            problem = pnp_problem(prediction.points[known], after[known], threshold)
+            points = prediction.points[known]
+            problem = pnp_problem(points, after[known], threshold, self.lens.is_fisheye)
             kept[known] = self._agree(problem, known)
         self.keep(kept)
         return prediction.of(kept)
 
     def rays(self, prediction: Prediction, shutter: Shutter, state: State) -> np.ndarray:
-        """The tracked pixels on the plane z = 1, freed of the rolling shutter."""
+        """The tracked pixels' rays, freed of the rolling shutter."""
         camera = camera_state(state, self._camera)
         ideal = project_points(prediction.points, shutter.middle, camera, self.lens).pixels
         return unproject(self.lens, camera.K, ideal + self.tracks["pixel"] - prediction.pixels)

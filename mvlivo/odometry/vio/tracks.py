@@ -36,7 +36,7 @@ TRACK = np.dtype(
         ("pixel", "f8", 2),  # in the latest image
         ("covariance", "f8", (2, 2)),  # of that pixel
         ("whitener", "f8", (2, 2)),  # the inverse root of its residual's nominal covariance
-        ("ray", "f8", 2),  # that pixel on the plane z = 1, as the middle row's view would see it
+        ("ray", "f8", 3),  # of that pixel, as the middle row's view would see it
         ("inlier_probability", "f8"),
         ("patches", "f4", PATCH_SHAPE),  # the reference
         ("patch_warp", "f8", (2, 2)),  # from offsets in the first image to offsets in the reference

@@ -8,6 +8,9 @@ BLANK_RANGE = 8
 # A darker image, by its mean grey level, loses weight, and so does one whose sharpness is below
 # this share of the usual one. Each image has this share in what is usual.
 WELL_LIT, SHARP_SHARE, SHARPNESS_MEMORY = 40.0, 0.85, 0.05
+# A fisheye's image may end at this angle to the axis or beyond, where it is darker than this share
+# of its middle.
+SMALLEST_CIRCLE_DEG, DARK_RING_SHARE = 70, 0.2
 # The gyro is followed this far to either side of the middle row's time, which covers the readout
 # of a camera at 25 Hz. Rates of turn are means over this span, or vibration would rule them.
 READOUT_REACH_S, RATE_SPAN_S = 0.025, 0.01
@@ -38,6 +41,9 @@ MOST_KEYFRAMES, MOST_DEPTHS = 6, 40
 # decoded, of one camera after another. Slots start a little before an image is due, so that jitter
 # does not decide.
 IMAGE_SLOT_S, SLOT_MARGIN_S = 0.3, 0.015
+# Slots grow with this power of the number of cameras. With 1 they would cost no more than one,
+# but pass too much unseen.
+SHARING_POWER = 0.5
 # A camera that has had no tracks for this long leaves its slots to the others.
 UNSEEING_S = 3.0
 # The first images in motion, above this speed in m/s, are all used: they show the calibration.

@@ -56,4 +56,7 @@ class Turn:
 
     def _round(self, stamp_ns: int) -> float:
         seconds = 1e-9 * (stamp_ns - (self._first_ns or 0)) + tuning.SLOT_MARGIN_S
-        return (seconds // tuning.IMAGE_SLOT_S - self._place) // self._sharers
+        return (
+            seconds / (tuning.IMAGE_SLOT_S * self._sharers**tuning.SHARING_POWER)
+            - self._place / self._sharers
+        ) // 1

@@ -124,7 +124,7 @@ class VisualUpdater:
         self.images_used += 1
         with self._stage("mask"):
             rotation = partial(self._rotation, belief.state, image.stamp_ns)
-            mask = self.masks.for_image(image.stamp_ns, self.images.working_camera, rotation)
+            mask = self.masks.for_image(image.stamp_ns, rgb, self.images.working_camera, rotation)
         with self._stage("track"):
             if (viewed := with_view(belief, self._imu, self._config.imu, image, len(rgb))) is None:
                 return Update(belief)

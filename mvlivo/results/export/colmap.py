@@ -3,7 +3,9 @@
 import math
 import struct
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image as PillowImage
@@ -25,13 +27,20 @@ _TRACK_LENGTH = 6
 _METRES_A_RADIAN = 2.0  # what a turn counts for, in the step between images
 _BLANK_RANGE = 8  # grey levels
 _FASTEST_TURN = 100.0  # rad/s; a faster sample is a fault
-_UNMASKED = {"camera.mask_topic": "", "camera.mask_file": "", "camera.detector": ""}
-_CAMERA_ID, _PINHOLE_MODEL = 1, 1
+_MASKS = "mask_topic", "mask_file", "detector"
+_PINHOLE_MODEL = 1
 _SIGHTING = np.dtype([("image", "i4"), ("point", "i4"), ("depth", "f4"), ("xy", "f4", 2)])
 _KEY_POINT = np.dtype([("xy", "<f8", 2), ("id", "<u8")])
 _POINT = np.dtype(
     [("id", "<u8"), ("xyz", "<f8", 3), ("rgb", "u1", 3), ("error", "<f8"), ("views", "<u8")]
 )
+
+
+class _Shot(NamedTuple):
+    name: str  # of its file
+    T_world_camera: np.ndarray
+    camera_id: int
+    pinhole: Pinhole
 
 
 def write_colmap(folder: Path, result: Result, inputs: Sequence[Path], step_m: float) -> str:
@@ -46,16 +55,18 @@ def write_colmap(folder: Path, result: Result, inputs: Sequence[Path], step_m: f
             "A result keeps no images, so name its recording too: "
             "mvlivo export RESULT_DIR colmap INPUT..."
         )
-    images, imu = _ImageWriter(folder / "images", result, step_m), []
-    with open_recording(inputs, result.config.updated(_UNMASKED), Journal()) as recording:
+    cameras, imu = result.config.cameras, []
+    writers = {name: _ImageWriter(folder / "images", result, name, step_m) for name in cameras}
+    unmasked = {f"{name}.{key}": "" for name in result.config.named_cameras for key in _MASKS}
+    with open_recording(inputs, result.config.updated(unmasked), Journal()) as recording:
         if recording.faults:
             raise InputError("\n".join(recording.faults))
         for _, measurement in recording.read():
-            if isinstance(measurement, Image):
-                images.offer(measurement)
+            if isinstance(measurement, Image) and measurement.camera in writers:
+                writers[measurement.camera].offer(measurement)
             elif isinstance(measurement, ImuSample) and abs(measurement.gyro).max() < _FASTEST_TURN:
                 imu.append(measurement)
-    if not images.exposures_ns:
+    if not (used := [each for each in writers.values() if each.exposures_ns]):
         first, last = result.trajectory.stamps_ns[[0, -1]] / 1e9
         raise InputError(
             f"The recording has no usable image from {first:.3f} s to {last:.3f} s, which the "
@@ -63,21 +74,30 @@ def write_colmap(folder: Path, result: Result, inputs: Sequence[Path], step_m: f
         )
     model = folder / "sparse/0"
     model.mkdir(parents=True)
-    poses, points = images.poses(imu), _point_table(result.thinned_cloud(_MOST_READ))
-    tracks = _tracks(points["xyz"].astype(np.float32), list(poses.values()), images.pinhole)
-    (model / "cameras.bin").write_bytes(_count(1) + _camera_record(images.pinhole))
-    (model / "images.bin").write_bytes(_image_records(poses, tracks))
+    shots = [
+        _Shot(name, pose, camera_id, each.pinhole)
+        for camera_id, each in enumerate(used, 1)
+        for name, pose in each.poses(imu).items()
+    ]
+    points = _point_table(result.thinned_cloud(_MOST_READ))
+    tracks = _tracks(points["xyz"].astype(np.float32), shots)
+    records = (_camera_record(camera_id, each.pinhole) for camera_id, each in enumerate(used, 1))
+    (model / "cameras.bin").write_bytes(_count(len(used)) + b"".join(records))
+    (model / "images.bin").write_bytes(_image_records(shots, tracks))
     (model / "points3D.bin").write_bytes(_point_records(points, tracks))
-    size = f"{images.pinhole.width}x{images.pinhole.height}"
-    return f"{len(images.exposures_ns)} images of {size} and {len(points)} points"
+    images = (
+        f"{len(each.exposures_ns)} images of {each.pinhole.width}x{each.pinhole.height}"
+        for each in used
+    )
+    return f"{', '.join(images)} and {len(points)} points"
 
 
 class _ImageWriter:
-    """Saves the images that show something new, each under its stamp."""
+    """Saves one camera's images that show something new, each under its stamp."""
 
-    def __init__(self, folder: Path, result: Result, step_m: float) -> None:
-        camera = result.config.camera
-        self.pinhole = Pinhole(camera)
+    def __init__(self, folder: Path, result: Result, name: str, step_m: float) -> None:
+        camera = result.config.cameras[name]
+        self._settings, self._name = camera, name
         self.exposures_ns: dict[str, int] = {}  # by the file's name
         self._folder, self._step_m, self._journal = folder, step_m, Journal()
         self._path = Interpolator(result.trajectory)
@@ -85,17 +105,24 @@ class _ImageWriter:
         self._offset_ns = round(camera.time_offset_s * 1e9)
         self._T_world_last: np.ndarray | None = None
         self._last_pixels = np.zeros(0)
-        folder.mkdir(parents=True)
+        folder.mkdir(parents=True, exist_ok=True)
+
+    @cached_property
+    def pinhole(self) -> Pinhole:
+        """A camera that never sent an image may have no size."""
+        return Pinhole(self._settings, self._name)
 
     def offer(self, image: Image) -> None:
-        name, exposure_ns = f"{image.stamp_ns:019d}.jpg", image.stamp_ns + self._offset_ns
+        suffix = f"_{self._name}" * (self._name != "camera")
+        name, exposure_ns = f"{image.stamp_ns:019d}{suffix}.jpg", image.stamp_ns + self._offset_ns
         if name in self.exposures_ns or not self._path.covers(exposure_ns):
             return
         T_world_camera = self._path.poses([exposure_ns])[0] @ self._T_imu_camera
         if self._moved_m(T_world_camera) < self._step_m:
             return
+        pinhole = self.pinhole
         try:
-            pixels = self.pinhole.undistort(self._fresh_pixels(image))
+            pixels = pinhole.undistort(self._fresh_pixels(image))
         except InputError as error:
             self._journal.warn("image_unusable", f"Left out an image. {error}")
             return
@@ -127,19 +154,19 @@ def _count(number: int) -> bytes:
     return struct.pack("<Q", number)
 
 
-def _camera_record(pinhole: Pinhole) -> bytes:
+def _camera_record(camera_id: int, pinhole: Pinhole) -> bytes:
     return struct.pack(
-        "<IiQQ4d", _CAMERA_ID, _PINHOLE_MODEL, pinhole.width, pinhole.height, *pinhole.K
+        "<IiQQ4d", camera_id, _PINHOLE_MODEL, pinhole.width, pinhole.height, *pinhole.K
     )
 
 
-def _tracks(points: np.ndarray, poses: list[np.ndarray], pinhole: Pinhole) -> np.ndarray:
+def _tracks(points: np.ndarray, shots: list[_Shot]) -> np.ndarray:
     """For each point, the nearest images that show it unhidden. They are sorted by image."""
-    lens = make_lens("plumb_bob", (), pinhole.width, pinhole.height)
     best = np.zeros((len(points), _TRACK_LENGTH), _SIGHTING)
     best["depth"], best["point"] = np.inf, np.arange(len(points))[:, None]
-    K, indices = np.array(pinhole.K), np.arange(len(points))
-    for number, T_world_camera in enumerate(poses, 1):
+    indices = np.arange(len(points))
+    for number, (_, T_world_camera, _, pinhole) in enumerate(shots, 1):
+        lens, K = make_lens("plumb_bob", (), pinhole.width, pinhole.height), np.array(pinhole.K)
         seen = unhidden(in_image(points, indices, se3.inverse(T_world_camera), K, lens), lens)
         depths = best["depth"][seen.indices]
         nearer = seen.depths < depths.max(1)
@@ -163,14 +190,14 @@ def _point_records(points: np.ndarray, tracks: np.ndarray) -> bytes:
     return _count(len(points)) + data.tobytes()
 
 
-def _image_records(poses: dict[str, np.ndarray], tracks: np.ndarray) -> bytes:
-    records, key_points = [_count(len(poses))], np.empty(len(tracks), _KEY_POINT)
+def _image_records(shots: list[_Shot], tracks: np.ndarray) -> bytes:
+    records, key_points = [_count(len(shots))], np.empty(len(tracks), _KEY_POINT)
     key_points["xy"], key_points["id"] = tracks["xy"], tracks["point"] + 1
-    starts = np.searchsorted(tracks["image"], np.arange(len(poses) + 2))
-    for number, (name, T_world_camera) in enumerate(poses.items(), 1):
+    starts = np.searchsorted(tracks["image"], np.arange(len(shots) + 2))
+    for number, (name, T_world_camera, camera_id, _) in enumerate(shots, 1):
         T_camera_world = se3.inverse(T_world_camera)
         wxyz = np.roll(so3.to_quaternion_xyzw(T_camera_world[:3, :3]), 1)
-        pose = struct.pack("<I7dI", number, *wxyz, *T_camera_world[:3, 3], _CAMERA_ID)
+        pose = struct.pack("<I7dI", number, *wxyz, *T_camera_world[:3, 3], camera_id)
         own = key_points[starts[number] : starts[number + 1]]
         records += [pose, name.encode(), b"\0", _count(len(own)), own.tobytes()]
     return b"".join(records)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mvlivo.config.schema import CameraConfig
 from mvlivo.errors import InputError
-from mvlivo.geometry.camera import Lens, make_lens, project
+from mvlivo.geometry.camera import Lens, focal_lengths, make_lens, project
 from mvlivo.jit import kernel
 
 _WIDEST_HALF_ANGLE = math.radians(60)  # beyond it, a fisheye's rim is stretched to a blur
@@ -20,29 +20,32 @@ class Pinhole:
     Its axis meets the image's exact centre, since some splatting programs assume so.
     """
 
-    def __init__(self, camera: CameraConfig) -> None:
+    def __init__(self, camera: CameraConfig, name: str = "camera") -> None:
         self._source_size = width, height = int(camera.size[0]), int(camera.size[1])
-        K = np.array(camera.K)
+        lens, K = make_lens(camera.model, camera.distortion, width, height), np.array(camera.K)
+        fx, fy = focal_lengths(lens, K)
+        self._name = name
         reach = np.minimum(
-            K[:2] * math.tan(_WIDEST_HALF_ANGLE), np.multiply(camera.size, _MOST_GROWTH / 2)
+            np.multiply((fx, fy), math.tan(_WIDEST_HALF_ANGLE)),
+            np.multiply(camera.size, _MOST_GROWTH / 2),
         )
         sources = np.empty((2 * int(reach[1]), 2 * int(reach[0]), 2), np.float32)
-        _trace(make_lens(camera.model, camera.distortion, width, height), K, sources)
+        _trace(lens, K, sources)
         x, y = sources[..., 0], sources[..., 1]
         box = _largest_centred_box((x >= 0) & (x <= width - 1) & (y >= 0) & (y <= height - 1))
         self._x, self._y = x[box].copy(), y[box].copy()
         if not self._x.size:
             raise InputError(
-                f"camera.K is {list(camera.K)}, whose centre lies outside the {width}x{height} "
+                f"{name}.K is {list(camera.K)}, whose centre lies outside the {width}x{height} "
                 "image. Correct it, and repeat the run."
             )
         self.height, self.width = self._x.shape
         # For COLMAP, whole numbers are the pixels' corners.
-        self.K = (float(K[0]), float(K[1]), self.width / 2, self.height / 2)
+        self.K = (fx, fy, self.width / 2, self.height / 2)
 
     def undistort(self, pixels: np.ndarray) -> np.ndarray:
         if (size := pixels.shape[1::-1]) != self._source_size:
-            raise InputError(f"Its size is {size}, but camera.K is for {self._source_size}.")
+            raise InputError(f"Its size is {size}, but {self._name}.K is for {self._source_size}.")
         return cv2.remap(pixels, self._x, self._y, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
 
 
@@ -59,8 +62,8 @@ def _largest_centred_box(allowed: np.ndarray) -> tuple[slice, slice]:
 @kernel
 def _trace(lens: Lens, K: np.ndarray, sources: np.ndarray) -> None:
     """For each pixel of the pinhole, where its ray meets the real image."""
-    height, width = sources.shape[:2]
+    (height, width), (fx, fy) = sources.shape[:2], focal_lengths(lens, K)
     for line in range(height):
         for column in range(width):
-            ray = (column + 0.5 - width / 2) / K[0], (line + 0.5 - height / 2) / K[1], 1.0
+            ray = (column + 0.5 - width / 2) / fx, (line + 0.5 - height / 2) / fy, 1.0
             sources[line, column, 0], sources[line, column, 1] = project(lens, K, ray)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.geometry import se3, so3
+from mvlivo.geometry.camera import focal_lengths
 from mvlivo.odometry.esikf.state import State
 from mvlivo.odometry.vio.tracks import UNKNOWN, select
 from mvlivo.odometry.vio.updater import CameraFrame
@@ -21,19 +22,26 @@ class Observations(NamedTuple):
     T_imu_camera: np.ndarray  # from the exposure to the scan's end
     points: np.ndarray  # (N, 3)
     first_origins: np.ndarray  # (N, 3): where the camera was when it first saw each
-    rays: np.ndarray  # (N, 2), on the plane z = 1, freed of the rolling shutter
+    axes: np.ndarray  # (N, 3, 3) in the camera's frame: its own, or for a fisheye each ray's
+    rays: np.ndarray  # (N, 2), on the plane z = 1 of those axes, freed of the rolling shutter
     whiteners: np.ndarray  # (N, 2, 2)
 
 
 def observe(image: CameraFrame, state: State) -> Observations:
     tracks = select(image.tracks, image.tracks["depth_source"] != UNKNOWN)
     kept = np.isfinite(tracks["ray"]).all(1) & np.isfinite(tracks["whitener"]).all(axis=(1, 2))
+    rays = tracks["ray"][kept]
+    axes = np.tile(np.eye(3), (len(rays), 1, 1))
+    if image.lens.is_fisheye:  # by the shortest turn from the axis to the ray
+        turns = so3.hat(np.cross((0, 0, 1), rays))
+        axes, rays = axes + turns + turns @ turns / (1 + rays[:, 2, None, None]), 0 * rays
     return Observations(
         se3.inverse(state.T_world_imu) @ image.T_world_camera,
         tracks["point"][kept],
         tracks["first_origin"][kept],
-        tracks["ray"][kept],
-        tracks["whitener"][kept] * image.K[:2] * image.weight**0.5,
+        axes,
+        rays[:, :2],
+        tracks["whitener"][kept] * focal_lengths(image.lens, image.K) * image.weight**0.5,
     )
 
 
@@ -42,11 +50,12 @@ class VisualFactor:
         """`seen` is by the index of a pose, and `T_odom_imu` holds the odometry's poses."""
         indices = np.array(list(seen))
         mounts = np.array([each.T_imu_camera for each in seen.values()])
-        points, origins, self._rays, self._whiteners = (
+        points, origins, axes, self._rays, self._whiteners = (
             np.concatenate(column) for column in list(zip(*seen.values(), strict=True))[1:]
         )
         counts = [len(each.points) for each in seen.values()]
         self._targets, self._mounts = np.repeat(indices, counts), np.repeat(mounts, counts, 0)
+        self._mounts[:, :3, :3] = self._mounts[:, :3, :3] @ axes
         # A track that is older than the window moves with its first pose, which is held.
         centres = (T_odom_imu[indices] @ mounts)[:, :3, 3]
         gaps = np.linalg.norm(origins[:, None] - centres, axis=2)

@@ -22,10 +22,11 @@ def scene(kind, rng, outlier_share):
     points = rng.uniform([-4, -3, 4], [4, 3, 12], (150, 3))
     moved = Rotation.from_rotvec(rng.normal(0, 0.05, 3)).apply(points) + rng.normal(0, 0.5, 3)
     before, after = (
-        p[:, :2] / p[:, 2:] + rng.normal(0, 0.3 * PIXEL, (150, 2)) for p in (points, moved)
+        np.c_[p[:, :2] / p[:, 2:] + rng.normal(0, 0.3 * PIXEL, (150, 2)), np.ones(150)]
+        for p in (points, moved)
     )
     good = np.arange(150) >= 150 * outlier_share
-    after[~good] = rng.uniform(-0.7, 0.7, ((~good).sum(), 2))
+    after[~good, :2] = rng.uniform(-0.7, 0.7, ((~good).sum(), 2))
     if kind == "pnp":
         return pnp_problem(points + 5000, after, 3 * PIXEL), good
     return essential_problem(before, after, 1.5 * PIXEL), good
@@ -46,6 +47,22 @@ def test_bansac_finds_what_ransac_finds_in_fewer_iterations(kind, outlier_share)
     ).mean(0)
     assert recall > max(0.9, plain_recall - 0.05) and precision > 0.95
     assert iterations <= plain_iterations * (0.7 if outlier_share >= 0.5 else 1.1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rays_from_all_round_agree_too(seed):
+    rng = np.random.default_rng(seed)
+    points, good = rng.normal(0, 5, (150, 3)), np.arange(150) >= 40
+    moved = Rotation.from_rotvec(rng.normal(0, 0.05, 3)).apply(points) + rng.normal(0, 0.5, 3)
+    moved[~good] = rng.normal(size=(40, 3))
+    noisy = (p * (1 + rng.normal(0, 0.3 * PIXEL, (150, 3))) for p in (points, moved))
+    before, after = (p / np.linalg.norm(p, axis=1, keepdims=True) for p in noisy)
+    for problem in (
+        essential_problem(before, after, 1.5 * PIXEL, are_unit=True),
+        pnp_problem(points, after, 3 * PIXEL, are_unit=True),
+    ):
+        found = bansac(problem, rng, LIMIT).inliers
+        assert found[good & (after[:, 2] < 0)].mean() > 0.9 and good[found].mean() > 0.95
 
 
 def test_the_belief_update_follows_the_markov_chain():

@@ -26,7 +26,8 @@ class Intake:
 
     def columns(self, seconds, yaw=0.0):
         turn = Rotation.from_rotvec([0, yaw, 0]).as_matrix()
-        mask = self.masks.for_image(round(seconds * 1e9), self.camera, lambda _: turn)
+        rgb = np.zeros((240, 320, 3), np.uint8)
+        mask = self.masks.for_image(round(seconds * 1e9), rgb, self.camera, lambda _: turn)
         return set() if mask is None else set(np.flatnonzero(mask[120]))
 
 

@@ -150,7 +150,9 @@ def test_the_relative_and_the_visual_factor_have_their_jacobians(seed):
     points = se3.apply(poses[0] @ mount, rng.normal([0, 0, 8], 1, (5, 3)))
     local = se3.apply(se3.inverse(poses[1] @ mount), points)
     origins, whiteners = np.tile((poses[0] @ mount)[:3, 3], (5, 1)), rng.normal(0, 9, (5, 2, 2))
-    seen = Observations(mount, points, origins, local[:, :2] / local[:, 2:], whiteners)
+    axes = random_poses(rng, 5, 0.2, 0)[:, :3, :3]
+    local = np.einsum("nji,nj->ni", axes, local)
+    seen = Observations(mount, points, origins, axes, local[:, :2] / local[:, 2:], whiteners)
     motion = se3.inverse(poses[0]) @ poses[1]
     for factor in (
         VisualFactor({1: seen}, poses),
