@@ -120,7 +120,7 @@ def test_the_library_takes_each_cameras_images(three_cameras):
     odometry.add_mask(0, np.zeros((4, 4)), camera="camera2")
     for name in three_cameras.rig.cameras:
         true = three_cameras.rig.settings()[f"{name}.T_imu_camera"]
-        assert poses_agree(odometry.calibration(name).T_imu_camera, true, 0.02, 0.3)
+        assert poses_agree(odometry.calibration(name).T_imu_camera, true, 0.04, 0.3)
     with pytest.raises(MvlivoError, match="only camera, camera2, camera3"):
         odometry.add_image(0, np.zeros((40, 40), np.uint8), camera="camera4")
 

@@ -18,7 +18,7 @@ def test_the_run_starts_without_the_first_and_takes_it_when_it_comes(live, three
         for t, each in three_cameras.events
         if t > 3 or getattr(each, "camera", "") != "camera"
     ]
-    live.play(Recorder(three_cameras.rig, is_ros1=False).record(events))
+    live.play(Recorder(three_cameras.rig, is_ros1=False).record(events), speed=0.5)
     live.wait(lambda: len(live.odometry) >= 58)
     live.stop()
     assert "Running in mode livo" in live.log and "The camera has come" in live.log
