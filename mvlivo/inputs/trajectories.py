@@ -84,7 +84,9 @@ def _table(path: Path) -> np.ndarray:
     if not rows:
         raise InputError(f"{path} holds no poses. Each line must be like `t x y z qx qy qz qw`.")
     width = mode(map(_filled, rows.values()))
-    columns, is_geodetic = _header_columns(path, headers, width)
+    length = mode(map(len, rows.values()))  # with the columns at the end that are left empty
+    fitting = [(head[:width], rest) for head, rest in headers if width <= _filled(head) <= length]
+    columns, is_geodetic = _header_columns(path, fitting[::-1])
     if not (columns := columns or _usual_columns(width, rows)):
         raise InputError(
             f"{path} has {width} columns. It needs `t x y z qx qy qz qw`, `t x y z`, or a header "
@@ -122,16 +124,13 @@ def _rows(text: str, headers: list[tuple[list[str], bool]]) -> Iterator[tuple[in
             headers.append((names, line.lstrip().startswith(("#", "%", "//"))))
 
 
-def _header_columns(
-    path: Path, headers: list[tuple[list[str], bool]], width: int
-) -> tuple[list[int], bool]:
+def _header_columns(path: Path, headers: list[tuple[list[str], bool]]) -> tuple[list[int], bool]:
     """Also whether they hold latitude and longitude. Names that are not known are not guessed."""
-    for names, is_comment in headers[::-1]:
-        if _filled(names) != width:
-            continue
+    for names, _ in headers:
         for place in (_PLACE, _GEODETIC):
             if columns := _named_columns(names, place):
                 return columns, place is _GEODETIC
+    for names, is_comment in headers:
         patterns = (*_TIMES, *_PLACE, *_GEODETIC, *_ATTITUDE)
         known = sum(any(re.fullmatch(each, name) for each in patterns) for name in names)
         if known >= 2 or not (is_comment or all(name.isdecimal() for name in names[1:])):

@@ -197,6 +197,14 @@ def test_a_header_is_read_by_its_names(tmp_path, header, columns):
     assert len(columns) == 4 or np.array_equal(truth.quaternions_xyzw, table[:, 4:])
 
 
+@pytest.mark.parametrize(("header", "end"), [("x,y,z,time,note", ","), ("x,y,z,time\nm,m,m,s", "")])
+def test_an_empty_last_column_or_a_row_of_units_does_not_hide_the_header(tmp_path, header, end):
+    rows = "".join(f"{k},5,6,{10 + k}{end}\n" for k in range(3))
+    (tmp_path / "truth.csv").write_text(f"{header}\n{rows}")
+    truth = read_truth(tmp_path / "truth.csv")
+    assert truth.times.tolist() == [10, 11, 12] and truth.positions[2].tolist() == [2, 5, 6]
+
+
 def test_latitude_and_longitude_become_metres(tmp_path):
     enu = np.arange(5)[:, None] * (10.0, 5, 1)
     table = np.column_stack([np.arange(5), geodetic(enu)])
