@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from fnmatch import fnmatch
 
 log = logging.getLogger("mvlivo")
+_FOLLOWS = "That may follow from the fault that another warning names"
 
 
 def printable(text: str) -> str:
@@ -24,6 +25,7 @@ class Journal:
         self.texts: dict[str, str] = {}  # the first warning of each kind
         self.faults: dict[str, str] = {}  # the kinds that are faults, with the sensor of each
         self._counts: Counter[str] = Counter()
+        self._guesses: set[tuple[str, str]] = set()  # sensors, and the causes listed for them
 
     @property
     def warnings(self) -> list[str]:
@@ -51,13 +53,21 @@ class Journal:
     def fault(self, kind: str, sensor: str, text: str) -> None:
         """Warn about something that is known to be wrong with a sensor, and that spoils its use."""
         self.faults[kind] = sensor
+        # The guesses that were logged before it are kept out of the run's report.
+        for guess in [guess for name, guess in list(self._guesses) if self._is_explained(name)]:
+            for earlier, told in list(self.texts.items()):
+                self.texts[earlier] = told.replace(guess, _FOLLOWS)
         self.notice(kind, text)
 
     def causes(self, sensor: str, possible: str) -> str:
         """What to say of why a sensor misfits. Guesses would mislead once a fault is known."""
-        if {sensor, "imu", "lidar"} & set(self.faults.values()):
-            return "That may follow from the fault that an earlier warning names"
-        return f"Possible causes: {possible}"
+        if self._is_explained(sensor):
+            return _FOLLOWS
+        self._guesses.add((sensor, guess := f"Possible causes: {possible}"))
+        return guess
+
+    def _is_explained(self, sensor: str) -> bool:
+        return bool({sensor, "imu", "lidar"} & set(self.faults.values()))
 
     def drop(self, cause: str, text: str) -> None:
         """Count a message that was not used, and warn about the first of its cause."""

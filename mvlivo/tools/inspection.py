@@ -75,9 +75,9 @@ def inspect(recording: Recording, journal: Journal) -> Inspection:
         pictures.append(picture)
         outcomes = {each.outcome for each in tested if each.sensor == name} - {"skipped"}
         if outcomes and not trial.journal.text(f"{name}_misfit"):
-            text = f"The LiDAR's points lie {shift:.1f} pixels from where the images put them."
+            text = f"The LiDAR's points lie {shift:.1f} pixels from where the {name} puts them."
             if "fault" in outcomes:
-                journal.notice(f"{name}_shift", f"The {name}'s picture is off. {text}")
+                journal.notice(f"{name}_shift", text)
             else:
                 findings.append(Finding("passed", f"The {name}'s picture agrees. {text}", name))
     return Inspection(streams, findings, stacked(pictures) if pictures else None)

@@ -2,6 +2,8 @@
 
 import json
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from fractions import Fraction
 
@@ -12,9 +14,15 @@ from bags import STORES, Layout, Recorder, write_bag
 from mcap.writer import Writer
 from runs import Walked, changed, in_world, mvlivo, read_ply, run_bag, seconds
 
+from mvlivo import Config
+from mvlivo.diagnosis.listener import Diagnosis
 from mvlivo.geometry import se3, so3
+from mvlivo.inputs.lidar import LIDAR
 from mvlivo.inputs.messages import VIDEO, deserialise
+from mvlivo.journal import Journal
 from mvlivo.measurements import Image, ImuSample, Scan
+from mvlivo.odometry.sequencer import Sequencer
+from mvlivo.ros.point_time_test import PointTimeTest
 from mvlivo.sim.motion import Walk
 from mvlivo.sim.simulation import EPOCH_NS, Rig, Simulation
 
@@ -165,6 +173,7 @@ def test_a_camera_that_does_not_fit_is_named_and_colours_nothing(short_walk, tmp
     mvlivo("run", bag, *options, "-o", tmp_path / "out")
     warnings = json.loads((tmp_path / "out/summary.json").read_text())["warnings"]
     (warning,) = (each for each in warnings if "was disabled" not in each)
+    assert not any("Possible causes" in each for each in warnings)
     assert phrase in warning and not read_ply(tmp_path / "out/map.ply")["colour"].any()
     assert short_walk.ate_of_file(tmp_path / "out/odometry.tum") < 0.003
     (fault,), _ = checked(tmp_path, *options, "--duration", 4.5)
@@ -350,3 +359,22 @@ def test_check_fails_when_a_configured_sensor_is_lost(short_walk, tmp_path):
     assert "No image has matched a pose" in fault
     faults, _ = checked(tmp_path, "--mode", "lio", "--duration", 2, "-s", "wheel.topic=/wheels")
     assert "wheel" in faults[0]
+
+
+def test_a_live_run_that_ends_during_its_point_time_test_judges_no_calibration(short_walk):
+    config, journal = Config().updated(short_walk.rig.settings() | LIO), Journal(quiet=True)
+    journal.notice("lidar_no_point_times", "They are guessed.")
+    sequencer, release = Sequencer(config, journal), threading.Event()
+    diagnosis = Diagnosis(sequencer)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(release.wait, 60)
+        test = PointTimeTest(config, config, journal, pool)
+        sequencer.pose_listeners.append(test.watch)
+        for _, item in short_walk.events:
+            sequencer.add(item)
+        test.hear(LIDAR, Recorder().record(short_walk.until(0.1))[0][1], 0)
+        test.finish()
+        sequencer.finish()
+        release.set()
+    skipped = [each.text for each in diagnosis.review.findings if each.outcome == "skipped"]
+    assert "The LiDAR's calibration: that test relies on what is faulty." in skipped
