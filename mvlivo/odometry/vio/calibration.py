@@ -37,7 +37,7 @@ def given_state(camera: CameraConfig) -> CameraState:
     return CameraState(T[:3, :3].copy(), T[:3, 3].copy(), offset, K, readout_time)
 
 
-def parameters(camera: str, given: CameraState) -> list[Parameter]:
+def parameters(camera: str, given: CameraState, is_alone: bool) -> list[Parameter]:
     """A focal length errs, but pixels stay square. K's errors are counted in focal lengths."""
     axes, (fx, fy, _, _) = np.eye(DIMENSION), given.K
     by_K = axes[:, INTRINSICS]
@@ -49,7 +49,10 @@ def parameters(camera: str, given: CameraState) -> list[Parameter]:
         "principal point": by_K[:, 2:] * fx,
         "readout time": axes[:, [READOUT_TIME]],
     }
-    sizes = tuning.CALIBRATION_SIGMAS, tuning.CALIBRATION_RESOLUTIONS, tuning.CAREFUL_SIGMAS
+    resolutions = list(tuning.CALIBRATION_RESOLUTIONS)
+    if not is_alone:
+        resolutions[1] = tuning.RESOLUTION_AMONG_OTHERS_M
+    sizes = tuning.CALIBRATION_SIGMAS, resolutions, tuning.CAREFUL_SIGMAS
     return [
         Parameter(camera, name, each, *its_sizes)
         for (name, each), *its_sizes in zip(directions.items(), *sizes, strict=True)

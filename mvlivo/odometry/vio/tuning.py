@@ -101,3 +101,6 @@ CALIBRATION_SIGMAS = 0.025, 0.05, 0.03, 0.015, 0.007, 0.02
 CAREFUL_SIGMAS = 0.002, 0.007, 0.004, 0.0015, 0.0015, 0.005
 # Smaller errors cannot be told from those of the tracks, the lens model and the planes.
 CALIBRATION_RESOLUTIONS = 2e-4, 1e-3, 2e-4, 2.5e-4, 2.5e-4, 3e-4
+# That of the position, among several cameras. A bias in the LiDAR's ranges seems to shift each
+# along its own axis. One camera can follow that, but several would contradict each other.
+RESOLUTION_AMONG_OTHERS_M = 0.01

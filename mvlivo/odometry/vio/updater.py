@@ -93,8 +93,9 @@ class VisualUpdater:
     @property
     def parameters(self) -> list[Parameter]:
         """Of its calibration, to be refined. There are none before the first image."""
-        is_refined = self._is_set_up and self._settings.refine_calibration
-        return parameters(self._name, self.given) if is_refined else []
+        if not (self._is_set_up and self._settings.refine_calibration):
+            return []
+        return parameters(self._name, self.given, is_alone=len(self._config.cameras) == 1)
 
     def time_offset(self, state: State) -> float:
         block = state.blocks.get(self._name)
