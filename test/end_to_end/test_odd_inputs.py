@@ -54,9 +54,8 @@ def test_two_imus_on_one_topic_are_named(short_walk):
         other = sample.stamp_ns + 1_700_000, sample.gyro * (-1, -1, 1), sample.accel * (-1, -1, 1)
         return [sample, ImuSample(*other)]
 
-    assert run_events(short_walk, changed(short_walk, ImuSample, twice), **LIO).journal.text(
-        "two_imus"
-    )
+    journal = run_events(short_walk, changed(short_walk, ImuSample, twice), **LIO).journal
+    assert list(journal.faults) == ["two_imus"] and "Possible causes" not in str(journal.warnings)
 
 
 def test_samples_that_share_a_stamp_are_all_used(short_walk):
@@ -64,7 +63,7 @@ def test_samples_that_share_a_stamp_are_all_used(short_walk):
         short_walk, ImuSample, lambda s: [s._replace(stamp_ns=-(-s.stamp_ns // 10**7) * 10**7)]
     )
     outcome = run_events(short_walk, events, **LIO)
-    assert outcome.ate < 0.005 and not outcome.journal.dropped
+    assert outcome.ate < 0.005 and list(outcome.journal.texts) == ["IMU_jitter"]
 
 
 def test_two_lidars_on_one_topic_make_one_scan(short_walk):
@@ -74,7 +73,7 @@ def test_two_lidars_on_one_topic_make_one_scan(short_walk):
         return pair[:: 1 if scan.stamp_ns // 10**8 % 3 else -1]
 
     outcome = run_events(short_walk, changed(short_walk, Scan, halves), **LIO)
-    assert outcome.ate < 0.003 and len(outcome.poses) == 60 and not outcome.journal.dropped
+    assert outcome.ate < 0.003 and len(outcome.poses) == 60 and not outcome.journal.texts
 
 
 def test_clouds_taken_in_an_instant_are_not_deskewed(short_walk, tmp_path):
@@ -85,7 +84,8 @@ def test_clouds_taken_in_an_instant_are_not_deskewed(short_walk, tmp_path):
     layout = Layout("intensity:f4@12", 16, None)
     printed_by_run(changed(short_walk, Scan, instant), tmp_path, 0, layout=layout)
     assert short_walk.ate_of_file(tmp_path / "out/trajectory.tum") < 0.003
-    assert json.loads((tmp_path / "out/summary.json").read_text())["dropped"] == {}
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert not summary["dropped"] and all("point times" in each for each in summary["warnings"])
 
 
 def test_a_cloud_in_the_worlds_frame_is_named(short_walk, tmp_path):
@@ -100,9 +100,8 @@ def test_a_cloud_in_the_worlds_frame_is_named(short_walk, tmp_path):
         tmp_path / "a.bag", Simulator(tf=False).record(changed(short_walk, Scan, fixed))
     )
     extrinsic = f"lidar.T_imu_lidar={np.eye(4).tolist()}"
-    assert "frame 'world'" in mvlivo(
-        "check", bag, "--mode", "lio", "-s", extrinsic, status=2, cwd=tmp_path
-    )
+    printed = mvlivo("check", bag, "--mode", "lio", "-s", extrinsic, status=2, cwd=tmp_path)
+    assert "frame 'world'" in printed and printed.count("Fault:") == 1
 
 
 def test_an_extrinsic_that_comes_on_tf_is_used(walk, tmp_path):
@@ -153,7 +152,7 @@ def test_a_ros2_bag_after_a_power_cut_gives_what_is_whole(
     assert outcome.ate < 0.003 and len(outcome.poses) in (
         range(20, 26) if damage == "cut" else [30]
     )
-    assert ("not closed" in " ".join(outcome.journal.warnings)) == (damage == "cut")
+    assert ["not closed" in each for each in outcome.journal.warnings] == [True] * (damage == "cut")
     assert file.read_bytes() == before
 
 
