@@ -41,8 +41,10 @@ class _Rival(NamedTuple):
     K: np.ndarray
 
 
-def corners_of(grey: np.ndarray, count: int) -> np.ndarray:
-    found = cv2.goodFeaturesToTrack(grey, count, 0.01, len(grey) / 20)
+def corners_of(grey: np.ndarray, count: int, mask: np.ndarray | None) -> np.ndarray:
+    """The `mask` is non-zero where none may lie, as on the rim of a fisheye's image."""
+    allowed = None if mask is None else (mask == 0).astype(np.uint8)
+    found = cv2.goodFeaturesToTrack(grey, count, 0.01, len(grey) / 20, mask=allowed)
     return np.array(() if found is None else found, "f4").reshape(-1, 2)
 
 
@@ -85,7 +87,8 @@ class FlowTest:
 
     def _follow(self, earlier: CameraFrame, later: CameraFrame, T: np.ndarray) -> bool:
         greys = [cv2.cvtColor(each.frame.rgb, cv2.COLOR_RGB2GRAY) for each in (earlier, later)]
-        if len(corners := corners_of(greys[0], tuning.FLOW_CORNERS)) < tuning.FEWEST_CORNERS:
+        corners = corners_of(greys[0], tuning.FLOW_CORNERS, earlier.frame.mask)
+        if len(corners) < tuning.FEWEST_CORNERS:
             return False
         there, kept = flow(greys[0], greys[1], corners)
         kept &= np.linalg.norm(there - corners, axis=1) > _RETURN_PX  # the carrier may be in view

@@ -19,6 +19,7 @@ from mvlivo.geometry.camera import focal_lengths, make_lens, unproject
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image
 from mvlivo.odometry.vio.image_intake import ImageIntake
+from mvlivo.odometry.vio.mask_intake import MaskIntake
 from mvlivo.results.export.interpolation import DensePath
 
 _CORNERS = 80
@@ -54,6 +55,7 @@ class CameraFit(NamedTuple):
 
 def follow_corners(images: Iterable[Image], camera: CameraConfig) -> Pairs:
     intake = ImageIntake(camera, Journal(quiet=True))
+    masks = MaskIntake(camera, Journal(quiet=True))  # it gets none, but finds a fisheye's rim
     stamps_ns, pixels = [np.zeros((0, 2), np.int64)], [np.zeros((0, 2, 2), np.float32)]
     first_ns = last_ns = 0
     last: np.ndarray = np.zeros((0, 2), np.float32)
@@ -71,7 +73,8 @@ def follow_corners(images: Iterable[Image], camera: CameraConfig) -> Pairs:
         if abs(image.stamp_ns - first_ns) >= _PAIR_NS or not len(corners):
             stamps_ns.append(np.tile([first_ns, image.stamp_ns], (len(corners), 1)))
             pixels.append(np.stack([starts, corners], axis=1))
-            starts = corners = corners_of(grey, _CORNERS)
+            mask = masks.for_image(image.stamp_ns, rgb, intake.working_camera, lambda _: np.eye(3))
+            starts = corners = corners_of(grey, _CORNERS, mask)
             first_ns = image.stamp_ns
         last, last_ns = grey, image.stamp_ns
     if not last_ns:

@@ -9,7 +9,7 @@ from bags import Recorder, write_bag
 from PIL import Image as Pillow
 from runs import Walked, mvlivo, run_bag, run_events, seconds
 
-from mvlivo import Config, Image, MvlivoError, Odometry, Result
+from mvlivo import Config, Image, MvlivoError, Odometry, Result, load_config
 from mvlivo.geometry import se3, so3
 from mvlivo.sim.motion import Walk
 from mvlivo.sim.simulation import Rig, Simulation
@@ -106,6 +106,16 @@ def test_check_names_the_camera_that_is_wrong(three_cameras, home):
     (fault,) = (line for line in printed.splitlines() if line.startswith("Fault"))
     assert "The camera2 does not fit" in fault and "so set camera2.T_imu_camera=" in fault
     assert "The images move as the camera3's extrinsic says" in printed
+
+
+def test_calibrate_places_a_further_fisheye_from_nothing(three_cameras, tmp_path):
+    true, events = three_cameras.rig.settings(), with_cameras(three_cameras.events, "camera3")
+    write_bag(tmp_path / "a.bag", Recorder(three_cameras.rig, tf=False).record(events))
+    lidar = f"lidar.T_imu_lidar={true['lidar.T_imu_lidar'].tolist()}"
+    mvlivo("calibrate", "a.bag", "-s", lidar, *OPTIONS[2:], cwd=tmp_path)
+    ((name, found),) = load_config(tmp_path / "rig.yaml").cameras.items()
+    assert name == "camera3" and abs(found.time_offset_s) < 0.005
+    assert poses_agree(se3.from_values(found.T_imu_camera), true["camera3.T_imu_camera"], 0.1, 0.5)
 
 
 def test_the_library_takes_each_cameras_images(three_cameras):
