@@ -164,7 +164,8 @@ class MeasurementQueue:
             return coming
         due_ns = self.imu.resumed_at(last_ns + self.period_ns, round(tuning.PAUSE_S * _NS))
         if coming is not None:
-            return coming if coming[0] - due_ns < self.period_ns // 2 else (due_ns, self._reference)
+            is_next = coming[0] - due_ns < self.period_ns // 2 or (ended and due_ns > now_ns)
+            return coming if is_next else (due_ns, self._reference)
         return (
             (due_ns, self._reference)
             if now_ns > self._lidars[self._reference].overdue_ns(due_ns)

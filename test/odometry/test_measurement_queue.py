@@ -70,3 +70,14 @@ def test_a_pose_gets_the_image_that_was_exposed_nearest_to_it():
         queue.add(Image(t * MS, np.zeros((2, 2), np.uint8)))
     assert queue.image_for("camera", 200 * MS, 300 * MS, 0.0).stamp_ns == 210 * MS
     assert queue.image_for("camera", 300 * MS, 400 * MS, 0.025).stamp_ns == 270 * MS
+
+
+def test_it_ends_when_the_lidar_resumes_after_the_imu_has_stopped():
+    journal, stamps = Journal(quiet=True), []
+    queue = MeasurementQueue(Config(), journal)
+    for _, item in sorted(IMU + scans([*range(0, 3400, 100), 6000, 6100]), key=lambda e: e[0]):
+        queue.add(item)
+    queue.end()
+    while (batch := queue.next_batch(bool(stamps), True)) is not None:
+        stamps.append(batch.stamp_ns)
+    assert len(stamps) == 34 and journal.dropped == {"scan_without_imu": 2}
