@@ -56,7 +56,7 @@ METHODS = {
     "__init__": "config",
     "add": "sensor stamp_ns values",
     "add_imu": "stamp_ns gyro accel",
-    "add_scan": "stamp_ns points times lidar",
+    "add_scan": "stamp_ns points times lidar intensities",
     "add_image": "stamp_ns pixels camera",
     "add_wheel": "stamp_ns velocity angular_velocity",
     "add_mask": "stamp_ns pixels camera",

@@ -73,10 +73,12 @@ class Odometry:
         points: ArrayLike,
         times: ArrayLike,
         lidar: str = "lidar",
+        intensities: ArrayLike = (),
     ) -> list[Estimate]:
         """(N, 3) points in the LiDAR frame, and each one's time in seconds after the stamp.
 
-        `lidar` names the LiDAR's section of the configuration, such as "lidar2".
+        `lidar` names the LiDAR's section of the configuration, such as "lidar2". The (N,)
+        `intensities` may have any scale.
         """
         if lidar not in self._lidars:
             raise InputError(
@@ -84,7 +86,7 @@ class Odometry:
                 f"{', '.join(self._lidars)}. To add one, set T_imu_lidar in one of the sections "
                 f"{', '.join(FURTHER_LIDARS)}."
             )
-        return self.add(lidar, stamp_ns, points, times)
+        return self.add(lidar, stamp_ns, points, times, intensities)
 
     def add_image(self, stamp_ns: int, pixels: ArrayLike, camera: str = "camera") -> list[Estimate]:
         """uint8 pixels, (H, W, 3) RGB or (H, W) grey. The one nearest each scan's end is used.

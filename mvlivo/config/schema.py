@@ -69,6 +69,9 @@ class LidarConfig:
         "The instant to which the driver has deskewed the clouds already, though they keep their "
         "times. With `auto`, the data decide.",
     )
+    use_intensity: bool = _setting(
+        True, Flag(), "Hold the pose by the returns' intensities where geometry cannot."
+    )
 
 
 @dataclass(frozen=True)

@@ -57,13 +57,18 @@ class LidarInput(Sensor):
         return Scan(cloud.stamp_ns, points, times, self.name, cloud.intensities())
 
     def from_values(self, stamp_ns: int, *values: Any) -> Scan:
-        points, times = map(np.asarray, values)
+        points, times, intensities = map(np.asarray, values if values[2:] else (*values, ()))
         if times.ndim != 1 or points.shape != (len(times), 3) or len(times) > MAX_SCAN_POINTS:
             raise InputError(
                 f"A scan takes (N, 3) points and (N,) times with N up to {MAX_SCAN_POINTS}, not "
                 f"{points.shape} and {times.shape}."
             )
-        return Scan(stamp_ns, points, times, self.name)
+        if intensities.shape not in (times.shape, (0,)) or intensities.dtype.kind not in "fiu":
+            raise InputError(
+                f"A scan of {len(times)} points takes as many numbers for its intensities, or "
+                f"none, not {intensities.dtype} {intensities.shape}."
+            )
+        return Scan(stamp_ns, points, times, self.name, intensities)
 
     def candidates(self, topics: list[str], config: Config) -> list[str]:
         taken = {

@@ -24,10 +24,11 @@ from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.process_noise import ConstantVelocityNoise, ImuNoise
 from mvlivo.odometry.esikf.propagation import Prior, propagate
 from mvlivo.odometry.esikf.state import Belief, State
-from mvlivo.odometry.esikf.tuning import IMU_SIGNIFICANCE, LEAST_SHARE_OF_USUAL, UNAIDED_S
+from mvlivo.odometry.esikf.tuning import DOUBT, REJECTION, UNAIDED_S
 from mvlivo.odometry.esikf.updater import Context, Update, Updater
 from mvlivo.odometry.frames import OdometryFrame, returns_table, sweeps_at
 from mvlivo.odometry.health import Monitor
+from mvlivo.odometry.intensity.updater import IntensityUpdater
 from mvlivo.odometry.lio import calibration as lidar_block
 from mvlivo.odometry.lio import tuning as lio_tuning
 from mvlivo.odometry.lio.deskew import world_points
@@ -63,6 +64,7 @@ class Estimator:
             lidar = self.lidars[name] = LidarUpdater(name, each, self.plane_map, imu, journal)
             self.belief = self.belief.with_block(name, lidar.given)
             self._register(name, lidar)
+        self._register("intensity", IntensityUpdater(config, self.plane_map, journal))
         self._register("wheel", WheelUpdater(config, imu))
         self._register("lift", lift.LiftUpdater(imu, journal))
         self.cameras: dict[str, VisualUpdater] = {}
@@ -96,7 +98,7 @@ class Estimator:
         self._skip_pause(batch.stamp_ns)
         before, scans, self._scans = self.belief, [], []
         self._imu.set_noise(before.stamp_ns, self.process_noise.densities)
-        samples: defaultdict[str, list[Any]] = defaultdict(list)
+        samples: defaultdict[str, list[Any]] = defaultdict(list, intensity=self._scans)
         for measurement in batch.measurements if not self.monitor.runaway else ():
             if isinstance(measurement, Scan):
                 self._use_scan(measurement)
@@ -222,7 +224,7 @@ class Estimator:
 
         prior, update = attempt(self.process_noise.densities)
         is_imu_rejected = False
-        if self._has_imu and not update.fault and test.objection(update, IMU_SIGNIFICANCE):
+        if self._has_imu and not update.fault and test.objection(update, DOUBT):
             readings = self._imu.readings_between(start.stamp_ns, stamp_ns)
             other = attempt(self.process_noise.if_rejected(readings))
             if is_imu_rejected := test.prefers(other[1], update):
@@ -244,13 +246,13 @@ class Estimator:
     def _misfit(self) -> str:
         """Scans may fit the map well, and still move otherwise than the IMU."""
         for name, lidar in self.lidars.items():
-            error = self.belief.state.blocks[name].minus(lidar.given)
-            error += likely_errors(self.belief, name)[0]  # which may be too unsure to correct
-            if (
-                angle := np.linalg.norm(error[lidar_block.EXTRINSIC_ROTATION])
-            ) > tuning.WORST_EXTRINSIC:
+            left = likely_errors(self.belief, name)[0]  # which may be too unsure to correct
+            whole = left + self.belief.state.blocks[name].minus(lidar.given)
+            angles = [math.hypot(*each[lidar_block.EXTRINSIC_ROTATION]) for each in (whole, left)]
+            if np.greater(angles, tuning.WORST_EXTRINSICS).any():
                 causes = self._journal.causes(name, LidarUpdater.possible_causes)
-                return f"the {name} fits only when turned by {np.degrees(angle):.0f} deg. {causes}"
+                angle = math.degrees(max(angles))
+                return f"the {name} fits only when turned by {angle:.0f} deg or more. {causes}"
         if sum(self._contradictions) > tuning.IMU_HISTORY_SCANS / 2:
             causes = self._journal.causes("lidar", LidarUpdater.possible_causes)
             return f"most scans move otherwise than the IMU. {causes}"
@@ -312,6 +314,7 @@ class Estimator:
     def _break_with_past(self) -> None:
         """The pose has changed by more than the IMU's motion."""
         self._follows_imu = False
+        self.updaters["intensity"].restart()
         for camera in self.cameras.values():
             camera.restart()
 
@@ -372,7 +375,7 @@ class Estimator:
         prior = propagate(unsure, self._imu, guess.stamp_ns, self._config.imu)
         found = matcher.register(prior, matcher.deskew(scan, guess).rigid())
         # From so unsure a pose, the test is twice as strict as usual.
-        is_inside = (found.inlier_share or 0) > 2 * LEAST_SHARE_OF_USUAL * usual
+        is_inside = (found.inlier_share or 0) > 2 * REJECTION[1] * usual
         if is_inside and found.matched_share > lio_tuning.LEAST_UNCOVERED_SHARE:
             T_world_imu = found.belief.state.T_world_imu
             return startup.moved_to(guess, T_world_imu, level=False)

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.config.schema import Config
-from mvlivo.geometry.voxel_table import cell_keys
+from mvlivo.geometry.vectors import add, row
+from mvlivo.geometry.voxel_table import ABSENT, cell_key, cell_keys, claim_all, find, new_table
+from mvlivo.jit import kernel
 from mvlivo.measurements import Scan
 from mvlivo.odometry import tuning
 from mvlivo.odometry.esikf.imu import ImuBuffer
@@ -17,7 +19,7 @@ from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.registration import ScanMatcher
 
 _MAP_BUDGET = 150_000
-_VELOCITIES_AT_ONCE = 64
+_VELOCITIES_AT_ONCE, _STEPS_A_CELL = 64, 2
 
 
 class _Voters(NamedTuple):
@@ -25,6 +27,7 @@ class _Voters(NamedTuple):
 
     belief: Belief
     planes: PlaneMap  # of that scan alone
+    returns: np.ndarray  # all of them, in the world
     points: np.ndarray
     normals: np.ndarray
     votes: np.ndarray
@@ -46,6 +49,39 @@ def search_velocity(scans: list[Scan], imu: ImuBuffer, state: State, config: Con
     # Where the scene cannot tell velocities apart, as along a tunnel, take the slowest.
     plausible = velocities[scores >= tuning.PLAUSIBLE_SCORE_SHARE * scores.max()]
     return plausible[np.argmin(np.linalg.norm(plausible, axis=1))]
+
+
+def missed_velocity(
+    scans: list[Scan], imu: ImuBuffer, path: list[Belief], config: Config
+) -> np.ndarray:
+    """What a path through these scans lacks, if it has followed a crowd and not the ground.
+
+    The IMU cannot tell the two apart. But within a second people scatter, and buildings do not. So
+    the ground's velocity is the sharper peak of the score.
+    """
+    voters = [_voters(scans[k], imu, path[k], config) for k in (0, 1, 2, -3, -2, -1)]
+    (width, height), seconds = tuning.CROWD_CELL_M, (path[-2].stamp_ns - path[1].stamp_ns) * 1e-9
+    step = width / _STEPS_A_CELL / seconds
+    reach, stretch = round(tuning.SPEED_STEP / step), (1, 1, width / height)
+    support = np.zeros((2 * reach + 1, 2 * reach + 1, 2, 2))
+    for before, now in zip(voters[:3], voters[3:], strict=True):
+        table = new_table(len(before.returns))
+        claim_all(table, cell_keys(before.returns * stretch, width, 0.0, 0), 0)
+        shift = step * (now.belief.stamp_ns - before.belief.stamp_ns) * 1e-9
+        _add_support(support, table, now.points * stretch, now.normals, now.votes, width, shift)
+    scores = np.sqrt(_score(support, sum(each.votes.sum() for each in voters[3:])))
+    # A wall makes a ridge. A peak also falls off along that.
+    angles, padded = np.arange(8) * np.pi / 8, np.pad(scores, 2 * _STEPS_A_CELL, "edge")
+    around = [
+        np.roll(padded, shift, (0, 1)) + np.roll(padded, -shift, (0, 1))
+        for shift in np.rint(2 * _STEPS_A_CELL * np.c_[np.cos(angles), np.sin(angles)]).astype(int)
+    ]
+    inner = (slice(2 * _STEPS_A_CELL, -2 * _STEPS_A_CELL),) * 2
+    peaks = scores - np.max(around, axis=0)[inner] / 2
+    best = np.unravel_index(peaks.argmax(), peaks.shape)
+    missed = step * np.append(np.subtract(best, reach), 0)
+    is_rival = scores[best] > tuning.RIVAL_SHARE * scores[reach, reach]
+    return missed * (is_rival and peaks[best] > tuning.PEAK_SIGMAS * scores[best] ** 0.5)
 
 
 def _a_turn_apart(scans: list[Scan]) -> list[Scan]:
@@ -72,8 +108,34 @@ def _scores(velocities: np.ndarray, voters: list[_Voters], stride: int) -> np.nd
             )
             alike = np.abs(np.einsum("vpi,pi->vp", found.reshape(moved.shape), normals)) > 0.9
             support[some] += np.tensordot(alike, normal_moments, 1)
-    # The determinant lets a few faces across a street count as much as the long walls along it.
-    return np.linalg.det(support + (3 + 0.01 * total) * np.eye(2))
+    return _score(support, total)
+
+
+def _score(support: np.ndarray, votes: float) -> np.ndarray:
+    """The determinant lets a few faces across a street count as much as the long walls along it."""
+    return np.linalg.det(support + (3 + 0.01 * votes) * np.eye(2))
+
+
+@kernel
+def _add_support(
+    support: np.ndarray,
+    table: np.ndarray,
+    points: np.ndarray,
+    normals: np.ndarray,
+    votes: np.ndarray,
+    cell: float,
+    step: float,
+) -> None:
+    """For each level shift by whole steps, add the voters that then meet an earlier return."""
+    reach = len(support) // 2
+    for i in range(len(points)):
+        for x in range(len(support)):
+            for y in range(len(support)):
+                point = add(row(points, i), ((x - reach) * step, (y - reach) * step, 0.0))
+                if find(table, cell_key(point, cell, 0.0, 0)) != ABSENT:
+                    for a in range(2):
+                        for b in range(2):
+                            support[x, y, a, b] += votes[i] * normals[i, a] * normals[i, b]
 
 
 def _voters(scan: Scan, imu: ImuBuffer, belief: Belief, config: Config) -> _Voters:
@@ -96,13 +158,16 @@ def _voters(scan: Scan, imu: ImuBuffer, belief: Belief, config: Config) -> _Vote
     marks = np.cumsum(leverage) * tuning.VOTERS / (leverage.sum() + 1e-9)
     chosen = chosen[np.diff(np.floor(marks), prepend=-1) > 0]
     votes = _share_of_its_place(points[chosen])
-    return _Voters(
-        belief, planes, points[chosen], normals[chosen], votes * len(votes) / (votes.sum() + 1e-9)
-    )
+    votes *= len(votes) / (votes.sum() + 1e-9)
+    returns = world_points(deskewed.dense, belief.state)
+    return _Voters(belief, planes, returns, points[chosen], normals[chosen], votes)
 
 
 def _share_of_its_place(points: np.ndarray) -> np.ndarray:
-    """Each place has one vote, so that a lorry alongside counts no more than a distant post."""
-    keys = cell_keys(points * (1.0, 1.0, 0.0), tuning.PLACE_SIZE_M, 0.0, 0)
+    """Each place has one vote, so that a lorry alongside counts no more than a distant post.
+
+    Places are low, so that what rises above people and traffic has more votes.
+    """
+    keys = cell_keys(points * (1.0, 1.0, 2.0), tuning.PLACE_SIZE_M, 0.0, 0)
     _, places, counts = np.unique(keys, return_inverse=True, return_counts=True)
     return 1 / counts[places]

@@ -98,7 +98,9 @@ class Monitor:
         self._sigmas.append((belief.stamp_ns, sigma))
         while belief.stamp_ns - self._sigmas[0][0] > tuning.LOST_SPAN_S * 1e9:
             self._sigmas.popleft()
-        if sigma - self._sigmas[0][1] < tuning.LOST_SIGMA_M:
+        # A camera needs a few images to find a first velocity that the LiDAR could not see.
+        is_starting = belief.stamp_ns - self._sigmas[0][0] < tuning.START_UP_S * 1e9
+        if is_starting or sigma - self._sigmas[0][1] < tuning.LOST_SIGMA_M:
             return ""
         return (
             f"no surface and no image shows the motion along ({x:.1f}, {y:.1f}, {z:.1f}), as on "

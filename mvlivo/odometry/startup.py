@@ -14,7 +14,9 @@ from mvlivo.odometry.esikf import state as layout
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import propagate
 from mvlivo.odometry.esikf.state import Belief, State
-from mvlivo.odometry.first_velocity import search_velocity
+from mvlivo.odometry.esikf.updater import Context
+from mvlivo.odometry.first_velocity import missed_velocity, search_velocity
+from mvlivo.odometry.intensity.updater import IntensityUpdater
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.registration import Registration, ScanMatcher
 from mvlivo.odometry.measurement_queue import Batch, MeasurementQueue
@@ -52,6 +54,11 @@ def initial_belief(
             path = _follow(scans if inertial else scans[:2], imu, guess, config)
             beliefs = [found.belief for found in path]
             state, fault = _fit_start(beliefs, imu) if inertial else (_first_step(beliefs), "")
+            state = replace(state, blocks=calibrated.blocks)
+            if inertial and scans[3:] and sigmas == tuning.START_UP_PASSES[-2]:
+                missed = missed_velocity(scans, imu, beliefs, config)
+                missed = state.R_world_imu @ beliefs[0].state.R_world_imu.T @ missed
+                state = replace(state, velocity=state.velocity + missed)
         if path[-1].matched_share < tuning.LEAST_START_FIT:
             fault = f"only {path[-1].matched_share:.0%} of the points fit the first scans' map"
         covariance = _settled_covariance(state, inertial, path[-1])
@@ -150,13 +157,21 @@ def _follow(
 ) -> list[Registration]:
     planes = PlaneMap(config.map.voxel_size_m, _MAP_BUDGET)
     matcher, guess, path = ScanMatcher(config.lidars[scans[0].lidar], planes, imu), belief, []
+    intensity = IntensityUpdater(config, planes, Journal(quiet=True))
+    # A bias that started from the last pass's would count the same scans again.
+    belief = replace(belief, state=replace(belief.state, gyro_bias=np.zeros(3)))
     for scan in scans:
         guess = propagate(guess, imu, scan.stamp_ns, config.imu).belief
         # All scans keep the pass's first guess, for scans that are bent alike still fit together.
         deskewed = matcher.deskew(scan, guess).rigid()
-        found = matcher.register(propagate(belief, imu, scan.stamp_ns, config.imu), deskewed)
-        matcher.extend_map(belief := found.belief, deskewed)
-        path.append(found)
+        prior = propagate(belief, imu, scan.stamp_ns, config.imu)
+        found = matcher.register(prior, deskewed)._replace(scan=deskewed)
+        matcher.extend_map(found.belief, deskewed)
+        prior, context = prior._replace(belief=found.belief), Context(degeneracy=found.degeneracy)
+        update = intensity.update(prior, [found], context)
+        belief = intensity.conclude(prior.belief, update, True)
+        left = update.degeneracy if update.innovation else found.degeneracy
+        path.append(found._replace(belief=belief, degeneracy=left))
     return path
 
 
@@ -185,8 +200,7 @@ def _fit_start(path: list[Belief], imu: ImuBuffer) -> tuple[State, str]:
         )
     R_level_imu = so3.from_roll_pitch(start.R_world_imu.T @ -gravity)
     velocity = R_level_imu @ start.R_world_imu.T @ velocity
-    level = State(R_level_imu, velocity=velocity, gyro_bias=start.gyro_bias, blocks=start.blocks)
-    return level, fault
+    return State(R_level_imu, velocity=velocity, gyro_bias=start.gyro_bias), fault
 
 
 def _first_step(pair: list[Belief]) -> State:

@@ -26,12 +26,12 @@ START_UP_S = 1.0
 REST_SCANS, REST_RATE, REST_FORCE, REST_SPEED = 3, 0.02, 0.15, 0.1
 # The standard deviations of velocity (m/s) and gravity (m/s^2) with which each pass starts,
 # and those with which the filter does.
-START_UP_PASSES = (1.5, 2.0), (0.5, 1.0), (0.2, 0.3)
-SETTLED_SIGMAS = 0.05, 0.1
+START_UP_PASSES = (1.5, 2.0), (0.5, 1.0), (0.1, 0.3)
+SETTLED_SIGMAS = 0.05, 0.15
 # How far off the first scans' times may be. At speed, that shifts the path along itself.
 START_TIMING_S = 0.004
 # Those of a consumer IMU's biases, in rad/s and m/s^2, and of the strength of gravity on Earth.
-GYRO_BIAS_SIGMA, ACCEL_BIAS_SIGMA, GRAVITY_SIGMA = 0.01, 0.1, 0.02
+GYRO_BIAS_SIGMA, ACCEL_BIAS_SIGMA, GRAVITY_SIGMA = 0.015, 0.15, 0.02
 # That of the first rate of turn without an IMU, in rad/s.
 RATE_SIGMA = 0.3
 # A start-up is unreliable if a smaller share of the points fits, if the IMU misses the LiDAR's
@@ -39,6 +39,11 @@ RATE_SIGMA = 0.3
 LEAST_START_FIT, WORST_START_MISFIT_M, WORST_GYRO_BIAS, WORST_GRAVITY = 0.02, 0.15, 0.1, 1.5
 # The first velocity is sought up to this speed, on a grid of this step, in this many scans.
 TOP_START_SPEED, SPEED_STEP, SEARCH_SCANS = 40.0, 2.0, 4  # m/s
+# A second search, in cells of this width and height in m, tells the ground from a crowd on it.
+CROWD_CELL_M = 0.08, 0.5
+# A peak of its score must stand out by this many standard deviations of a count, and reach this
+# share of the score of what the path has followed.
+PEAK_SIGMAS, RIVAL_SHARE = 3.0, 0.7
 # They lie this far apart: the usual period of a spinning LiDAR.
 TURN_S = 0.1
 # This many points of each scan vote, if their rays meet their surfaces at a greater cosine.
@@ -100,8 +105,8 @@ LINEARISATION_ERROR = 0.1
 # --- Health
 # The pose is lost if most of this many scans contradict the IMU below this rate of turn in rad/s,
 IMU_HISTORY_SCANS, VIOLENT_RATE = 15, 2.0
-# or once a LiDAR's extrinsic seems off by this many rad.
-WORST_EXTRINSIC = 0.17
+# or once a LiDAR's extrinsic seems off by this many rad: in all, or beyond its correction.
+WORST_EXTRINSICS = 0.17, 0.1
 # A gyro whose variance has been raised this many times is no longer trusted.
 DISTRUSTED_GYRO = 100.0
 # The pose is also lost while its standard deviation against the map grows by this much in this

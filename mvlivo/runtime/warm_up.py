@@ -16,13 +16,16 @@ from mvlivo.maps.obstacles import are_obstacles
 from mvlivo.maps.store import MapStore
 from mvlivo.numba_import import event
 from mvlivo.odometry.lio.plane_map import PlaneMap
+from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.odometry.vio.bansac import bansac
 from mvlivo.odometry.vio.consensus import essential_problem, pnp_problem
 from mvlivo.painting.colour_map import ColourMap
 from mvlivo.process import return_free_memory
 from mvlivo.results.picture import prepare_drawing
 from mvlivo.runtime.pipeline import Pipeline
+from mvlivo.sim.motion import Walk
 from mvlivo.sim.simulation import Rig, Simulation
+from mvlivo.sim.world import meadow
 
 
 @functools.cache
@@ -51,6 +54,13 @@ def _run_every_kernel() -> None:
     for _, measurement in Simulation(rig=rig).measurements(0.2):
         pipeline.add(measurement)
     pipeline.finish()
+
+    # A start in motion, in a place where the intensities are needed.
+    rig, walk = Rig(rings=16, columns=250, camera_rate=0.01, has_intensity=True), Walk(rest_s=-2)
+    sequencer = Sequencer(config.updated({"mode": "lio"}), Journal(quiet=True))
+    for _, measurement in Simulation(0, rig, walk, meadow).measurements(0.4):
+        sequencer.add(measurement)
+    sequencer.finish()
 
     points = pipeline.colour_map.points[:200]
     planes = PlaneMap(0.5, budget=240)

@@ -15,7 +15,7 @@ from mvlivo.sim.world import cabin, cast, courtyard, near
 
 EPOCH_NS = 1_800_000_000 * 10**9
 SCAN_PERIOD = 0.1
-_SIGHT_M = 80.0
+_SIGHT_M, _BEAM_WIDTH = 80.0, 3e-3
 _OPTICAL = np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])
 
 
@@ -52,6 +52,8 @@ class Rig:
     rings: int = 24
     columns: int = 500
     lidar_reach: float = 40.0
+    has_intensity: bool = False
+    ring_range_m: float = 0.0  # the standard deviation of each ring's own offset
     imu_rate: float = 200.0
     camera_rate: float = 12.0  # not locked to the LiDAR
     camera_delay: float = 0.0  # exposure time minus the stamp, for the middle row
@@ -174,13 +176,20 @@ class Simulation:
         poses = self._poses(start + SCAN_PERIOD * turns, lidar.T_carrier_lidar)
         true_rays = (rays + self._rng.normal(0, 5e-4, rays.shape)) @ poses[:, :3, :3].swapaxes(1, 2)
         true_rays /= np.linalg.norm(true_rays, axis=2, keepdims=True)
-        ranges = self._cast(start + SCAN_PERIOD * turns, poses, true_rays, rig.lidar_reach, 1.0)[0]
-        ranges = np.where(
-            ranges < rig.lidar_reach, ranges + self._rng.normal(0, 0.015, len(ranges)), 0
-        )
-        points = (rays.reshape(-1, 3) * ranges[:, None]).astype(np.float32)
+        footprint = _BEAM_WIDTH if rig.has_intensity else 1.0
+        when, reach = start + SCAN_PERIOD * turns, rig.lidar_reach
+        ranges, colours = self._cast(when, poses, true_rays, reach, footprint)
+        # Each ring has a gain and an offset of its own, in an uneven order.
+        rings = np.tile(2**0.5 * np.sin(2.4 * np.arange(rig.rings) ** 2), rig.columns)
+        intensities = colours[:, 1] * (1 + 0.1 * rings) / (1 + (np.fmin(ranges, reach) / 8) ** 2)
+        errors = self._rng.normal(0, 0.015, len(ranges)) + rig.ring_range_m * rings
+        points = rays.reshape(-1, 3) * np.where(ranges < reach, ranges + errors, 0)[:, None]
         times = np.repeat(SCAN_PERIOD * turns, rig.rings)
-        return Scan(_stamp(start - lidar.clock_offset), points, times, name)
+        scan = Scan(_stamp(start - lidar.clock_offset), points.astype(np.float32), times, name)
+        if not rig.has_intensity:
+            return scan
+        intensities *= self._rng.normal(1, 0.05, len(ranges))
+        return scan._replace(intensities=intensities.astype(np.float32))
 
     def _cast(
         self,

@@ -69,14 +69,15 @@ class ConsistencyTest:
         """Whether it has lately constrained the pose."""
         return self._aided_ns is not None and now_ns - self._aided_ns < tuning.UNAIDED_S * 1e9
 
-    def objection(self, update: Update, significance: float = tuning.SIGNIFICANCE) -> str:
+    def objection(self, update: Update, limits: tuple[float, float] = tuning.REJECTION) -> str:
         """Why the update contradicts the prior, or nothing."""
+        significance, least_share = limits
         if (innovation := update.innovation) is None:
             return ""
         share, usual = update.inlier_share, self.usual_inlier_share
         if share is None and usual and self.rejections:
             return "it has left the map since it was rejected"
-        if share is not None and share < tuning.LEAST_SHARE_OF_USUAL * usual:
+        if share is not None and share < least_share * usual:
             return f"{share:.0%} of its measurements are inliers, where {usual:.0%} were"
         is_too_noisy = not innovation.noise_scale <= tuning.GREATEST_NOISE_SCALE
         if is_too_noisy or p_value(innovation) < significance:
@@ -89,7 +90,11 @@ class ConsistencyTest:
         """Whether a looser prior explains the same measurement so much better that it is right."""
         if looser.fault or self.objection(looser) or not (looser.innovation and update.innovation):
             return False
-        return bool(self.objection(update)) or looser.innovation.nis < update.innovation.nis / 2
+        if self.objection(update):
+            return True
+        if p_value(update.innovation) < tuning.DOUBT[0]:
+            return looser.innovation.nis < update.innovation.nis / 2
+        return not self.objection(looser, tuning.DOUBT)
 
     def judge(self, update: Update) -> bool:
         """Whether the update is accepted."""

@@ -1,16 +1,17 @@
 """The constants of the consistency test, and of the IMU's noise beyond the settings."""
 
 # --- The consistency test
-# An update is rejected if a consistent sensor would give its innovation less often than this.
-SIGNIFICANCE = 1e-4
+# An update is rejected if a consistent sensor would give its innovation less often than the first
+# figure, or if its share of inliers is below the second one's share of the usual one.
+REJECTION = 1e-4, 0.3
+# By these limits a scan is doubtful, and is also tried with the IMU rejected.
+DOUBT = 0.02, 0.7
 # How well a noise scale is known, in degrees of freedom. Fewer give the test heavier tails.
 NOISE_SCALE_FREEDOM = 10.0
 # Each update has this share in a noise scale, and counts as at most this many times that scale.
 NOISE_MEMORY, GREATEST_NOISE_STEP = 0.2, 30.0
 # A sensor whose variance is more than this many times the nominal one is rejected.
 GREATEST_NOISE_SCALE = 1000.0
-# So is an update whose share of inliers falls below this share of the usual one.
-LEAST_SHARE_OF_USUAL = 0.3
 # What a distortion weighs in the long run, for the square of the innovations' autocovariance.
 # It is fitted to the drift on real drives.
 DISTORTION_FACTOR = 30.0
@@ -31,14 +32,12 @@ LONGEST_STEP_S = 0.011
 UNSAMPLED_GYRO, UNSAMPLED_ACCEL = 0.1, 3.0
 # The noise floor is read from the spectrum of this many seconds, this often.
 SPECTRUM_S, SPECTRUM_EVERY_S = 0.3, 0.2
-# The share of the readings' scatter that counts as noise at once. The rest is vibration that is
-# sampled well enough to cancel in the integral.
-JOLT_SHARE = 0.05
-# A scan whose innovation is rarer than this is also tried with the IMU rejected.
-IMU_SIGNIFICANCE = 0.02
+# The share of the readings' scatter that counts as noise at once. Most vibration cancels in the
+# integral, but a hum near a multiple of the sampling rate is aliased to a slow error.
+JOLT_SHARE = 0.3
 # The error of a rejected gyro then walks by this share of its reading in the root of a second.
 # The accelerometer's noise density is the second share of its reading's departure from gravity.
-REJECTED_GYRO_SHARE, REJECTED_ACCEL_SHARE = 1.0, 0.05
+REJECTED_GYRO_SHARE, REJECTED_ACCEL_SHARE = 1.0, 0.15
 # The walk of the rate of turn without an IMU, in rad/s/sqrt(s): from a vehicle's to a hand's. It
 # is this many times the last change of the rate, and fades by this factor with each scan.
 LIDAR_ONLY_RATE_WALKS, RATE_WALK_MARGIN, RATE_WALK_FADE = (0.1, 2.0), 1.5, 0.9

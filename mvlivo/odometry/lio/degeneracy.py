@@ -51,8 +51,13 @@ def _count_weak(
             if facing2 > max(
                 tuning.LEAST_FACING**2 * dot(motion, motion), tuning.FACING_SIGMAS**2 * noise2
             ):
-                worth = tuning.DISTRIBUTION_SUPPORT if plane.is_distribution else 1.0
-                support += worth * facing2 / dot(motion, motion)
+                if plane.is_distribution:  # across its rays, the view bounds it as the surface does
+                    arm = row(arms, i)
+                    along2 = dot(arm, motion) ** 2 / dot(arm, arm)
+                    if not turning and along2 < tuning.DISTRIBUTION_FACING**2:
+                        continue
+                    facing2 *= tuning.DISTRIBUTION_SUPPORT
+                support += facing2 / dot(motion, motion)
                 if support >= tuning.LEAST_SUPPORT:
                     return weak
     return 3

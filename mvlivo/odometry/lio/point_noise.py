@@ -3,8 +3,12 @@
 import numpy as np
 
 from mvlivo.geometry.vectors import cross, dot, row, subtract
+from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.jit import kernel
+from mvlivo.odometry.lio.merging import Pools, root
+from mvlivo.odometry.lio.voxels import DISTRIBUTION, is_wide
 
+_SAMPLE_STRIDE, _FEWEST_SAMPLES = 7, 20
 _AXES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 
@@ -22,6 +26,34 @@ def sensor_covariances(rays: np.ndarray, range_noise: float, bearing_noise: floa
                 result[i, a, b] = along * ray[a] * ray[b]
             result[i, a, a] += across
     return result
+
+
+@kernel
+def seen_range_noise(
+    pools: Pools, voxels: np.ndarray, points: np.ndarray, origin: np.ndarray
+) -> float:
+    """The median thickness of the wide surfaces that face the LiDAR, or 0 if there are few."""
+    found, count = np.empty(len(points)), 0
+    for i in range(0, len(points), _SAMPLE_STRIDE):
+        if voxels[i] == ABSENT or pools.voxels[voxels[i]].status < DISTRIBUTION:
+            continue
+        plane = pools.planes[root(pools.planes, pools.voxels[voxels[i]].plane)]
+        ray = subtract(row(points, i), origin)
+        if is_wide(plane) and 2 * dot(plane.normal, ray) ** 2 > dot(ray, ray):
+            found[count], count = plane.thickness2**0.5, count + 1
+    return _median(found[:count]) if count >= _FEWEST_SAMPLES else 0.0
+
+
+@kernel
+def _median(values: np.ndarray) -> float:
+    """By bisection, which compiles far faster than NumPy's."""
+    low, high = 0.0, 1.0
+    for _ in range(12):
+        middle, below = (low + high) / 2, 0
+        for value in values:
+            below += value < middle
+        low, high = (middle, high) if 2 * below < len(values) else (low, middle)
+    return high
 
 
 @kernel

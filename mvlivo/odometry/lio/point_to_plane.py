@@ -85,6 +85,7 @@ def match(
 def accumulate(
     planes: np.ndarray,
     matches: Matches,
+    weights: np.ndarray,
     points: np.ndarray,
     by_elevation: np.ndarray,
     pose: PosePrior,
@@ -104,9 +105,7 @@ def accumulate(
         normal = scale(plane.normal, 1.0)
         height = dot(normal, subtract(row(points, i), plane.centre))
         by_beams = dot(normal, row(by_elevation, i)) - plane.by_elevation
-        # The pose's share is in the weight, so that points whose plane is surest lead the way.
-        weight = 1 / math.sqrt(matches.total_variances[i] + (height / tuning.CAUCHY_SIGMAS) ** 2)
-        k = min(int(pose.places[i]), spans - 1)
+        weight, k = math.sqrt(weights[i]), min(int(pose.places[i]), spans - 1)
         for a, term in enumerate(
             _jacobian(row(points, i), pose.pivot, normal) + (by_beams, height)
         ):

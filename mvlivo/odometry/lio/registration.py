@@ -16,6 +16,7 @@ from mvlivo.odometry.esikf.degeneracy import Degeneracy
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import Prior, advance
 from mvlivo.odometry.esikf.state import IMU, POSE, Belief, State
+from mvlivo.odometry.esikf.tuning import NOISE_MEMORY
 from mvlivo.odometry.esikf.update import Innovation, NormalEquations, Observed, iterated_update
 from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.calibration import DELAY, ELEVATION
@@ -30,9 +31,10 @@ from mvlivo.odometry.lio.deskew import (
     world_points,
 )
 from mvlivo.odometry.lio.plane_map import PlaneMap
-from mvlivo.odometry.lio.point_noise import pose_covariances, sensor_covariances
+from mvlivo.odometry.lio.point_noise import pose_covariances, seen_range_noise, sensor_covariances
 from mvlivo.odometry.lio.point_to_plane import Matches, PosePrior, accumulate, agreement, match
 from mvlivo.odometry.lio.voxels import DISTRIBUTION, PLANAR
+from mvlivo.odometry.lio.weights import match_weights, regions_of
 
 _SAMPLE_STRIDE = 10
 
@@ -52,14 +54,15 @@ class Deskewed(NamedTuple):
     dense: Sweep
     sparse: Sweep
     knots: Knots
-    intensities: np.ndarray  # of the dense points
+    returns: np.ndarray  # the dense points as the LiDAR gave them
+    intensities: np.ndarray
     # Of the sparse points, in the world's axes:
     covariances: np.ndarray  # (N, 3, 3) from the LiDAR's noise
     elevation_jacobians: np.ndarray  # (N, 3): how they move with their beams' elevation
     is_beyond_body: np.ndarray
 
     def rigid(self) -> "Deskewed":
-        return self._replace(sparse=self.sparse.rigid())
+        return self._replace(dense=self.dense.rigid(), sparse=self.sparse.rigid())
 
 
 class Registration(NamedTuple):
@@ -75,7 +78,7 @@ class Registration(NamedTuple):
 class ScanMatcher:
     def __init__(self, config: LidarConfig, plane_map: PlaneMap, imu: ImuBuffer) -> None:
         self.map, self._config, self._imu = plane_map, config, imu
-        self._cell_size = plane_map.voxel_size / 2
+        self._cell_size, self._range_noise = plane_map.voxel_size / 2, config.range_noise_m
         self._degeneracy, self._least = Degeneracy(), DISTRIBUTION
 
     def deskew(self, scan: Scan, belief: Belief) -> Deskewed:
@@ -118,9 +121,8 @@ class ScanMatcher:
         )
         is_far = np.einsum("ij,ij->i", rays, rays) > (tuning.BODY_RADIUS * self.map.voxel_size) ** 2
         noise = self._sensor_noise(rays, twists)
-        return Deskewed(
-            scan.lidar, dense, sparse, knots, scan.intensities, noise, elevation_jacobians, is_far
-        )
+        raw = scan.points, scan.intensities
+        return Deskewed(scan.lidar, dense, sparse, knots, *raw, noise, elevation_jacobians, is_far)
 
     def register(
         self, prior: Prior, scan: Deskewed, noise_scale: float = 1.0, is_further: bool = False
@@ -141,10 +143,12 @@ class ScanMatcher:
         pose = PosePrior(state.position, sweep.times / knots.times[1], covariances.copy())
         matched_at, origin = world_points(sweep, state), _origin(state, scan)
         noise, elevation_jacobians = scan.covariances, scan.elevation_jacobians
-        matches = match(
-            pools, self.map.locate(matched_at, origin), matched_at, noise, pose, self._least
-        )
+        located = self.map.locate(matched_at, origin)
+        matches = match(pools, located, matched_at, noise, pose, self._least)
+        if seen := seen_range_noise(pools, located[0], matched_at, origin):
+            self._range_noise += NOISE_MEMORY * (seen - self._range_noise)
         degeneracy, T_prior = self._degeneracy, state.T_world_imu
+        regions = regions_of(matched_at, self.map.voxel_size)
 
         def linearise(error: np.ndarray, iteration: int) -> NormalEquations:
             nonlocal matched_at, matches, degeneracy
@@ -158,8 +162,9 @@ class ScanMatcher:
                 matches = match(
                     pools, self.map.locate(points, origin), points, noise, faded, self._least
                 )
+            weights = match_weights(pools.planes, matches, points, regions, pose.pivot)
             information, gradient = accumulate(
-                pools.planes, matches, points, elevation_jacobians, pose
+                pools.planes, matches, weights, points, elevation_jacobians, pose
             )
             if moved or iteration == 0:
                 whole = information[:-1, :-1].reshape(count, 6, count, 6).sum((0, 2))
@@ -236,7 +241,7 @@ class ScanMatcher:
         bearing = math.hypot(
             math.radians(self._config.bearing_noise_deg), rate * tuning.TIMING_NOISE_S
         )
-        return sensor_covariances(rays, self._config.range_noise_m, bearing)
+        return sensor_covariances(rays, max(self._range_noise, self._config.range_noise_m), bearing)
 
 
 def _observed(prior: Prior, scan: Deskewed) -> Observed:

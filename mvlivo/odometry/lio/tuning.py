@@ -23,6 +23,9 @@ KNOTS = 6
 GATE_SIGMAS = 3.0
 # In standard deviations: from here on, a residual's weight falls.
 CAUCHY_SIGMAS = 2.0
+# The points in a cube of this many voxel edges share an error: the lesser of these two, as from
+# uneven beams, and on a distribution also this share of its thickness.
+REGION_EDGE, SHARED_SIGMA_M, SHARED_SIGMA_RAD, SHARED_THICKNESS = 6.0, 0.003, 5e-4, 0.3
 # A distribution counts if the cosine between its normal and the ray exceeds this. Its points
 # are far from Gaussian, so their variance is taken this many times.
 DISTRIBUTION_FACING, DISTRIBUTION_VARIANCE_FACTOR = 0.5, 2.0

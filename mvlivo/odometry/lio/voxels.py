@@ -124,6 +124,12 @@ def is_stale(voxel: Record, scan: int) -> bool:
 
 
 @kernel
+def is_wide(plane: Record) -> bool:
+    """One scan line fixes no plane, however many points it has: they must spread both ways."""
+    return plane.width2 >= 9 * plane.thickness2
+
+
+@kernel
 def _compare(voxel: Record, plane: Record, point: Vector) -> None:
     height, variance = distance(plane, point)
     on_plane = height**2 < tuning.GATE_SIGMAS**2 * (variance + plane.noise2 + plane.thickness2)
@@ -167,9 +173,7 @@ def _merge_around(pools: Pools, voxel: Record, grids: np.ndarray) -> None:
 @kernel
 def _status(plane: Record, points: float, edge: float, origin: Vector) -> int:
     flat = plane.thickness2 <= (tuning.ROUGHNESS * edge) ** 2 + plane.noise2
-    # One scan line fixes no plane, however many points it has: they must spread both ways.
-    wide = plane.width2 >= max((tuning.LEAST_PLANE_WIDTH * edge) ** 2, 9 * plane.thickness2)
-    if not (flat and wide):
+    if not (flat and is_wide(plane) and plane.width2 >= (tuning.LEAST_PLANE_WIDTH * edge) ** 2):
         return (
             DISTRIBUTION if plane.thickness2 < (tuning.GREATEST_THICKNESS * edge) ** 2 else NO_PLANE
         )

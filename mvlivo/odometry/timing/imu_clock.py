@@ -12,6 +12,7 @@ from mvlivo.measurements import ImuSample
 from mvlivo.odometry.timing import tuning
 
 _SAMPLES_A_FIT = 50
+_EVEN_SHARES = 0.8, 0.95  # of the usual step, which short ones must reach; the second once fitted
 _CREEP = 0.002  # of a period, for each sample; it keeps the times pressed against the envelope
 
 
@@ -66,6 +67,8 @@ class ImuClock:
 
     def _fit(self) -> None:
         times = np.fromiter(self._raw, np.int64) - self._raw[0]
+        # Raw stamps lag the fitted ones, so the fit must not come and go.
+        even_share = _EVEN_SHARES[self._period_ns > 0]
         steps, self._since_fit, self._period_ns = np.diff(times[-2 * _SAMPLES_A_FIT :]), 0, 0
         self.sigma = 0.0
         if len(steps) < _SAMPLES_A_FIT // 2:
@@ -73,7 +76,7 @@ class ImuClock:
         # Lost samples make steps longer. Only late stamps make the following ones shorter.
         shortest, usual, longest = np.sort(steps)[np.array([1, 10, 19]) * len(steps) // 20]
         period = np.minimum(steps, longest).mean()
-        if shortest > max(0.75 * usual, 0.5 * period):
+        if shortest > max(even_share * usual, 0.5 * period):
             return
         self._window = min(max(round(1.5 * longest / period) + 1, 6), len(times) // 3)
         size = min(4 * self._window, len(times) // 3)

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.voxel_table import ABSENT
-from mvlivo.odometry.lio import plane, tuning
+from mvlivo.odometry.lio import plane
 from mvlivo.odometry.lio.degeneracy import Degeneracy, find_degeneracy
 from mvlivo.odometry.lio.deskew import by_elevation, deskew
 from mvlivo.odometry.lio.plane_map import PlaneMap
@@ -238,9 +238,10 @@ def test_point_to_plane_jacobian(seed):
 
     H, variances = finite_differences(heights, 25), rng.uniform(0.5, 2, 30)
     matches = Matches(np.arange(30), 0 * variances, variances.copy(), np.arange(30))
-    variances += (heights(np.zeros(25)) / tuning.CAUCHY_SIGMAS) ** 2
     pose = PosePrior(pivot, times / knots[1], np.zeros((4, 6, 6)))
-    information, gradient = accumulate(planes, matches, pivot + arms, elevation_jacobians, pose)
+    information, gradient = accumulate(
+        planes, matches, 1 / variances, pivot + arms, elevation_jacobians, pose
+    )
     assert np.allclose(information, H.T / variances @ H, atol=1e-5)
     assert np.allclose(gradient, H.T / variances @ heights(np.zeros(25)), atol=1e-6)
 
@@ -258,7 +259,9 @@ def test_degeneracy_is_found_by_direction(faces, rotations, translations):
     plane_map, points = mapped(scan() for _ in range(3)), scan()
     matches, planes = matched(plane_map, points), plane_map.pools.planes
     rigid = PosePrior(np.zeros(3), np.zeros(len(points)), np.zeros((2, 6, 6)))
-    information = accumulate(planes, matches, points, 0 * points, rigid)[0][:6, :6]
+    information = accumulate(planes, matches, 1 / matches.variances, points, 0 * points, rigid)[0][
+        :6, :6
+    ]
     found = find_degeneracy(information, plane_map.pools, matches.planes, points, Degeneracy())
     for rows, axes in ((found.rotations, rotations), (found.translations, translations)):
         assert np.allclose(rows.T @ rows, np.eye(3)[axes].T @ np.eye(3)[axes], atol=0.02)

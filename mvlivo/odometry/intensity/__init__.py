@@ -1,0 +1,1 @@
+"""The LiDARs' intensities, as a texture that holds the pose where geometry cannot."""
