@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.geometry.camera import Lens, depth_of, project, ray_at
-from mvlivo.geometry.vectors import add, carry, cross, row, scale, subtract
+from mvlivo.geometry.vectors import add, carry, cross, dot, row, scale, subtract
 from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD
 from mvlivo.jit import kernel, prefetch
 
 _DEPTH_CELL = 8  # pixels
+_LEAST_SKEW = 0.1  # pixels, as at the axis; less is not worth inverting a fisheye for
 
 
 class VisiblePoints(NamedTuple):
@@ -59,10 +60,13 @@ def skewed(visible: VisiblePoints, motion: np.ndarray, K: np.ndarray, lens: Lens
     is a few pixels, so but for a fisheye, the flow of a lens without distortion will do.
     """
     _, pixels, depths = visible
+    turn, way = np.sqrt(dot(motion[0], motion[0])), np.sqrt(dot(motion[1], motion[1]))
     for i in range(len(depths)):
         u, v = pixels[i, 0], pixels[i, 1]
         ray = (u - K[2]) / K[0], (v - K[3]) / K[1], 1.0
         if lens.is_fisheye:
+            if K[0] * (turn + way / depths[i]) * abs(v / (lens.height - 1) - 0.5) < _LEAST_SKEW:
+                continue
             ray = ray_at(lens, K, u, v)
         move = add(cross(row(motion, 0), ray), scale(row(motion, 1), 1 / depths[i]))
         move = scale(move, v / (lens.height - 1) - 0.5)

@@ -34,6 +34,7 @@ from mvlivo.painting.levels import Levels
 from mvlivo.painting.occlusion import DepthBuffer, cell_at, depth_above, fill_depth_buffer
 
 _EXPOSURE_POINTS = 300
+_FIELD_MARGIN = 0.03  # of a unit ray
 _RUN = 128  # points that are read together, as memory is fastest in order
 _GOLDEN_SHARE = (5**0.5 - 1) / 2  # its multiples fill the interval from 0 to 1 most evenly
 
@@ -41,7 +42,7 @@ _GOLDEN_SHARE = (5**0.5 - 1) / 2  # its multiples fill the interval from 0 to 1 
 class _Field(NamedTuple):
     """Bounds on the rays that an image holds."""
 
-    lens: Lens
+    lens: Lens  # with no wider a field than that
     x: float  # the greatest, of either sign
     y: float
     z: float  # the least
@@ -99,6 +100,7 @@ class Painter:
             se3.inverse(T_world_camera),
             _field(lens, K),
         )
+        lens = bounds.lens
         scanned = skewed(self._map.visible(T_camera_world, K, lens), readout_motion, K, lens)
         self._measure_exposure(camera, frame, scanned)
         found, self._draws = _search(points, T_camera_world, bounds, self._draws)
@@ -175,14 +177,15 @@ class Painter:
 
 
 def _field(lens: Lens, K: np.ndarray) -> _Field:
-    rays = unproject(
-        lens, K, np.mgrid[0 : lens.width : 3j, 0 : lens.height : 3j].reshape(2, -1).T.copy()
-    )
-    if lens.is_fisheye:
-        return _Field(lens, 1.0, 1.0, np.fmax(rays[:, 2], lens.least_cosine).min())
-    steepest = math.tan(math.acos(lens.least_cosine))
-    x, y = np.fmin(np.abs(rays[:, :2]), steepest).max(0)
-    return _Field(lens, x, y, 0.0)
+    count = 9j if lens.is_fisheye else 3j  # a fisheye's extremes need not lie on its border
+    pixels = np.mgrid[0 : lens.width : count, 0 : lens.height : count].reshape(2, -1).T.copy()
+    rays = unproject(lens, K, pixels)
+    if not lens.is_fisheye:
+        x, y = np.fmin(np.abs(rays[:, :2]), math.tan(math.acos(lens.least_cosine))).max(0)
+        return _Field(lens, x, y, 0.0)
+    x, y = np.fmin(np.abs(rays[:, :2]), 1.0).max(0) + _FIELD_MARGIN
+    z = float(np.fmax(rays[:, 2] - _FIELD_MARGIN, lens.least_cosine).min())
+    return _Field(lens._replace(least_cosine=z), x, y, z)
 
 
 def _lie_apart(a: _Scene, b: _Scene) -> bool:

@@ -6,7 +6,8 @@ from runs import Walked, run_events
 from scipy.spatial import cKDTree
 
 from mvlivo.geometry import se3, so3
-from mvlivo.geometry.camera import make_lens
+from mvlivo.geometry.camera import make_lens, project
+from mvlivo.geometry.visible_points import in_image, skewed
 from mvlivo.odometry import results
 from mvlivo.odometry.vio.frame import Frame
 from mvlivo.odometry.vio.updater import CameraFrame
@@ -59,6 +60,23 @@ class Studio:
 
     def share(self, points):
         return self.colours(points).any(1).mean()
+
+
+@pytest.mark.parametrize("model", ["plumb_bob", "equidistant"])
+def test_a_rolling_shutter_moves_each_point_as_its_row_sees_it(model):
+    lens, focal = make_lens(model, [], 640, 480), 400 if model == "plumb_bob" else 140
+    own_K, rng = np.array([focal, focal, 320.0, 240]), np.random.default_rng(0)
+    points, motion = (
+        rng.normal(0, 5, (400, 3)).astype("f4"),
+        rng.normal(0, [[0.01], [0.03]], (2, 3)),
+    )
+    indices, pixels, depths = seen = in_image(points, np.arange(400), np.eye(4), own_K, lens)
+    shares, before = pixels[:, 1:] / 479 - 0.5, pixels.copy()
+    moved = points[indices] - shares * (np.cross(motion[0], points[indices]) + motion[1])
+    expected = np.array([project(lens, own_K, tuple(point)) for point in moved])
+    inside = (depths > 1) & (np.abs(expected - (320, 240)) < (315, 235)).all(1)
+    assert np.abs(expected - before)[inside].max() > 1
+    assert np.abs(skewed(seen, motion, own_K, lens).pixels - expected)[inside].max() < 0.3
 
 
 def test_a_scan_is_coloured_only_where_the_camera_sees_it():
