@@ -57,6 +57,21 @@ class Evidence(NamedTuple):
         cost = self.values @ ((self.values - rows @ errors) / self.variances)
         return errors * sigmas, covariance * np.outer(sigmas, sigmas), float(cost)
 
+    def gains(self, sigmas: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """By how much each row of `others` would lower the chi-square of the fit with `sigmas`.
+
+        A row is wider in a few values, so that is a small update of the one fit.
+        """
+        rows = self.directions * sigmas
+        weighted = np.linalg.solve(np.diag(self.variances) + rows @ rows.T, self.directions)
+        matrix, vector = self.directions.T @ weighted, self.values @ weighted
+        more = np.sqrt(others**2 - sigmas**2)
+        own = np.argsort(more == 0, kind="stable")[:, : np.count_nonzero(more, 1).max()]
+        more = np.take_along_axis(more, own, 1)
+        systems = matrix[own[..., None], own[:, None]] * more[..., None] * more[:, None]
+        pulls = (vector[own] * more)[..., None]
+        return (pulls * np.linalg.solve(np.eye(own.shape[1]) + systems, pulls)).sum((1, 2))
+
 
 class Calibrator:
     def __init__(self, distrusted: Collection[tuple[str, str]] = ()) -> None:
@@ -78,7 +93,7 @@ class Calibrator:
     def prior_sigmas(self, is_free: np.ndarray) -> np.ndarray:
         """For each value, if these parameters are free and the others were given with care."""
         careful = [each.careful_sigma / each.sigma for each in self.parameters]
-        return np.maximum(is_free, careful)[self._owners]
+        return np.maximum(is_free, careful)[..., self._owners]
 
     def values_of(self, parameter: int) -> np.ndarray:
         """A mask of the consider states."""
@@ -199,11 +214,9 @@ class Calibrator:
         steps = np.array([*np.eye(len(names), dtype=bool), *shared])
         evidence, (first, then) = self.evidence.observable, tuning.CONTRADICTION_SIGMAS
         is_free = np.zeros(len(names), bool)
-        while (cost := evidence.fit(self.prior_sigmas(is_free))[2]) > then**2 and len(steps):
+        while evidence.fit(self.prior_sigmas(is_free))[2] > then**2 and len(steps):
             is_suspect = self.is_contradicted | np.isin(names, names[is_free])
-            gains = np.array(
-                [cost - evidence.fit(self.prior_sigmas(is_free | s))[2] for s in steps]
-            )
+            gains = evidence.gains(self.prior_sigmas(is_free), self.prior_sigmas(is_free | steps))
             gains -= np.where((steps & is_suspect).any(1), then, first) ** 2
             gains -= then**2 * (steps.sum(1) - 1)
             if gains.max() < 0:

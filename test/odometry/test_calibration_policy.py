@@ -7,7 +7,7 @@ import pytest
 from numerics import SEEDS
 
 from mvlivo.diagnosis.calibration import verdicts
-from mvlivo.odometry.calibration import Calibrator, Parameter
+from mvlivo.odometry.calibration import Calibrator, Evidence, Parameter
 from mvlivo.odometry.esikf.state import IMU_DIMENSION, Belief, Block, State
 
 SIGMA = 0.03  # of each value, before any data
@@ -101,3 +101,12 @@ def test_a_limit_holds_and_what_is_tied_to_that_value_stops_with_it():
     rig = Rig([0.04, 0, 0.04, 0], [[1, 0, -1, 0], [0.1, 0, 0, 0]])
     rig.run(60, limits={("lidar", "rotation"): 0.01})
     assert rig.values[[0, 2]] == pytest.approx([0.01, 0.01], abs=1e-3)
+
+
+def test_the_gains_of_freeing_values_are_those_of_whole_fits():
+    rng = np.random.default_rng(0)
+    evidence = Evidence(rng.normal(size=(9, 12)), rng.normal(size=9), rng.uniform(0.01, 0.1, 9))
+    sigmas = rng.choice([0, 0.1, 1], 12)
+    others = np.maximum(sigmas, rng.random((20, 12)) < 0.25)
+    expected = [evidence.fit(sigmas)[2] - evidence.fit(each)[2] for each in others]
+    assert np.allclose(evidence.gains(sigmas, others), expected) and max(expected) > 1
