@@ -109,13 +109,15 @@ def test_check_names_the_camera_that_is_wrong(three_cameras, home):
 
 
 def test_calibrate_places_a_further_fisheye_from_nothing(three_cameras, tmp_path):
-    true, events = three_cameras.rig.settings(), with_cameras(three_cameras.events, "camera3")
-    write_bag(tmp_path / "a.bag", Recorder(three_cameras.rig, tf=False).record(events))
+    rig = Rig(camera_rate=0.01, further_cameras=three_cameras.rig.further_cameras[1:])
+    lively = Simulation(2, rig, Walk(speed=1.0, sway_deg=(15, 15, 25)))
+    true, events = rig.settings(), with_cameras(lively.measurements(8.0), "camera2")
+    write_bag(tmp_path / "a.bag", Recorder(rig, tf=False).record(events))
     lidar = f"lidar.T_imu_lidar={true['lidar.T_imu_lidar'].tolist()}"
-    mvlivo("calibrate", "a.bag", "-s", lidar, *OPTIONS[2:], cwd=tmp_path)
+    mvlivo("calibrate", "a.bag", "-s", lidar, *OPTIONS[:2], cwd=tmp_path)
     ((name, found),) = load_config(tmp_path / "rig.yaml").cameras.items()
-    assert name == "camera3" and abs(found.time_offset_s) < 0.005
-    assert poses_agree(se3.from_values(found.T_imu_camera), true["camera3.T_imu_camera"], 0.1, 0.5)
+    assert name == "camera2" and abs(found.time_offset_s) < 0.005
+    assert poses_agree(se3.from_values(found.T_imu_camera), true["camera2.T_imu_camera"], 0.03, 0.3)
 
 
 def test_the_library_takes_each_cameras_images(three_cameras):
