@@ -26,7 +26,7 @@ _SCALES = {
 class Verdict(NamedTuple):
     name: str  # of the parameter
     outcome: Literal["right", "wrong", "unobservable"]
-    size: str  # of the error, with its unit
+    size: str  # of the error, with its unit. That of a wrong value may be a bound, or unknown
     alternatives: list[str]  # other parameters whose error would explain the data as well
 
 
@@ -46,7 +46,16 @@ def verdicts(calibrator: Calibrator, sensor: str) -> Iterator[Verdict]:
         if parameter.name == "rotation":
             least = _least_rotation(calibrator, blamed, k, least)
         if is_wrong[k] and size > least:
-            yield Verdict(parameter.name, "wrong", text, _alternatives(calibrator, k))
+            # How large the error is at least, whichever other values are wrong too.
+            likely = np.linalg.norm(error := errors[own])
+            deviation = (error @ covariance[np.ix_(own, own)] @ error) ** 0.5 / likely
+            bound = min((likely - tuning.ERROR_SIGMAS * deviation) * parameter.sigma, size)
+            claim = f"at least {factor * bound:.2g} {unit}" * bool(bound > least / 4)
+            claim = f"about {text}" if bound > tuning.KNOWN_ERROR_SHARE * size else claim
+            others = _alternatives(calibrator, k)
+            yield Verdict(
+                parameter.name, "wrong" if claim or others else "unobservable", claim, others
+            )
         elif tuning.ERROR_SIGMAS * sigma < least and size < least + tuning.ERROR_SIGMAS * sigma:
             yield Verdict(parameter.name, "right", text, [])
         else:
@@ -82,7 +91,7 @@ def calibration_findings(evidence: Evidence, sensor: str) -> Iterator[Finding]:
 
 def _described(verdict: Verdict) -> str:
     others = "".join(f", or else {each} is wrong" for each in verdict.alternatives)
-    return f"{verdict.name} is about {verdict.size} off{others}"
+    return f"{verdict.name} is {f'{verdict.size} off'.lstrip()}{others}"
 
 
 def _least_rotation(calibrator: Calibrator, errors: np.ndarray, own: int, least: float) -> float:

@@ -42,3 +42,5 @@ IMU_MISALIGNMENT = 0.021
 ERROR_SIGMAS = 3.0
 # A scale of the wheels that ends farther from 1 gets a warning.
 FAR_WHEEL_SCALE = 0.1
+# An error is told by its likely size if it surely has this share of that, or else by that bound.
+KNOWN_ERROR_SHARE = 0.7

@@ -19,6 +19,8 @@ from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.odometry.vio.bansac import bansac
 from mvlivo.odometry.vio.consensus import essential_problem, pnp_problem
+from mvlivo.odometry.vio.lucas_kanade import build_pyramid
+from mvlivo.odometry.vio.own_body import BodyMask
 from mvlivo.painting.colour_map import ColourMap
 from mvlivo.process import return_free_memory
 from mvlivo.results.picture import prepare_drawing
@@ -68,6 +70,9 @@ def _run_every_kernel() -> None:
         planes.insert(
             points["position"][:10] + np.full(3, 5.0 * shift), np.tile(np.eye(3), (10, 1, 1))
         )
+    body, pyramid = BodyMask(100.0), build_pyramid(np.zeros((64, 64, 3), np.uint8))
+    for axis in np.eye(3):
+        body.added_to(None, pyramid, axis)
     spots = np.random.default_rng(0).uniform(1, 2, (10, 3))
     rays = spots / spots[:, 2:]
     for problem in (essential_problem(rays, rays**2, 0.01), pnp_problem(spots, rays, 0.01)):

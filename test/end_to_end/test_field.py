@@ -261,3 +261,20 @@ def test_points_that_a_scan_repeats_from_the_last_one_are_used_once(short_walk):
                 )
         events.append((arrival, item))
     assert np.allclose(lio(short_walk, events).poses, lio(short_walk).poses, atol=1e-6)
+
+
+def test_the_rig_s_own_body_in_the_image_is_not_tracked(short_walk):
+    body = np.kron(np.random.default_rng(0).integers(0, 255, (10, 32, 1)), np.ones((10, 10, 3)))
+
+    def with_body(item):
+        if not isinstance(item, Image):
+            return item
+        pixels = item.pixels // 3 + 80  # plain surroundings, so the body has the best corners
+        pixels[-len(body) :] = body
+        return item._replace(pixels=pixels)
+
+    outcome = run_events(short_walk, [(t, with_body(item)) for t, item in short_walk.until(4)])
+    status = outcome.sequencer.status
+    rows = status.last_image.tracks["pixel"][:, 1]
+    assert len(rows) > 20 and rows.max() < 240 - len(body)
+    assert status.sensors["camera"].noise_scale < 5 and outcome.ate < 0.003

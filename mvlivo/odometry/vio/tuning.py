@@ -14,6 +14,9 @@ SMALLEST_CIRCLE_DEG, DARK_RING_SHARE = 70, 0.2
 # The gyro is followed this far to either side of the middle row's time, which covers the readout
 # of a camera at 25 Hz. Rates of turn are means over this span, or vibration would rule them.
 READOUT_REACH_S, RATE_SPAN_S = 0.025, 0.01
+# A block of the image shows the rig if it correlates this much with itself after a turn by so many
+# pixels, and so do this many of the eight around it.
+BODY_CORRELATION, BODY_FLOW_PX, BODY_BLOCKS = 0.85, 4.0, 3
 
 # --- Seeding
 # A keyframe starts at most one track in each of this many cells, the best of so many tries.

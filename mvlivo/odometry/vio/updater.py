@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.config.schema import Config
-from mvlivo.geometry.camera import Lens, make_lens
+from mvlivo.geometry.camera import Lens, focal_lengths, make_lens
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image
 from mvlivo.odometry.calibration import Parameter
@@ -25,6 +25,7 @@ from mvlivo.odometry.vio.image_intake import ImageIntake
 from mvlivo.odometry.vio.keyframes import Keyframes, PointSource, without_unused
 from mvlivo.odometry.vio.lucas_kanade import build_pyramid
 from mvlivo.odometry.vio.mask_intake import MaskIntake
+from mvlivo.odometry.vio.own_body import BodyMask
 from mvlivo.odometry.vio.sampling import colours_and_gradients
 from mvlivo.odometry.vio.seeding import SurfaceLookup
 from mvlivo.odometry.vio.tracker import Tracker
@@ -66,6 +67,7 @@ class VisualUpdater:
     # These are made for the first image, which gives the size.
     given: CameraState
     _tracker: Tracker
+    _body: BodyMask
     _keyframes: Keyframes
 
     def __init__(
@@ -130,6 +132,8 @@ class VisualUpdater:
             if (viewed := with_view(belief, self._imu, self._config.imu, image, len(rgb))) is None:
                 return Update(belief)
             (belief, shutter), pyramid = viewed, build_pyramid(rgb)
+            axis = shutter.T_world_camera(belief.state.blocks[name])[:3, 2]
+            mask = self._body.added_to(mask, pyramid, axis)
             frame = Frame(image.stamp_ns, rgb, pyramid, self._meter.rate(pyramid), mask)
             prediction = self._tracker.track(frame, shutter, belief.state)
         tracks = self._tracker.tracks
@@ -198,7 +202,7 @@ class VisualUpdater:
         lens = make_lens(camera.model, camera.distortion, rgb.shape[1], rgb.shape[0])
         self.given, self._tracker = given_state(camera), Tracker(self._name, lens, camera.bansac)
         self._keyframes = Keyframes(self._name, lens, self._last_scan, self._surfaces)
-        self._is_set_up = True
+        self._body, self._is_set_up = BodyMask(focal_lengths(lens, self.given.K)[0]), True
 
     def _follow_update(self, belief: Belief, tracked: _Tracked) -> tuple[Belief, Shutter]:
         """End the tracks that now misfit, and triangulate those that are ready."""
