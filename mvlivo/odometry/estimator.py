@@ -224,7 +224,7 @@ class Estimator:
 
         prior, update = attempt(self.process_noise.densities)
         is_imu_rejected = False
-        if self._has_imu and not update.fault and test.objection(update, DOUBT):
+        if not update.fault and test.objection(update, DOUBT):
             readings = self._imu.readings_between(start.stamp_ns, stamp_ns)
             other = attempt(self.process_noise.if_rejected(readings))
             if is_imu_rejected := test.prefers(other[1], update):
@@ -239,7 +239,7 @@ class Estimator:
                 self._held_ns = stamp_ns
             # Violent motion is reason enough for an IMU to fail.
             is_calm = np.abs(prior.motion.rates).max() < tuning.VIOLENT_RATE
-            self._contradictions.append(is_calm and is_imu_rejected)
+            self._contradictions.append(self._has_imu and is_calm and is_imu_rejected)
         if not update.fault:
             self.process_noise.follow(start, self.belief, update.details.innovation)
 

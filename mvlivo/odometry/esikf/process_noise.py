@@ -59,7 +59,8 @@ class ConstantVelocityNoise:
         return np.repeat([0.0, 0.0, self._walk], 3)
 
     def if_rejected(self, readings: np.ndarray) -> np.ndarray:
-        return self.densities
+        """For a jerk that nothing has announced."""
+        return np.repeat([0.0, *tuning.LIDAR_ONLY_JERK], 3)
 
     def follow(self, before: Belief, after: Belief, innovation: Innovation) -> None:
         if (seconds := (after.stamp_ns - before.stamp_ns) * 1e-9) > 0:

@@ -44,3 +44,5 @@ LIDAR_ONLY_RATE_WALKS, RATE_WALK_MARGIN, RATE_WALK_FADE = (0.1, 2.0), 1.5, 0.9
 # Without an IMU, the noise densities of the constant-velocity model: how much the attitude
 # shakes about a steady turn, in rad/sqrt(s), and the velocity walks, in m/s/sqrt(s).
 LIDAR_ONLY_GYRO_NOISE, LIDAR_ONLY_ACCEL_NOISE = 0.01, 1.0
+# The velocity's walk and the rate's with which a doubtful scan is tried again.
+LIDAR_ONLY_JERK = 3.0, 6.0
