@@ -148,7 +148,7 @@ class Calibrator:
         self._select()
         # A correction is claimed with caution, but on clean data it is made in full.
         wanted = self._wanted(
-            evidence.widened(self._shared * floors * np.sqrt(1 - 1 / scales)), limits
+            evidence.widened(self._shared * floors * np.sqrt(1 - 1 / scales)), floors, limits
         )
         belief, change = replace(belief, consider=consider), wanted - self.correction
         self._is_settled = (np.abs(change) < tuning.SETTLED_STEP * floors).all()
@@ -235,7 +235,7 @@ class Calibrator:
             share = min(rms(errors[self.values_of(k)]), 1.0)
             self._freedom[own] = np.maximum(self._freedom[own], share)
 
-    def _wanted(self, evidence: Evidence, limits: Limits) -> np.ndarray:
+    def _wanted(self, evidence: Evidence, floors: np.ndarray, limits: Limits) -> np.ndarray:
         """The contradicted values' fit, with the rest held as given. So values that the data tie
         together move together, and what the motion cannot observe does not move."""
         directions, values, variances = evidence
@@ -244,12 +244,17 @@ class Calibrator:
         evidence = Evidence(directions, values, np.minimum(variances, weakest))
         sigmas = self.prior_sigmas(self._freedom)
         reach = [limits.get(each[:2], np.inf) / each.sigma for each in self.parameters]
+        # A position is seen only through the accelerometer, and its first evidence swings by
+        # centimetres. Each swing would be a step in the path, so it is followed slowly.
+        is_slow = [p.name == "position" and p[:2] not in self._distrusted for p in self.parameters]
+        steps = np.where(np.array(is_slow)[self._owners], tuning.POSITION_STEP * floors, np.inf)
         most, errors = np.array(reach)[self._owners], evidence.fit(sigmas)[0]
-        if (is_beyond := np.abs(errors) > most).any():
-            held = errors.clip(-most, most) * is_beyond
+        bounds = np.clip([self.correction - steps, self.correction + steps], -most, most)
+        if (is_beyond := errors != errors.clip(*bounds)).any():
+            held = errors.clip(*bounds) * is_beyond
             evidence = evidence._replace(values=evidence.values - evidence.directions @ held)
             errors = held + evidence.fit(sigmas * ~is_beyond)[0]
-        return errors.clip(-most, most)
+        return errors.clip(*bounds)
 
 
 def weighed(matrices: np.ndarray, vectors: np.ndarray) -> Evidence:

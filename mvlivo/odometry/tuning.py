@@ -99,6 +99,8 @@ CONTRADICTION_SIGMAS = 5.0, 3.0
 # Smaller steps than this share of a parameter's resolution are not made. After one beyond the
 # second figure, the next review follows at once.
 LEAST_STEP, SETTLED_STEP = 0.5, 5.0
+# One review moves a position by at most this many times its resolution.
+POSITION_STEP = 1.5
 # The share of a correction by which the evidence from before it may be wrong.
 LINEARISATION_ERROR = 0.1
 

@@ -117,7 +117,9 @@ class ImuBuffer:
         noise = self._noise_of_steps(from_ns, to_ns, knots)
         unmeasured, biases = np.sign(noise[:, 6:]), (state.gyro_bias, state.accel_bias)
         motion = _integrate(knots, values, unmeasured, *biases, state.unmeasured_rate)
-        jolts = tuning.JOLT_SHARE * scatter(readings, times[-1] - times[0])
+        span, (least, most) = times[-1] - times[0], tuning.JOLT_SHARES
+        aliasing = min(span / max(len(times) - 1, 1) / tuning.ALIASING_PERIOD_S, 1) ** 2
+        jolts = max(least, most * aliasing) * scatter(readings, span)
         own = np.maximum(jolts, self._floors[min(last, len(self._floors)) - 1])
         np.maximum(noise[:, :6], own, out=noise[:, :6])
         return Preintegral(knots, *motion, gaps, unmeasured, noise)
