@@ -43,11 +43,11 @@ def _unchanged_blocks(before: np.ndarray, now: np.ndarray) -> np.ndarray:
     blocks = np.ones(((len(now) - 1) // _BLOCK, (now.shape[1] - 1) // _BLOCK), np.uint8)
     for line, column in np.ndindex(blocks.shape):
         for down, right in ((0, 1), (1, 0)):
-            old2 = new2 = product = 0
+            old2 = new2 = product = 0.0
             for y in range(line * _BLOCK, (line + 1) * _BLOCK):
                 for x in range(column * _BLOCK, (column + 1) * _BLOCK):
-                    old = np.int32(before[y + down, x + right]) - np.int32(before[y, x])
-                    new = np.int32(now[y + down, x + right]) - np.int32(now[y, x])
+                    old = float(before[y + down, x + right]) - float(before[y, x])
+                    new = float(now[y + down, x + right]) - float(now[y, x])
                     old2, new2, product = old2 + old * old, new2 + new * new, product + old * new
             if product <= tuning.BODY_CORRELATION * (old2 * new2) ** 0.5:
                 blocks[line, column] = 0
