@@ -16,12 +16,13 @@ from typing import Any, TypeVar, cast
 from llvmlite import ir
 
 from mvlivo.errors import OutputError
-from mvlivo.numba_import import cgutils, intrinsic, numba
+from mvlivo.numba_import import cgutils, intrinsic, numba, register_jitable
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _PACKAGE = Path(__file__).parent
 # No flag that assumes finite values: it would compile the NaN filters away.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": _FAST_MATH, "forceinline": True}
 # Settings and warnings are out of a kernel's reach.
 _IMPORT = re.compile(r"^from (mvlivo\.(?!config|journal|errors)[\w.]+) import", re.MULTILINE)
 _CACHE_LINE = 64  # bytes
@@ -88,12 +89,14 @@ def kernel(function: _Function) -> _Function:
     root = Path(chosen) if chosen else _PACKAGE / "__pycache__"
     settings.CACHE_DIR = str(_writable(root / f"kernels-{_fingerprint(function.__module__)}"))
     try:
-        compile_ = numba.njit(
-            cache=True, nogil=True, error_model="numpy", fastmath=_FAST_MATH, forceinline=True
-        )
-        return cast(_Function, compile_(function))
+        return cast(_Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     finally:
         settings.CACHE_DIR = chosen
+
+
+def inlined(function: _Function) -> _Function:
+    """For a part of a kernel. Python gets no compiled version, which saves time in compiling."""
+    return cast(_Function, register_jitable(**_OPTIONS)(function))
 
 
 @intrinsic
@@ -113,6 +116,12 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
 
     return numba.void(array, numba.int64), generate
 
+
+# The C library's pread(descriptor, address, bytes, offset), so that a kernel can go through a file
+# without taking the interpreter's lock for each piece.
+pread: Any = numba.types.ExternalFunction(
+    "pread", numba.intp(numba.intc, numba.uintp, numba.uintp, numba.int64)
+)
 
 # In a kernel, prefetch(array, i) starts loading array[i], so that cache misses overlap.
 prefetch = cast(Callable[[Any, int], None], _prefetch)

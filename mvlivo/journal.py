@@ -3,8 +3,6 @@
 import logging
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from fnmatch import fnmatch
 
 log = logging.getLogger("mvlivo")
@@ -81,11 +79,18 @@ class Journal:
         self.dropped.clear()
         self.faults.clear()
 
-    @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        """Charge the block's CPU time to a stage. Stages must not nest."""
-        start = time.thread_time()
-        try:
-            yield
-        finally:
-            self.stage_seconds[name] += time.thread_time() - start
+    def stage(self, name: str) -> "_Stage":
+        """Charges a block's CPU time to a stage. Stages must not nest."""
+        return _Stage(self.stage_seconds, name)
+
+
+class _Stage:
+    def __init__(self, seconds: defaultdict[str, float], name: str) -> None:
+        self._seconds, self._name = seconds, name
+
+    def __enter__(self) -> None:
+        self._start = time.thread_time()
+
+    def __exit__(self, *_: object) -> None:
+        spent = time.thread_time() - self._start
+        self._seconds[self._name] += spent

@@ -15,11 +15,11 @@ if _hide:
 try:
     import numba
     from numba.core import cgutils, event
-    from numba.extending import intrinsic
+    from numba.extending import intrinsic, register_jitable
 finally:
     if _loaded is not None:
         sys.modules["coverage"] = _loaded
     elif _hide:
         del sys.modules["coverage"]
 
-__all__ = ["cgutils", "event", "intrinsic", "numba"]
+__all__ = ["cgutils", "event", "intrinsic", "numba", "register_jitable"]

@@ -30,7 +30,7 @@ SETTINGS = {
     "": "mode",
     "lidar.": "topic T_imu_lidar time_field time_unit time_origin time_offset_s scan_period_s "
     "drop_tagged min_range_m max_range_m range_noise_m bearing_noise_deg optional "
-    "refine_calibration deskewed_to",
+    "refine_calibration deskewed_to use_intensity",
     "imu.": "topic accel_unit gyro_unit gyro_noise accel_noise gyro_bias_walk accel_bias_walk "
     "accel_axes gyro_scale accel_scale",
     "camera.": "topic T_imu_camera K model distortion size downscale time_offset_s "
@@ -41,7 +41,7 @@ SETTINGS = {
     "wheel.": "topic T_imu_base",
     "gnss.": "topic antenna_m time_offset_s",
     "grid.": "publish resolution_m min_height_m max_height_m floor_m",
-    "map.": "voxel_size_m point_spacing_m clean merge_planes",
+    "map.": "voxel_size_m point_spacing_m clean merge_planes enabled",
     "slam.": "enabled atlas localize initial_pose",
     "replay.": "start_s duration_s",
     "eval.": "lever_arm_m max_gap_s drop_repeats ecef_lever_arm_m prism_lever_arm_m protocol",

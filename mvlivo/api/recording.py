@@ -31,7 +31,7 @@ class Recording:
             source = stack.enter_context(open_recording(paths, config, self._journal))
             if source.faults:
                 raise InputError("\n".join(source.faults))
-            warm_up()
+            warm_up(for_every_case=False)
             self._source = with_tested_point_times(source, config, self._journal)
             self._files = stack.pop_all()
 

@@ -81,7 +81,10 @@ def run_source(
 
     def started() -> Pipeline:
         new = Pipeline(source.config, journal, folder, backend)
-        new.sequencer.pose_listeners += [watch, *(partial(f, new.colour_map) for f in listeners)]
+        new.sequencer.pose_listeners += [
+            watch,
+            *(partial(f, lambda: new.colour_map) for f in listeners),
+        ]
         return new
 
     def replay(may_change: bool) -> Settings:

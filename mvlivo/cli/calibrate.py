@@ -30,7 +30,7 @@ def calibrate_inputs(paths: Sequence[Path], config: Config, output: Path) -> Non
         raise ConfigError("The mode is lo, which has no IMU to calibrate against. Use lio or livo.")
     journal, failures = Journal(), []
     with draft_of(output) as draft, open_recording(paths, config, journal) as recording:
-        warm_up()
+        warm_up(for_every_case=False)
         calibration = Calibration(with_tested_point_times(recording, config, journal, True), say)
         for lidar in reversed(calibration.config.lidars):  # the cameras go by the first one's path
             calibration.find_lidar(lidar)

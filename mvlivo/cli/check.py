@@ -23,7 +23,7 @@ def check_inputs(paths: Sequence[Path], config: Config, overlay: Path) -> None:
     journal = Journal(quiet=True)
     with open_recording(paths, config, journal) as recording:
         _section("Contents", recording.contents)
-        warm_up()
+        warm_up(for_every_case=False)
         recording = with_tested_point_times(recording, config, journal)
         inspection = inspect(recording, journal)
     _section(f"Streams, over {recording.seconds:.1f} s", inspection.streams)

@@ -39,7 +39,7 @@ def run_demo(output: Path) -> None:
             events.append(event)
             progress("Simulating", event[0] / _SECONDS)
     recording = Recording(config, _SECONDS, events.__iter__, [], {})
-    warm_up()
+    warm_up(for_every_case=False)
     with terminal.run_progress() as on_estimate:
         run_source(recording, Journal(), folder, on_estimate, stop_on_signals())
     tell_outcome(result := Result(folder.path))

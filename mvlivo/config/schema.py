@@ -227,6 +227,9 @@ class MapConfig:
         False, Flag(), "Save the points that other scans saw through apart from the map."
     )
     merge_planes: bool = _setting(True, Flag(), "Let neighbouring voxels share a plane.")
+    enabled: bool = _setting(
+        True, Flag(), "Build and save the coloured map. Odometry alone is cheaper without it."
+    )
 
 
 @dataclass(frozen=True)
@@ -477,6 +480,15 @@ def _check_together(config: Config) -> None:
         raise ConfigError(
             f"slam.localize is {config.slam.localize!r}, which leaves the map unchanged, but "
             "slam.enabled or slam.atlas asks to build one. Give one of them."
+        )
+    users = {
+        "map.clean": config.map.clean,
+        "slam.atlas": config.slam.atlas,
+        "grid.publish": config.grid.publish and not config.slam.localize,
+    }
+    if not config.map.enabled and (key := next(filter(users.get, users), "")):
+        raise ConfigError(
+            f"map.enabled is false, but {key} needs the coloured map. Change one of the two."
         )
     if (box := config.base.box_m) and not all(map(float.__lt__, box[:3], box[3:])):
         raise ConfigError(

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.geometry.vectors import Vector, add, dot, scale, store, subtract
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
 
 _NEAREST_DEPTH = 0.1
 _WIDEST_PINHOLE, _WIDEST_FISHEYE = math.radians(82), math.radians(140)  # from the axis
@@ -99,7 +99,7 @@ def unproject(lens: Lens, K: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     return rays
 
 
-@kernel
+@inlined
 def ray_at(lens: Lens, K: np.ndarray, u: float, v: float) -> Vector:
     """NaN where there is none. Newton's method undoes the distortion."""
     goal_x, goal_y = (u - K[2]) / K[0], (v - K[3]) / K[1]
@@ -139,7 +139,7 @@ def distortion_jacobian(lens: Lens, x: float, y: float) -> Vector:
     )
 
 
-@kernel
+@inlined
 def _radial(lens: Lens, r2: float) -> tuple[float, float]:
     """The factor by which a radius grows, and its derivative by the squared radius."""
     k1, k2, k3, k4, b1, b2, b3 = lens.radial
@@ -149,13 +149,13 @@ def _radial(lens: Lens, r2: float) -> tuple[float, float]:
     return factor, (slope - factor * (b1 + r2 * (2 * b2 + 3 * r2 * b3))) / below
 
 
-@kernel
+@inlined
 def _is_in_field(lens: Lens, point: Vector) -> bool:
     cosine = lens.least_cosine
     return point[2] * abs(point[2]) > cosine * abs(cosine) * dot(point, point)
 
 
-@kernel
+@inlined
 def _divisor(lens: Lens, point: Vector) -> tuple[float, Vector]:
     """What x and y are divided by, and its gradient."""
     x, y, z = point
@@ -175,7 +175,7 @@ def _divisor(lens: Lens, point: Vector) -> tuple[float, Vector]:
     return lens.alpha * second + (1 - lens.alpha) * shifted, slope
 
 
-@kernel
+@inlined
 def _undivided(lens: Lens, x: float, y: float) -> Vector:
     if not lens.is_fisheye:
         return x, y, 1.0

@@ -15,7 +15,8 @@ def pose(rotation: ArrayLike, translation: ArrayLike) -> np.ndarray:
 
 
 def inverse(T: np.ndarray) -> np.ndarray:
-    return pose(T[:3, :3].T, -T[:3, :3].T @ T[:3, 3])
+    R = T[:3, :3].T
+    return pose(R, -R.dot(T[:3, 3]))
 
 
 def apply(T: np.ndarray, points: np.ndarray) -> np.ndarray:

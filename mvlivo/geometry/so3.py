@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+IDENTITY = np.eye(3)
 _GENERATORS = np.cross(np.eye(3)[None], np.eye(3)[:, None]).reshape(3, 9)
 
 
@@ -49,9 +50,10 @@ def from_quaternion_xyzw(quaternion: np.ndarray) -> np.ndarray:
 
 
 def to_quaternion_xyzw(R: np.ndarray) -> np.ndarray:
-    half = log(R) / 2
-    angle = math.hypot(*half)
-    return np.array([*(half * _sinc(angle)), math.cos(angle)])
+    x, y, z = log(R).tolist()
+    half = math.hypot(x, y, z) / 2
+    factor = _sinc(half) / 2
+    return np.array([factor * x, factor * y, factor * z, math.cos(half)])
 
 
 def best_rotation(source: np.ndarray, target: np.ndarray) -> np.ndarray:

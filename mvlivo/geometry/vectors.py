@@ -5,24 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
 
 Vector = tuple[float, float, float]
 VectorLike = Vector | np.ndarray
 Record = Any  # one element of a structured array, whose fields kernels read as attributes
 
 
-@kernel
+@inlined
 def row(array: np.ndarray, i: int) -> Vector:
     return np.float64(array[i, 0]), np.float64(array[i, 1]), np.float64(array[i, 2])
 
 
-@kernel
+@inlined
 def vector(values: np.ndarray) -> Vector:
     return np.float64(values[0]), np.float64(values[1]), np.float64(values[2])
 
 
-@kernel
+@inlined
 def store(target: np.ndarray, a: Vector) -> None:
     target[0], target[1], target[2] = a
 
@@ -32,51 +32,51 @@ def add(a: VectorLike, b: VectorLike) -> Vector:
     return a[0] + b[0], a[1] + b[1], a[2] + b[2]
 
 
-@kernel
+@inlined
 def subtract(a: VectorLike, b: VectorLike) -> Vector:
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
-@kernel
+@inlined
 def scale(a: VectorLike, factor: float) -> Vector:
     return a[0] * factor, a[1] * factor, a[2] * factor
 
 
-@kernel
+@inlined
 def dot(a: VectorLike, b: VectorLike) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@kernel
+@inlined
 def cross(a: VectorLike, b: VectorLike) -> Vector:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-@kernel
+@inlined
 def unit(a: Vector) -> Vector:
     return scale(a, 1.0 / math.sqrt(dot(a, a)))
 
 
-@kernel
+@inlined
 def transform(matrix: np.ndarray, a: Vector) -> Vector:
     """The upper left 3x3 block of `matrix` times `a`."""
     return dot(row(matrix, 0), a), dot(row(matrix, 1), a), dot(row(matrix, 2), a)
 
 
-@kernel
+@inlined
 def transform_back(matrix: np.ndarray, a: Vector) -> Vector:
     """The transpose of `matrix` times `a`."""
     first_two = add(scale(row(matrix, 0), a[0]), scale(row(matrix, 1), a[1]))
     return add(first_two, scale(row(matrix, 2), a[2]))
 
 
-@kernel
+@inlined
 def carry(T: np.ndarray, a: Vector) -> Vector:
     """Apply a 4x4 pose to a point."""
     return add(transform(T, a), (T[0, 3], T[1, 3], T[2, 3]))
 
 
-@kernel
+@inlined
 def rotate(rotation_vector: Vector, a: Vector) -> Vector:
     """Exp(rotation_vector) a, by Rodrigues' formula."""
     angle = math.sqrt(dot(rotation_vector, rotation_vector))
@@ -106,7 +106,7 @@ def principal_axes(matrix: np.ndarray) -> tuple[Vector, Vector, Vector, Vector]:
     return (mean - radius, mean + radius, lone), minor, major, lone_axis
 
 
-@kernel
+@inlined
 def _lone_eigenvector(matrix: np.ndarray) -> Vector:
     """That of the eigenvalue farthest from the others, for which the closed form is accurate."""
     mean = (matrix[0, 0] + matrix[1, 1] + matrix[2, 2]) / 3
@@ -122,7 +122,7 @@ def _lone_eigenvector(matrix: np.ndarray) -> Vector:
     return unit(best)
 
 
-@kernel
+@inlined
 def _shifted_rows(matrix: np.ndarray, shift: float) -> tuple[Vector, Vector, Vector]:
     return (
         subtract(row(matrix, 0), (shift, 0.0, 0.0)),

@@ -7,7 +7,7 @@ import numpy as np
 from mvlivo.geometry.camera import Lens, depth_of, project, ray_at
 from mvlivo.geometry.vectors import add, carry, cross, dot, row, scale, subtract
 from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD
-from mvlivo.jit import kernel, prefetch
+from mvlivo.jit import inlined, kernel, prefetch
 
 _DEPTH_CELL = 8  # pixels
 _LEAST_SKEW = 0.1  # pixels, as at the axis; less is not worth inverting a fisheye for
@@ -100,7 +100,7 @@ def unhidden(visible: VisiblePoints, lens: Lens) -> VisiblePoints:
     return VisiblePoints(indices[:count], pixels[:count], depths[:count])
 
 
-@kernel
+@inlined
 def _positions(points: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The indices, less most repeats, and their points' positions."""
     kept, positions = np.empty(len(indices), np.int64), np.empty((len(indices), 3), np.float32)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from mvlivo.geometry.vectors import Vector, row
-from mvlivo.jit import kernel, prefetch
+from mvlivo.jit import inlined, kernel, prefetch
 
 ABSENT = -1
 LOOKAHEAD = 16  # elements between a prefetch and its use
@@ -82,12 +82,34 @@ def claim_all(table: np.ndarray, keys: np.ndarray, count: int) -> tuple[np.ndarr
 
 
 @kernel
+def cells_of(points: np.ndarray, size: float) -> tuple[np.ndarray, int]:
+    """The number of each point's cell, counted as they come, and how many cells there are.
+
+    Its table holds no keys, so it is small enough to stay in the processor's cache.
+    """
+    slots = 64
+    while slots < 2 * len(points):
+        slots *= 2
+    table, cells, count = np.zeros(slots, np.int32), cell_keys(points, size, 0.0, 0), 0
+    keys = np.empty(len(points), np.int64)
+    for i, key in enumerate(cells):
+        slot = _home(table, key)
+        while table[slot] and keys[table[slot] - 1] != key:
+            slot = slot + 1 & slots - 1
+        if not table[slot]:
+            keys[count], table[slot] = key, count + 1
+            count += 1
+        cells[i] = table[slot] - 1
+    return cells, count
+
+
+@inlined
 def _home(table: np.ndarray, key: int) -> int:
     mixed = np.uint64(key ^ key >> 29) * _GOLDEN
     return int(np.int64(mixed >> np.uint64(32))) & len(table) - 1
 
 
-@kernel
+@inlined
 def _probe(table: np.ndarray, key: int) -> int:
     slot = _home(table, key)
     while table[slot, 0] != key and table[slot, 0] != 0:

@@ -13,7 +13,7 @@ from mvlivo.journal import Journal, log
 from mvlivo.maps import tuning
 from mvlivo.maps.ray_log import Rays
 from mvlivo.measurements import Image, ImuSample, Mask, Scan, Trajectory
-from mvlivo.odometry.lio.deskew import by_elevation, deskew
+from mvlivo.odometry.lio.deskew import deskew, raised
 from mvlivo.odometry.measurement_queue import MeasurementQueue
 from mvlivo.odometry.modes import for_mode
 from mvlivo.odometry.returns import returns_of_surroundings
@@ -120,7 +120,7 @@ class _Placer:
     def _placed(self, scan: Scan, path: DensePath) -> PlacedScan:
         points, knots = scan.points, np.arange(0, scan.times.min() - 1.5 * _KNOT_S, -_KNOT_S)
         if elevation := self._result.beam_elevation(scan.lidar):
-            points = points + np.float32(elevation * by_elevation(points, (0.0, 0.0, 1.0)))
+            points = raised(points, elevation)
         T_imu_lidar = se3.from_values(self._config.lidars[scan.lidar].T_imu_lidar)
         poses = path.at(np.full(len(knots), scan.stamp_ns), knots) @ T_imu_lidar
         points, way = deskew(points, scan.times, knots, poses), poses[[max(len(poses) - 2, 0), 0]]

@@ -17,7 +17,7 @@ from mvlivo.geometry.voxel_table import (
     find_all,
     new_table,
 )
-from mvlivo.jit import kernel, prefetch
+from mvlivo.jit import inlined, kernel, prefetch
 from mvlivo.maps import tuning
 from mvlivo.maps.ray_log import Rays
 
@@ -93,7 +93,7 @@ def _vote_against(cells: _Cells, rays: Rays, voter: int) -> None:
                 tally.lead, tally.last_voter = tally.lead + 1, voter
 
 
-@kernel
+@inlined
 def _free_part(rays: Rays, i: int) -> tuple[Vector, Vector, float]:
     """A ray's origin and direction, and how far it surely ran through empty space."""
     origin = row(rays.origins, i)
@@ -103,7 +103,7 @@ def _free_part(rays: Rays, i: int) -> tuple[Vector, Vector, float]:
     return origin, scale(beam, 1 / length), min(free_length, tuning.RAY_REACH_M)
 
 
-@kernel
+@inlined
 def _cells_on_the_way(rays: Rays) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of a ray and a cell's key."""
     most = len(rays.ends) * int(2 * tuning.RAY_REACH_M / tuning.VOTING_CELL_M)
@@ -125,7 +125,7 @@ def _cells_on_the_way(rays: Rays) -> tuple[np.ndarray, np.ndarray]:
     return which_ray[:count], keys[:count]
 
 
-@kernel
+@inlined
 def _first_face(start: float, slope: float) -> tuple[float, float]:
     """How far a ray runs to the first face between cells on one axis, and then to each next."""
     share = start / tuning.VOTING_CELL_M - math.floor(start / tuning.VOTING_CELL_M)
@@ -133,7 +133,7 @@ def _first_face(start: float, slope: float) -> tuple[float, float]:
     return (share if slope < 0 else 1 - share) * period, period
 
 
-@kernel
+@inlined
 def _cells_at_ends(rays: Rays) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of a ray and a cell's key: those under the corners of a cube around its end."""
     most = 8 * len(rays.ends)
@@ -152,7 +152,7 @@ def _cells_at_ends(rays: Rays) -> tuple[np.ndarray, np.ndarray]:
     return which_ray[:count], keys[:count]
 
 
-@kernel
+@inlined
 def _occupied(
     table: np.ndarray, which_ray: np.ndarray, keys: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -164,7 +164,7 @@ def _occupied(
     return which_ray[:count], which_cell[:count]
 
 
-@kernel
+@inlined
 def _members(cells: _Cells, which_cell: np.ndarray, i: int) -> tuple[int, int]:
     """The range of tallies in the i-th cell. It starts loading those of later ones."""
     last = len(which_cell) - 1

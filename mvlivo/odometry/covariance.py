@@ -11,6 +11,8 @@ from mvlivo.odometry.esikf.degeneracy import Degeneracy
 from mvlivo.odometry.esikf.state import POSE, POSITION, ROTATION, Belief
 from mvlivo.odometry.lio.registration import Registration
 
+_IDENTITY, _ONES = np.eye(6), np.ones(3)
+
 
 class PoseCovariance:
     """Of rotation and position, against the first pose.
@@ -28,7 +30,7 @@ class PoseCovariance:
     @property
     def drift(self) -> np.ndarray:
         scale_error = tuning.VISUAL_SCALE_ERROR * self._visual_travel
-        return self._walk + np.outer(scale_error, scale_error)
+        return self._walk + scale_error[:, None] * scale_error
 
     def total(self, belief: Belief) -> np.ndarray:
         total = belief.covariance[POSE, POSE] + self.drift
@@ -39,7 +41,7 @@ class PoseCovariance:
         since_first = belief.consider.sensitivity[POSE, : first.shape[1]] - first
         # The first pose went out before the calibration was corrected.
         step = first @ self._correction
-        return total + since_first @ self._calibration @ since_first.T + np.outer(step, step)
+        return total + since_first @ self._calibration @ since_first.T + step[:, None] * step
 
     def follow_calibration(self, belief: Belief, calibrator: Calibrator) -> None:
         """Call it when consider states are added, and after each review."""
@@ -69,16 +71,17 @@ class PoseCovariance:
     ) -> None:
         travel = after.state.position - before.state.position
         turn = so3.log(after.state.R_world_imu @ before.state.R_world_imu.T)
-        seen = degeneracy.projector()
-        share = _renewed_share(travel, turn, scans) * distortion
-        inherited = share * seen @ after.covariance[POSE, POSE] @ seen
+        inherited = _renewed_share(travel, turn, scans) * distortion * after.covariance[POSE, POSE]
+        if degeneracy.size:
+            seen = degeneracy.projector()
+            inherited = seen @ inherited @ seen
+            self._visual_travel[POSITION] += travel - seen[POSITION, POSITION] @ travel
         # A pose that was lost may have settled in a map of its own, and not in the old one.
         was, now = (belief.covariance[POSITION, POSITION] for belief in (before, after))
-        if was.trace() > max(now.trace(), tuning.LOST_SIGMA_M**2):
+        if (spread := was.trace()) > tuning.LOST_SIGMA_M**2 and spread > now.trace():
             variances, axes = np.linalg.eigh(was - now)
             inherited[POSITION, POSITION] += axes * np.maximum(variances, 0) @ axes.T
         self._walk = carried(self._walk, travel) + inherited
-        self._visual_travel[POSITION] += travel - seen[POSITION, POSITION] @ travel
 
 
 def carried(covariance: np.ndarray, travel: np.ndarray) -> np.ndarray:
@@ -88,8 +91,8 @@ def carried(covariance: np.ndarray, travel: np.ndarray) -> np.ndarray:
 
 
 def _lever(travel: np.ndarray) -> np.ndarray:
-    lever = np.eye(6)
-    lever[POSITION, ROTATION] = -so3.hat(travel)
+    lever, (x, y, z) = _IDENTITY.copy(), travel.tolist()
+    lever[POSITION, ROTATION] = (0, z, -y), (-z, 0, x), (y, -x, 0)
     return lever
 
 
@@ -98,5 +101,5 @@ def _renewed_share(travel: np.ndarray, turn: np.ndarray, scans: list[Registratio
     if not scans:
         return 0.0
     points = np.concatenate([each.scan.dense.points[::50] for each in scans])
-    reach = tuning.DRIFT_RANGES * np.sqrt((points * points).sum(1)).sum() / len(points)
+    reach = tuning.DRIFT_RANGES * np.sqrt((points * points) @ _ONES).sum() / len(points)
     return min(math.hypot(*travel) / reach + math.hypot(*turn) / tuning.DRIFT_ANGLE, 1.0)

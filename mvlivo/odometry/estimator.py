@@ -1,6 +1,7 @@
 """The filter, its updaters and its map, stepped with measurements that are already in order."""
 
 import math
+import operator
 from collections import defaultdict, deque
 from collections.abc import Collection
 from dataclasses import replace
@@ -83,6 +84,7 @@ class Estimator:
         self._scans: list[Registration] = []  # that were accepted in the last step
         self._newest_scan: Registration | None = None
         self._contradictions: deque[bool] = deque(maxlen=tuning.IMU_HISTORY_SCANS)
+        self._extrinsic_errors: dict[str, list[float]] = {}  # rad: as given, and as corrected
         self._follows_imu = True  # since the last frame
 
     def add_cameras(self, config: Config) -> None:
@@ -238,18 +240,18 @@ class Estimator:
             if scan.lidar == "lidar" and not update.degeneracy.size:
                 self._held_ns = stamp_ns
             # Violent motion is reason enough for an IMU to fail.
-            is_calm = np.abs(prior.motion.rates).max() < tuning.VIOLENT_RATE
-            self._contradictions.append(self._has_imu and is_calm and is_imu_rejected)
+            self._contradictions.append(
+                self._has_imu
+                and is_imu_rejected
+                and abs(prior.motion.rates).max() < tuning.VIOLENT_RATE
+            )
         if not update.fault:
             self.process_noise.follow(start, self.belief, update.details.innovation)
 
     def _misfit(self) -> str:
         """Scans may fit the map well, and still move otherwise than the IMU."""
-        for name, lidar in self.lidars.items():
-            left = likely_errors(self.belief, name)[0]  # which may be too unsure to correct
-            whole = left + self.belief.state.blocks[name].minus(lidar.given)
-            angles = [math.hypot(*each[lidar_block.EXTRINSIC_ROTATION]) for each in (whole, left)]
-            if np.greater(angles, tuning.WORST_EXTRINSICS).any():
+        for name, angles in self._extrinsic_errors.items():
+            if any(map(operator.gt, angles, tuning.WORST_EXTRINSICS)):
                 causes = self._journal.causes(name, LidarUpdater.possible_causes)
                 angle = math.degrees(max(angles))
                 return f"the {name} fits only when turned by {angle:.0f} deg or more. {causes}"
@@ -259,7 +261,7 @@ class Estimator:
         return ""
 
     def _considering_lidars(self, belief: Belief, first: Scan) -> Belief:
-        rate = np.array(self._imu.gyro_at(belief.stamp_ns)[0])
+        rate = self._imu.gyro_at(belief.stamp_ns)[0]
         for name, lidar in self._config.lidars.items():
             by_block = lidar_block.first_pose_jacobian(belief.state, name, rate)
             parameters = lidar_block.parameters(name, self._has_imu) * lidar.refine_calibration
@@ -286,6 +288,12 @@ class Estimator:
             if any(change.any() for change in changes):
                 origin = self._covariance.first_pose_change(correction)[layout.POSITION]
                 self._move_map(origin, changes[0][lidar_block.ELEVATION])
+        for name, lidar in self.lidars.items():
+            left = likely_errors(self.belief, name)[0]  # which may be too unsure to correct
+            whole = left + self.belief.state.blocks[name].minus(lidar.given)
+            self._extrinsic_errors[name] = [
+                math.hypot(*each[lidar_block.EXTRINSIC_ROTATION]) for each in (whole, left)
+            ]
         if any(map(lidar_block.is_notable, changes)):
             self._break_with_past()
 

@@ -44,14 +44,13 @@ class OdometryFrame(NamedTuple):
 
 def sweeps_at(scans: list[Registration], pose: Belief) -> list[Sweep]:
     """The scans' dense points, in the IMU's frame at a later pose."""
-    T_imu_world = se3.inverse(pose.state.T_world_imu)
+
+    def moved(each: Registration) -> Sweep:
+        T = se3.inverse(pose.state.T_world_imu) @ each.belief.state.T_world_imu
+        return each.scan.dense.moved(T)._replace(velocity=pose.state.velocity)
+
     return [
-        each.scan.dense
-        if each.belief.stamp_ns == pose.stamp_ns
-        else each.scan.dense.moved(T_imu_world @ each.belief.state.T_world_imu)._replace(
-            velocity=pose.state.velocity
-        )
-        for each in scans
+        each.scan.dense if each.belief.stamp_ns == pose.stamp_ns else moved(each) for each in scans
     ]
 
 

@@ -31,6 +31,7 @@ class Monitor:
         self.runaway = ""  # why the filter is beyond repair; the pose then coasts
         self.lost = ""  # why the pose cannot be trusted
         self._credible: Estimate | None = None  # the last one before a runaway
+        self._before_credible: Estimate | None = None
         self._at_last_scan: Estimate | None = None
         self._sigmas: deque[tuple[int, float]] = deque()  # of the position, by stamp
 
@@ -51,7 +52,8 @@ class Monitor:
             self._at_last_scan = estimate
         self.runaway = self.runaway or self._runaway(estimate)
         if not self.runaway or self._credible is None:
-            self._credible = _steadied(estimate, self._credible)
+            own = estimate._replace(T_world_imu=estimate.T_world_imu.copy())
+            self._credible, self._before_credible = own, self._credible
         growth, was_lost = self._sigma_growth(belief), self.lost
         self.lost = self.runaway or self._unaided(estimate.stamp_ns) or misfit or growth
         if self.lost and not was_lost:
@@ -68,14 +70,15 @@ class Monitor:
 
     def reported(self, estimate: Estimate) -> Estimate:
         if self.runaway and self._credible is not None:
-            return _coasted(self._credible, estimate.stamp_ns)
+            return _coasted(_steadied(self._credible, self._before_credible), estimate.stamp_ns)
         return estimate._replace(lost=bool(self.lost))
 
     def objection_to(self, start: Belief) -> str:
         """The readings that threw the filter may also mislead a new start."""
         if self._credible is None or not self.runaway:
             return ""
-        speed, last = math.hypot(*start.state.velocity), math.hypot(*self._credible.velocity)
+        speed = math.hypot(*start.state.velocity)
+        last = math.hypot(*_steadied(self._credible, self._before_credible).velocity)
         if _is_plausible(speed - last, start.stamp_ns - self._credible.stamp_ns):
             return ""
         return f"its speed is {speed:.1f} m/s, so soon after {last:.1f} m/s"
@@ -137,7 +140,6 @@ def _world_velocity(estimate: Estimate) -> np.ndarray:
 
 def _steadied(estimate: Estimate, before: Estimate | None) -> Estimate:
     """With the mean twist since `before`, for the IMU's last samples may be the bad ones."""
-    estimate = estimate._replace(T_world_imu=estimate.T_world_imu.copy())
     if before is None or before.stamp_ns >= estimate.stamp_ns:
         return estimate
     back = se3.inverse(estimate.T_world_imu) @ before.T_world_imu

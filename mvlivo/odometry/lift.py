@@ -15,11 +15,10 @@ from mvlivo.journal import Journal
 from mvlivo.measurements import Scan
 from mvlivo.odometry import tuning
 from mvlivo.odometry.esikf.imu import ImuBuffer
-from mvlivo.odometry.esikf.propagation import Prior
+from mvlivo.odometry.esikf.propagation import Prior, path_along
 from mvlivo.odometry.esikf.state import ACCEL_BIAS, GRAVITY, POSITION, VELOCITY, Belief, Block
 from mvlivo.odometry.esikf.update import linear_update
 from mvlivo.odometry.esikf.updater import Context, Update
-from mvlivo.odometry.lio.deskew import poses_along
 
 CABIN = "cabin"
 _SAMPLE_STRIDE = 23  # a prime, so that it meets every beam
@@ -98,9 +97,8 @@ class LiftUpdater:
         # Integrated back from now, since updates have moved the state meanwhile.
         state, times = _left(belief).state, (np.array(stamps_ns) - belief.stamp_ns) * 1e-9
         backwards = self._imu.integrate(state, belief.stamp_ns, stamps_ns[0])
-        rig = np.interp(
-            -times, -backwards.times, poses_along(state, backwards)[:, :3, 3] @ _up(belief)
-        )
+        path = path_along(state.kinematics, backwards)[0][:, :3, 3]
+        rig = np.interp(-times, -backwards.times, path @ _up(belief))
         # A hand makes the rig's height unsteady, and a LiDAR that sees no floor the cabin's.
         spans = times[lag:] - times[:-lag]
         speeds = min(((h[lag:] - h[:-lag]) / spans for h in (rig, rig - in_cabin)), key=np.std)

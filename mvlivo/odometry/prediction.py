@@ -17,6 +17,9 @@ from mvlivo.odometry.startup import at_base
 from mvlivo.odometry.timing.gate import StampGate
 
 _SWAPPED = np.ix_(*[[3, 4, 5, 0, 1, 2]] * 2)  # the filter has the rotation first, and ROS last
+_TWIST_BY_STATE = np.zeros((6, layout.IMU_DIMENSION))
+_TWIST_BY_STATE[3:, layout.GYRO_BIAS] = -so3.IDENTITY
+_TWIST_BY_STATE[3:, layout.UNMEASURED_RATE] = so3.IDENTITY
 
 
 def as_estimate(
@@ -25,13 +28,12 @@ def as_estimate(
     state, P = belief.state, belief.covariance[layout.IMU, layout.IMU]
     R_imu_world, unmeasured = state.R_world_imu.T, imu.unmeasured_axes(belief.stamp_ns)
     gyro, period = imu.gyro_at(belief.stamp_ns)
-    twist_by_state = np.zeros((6, layout.IMU_DIMENSION))
+    twist_by_state = _TWIST_BY_STATE.copy()
     twist_by_state[:3, layout.ROTATION] = R_imu_world @ so3.hat(state.velocity)
     twist_by_state[:3, layout.VELOCITY] = R_imu_world
-    twist_by_state[3:, layout.GYRO_BIAS] = -np.eye(3)
-    twist_by_state[3:, layout.UNMEASURED_RATE] = np.diag(unmeasured)
+    twist_by_state[3:, layout.UNMEASURED_RATE] *= unmeasured
     twist_covariance = twist_by_state @ P @ twist_by_state.T
-    twist_covariance[3:, 3:] += noise.gyro_noise**2 / period * np.eye(3)
+    twist_covariance[3:, 3:] += noise.gyro_noise**2 / period * so3.IDENTITY
     return Estimate(
         belief.stamp_ns,
         state.T_world_imu,

@@ -46,6 +46,7 @@ class Sequencer:
         self._predicted: Belief | None = None
         self._due: list[str] = []  # the cameras whose image for the last pose is yet to be used
         self._matched_ns: dict[str, int] = {}  # the last pose that had an image, by camera
+        self._lead_ns = 0  # how far past a pose the IMU must be: scans may end later than they say
         self._rest = startup.RestProbe(self.config, self.estimator.belief.state)
 
     @property
@@ -143,12 +144,6 @@ class Sequencer:
         self._predicted = self.estimator.prior(belief, stamp_ns).belief
         return self.estimator.monitor.reported(self.estimator.estimate(self._predicted))
 
-    @property
-    def _lead_ns(self) -> int:
-        """How far past a pose the IMU must have come, since scans may end later than they say."""
-        blocks = self.estimator.belief.state.blocks
-        return round(1e9 * max(0, *(blocks[name].delay for name in self.config.lidars)))
-
     def _advance(self, ended: bool) -> list[Estimate]:
         estimates = []
         while (batch := self.queue.next_batch(self.running, ended, self._lead_ns)) is not None:
@@ -177,8 +172,10 @@ class Sequencer:
         estimate = self.estimator.step(batch)
         self.poses[batch.stamp_ns] = estimate.T_world_imu.copy()
         self._due, self._predicted = list(self.estimator.cameras), None
+        blocks, status = self.estimator.belief.state.blocks, self.status
+        self._lead_ns = round(1e9 * max(0, *(blocks[name].delay for name in self.estimator.lidars)))
         for listener in self.pose_listeners:
-            listener(estimate, self.status)
+            listener(estimate, status)
         return estimate
 
     def _hand_on(self) -> None:

@@ -1,5 +1,6 @@
 """The global point map, one point a cell, each with a Gaussian belief about its colour."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -13,6 +14,7 @@ from mvlivo.measurements import MAP_POINT
 
 BUDGET = 600_000  # points in memory: about 40 MB with their table
 
+_INDEXED_AT_ONCE = 50_000  # points; bounds the memory
 _UNIT = 127  # the length of a direction in bytes
 _LEVELS = 120  # of a colour's precision, each four times the last
 
@@ -71,11 +73,7 @@ class ColourMap:
 
     def take_changed(self, everything: bool = False) -> np.ndarray:
         """Copies of the points that are new since the last call, or have a far better colour."""
-        precisions, taken = self.points["precision"], self.sides[:, 3]
-        levels = np.where(precisions > 0, np.frexp(precisions)[1] // 2 + _LEVELS // 2, 1)
-        is_changed = (levels > taken) | everything
-        taken[is_changed] = levels[is_changed].clip(1, _LEVELS)
-        return _chosen(self.points, is_changed)
+        return _take_changed(self.points, self.sides, everything)
 
     def visible(self, T_camera_world: np.ndarray, K: np.ndarray, lens: Lens) -> VisiblePoints:
         """The map points that the last scan hit, that lie in the image and that nothing hides."""
@@ -87,12 +85,14 @@ class ColourMap:
 
     def _evict(self, centre: np.ndarray) -> None:
         some = np.linalg.norm(self.points["position"][::16] - centre, axis=1)
-        far = _beyond(self.points, tuple(centre), np.quantile(some, 0.7))
-        self._spill(_chosen(self.points, far))
-        self._painters[: np.count_nonzero(~far)] = self.painters[~far]
-        self._count = _remove(self.points, self.sides.view("u4"), far)
+        pools = self.points, self.sides.view("u4"), self.painters
+        gone = _remove_beyond(*pools, tuple(centre.tolist()), float(np.quantile(some, 0.7)))
+        self._spill(gone)
+        self._count -= len(gone)
         self._table[:] = self._sides[self._count :] = 0
-        claim_all(self._table, self._keys(self.points["position"]), 0)
+        for first in range(0, self._count, _INDEXED_AT_ONCE):
+            positions = self.points["position"][first : first + _INDEXED_AT_ONCE]
+            claim_all(self._table, self._keys(positions), first)
 
 
 def exposure(map_points: np.ndarray, colours: np.ndarray) -> float | None:
@@ -137,25 +137,27 @@ def _fill(
 
 
 @kernel
-def _beyond(points: np.ndarray, centre: Vector, radius: float) -> np.ndarray:
-    far = np.empty(len(points), np.bool_)
+def _take_changed(points: np.ndarray, sides: np.ndarray, everything: bool) -> np.ndarray:
+    """Pages that are never written cost nothing, so there is room for all."""
+    taken, count = np.empty_like(points), 0
+    for i in range(len(points)):
+        precision = points[i].precision
+        level = math.frexp(precision)[1] // 2 + _LEVELS // 2 if precision > 0 else 1
+        if everything or level > sides[i, 3]:
+            taken[count], sides[i, 3] = points[i], min(max(level, 1), _LEVELS)
+            count += 1
+    return taken[:count]
+
+
+@kernel
+def _remove_beyond(
+    points: np.ndarray, sides: np.ndarray, painters: np.ndarray, centre: Vector, radius: float
+) -> np.ndarray:
+    """Returns the points that are gone. The others close up in place."""
+    gone, count = np.empty_like(points), 0
     for i in range(len(points)):
         offset = subtract(points[i].position, centre)
-        far[i] = dot(offset, offset) >= radius**2
-    return far
-
-
-@kernel
-def _chosen(points: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """`points[mask]`, at which NumPy is slow for records."""
-    return points[mask]
-
-
-@kernel
-def _remove(points: np.ndarray, sides: np.ndarray, gone: np.ndarray) -> int:
-    """Close up the others in place, and count them."""
-    count = 0
-    for i in range(len(points)):
-        points[count], sides[count, 0] = points[i], sides[i, 0]
-        count += not gone[i]
-    return count
+        gone[i - count] = points[count] = points[i]
+        sides[count, 0], painters[count] = sides[i, 0], painters[i]
+        count += dot(offset, offset) < radius**2
+    return gone[: len(points) - count]

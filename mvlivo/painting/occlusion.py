@@ -8,7 +8,7 @@ from mvlivo.geometry.camera import Lens, depth_of, focal_lengths, project
 from mvlivo.geometry.vectors import Vector, add, scale
 from mvlivo.geometry.visible_points import VisiblePoints
 from mvlivo.geometry.voxel_table import ABSENT
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
 from mvlivo.painting import tuning
 
 
@@ -41,7 +41,7 @@ def fill_depth_buffer(
     return DepthBuffer(cells, buffer.indices[:count], buffer.depths[:count])
 
 
-@kernel
+@inlined
 def depth_above(buffer: DepthBuffer, lens: Lens, K: np.ndarray, point: Vector, up: Vector) -> float:
     """The occluder's depth a little `up` from a point in the camera's frame; 0 outside the image.
 
@@ -57,12 +57,12 @@ def depth_above(buffer: DepthBuffer, lens: Lens, K: np.ndarray, point: Vector, u
     return np.inf if occluder == ABSENT else buffer.depths[occluder]
 
 
-@kernel
+@inlined
 def cell_at(cells: np.ndarray, lens: Lens, u: float, v: float) -> tuple[int, int]:
     return int(v * (cells.shape[0] / lens.height)), int(u * (cells.shape[1] / lens.width))
 
 
-@kernel
+@inlined
 def _nearest(visible: VisiblePoints, lens: Lens, focal_length: float) -> np.ndarray:
     """For each cell, the nearest point that lies in it or reaches it, or ABSENT."""
     _, pixels, depths = visible
@@ -80,7 +80,7 @@ def _nearest(visible: VisiblePoints, lens: Lens, focal_length: float) -> np.ndar
     return cells
 
 
-@kernel
+@inlined
 def _grown_and_transposed(
     cells: np.ndarray, depths: np.ndarray, reach_at_a_metre: float
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -2,8 +2,9 @@
 
 import math
 from collections import deque
+from collections.abc import Generator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -23,10 +24,9 @@ from mvlivo.geometry.vectors import (
 )
 from mvlivo.geometry.visible_points import VisiblePoints, in_view, skewed
 from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD
-from mvlivo.jit import kernel, prefetch
+from mvlivo.jit import inlined, kernel, prefetch
 from mvlivo.odometry.vio.frame import Frame
 from mvlivo.odometry.vio.sampling import colour_at, colours_at
-from mvlivo.odometry.vio.seeding import SurfaceLookup
 from mvlivo.odometry.vio.updater import CameraFrame
 from mvlivo.painting import tuning
 from mvlivo.painting.colour_map import ColourMap, exposure
@@ -37,6 +37,9 @@ _EXPOSURE_POINTS = 300
 _FIELD_MARGIN = 0.03  # of a unit ray
 _RUN = 128  # points that are read together, as memory is fastest in order
 _GOLDEN_SHARE = (5**0.5 - 1) / 2  # its multiples fill the interval from 0 to 1 most evenly
+
+# Work that pauses to yield world points, and is sent the normals of the planes that they lie on.
+Steps = Generator[np.ndarray | None, Any, None]
 
 
 class _Field(NamedTuple):
@@ -84,13 +87,13 @@ class _Camera:
 class Painter:
     """For all cameras, so that they agree on one brightness and share one budget."""
 
-    def __init__(self, colour_map: ColourMap, surfaces: SurfaceLookup) -> None:
+    def __init__(self, colour_map: ColourMap) -> None:
         self.cameras: dict[str, _Camera] = {}
-        self._map, self._surfaces = colour_map, surfaces
+        self._map = colour_map
         self._draws, self._levels = 0, Levels()
         self._scans = colour_map.scans  # at the last image
 
-    def paint(self, image: CameraFrame) -> None:
+    def paint(self, image: CameraFrame) -> Steps:
         """Colour the last scan's points, and a part of the others in view."""
         frame, lens, K, T_world_camera, readout_motion, *_ = image
         if (camera := self.cameras.get(image.camera)) is None:
@@ -112,7 +115,7 @@ class Painter:
         buffer = fill_depth_buffer(scanned, others, lens, focal_lengths(lens, K)[0])
         camera.occluders, camera.scans = buffer.indices, self._map.scans
         places = _positions(points, buffer.indices)
-        normals, _ = self._surfaces(places)
+        normals = yield places
 
         origin = tuple(T_world_camera[:3, 3])
         scene = _Scene(points, self._map.sides, buffer, places, normals, origin, T_camera_world, K)
@@ -194,7 +197,7 @@ def _lie_apart(a: _Scene, b: _Scene) -> bool:
     return is_turned or math.dist(a.origin, b.origin) > tuning.PAST_VIEW_STEP_M
 
 
-@kernel
+@inlined
 def _judge(point: np.void, T_camera_world: np.ndarray, bounds: _Field) -> tuple[bool, bool]:
     """Whether a point lies ahead, and whether this view could better its colour."""
     x, y, z = carry(T_camera_world, vector(point["position"]))
@@ -310,7 +313,7 @@ def _fuse(
                 point.colour[channel] += weight / point.precision * misfit
 
 
-@kernel
+@inlined
 def _variance(depth: float) -> float:
     return tuning.PAINT_SIGMA**2 * (1 + (depth / tuning.BLUR_DISTANCE_M) ** 2)
 

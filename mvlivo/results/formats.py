@@ -35,8 +35,8 @@ def dense_resolution(path: Path) -> float | None:
 
 def tum_line(stamp_ns: int, T: np.ndarray) -> str:
     seconds, nanoseconds = divmod(abs(int(stamp_ns)), 10**9)
-    position = " ".join(f"{value:.6f}" for value in T[:3, 3])
-    quaternion = " ".join(f"{value:.9f}" for value in so3.to_quaternion_xyzw(T[:3, :3]))
+    position = " ".join(f"{value:.6f}" for value in T[:3, 3].tolist())
+    quaternion = " ".join(f"{value:.9f}" for value in so3.to_quaternion_xyzw(T[:3, :3]).tolist())
     return f"{'-' if stamp_ns < 0 else ''}{seconds}.{nanoseconds:09d} {position} {quaternion}\n"
 
 

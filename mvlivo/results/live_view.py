@@ -29,7 +29,8 @@ _SCAN_POINTS, _PIECE_POINTS = 4000, 60_000
 _LAST_WAIT_S = 3.0
 _PATH, _SCAN, _UNSEEN = (255, 90, 54), (120, 230, 255), (62, 68, 82)
 
-ViewListener = Callable[[ColourMap, Estimate, OdometryStatus], None]
+MapSource = Callable[[], ColourMap]
+ViewListener = Callable[[MapSource, Estimate, OdometryStatus], None]
 
 
 class _Moment(NamedTuple):
@@ -81,11 +82,11 @@ class _LiveView:
         self._moments: queue.Queue[_Moment | None] = queue.Queue()
         self._positions: list[np.ndarray] = []
         self._count, self._patience_s = 0, _LAST_WAIT_S if window else None
-        self._last: tuple[ColourMap, Estimate, OdometryStatus] | None = None
+        self._last: tuple[MapSource, Estimate, OdometryStatus] | None = None
         self._thread = threading.Thread(target=self._work, name="mvlivo-view", daemon=True)
         self._thread.start()
 
-    def note(self, colours: ColourMap, estimate: Estimate, status: OdometryStatus) -> None:
+    def note(self, colours: MapSource, estimate: Estimate, status: OdometryStatus) -> None:
         """It only reads, and copies what later steps would change."""
         self._last, self._count = (colours, estimate, status), self._count + 1
         self._positions.append(estimate.T_world_imu[:3, 3].copy())
@@ -100,11 +101,11 @@ class _LiveView:
         self._thread.join(self._patience_s)
 
     def _put(
-        self, colours: ColourMap, estimate: Estimate, status: OdometryStatus, ages: tuple[int, ...]
+        self, colours: MapSource, estimate: Estimate, status: OdometryStatus, ages: tuple[int, ...]
     ) -> None:
         """A piece of the map is sent again as it ages, since images colour it later."""
-        pieces, path, points = {}, {}, colours.points
-        newest = (colours.scans - 1) // _MAP_EVERY
+        pieces, path, points = {}, {}, colours().points
+        newest = (colours().scans - 1) // _MAP_EVERY
         for number in (newest - age for age in {*ages, *(age + 1 for age in ages[:1])}):
             first, last = (_first_from(points, (number + k) * _MAP_EVERY) for k in (0, 1))
             if last > first:

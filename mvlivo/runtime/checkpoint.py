@@ -12,7 +12,8 @@ import numpy as np
 
 from mvlivo.errors import OutputError
 from mvlivo.journal import Journal
-from mvlivo.maps.store import MapStore
+from mvlivo.maps.store import ROW, MapStore
+from mvlivo.measurements import MAP_POINT
 from mvlivo.painting.colour_map import ColourMap
 from mvlivo.results.folder import ResultFolder, writing
 
@@ -28,7 +29,6 @@ class Checkpoints:
         self._folder, self._map, self._journal = folder, colour_map, journal
         self._store, self._pool = MapStore(spacing, self.path / POINTS), ThreadPoolExecutor(1)
         self._job: Future[None] | None = None
-        self._evicted: list[np.ndarray] = []  # before a checkpoint had them
         self._first_step, self._takes_all, self._has_room, self._bytes = 0, True, True, 0
 
     @property
@@ -36,16 +36,17 @@ class Checkpoints:
         return self._has_room and (self._job is None or self._job.done())
 
     def note_evicted(self, points: np.ndarray) -> None:
+        """Those that no checkpoint has had are written at once, to free their memory."""
         if self._has_room:
-            self._evicted.append(points[points["step"] >= self._first_step])
+            self._pool.submit(self._write_evicted, points, self._first_step)
 
     def take(self, state: Mapping[str, object]) -> Path:
         """It is written beside the odometry. Returns the file for the back end's part."""
         with writing(self.path):
             self.path.mkdir(exist_ok=True)
-        chunks, self._evicted = [*self._evicted, self._map.take_changed(self._takes_all)], []
+        points = self._map.take_changed(self._takes_all)
         self._first_step, self._takes_all, self.count = self._map.scans, False, self.count + 1
-        self._job = self._pool.submit(self._write, chunks, state, self.count - 1)
+        self._job = self._pool.submit(self._write, points, state, self.count - 1)
         return self.path / PROGRESS.format(self.count)
 
     def wait(self) -> None:
@@ -58,11 +59,19 @@ class Checkpoints:
         self._has_room = False
         shutil.rmtree(self.path, ignore_errors=True)
 
-    def _write(self, chunks: list[np.ndarray], state: Mapping[str, object], last: int) -> None:
+    def _write_evicted(self, points: np.ndarray, first_step: int) -> None:
         try:
             with self._journal.stage("checkpoint"):
-                for points in chunks:
-                    self._store.spill(points)
+                with writing(self.path):
+                    self.path.mkdir(exist_ok=True)
+                self._store.spill(points.view(ROW)[points["step"] >= first_step].view(MAP_POINT))
+        except OutputError as error:
+            self._warn(str(error))
+
+    def _write(self, points: np.ndarray, state: Mapping[str, object], last: int) -> None:
+        try:
+            with self._journal.stage("checkpoint"):
+                self._store.spill(points)
                 self._folder.sync()
                 self._folder.write_json(
                     f"{FOLDER}/{STATE}", {**state, "points": self._store.sync()}
@@ -76,6 +85,7 @@ class Checkpoints:
         except OutputError as error:
             self._takes_all, cause = True, str(error)
         if cause:
-            self._journal.warn(
-                "checkpoint", f"If it is killed, this part of the run is lost. {cause}"
-            )
+            self._warn(cause)
+
+    def _warn(self, cause: str) -> None:
+        self._journal.warn("checkpoint", f"If it is killed, this part of the run is lost. {cause}")

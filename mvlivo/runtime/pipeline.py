@@ -32,7 +32,7 @@ from mvlivo.measurements import Estimate, GnssFix, MapCloud, Measurement
 from mvlivo.odometry import results
 from mvlivo.odometry.frames import OdometryFrame
 from mvlivo.odometry.sequencer import Sequencer
-from mvlivo.painting.listener import painted_map
+from mvlivo.painting.colour_map import ColourMap
 from mvlivo.process import peak_memory_mb, return_free_memory
 from mvlivo.results.folder import ResultFolder
 from mvlivo.results.formats import tum_line
@@ -40,6 +40,7 @@ from mvlivo.results.label import Label
 from mvlivo.results.overlays import OverlayPicker
 from mvlivo.results.report.history import History
 from mvlivo.runtime.checkpoint import PERIOD_S, Checkpoints
+from mvlivo.runtime.painted_map import PaintedMap
 from mvlivo.runtime.run_result import PICTURE_POINTS, RunResult
 from mvlivo.runtime.saving import Saver
 from mvlivo.version import __version__
@@ -90,7 +91,7 @@ class Pipeline:
         self._far_map = MapStore(config.map.point_spacing_m)
         self._spilling: threading.Thread | None = None
         self.sequencer = Sequencer(config, journal, uses_all_images)
-        self.colour_map = painted_map(self.sequencer, self._spill)
+        self._painted = PaintedMap(self.sequencer, self._spill)
         Diagnosis(self.sequencer)
         self.sequencer.listeners.append(self._note_frame)
         self._history, self._rays, self._overlay = History(), RayLog(journal), OverlayPicker()
@@ -101,8 +102,14 @@ class Pipeline:
             self.write_to(folder)
 
     @property
+    def colour_map(self) -> ColourMap:
+        """The part of the map in memory, once the painter has paused."""
+        return self._painted.at_rest()
+
+    @property
     def _store(self) -> MapStore:
         """The part of the map on disk, once the last spill is written."""
+        self._painted.at_rest()
         if self._spilling is not None:
             self._spilling.join()
         return self._far_map
@@ -132,7 +139,7 @@ class Pipeline:
             folder.write_text("config.yaml", to_yaml(self.config))
         folder.append_odometry("".join(self._unwritten))
         self._unwritten.clear()
-        now_ns = self.sequencer.status.belief.stamp_ns
+        now_ns = self.sequencer.estimator.belief.stamp_ns
         self._checkpoint_ns = self._checkpoint_ns or now_ns
         if abs(now_ns - self._checkpoint_ns) > PERIOD_S * 1e9 and not self._is_finished:
             self._checkpoint_ns = now_ns
@@ -163,6 +170,7 @@ class Pipeline:
                 "calibration": results.calibration_document(self.sequencer),
                 "summary": self._summary(None),
             }
+            self._painted.at_rest()
             path = self._checkpoints.take(state)
         if self.backend is not None:
             self.backend.checkpoint(path)
@@ -316,16 +324,18 @@ class Pipeline:
     def _spill(self, points: np.ndarray) -> None:
         """Beside the odometry, which must not wait for the disk."""
 
-        def write(store: MapStore) -> None:
+        def write(earlier: threading.Thread | None) -> None:
+            if earlier is not None:
+                earlier.join()
             try:
-                store.spill(points)
+                with self.journal.stage("spill"):
+                    self._far_map.spill(points)
             except OutputError as error:  # the odometry matters more than the map's far parts
                 self.journal.warn("spill", f"Part of the coloured map is lost. {error}")
-            return_free_memory()
 
         if self._checkpoints is not None:
             self._checkpoints.note_evicted(points)
-        thread = threading.Thread(target=write, args=[self._store], name="mvlivo-spill")
+        thread = threading.Thread(target=write, args=[self._spilling], name="mvlivo-spill")
         thread.start()
         self._spilling = thread
 

@@ -72,9 +72,10 @@ class Saver(NamedTuple):
                 self.folder.write_json("calibration.json", self.calibration_document)
             if result.georeference is not None:
                 self.folder.write_json("georeference.json", result.georeference.document())
-            with map_writer(self.folder.path / "map.ply") as writer:
-                for cloud in result.pieces:
-                    writer.append(cloud)
+            if self.config.map.enabled:
+                with map_writer(self.folder.path / "map.ply") as writer:
+                    for cloud in result.pieces:
+                        writer.append(cloud)
 
     def _cleaned(self, result: RunResult) -> tuple[RunResult, MapCloud | None]:
         """Clean map.ply in place if that was asked for, and also return some removed points."""

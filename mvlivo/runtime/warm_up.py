@@ -14,6 +14,7 @@ from mvlivo.journal import Journal, log
 from mvlivo.maps.cleaning import prepare_cleaning
 from mvlivo.maps.obstacles import are_obstacles
 from mvlivo.maps.store import MapStore
+from mvlivo.measurements import MAP_POINT
 from mvlivo.numba_import import event
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.sequencer import Sequencer
@@ -31,9 +32,18 @@ from mvlivo.sim.world import meadow
 
 
 @functools.cache
-def warm_up() -> None:
-    with event.install_listener("numba:compile", _CompileNotice()):
-        _run_every_kernel()
+def warm_up(for_every_case: bool = True) -> None:
+    """What only some runs come to may be left until then, where a pause does no harm."""
+    was_collecting = gc.isenabled()
+    gc.disable()  # compiling makes millions of objects that last
+    try:
+        with event.install_listener("numba:compile", _CompileNotice()):
+            _run_two_scans()
+            if for_every_case:
+                _run_rare_cases()
+    finally:
+        if was_collecting:
+            gc.enable()
     gc.collect()
     return_free_memory()
     gc.freeze()  # a full collection would walk all of numba's objects, and stall a scan
@@ -48,15 +58,18 @@ def compile_everything() -> None:
         Backend().warm_up()
 
 
-def _run_every_kernel() -> None:
-    """Run two simulated scans, and then what only a longer run would come to."""
+def _run_two_scans() -> None:
     rig = Rig(columns=900, camera_rate=10)
-    config = Config().updated(rig.settings())
-    pipeline = Pipeline(config, Journal(quiet=True), None, uses_all_images=True)
+    pipeline = Pipeline(
+        Config().updated(rig.settings()), Journal(quiet=True), None, uses_all_images=True
+    )
     for _, measurement in Simulation(rig=rig).measurements(0.2):
         pipeline.add(measurement)
     pipeline.finish()
 
+
+def _run_rare_cases() -> None:
+    config = Config().updated(Rig().settings())
     # A start in motion, in a place where the intensities are needed.
     rig, walk = Rig(rings=16, columns=250, camera_rate=0.01, has_intensity=True), Walk(rest_s=-2)
     sequencer = Sequencer(config.updated({"mode": "lio"}), Journal(quiet=True))
@@ -64,7 +77,8 @@ def _run_every_kernel() -> None:
         sequencer.add(measurement)
     sequencer.finish()
 
-    points = pipeline.colour_map.points[:200]
+    points = np.zeros(200, MAP_POINT)
+    points["position"] = np.random.default_rng(0).uniform(0, 20, (len(points), 3))
     planes = PlaneMap(0.5, budget=240)
     for shift in range(20):
         planes.insert(
@@ -80,8 +94,9 @@ def _run_every_kernel() -> None:
     store = MapStore(0.1)
     colour_map = ColourMap(0.1, store.spill, budget=40)
     with contextlib.suppress(OutputError):  # with no temporary folder, this part compiles later
-        for shift in range(10):
-            colour_map.insert(spots + shift, np.zeros(3), np.zeros(len(spots), np.float32))
+        for shift in range(20):
+            colour_map.insert(spots + shift % 10, np.zeros(3), np.zeros(len(spots), np.float32))
+    colour_map.take_changed()
     points["precision"][0] = 1
     for cloud in store.pieces(points, np.eye(4)):
         prepare_drawing(cloud)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mvlivo.geometry.vectors import Record, Vector, add, dot, row, scale, store, subtract
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
 
 BOX = np.dtype([("centre", "f8", 3), ("half", "f8", 3), ("heading", "f8", 2), ("tint", "f8", 3)])
 _SKY = (175.0, 200.0, 230.0)
@@ -116,7 +116,7 @@ def cast(
     return ranges, colours
 
 
-@kernel
+@inlined
 def _in_cone(
     boxes: np.ndarray, origins: np.ndarray, rays: np.ndarray, first: int, found: np.ndarray
 ) -> int:
@@ -137,13 +137,13 @@ def _in_cone(
     return count
 
 
-@kernel
+@inlined
 def _unturn(box: Record, a: Vector) -> Vector:
     cosine, sine = box.heading[0], box.heading[1]
     return cosine * a[0] + sine * a[1], cosine * a[1] - sine * a[0], a[2]
 
 
-@kernel
+@inlined
 def _enter(box: Record, origin: Vector, ray: Vector) -> tuple[float, int]:
     """The distance at which a ray enters a box, and the axis of that face."""
     start, direction = _unturn(box, subtract(origin, box.centre)), _unturn(box, ray)
@@ -157,7 +157,7 @@ def _enter(box: Record, origin: Vector, ray: Vector) -> tuple[float, int]:
     return (enter, face) if face >= 0 and enter < leave else (math.inf, 0)
 
 
-@kernel
+@inlined
 def _paint(u: float, v: float, footprint: float) -> float:
     """Value noise around 1. Blotches fade as they near a pixel's footprint, so nothing aliases."""
     brightness = 1.0
@@ -171,12 +171,12 @@ def _paint(u: float, v: float, footprint: float) -> float:
     return brightness
 
 
-@kernel
+@inlined
 def _ease(share: float) -> float:
     return share * share * (3 - 2 * share)
 
 
-@kernel
+@inlined
 def _hash(column: int, line: int) -> float:
     mixed = (column * 73856093 ^ line * 19349663) & 0x7FFFFFFF
     return ((mixed ^ mixed >> 13) * 1274126177 >> 15 & 1023) / 1023 - 0.5

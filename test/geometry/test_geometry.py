@@ -67,6 +67,8 @@ def test_voxel_table_acts_as_a_dict(seed):
         expected.setdefault(tuple(cell), len(expected)) for cell in points // 0.5
     ]
     assert count == len(expected)
+    cells, count = voxel_table.cells_of(points, 0.5)
+    assert (cells == indices).all() and count == len(expected)
     assert (
         voxel_table.find_all(table, voxel_table.cell_keys(points, 0.5, 0.0, 1)) == indices
     ).all()

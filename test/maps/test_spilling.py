@@ -11,9 +11,9 @@ from mvlivo import Config
 from mvlivo.journal import Journal
 from mvlivo.maps.store import MapStore
 from mvlivo.measurements import MAP_POINT
-from mvlivo.painting import listener
 from mvlivo.painting.colour_map import ColourMap
 from mvlivo.results.folder import ResultFolder
+from mvlivo.runtime import painted_map
 from mvlivo.runtime.pipeline import Pipeline
 
 BUDGET = 50_000
@@ -22,7 +22,7 @@ BUDGET = 50_000
 @pytest.fixture
 def start(walk, monkeypatch):
     def start(budget):
-        monkeypatch.setattr(listener, "ColourMap", partial(ColourMap, budget=budget))
+        monkeypatch.setattr(painted_map, "ColourMap", partial(ColourMap, budget=budget))
         config = Config().updated(walk.rig.settings() | {"mode": "lio"})
         return Pipeline(config, Journal(), None)
 

@@ -33,13 +33,13 @@ class Studio:
 
     def __init__(self, *planes):
         self.map, self._planes = ColourMap(0.1, print), planes
-        self.painter = Painter(self.map, self._surfaces)
+        self.painter = Painter(self.map)
 
-    def _surfaces(self, points):
+    def _normals(self, points):
         normals = np.zeros((len(points), 3))
         for axis, offset in self._planes:
             normals[np.abs(points[:, axis] - offset) < 0.02] = np.eye(3)[axis]
-        return normals, np.zeros(len(points))
+        return normals
 
     def scan(self, *parts, viewpoint=(0, 0, 0)):
         points = np.vstack(parts)
@@ -50,9 +50,11 @@ class Studio:
         T_world_camera = se3.pose(so3.exp(np.array([0, yaw, 0])), position)
         frame, still = Frame(0, rgb, (), quality), np.zeros((2, 3))
         for _ in range(times):
-            self.painter.paint(
+            steps = self.painter.paint(
                 CameraFrame(frame, LENS, K, T_world_camera, still, (), still[0], camera=camera)
             )
+            with pytest.raises(StopIteration):
+                steps.send(self._normals(next(steps)))
 
     def colours(self, points):
         gaps, nearest = cKDTree(self.map.points["position"]).query(points)

@@ -24,7 +24,7 @@ def test_after_the_warm_up_nothing_is_left_to_compile(tmp_path):
         from numba.core.dispatcher import Dispatcher
         from mvlivo import Config
         from mvlivo.cli.run import run_inputs
-        from mvlivo.painting import listener
+        from mvlivo.runtime import painted_map
         from mvlivo.runtime.warm_up import warm_up
 
         def loaded():
@@ -34,7 +34,7 @@ def test_after_the_warm_up_nothing_is_left_to_compile(tmp_path):
 
         warm_up()
         before = loaded()
-        listener.ColourMap = partial(listener.ColourMap, budget=40_000)  # so that it spills
+        painted_map.ColourMap = partial(painted_map.ColourMap, budget=40_000)  # to spill
         for bag, mode in zip(sys.argv[1:], ("livo", "livo", "livo", "lo")):
             run_inputs([Path(bag)], Config().updated({"mode": mode}), Path("out"))
         assert len(before) > 30 and loaded() == before, loaded() - before

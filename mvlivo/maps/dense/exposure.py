@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from mvlivo.geometry.vectors import carry, vector
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
 from mvlivo.maps import tuning
 from mvlivo.maps.dense.views import Camera, View, facing_of, is_unhidden, pixel_of
 from mvlivo.odometry.vio.sampling import colour_at
@@ -56,7 +56,7 @@ def fit_exposures(sightings: list[np.ndarray], cameras: np.ndarray) -> Exposures
     return Exposures(solution[:count] + solution[own] - usual, solution[own + 1])
 
 
-@kernel
+@inlined
 def off_axis(camera: Camera, u: float, v: float) -> float:
     """The squared distance from the principal point, in half diagonals."""
     squared = (u - camera.K[2]) ** 2 + (v - camera.K[3]) ** 2

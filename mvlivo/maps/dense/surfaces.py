@@ -25,7 +25,7 @@ from mvlivo.geometry.voxel_table import (
     find_all,
     new_table,
 )
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
 from mvlivo.maps import tuning
 
 RETURN = np.dtype([("position", "f4", 3), ("intensity", "f4"), ("to_lidar", "i1", 4)])
@@ -163,7 +163,7 @@ def _surfels(
     return surfels
 
 
-@kernel
+@inlined
 def _mean(sums: np.ndarray) -> Vector:
     return scale((sums[1], sums[2], sums[3]), 1 / max(sums[0], 1.0))
 

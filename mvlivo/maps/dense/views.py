@@ -22,7 +22,7 @@ from mvlivo.geometry.vectors import (
     transform,
     vector,
 )
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
 from mvlivo.journal import Journal
 from mvlivo.maps import tuning
 from mvlivo.maps.replay import PlacedImage
@@ -164,7 +164,7 @@ def _camera(config: CameraConfig) -> Camera:
     return Camera(lens, K, low, cell, (rows, columns))
 
 
-@kernel
+@inlined
 def _on_buffer(camera: Camera, point: Vector) -> tuple[float, float, float, float]:
     """A point's column and line, its depth, and the size in metres of a cell there."""
     depth = depth_of(camera.lens, point)
@@ -174,7 +174,7 @@ def _on_buffer(camera: Camera, point: Vector) -> tuple[float, float, float, floa
     return column, line, depth, divisor * camera.cell
 
 
-@kernel
+@inlined
 def _cell_ray(camera: Camera, column: int, line: int) -> Vector:
     x = camera.corner[0] + (column + 0.5) * camera.cell
     y = camera.corner[1] + (line + 0.5) * camera.cell
@@ -184,7 +184,7 @@ def _cell_ray(camera: Camera, column: int, line: int) -> Vector:
     return x * divisor, y * divisor, divisor - 1
 
 
-@kernel
+@inlined
 def is_unhidden(depths: np.ndarray, camera: Camera, point: Vector, facing: float) -> bool:
     """For a point in the camera's frame, whose surface has this cosine to the ray."""
     column, line, depth, cell = _on_buffer(camera, point)
@@ -195,7 +195,7 @@ def is_unhidden(depths: np.ndarray, camera: Camera, point: Vector, facing: float
     return nearest > 0 and depth < nearest + slack
 
 
-@kernel
+@inlined
 def pixel_of(view: View, camera: Camera, position: Vector, point: Vector) -> tuple[float, float]:
     """`point` is the position in the camera's frame at the middle row. NaN outside the image."""
     u, v = project(camera.lens, camera.K, point)
@@ -209,7 +209,7 @@ def pixel_of(view: View, camera: Camera, position: Vector, point: Vector) -> tup
     return (u, v) if is_inside else (np.nan, np.nan)
 
 
-@kernel
+@inlined
 def facing_of(surfel: Record, view: View) -> float:
     back = subtract(view.origin, surfel.position)
     cosine = dot(surfel.normal, back) / math.sqrt(dot(back, back))
@@ -242,7 +242,7 @@ def _draw_discs(depths: np.ndarray, surfels: np.ndarray, T: np.ndarray, camera: 
                     depths[line, column] = depth
 
 
-@kernel
+@inlined
 def _extent(slope: float, along: float, ahead: float) -> float:
     return math.sqrt(max(1 + slope * slope - (along - slope * ahead) ** 2, 0.0))
 

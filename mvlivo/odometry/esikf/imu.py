@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mvlivo.geometry.vectors import add, rotate, row, scale, store, subtract, transform
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
 from mvlivo.measurements import ImuSample
 from mvlivo.odometry.esikf import tuning
 from mvlivo.odometry.esikf.state import State
@@ -30,60 +31,79 @@ class Preintegral(NamedTuple):
     noise: np.ndarray  # (M - 1, 9): the densities of `ImuBuffer.set_noise`, or the readings' own
 
 
+class _Series:
+    """Rows in rising order of time, in arrays that a kernel can read."""
+
+    def __init__(self, width: int) -> None:
+        self.stamps_ns: list[int] = []
+        self.times, self.rows = np.zeros(64, np.int64), np.zeros((64, width))
+
+    def put(self, stamp_ns: int, values: ArrayLike) -> None:
+        """In place of all rows from that instant on."""
+        count = bisect_left(self.stamps_ns, stamp_ns)
+        if count == len(self.rows):
+            self.times, self.rows = np.tile(self.times, 2), np.tile(self.rows, (2, 1))
+        self.times[count], self.rows[count] = stamp_ns, values
+        self.stamps_ns[count:] = [stamp_ns]
+
+    def index_at(self, stamp_ns: int) -> int:
+        """Of the last row up to that instant, or else of the first."""
+        return max(bisect_right(self.stamps_ns, stamp_ns) - 1, 0)
+
+    def forget(self, first: int, stop: int) -> None:
+        if first < stop:
+            end = len(self.stamps_ns)
+            for array in (self.times, self.rows):
+                array[first : first + end - stop] = array[stop:end]
+            del self.stamps_ns[first:stop]
+
+
 class ImuBuffer:
     """Samples in rising order of time. Past either end, the nearest sample is held."""
 
     def __init__(self) -> None:
-        self.stamps_ns: list[int] = []
-        self._readings: list[Sequence[float]] = []
-        self._floors: list[np.ndarray] = []  # the noise floor up to each
-        self._floor_ns = 0  # when it was last measured
-        self._noise_from_ns, self._noises = [-(2**63)], [np.zeros(9)]
+        self._samples, self._floors, self._noises = _Series(6), _Series(6), _Series(9)
+        self.stamps_ns = self._samples.stamps_ns
+        self._floor_ns = -(2**63)  # when the noise floor was last measured
+        self._noises.put(-(2**63), 0.0)
 
     def append(self, stamp_ns: int, reading: Sequence[float]) -> None:
         """The reading is the gyro's three values, then the accelerometer's.
 
         If time has jumped back, the samples from the abandoned future are forgotten.
         """
-        while self.stamps_ns and self.stamps_ns[-1] >= stamp_ns:
-            del self.stamps_ns[-1], self._readings[-1], self._floors[-1]
-        self.stamps_ns.append(stamp_ns)
-        self._readings.append(reading)
-        if self._floors and 0 < stamp_ns - self._floor_ns < tuning.SPECTRUM_EVERY_S * 1e9:
-            self._floors.append(self._floors[-1])
-        else:
+        self._samples.put(stamp_ns, reading)
+        if not 0 < stamp_ns - self._floor_ns < tuning.SPECTRUM_EVERY_S * 1e9:
             first = bisect_left(self.stamps_ns, stamp_ns - round(tuning.SPECTRUM_S * 1e9))
             span, self._floor_ns = (stamp_ns - self.stamps_ns[first]) * 1e-9, stamp_ns
-            self._floors.append(noise_floor(np.array(self._readings[first:]), span))
+            readings = self._samples.rows[first : len(self.stamps_ns)]
+            self._floors.put(stamp_ns, noise_floor(readings, span))
 
     def forget_before(self, stamp_ns: int) -> None:
-        count = max(bisect_right(self.stamps_ns, stamp_ns) - 1, 0)
-        del self.stamps_ns[:count], self._readings[:count], self._floors[:count]
-        count = bisect_right(self._noise_from_ns, stamp_ns) - 1
-        del self._noise_from_ns[1:count], self._noises[1:count]
+        for series, kept in ((self._samples, 0), (self._floors, 0), (self._noises, 1)):
+            series.forget(kept, series.index_at(stamp_ns))
 
     def set_noise(self, from_ns: int, densities: np.ndarray) -> None:
         """From an instant on: the least noise of the gyro's and the accelerometer's axes, and the
         walk of the unmeasured rate. An axis without that walk has no unmeasured rate."""
-        kept = bisect_left(self._noise_from_ns, from_ns)
-        self._noise_from_ns[kept:], self._noises[kept:] = [from_ns], [densities]
+        self._noises.put(from_ns, densities)
 
     def readings_between(self, from_ns: int, to_ns: int) -> np.ndarray:
         """(N, 6), with the samples just outside, so never empty."""
-        first = max(bisect_right(self.stamps_ns, from_ns) - 1, 0)
-        return np.array(self._readings[first : bisect_left(self.stamps_ns, to_ns) + 1])
+        stop = min(bisect_left(self.stamps_ns, to_ns) + 1, len(self.stamps_ns))
+        return self._samples.rows[self._samples.index_at(from_ns) : stop].copy()
 
-    def gyro_at(self, stamp_ns: int) -> tuple[Sequence[float], float]:
+    def gyro_at(self, stamp_ns: int) -> tuple[np.ndarray, float]:
         """The gyro's first reading from `stamp_ns` on, and the seconds since the one before it."""
         index = min(bisect_left(self.stamps_ns, stamp_ns), len(self.stamps_ns) - 1)
         gap_ns = self.stamps_ns[index] - self.stamps_ns[max(index - 1, 0)]
-        return self._readings[index][:3], max(gap_ns * 1e-9, 1e-4)
+        return self._samples.rows[index, :3].copy(), max(gap_ns * 1e-9, 1e-4)
 
     def since(self, stamp_ns: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The stamps, the gyro's readings and the accelerometer's."""
-        first = bisect_left(self.stamps_ns, stamp_ns)
-        readings = np.array(self._readings[first:]).reshape(-1, 6)
-        return np.array(self.stamps_ns[first:], np.int64), readings[:, :3], readings[:, 3:]
+        some = slice(bisect_left(self.stamps_ns, stamp_ns), len(self.stamps_ns))
+        readings = self._samples.rows[some].copy()
+        return self._samples.times[some].copy(), readings[:, :3], readings[:, 3:]
 
     def samples_since(self, stamp_ns: int) -> list[ImuSample]:
         stamps_ns, gyro, accel = self.since(stamp_ns)
@@ -91,7 +111,7 @@ class ImuBuffer:
 
     def unmeasured_axes(self, stamp_ns: int) -> np.ndarray:
         """1 for each of the gyro's axes that has an unmeasured rate from now on, or else 0."""
-        return np.sign(self._noises[bisect_right(self._noise_from_ns, stamp_ns) - 1][6:])
+        return np.sign(self._noises.rows[self._noises.index_at(stamp_ns), 6:])
 
     def resumed_at(self, stamp_ns: int, longest_gap_ns: int) -> int:
         """`stamp_ns`, or if that lies in a longer gap between samples, the gap's end."""
@@ -101,47 +121,68 @@ class ImuBuffer:
 
     def integrate(self, state: State, from_ns: int, to_ns: int) -> Preintegral:
         (early_ns, late_ns), stamps = sorted((from_ns, to_ns)), self.stamps_ns
-        first, last = max(bisect_right(stamps, early_ns) - 1, 0), bisect_left(stamps, late_ns) + 1
+        first, last = self._samples.index_at(early_ns), bisect_left(stamps, late_ns) + 1
         # A sample on the far side of a pause says nothing of this side.
         first += first + 1 < len(stamps) and early_ns - stamps[first] > PAUSE_S * 1e9
         last -= first + 1 < last <= len(stamps) and stamps[last - 1] - late_ns > PAUSE_S * 1e9
-        direction = 1 if to_ns >= from_ns else -1
-        # The kernel counts time away from `from_ns`, whichever way that is.
-        times = [
-            direction * (stamp - from_ns) * 1e-9
-            for stamp in self.stamps_ns[first:last][::direction]
-        ]
-        readings = np.array(self._readings[first:last][::direction], float)
-        knots, values, gaps = _knots(np.array(times), readings, abs(to_ns - from_ns) * 1e-9)
-        knots *= direction
-        noise = self._noise_of_steps(from_ns, to_ns, knots)
-        unmeasured, biases = np.sign(noise[:, 6:]), (state.gyro_bias, state.accel_bias)
-        motion = _integrate(knots, values, unmeasured, *biases, state.unmeasured_rate)
-        span, (least, most) = times[-1] - times[0], tuning.JOLT_SHARES
-        aliasing = min(span / max(len(times) - 1, 1) / tuning.ALIASING_PERIOD_S, 1) ** 2
-        jolts = max(least, most * aliasing) * scatter(readings, span)
-        own = np.maximum(jolts, self._floors[min(last, len(self._floors)) - 1])
-        np.maximum(noise[:, :6], own, out=noise[:, :6])
-        return Preintegral(knots, *motion, gaps, unmeasured, noise)
-
-    def _noise_of_steps(self, from_ns: int, to_ns: int, knots: np.ndarray) -> np.ndarray:
-        first, last = (bisect_right(self._noise_from_ns, each) for each in sorted((from_ns, to_ns)))
-        changes = [(each - from_ns) * 1e-9 for each in self._noise_from_ns[first:last]]
-        which = np.searchsorted(changes, (knots[1:] + knots[:-1]) / 2, "right")
-        return np.array(self._noises[first - 1 : last])[which]
+        samples, noises = slice(first, last := min(last, len(stamps))), self._noises
+        changes = slice(noises.index_at(early_ns), noises.index_at(late_ns) + 1)
+        return _preintegrated(
+            (self._samples.times[samples], self._samples.rows[samples]),
+            (noises.times[changes], noises.rows[changes]),
+            self._floors.rows[self._floors.index_at(stamps[last - 1])],
+            np.concatenate([state.gyro_bias, state.accel_bias, state.unmeasured_rate]),
+            from_ns,
+            to_ns,
+        )
 
 
 @kernel
+def _preintegrated(
+    samples: tuple[np.ndarray, np.ndarray],
+    noises: tuple[np.ndarray, np.ndarray],
+    floor: np.ndarray,
+    offsets: np.ndarray,
+    from_ns: int,
+    to_ns: int,
+) -> Preintegral:
+    """`offsets` are the gyro's bias, the accelerometer's, and the unmeasured rate."""
+    (stamps_ns, readings), (changes_ns, densities) = samples, noises
+    knots, values, gaps = _knots(stamps_ns, readings, from_ns, to_ns)
+    span, (least, most) = (stamps_ns[-1] - stamps_ns[0]) * 1e-9, tuning.JOLT_SHARES
+    aliasing = min(span / max(len(stamps_ns) - 1, 1) / tuning.ALIASING_PERIOD_S, 1.0) ** 2
+    jolts, share = scatter(readings, span), max(least, most * aliasing)
+    noise, unmeasured = np.zeros((len(gaps), 9)), np.zeros((len(gaps), 3))
+    for k in range(len(gaps)):
+        which, middle = 0, (knots[k] + knots[k + 1]) / 2
+        for change in range(1, len(changes_ns)):
+            which += (changes_ns[change] - from_ns) * 1e-9 <= middle
+        for axis in range(6):
+            noise[k, axis] = max(densities[which, axis], share * jolts[axis], floor[axis])
+        for axis in range(3):
+            noise[k, 6 + axis] = densities[which, 6 + axis]
+            unmeasured[k, axis] = densities[which, 6 + axis] > 0
+    rotations, velocities, positions, rates = _integrate(knots, values, unmeasured, offsets)
+    return Preintegral(knots, rotations, velocities, positions, rates, gaps, unmeasured, noise)
+
+
+@inlined
 def _knots(
-    times: np.ndarray, readings: np.ndarray, span: float
+    stamps_ns: np.ndarray, readings: np.ndarray, from_ns: int, to_ns: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Instants from 0 to `span` that include every sample, the readings there, and the gaps."""
+    """Seconds from one instant to the other that include every sample, the readings there, and
+    the gaps."""
+    # Time is counted away from `from_ns`, whichever way that is.
+    direction, first = (1, 0) if to_ns >= from_ns else (-1, len(stamps_ns) - 1)
+    times, span = np.zeros(len(stamps_ns)), abs(to_ns - from_ns) * 1e-9
+    for k in range(len(times)):
+        times[k] = direction * (stamps_ns[first + direction * k] - from_ns) * 1e-9
     room = (
         len(times)
         + min(int(span / tuning.LONGEST_STEP_S), _MOST_STEPS_A_GAP * (len(times) + 1))
         + 3
     )
-    knots, values, gaps = np.zeros(room), np.empty((room, 6)), np.empty(room)
+    knots, values, gaps = np.zeros(room), np.zeros((room, 6)), np.zeros(room)
     count = 0
     for k in range(len(times) + 1):  # the stretch between samples k - 1 and k
         before, after = max(k - 1, 0), min(k, len(times) - 1)
@@ -151,33 +192,29 @@ def _knots(
             continue
         steps = min(int((end - start) / tuning.LONGEST_STEP_S) + 1, _MOST_STEPS_A_GAP)
         for step in range(1 if count else 0, steps + 1):
-            knots[count], gaps[count] = start + (end - start) * step / steps, high - low
-            share = min(max((knots[count] - low) / max(high - low, 1e-12), 0.0), 1.0)
+            time = start + (end - start) * step / steps
+            knots[count], gaps[count] = direction * time, high - low
+            share = min(max((time - low) / max(high - low, 1e-12), 0.0), 1.0)
             for axis in range(6):
-                values[count, axis] = (
-                    readings[before, axis] * (1 - share) + readings[after, axis] * share
-                )
+                values[count, axis] = (1 - share) * readings[first + direction * before, axis]
+                values[count, axis] += share * readings[first + direction * after, axis]
             count += 1
     return knots[:count], values[:count], gaps[1:count]
 
 
-@kernel
+@inlined
 def _integrate(
-    times: np.ndarray,
-    readings: np.ndarray,
-    unmeasured: np.ndarray,
-    gyro_bias: np.ndarray,
-    accel_bias: np.ndarray,
-    unmeasured_rate: np.ndarray,
+    times: np.ndarray, readings: np.ndarray, unmeasured: np.ndarray, offsets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The trapezoidal rule, since readings are linear between knots."""
-    rotations, rates = np.zeros((len(times), 3, 3)), np.empty((len(times), 3))
+    rotations, rates = np.zeros((len(times), 3, 3)), np.zeros((len(times), 3))
     velocities, positions = np.zeros((len(times), 3)), np.zeros((len(times), 3))
     rotations[0, 0, 0] = rotations[0, 1, 1] = rotations[0, 2, 2] = 1.0
     for k in range(len(times)):
         for axis in range(3):
-            beyond = unmeasured[max(k - 1, 0), axis] * unmeasured_rate[axis]
-            rates[k, axis] = readings[k, axis] - gyro_bias[axis] + beyond
+            beyond = unmeasured[max(k - 1, 0), axis] * offsets[6 + axis]
+            rates[k, axis] = readings[k, axis] - offsets[axis] + beyond
+    accel_bias = offsets[3], offsets[4], offsets[5]
     for k in range(len(times) - 1):
         dt = times[k + 1] - times[k]
         back_turn = scale(add(row(rates, k), row(rates, k + 1)), -dt / 2)

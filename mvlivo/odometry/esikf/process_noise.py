@@ -15,14 +15,15 @@ class ImuNoise:
     """An IMU that the scans contradict gets more noise, whatever the cause."""
 
     def __init__(self, config: ImuConfig) -> None:
-        self.scales = np.ones(2)  # on the variances of the gyro and the accelerometer
-        self._nominal = np.array([config.gyro_noise, config.accel_noise])
+        self.scales = [1.0, 1.0]  # on the variances of the gyro and the accelerometer
+        self._nominal = config.gyro_noise, config.accel_noise
         self._last = np.zeros(6)
 
     @property
     def densities(self) -> np.ndarray:
         """For `ImuBuffer.set_noise`."""
-        return np.append(self._nominal * np.sqrt(self.scales), 0.0).repeat(3)
+        gyro, accel = (a * b**0.5 for a, b in zip(self._nominal, self.scales, strict=True))
+        return np.array([gyro] * 3 + [accel] * 3 + [0.0] * 3)
 
     def if_rejected(self, readings: np.ndarray) -> np.ndarray:
         """The densities for an IMU that may be wrong by as much as it reads.
@@ -39,9 +40,11 @@ class ImuNoise:
     def follow(self, before: Belief, after: Belief, innovation: Innovation) -> None:
         """Only the innovation's change counts. What comes again in each scan is the LiDAR's own
         distortion, which a noisier IMU would let into the velocity."""
-        change, self._last = innovation.of_pose - self._last, innovation.of_pose
-        ratios = (change**2 / 2).reshape(2, 3).mean(1)
-        self.scales = np.array(list(map(adapted, self.scales, self.scales * ratios)))
+        change, self._last = (innovation.of_pose - self._last).tolist(), innovation.of_pose
+        self.scales = [
+            adapted(scale, scale * sum(each * each for each in part) / 6)
+            for scale, part in zip(self.scales, (change[:3], change[3:]), strict=True)
+        ]
 
 
 class ConstantVelocityNoise:
@@ -51,7 +54,7 @@ class ConstantVelocityNoise:
     """
 
     def __init__(self) -> None:
-        self.scales = np.ones(2)
+        self.scales = [1.0, 1.0]
         self._walk, self._rate = tuning.LIDAR_ONLY_RATE_WALKS[1], np.zeros(3)
 
     @property

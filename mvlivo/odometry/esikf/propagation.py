@@ -6,17 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.config.schema import ImuConfig
-from mvlivo.geometry.vectors import add, cross, row, scale, subtract, transform
+from mvlivo.geometry.matrices import add_product, add_product_transposed
+from mvlivo.geometry.vectors import add, cross, row, scale, store, subtract, transform
 from mvlivo.jit import kernel
 from mvlivo.odometry.esikf import tuning
 from mvlivo.odometry.esikf.imu import ImuBuffer, Preintegral
 from mvlivo.odometry.esikf.state import (
-    BIASES,
     GRAVITY,
     GYRO_BIAS,
-    IMU,
     IMU_DIMENSION,
-    MOTION,
     POSITION,
     UNMEASURED_RATE,
     VELOCITY,
@@ -49,14 +47,8 @@ class Prior(NamedTuple):
 
 def advance(state: State, motion: Preintegral) -> State:
     """The state at the motion's last knot."""
-    span, R = motion.times[-1], state.R_world_imu
-    free_fall = state.position + state.velocity * span + state.gravity * span**2 / 2
-    return replace(
-        state,
-        R_world_imu=R @ motion.rotations[-1],
-        position=free_fall + R @ motion.positions[-1],
-        velocity=state.velocity + state.gravity * span + R @ motion.velocities[-1],
-    )
+    poses, velocities = path_along(state.kinematics, motion)
+    return state.moved(poses[-1], velocities[-1])
 
 
 def transition(state: State, motion: Preintegral) -> tuple[np.ndarray, np.ndarray]:
@@ -64,7 +56,7 @@ def transition(state: State, motion: Preintegral) -> tuple[np.ndarray, np.ndarra
 
     That noise is the gyro's, the accelerometer's, and the change of the unmeasured rate after it.
     """
-    return _transition(state.R_world_imu.copy(), motion)
+    return _transition(state.kinematics, motion)
 
 
 def noise_sigmas(motion: Preintegral, noise: ImuConfig) -> np.ndarray:
@@ -74,28 +66,26 @@ def noise_sigmas(motion: Preintegral, noise: ImuConfig) -> np.ndarray:
 
 def propagate(belief: Belief, imu: ImuBuffer, to_ns: int, noise: ImuConfig) -> Prior:
     # Once the gyro is accepted again, its estimated error is forgotten.
-    kept = imu.unmeasured_axes(belief.stamp_ns)
-    state = replace(belief.state, unmeasured_rate=belief.state.unmeasured_rate * kept)
+    state, kept, consider = belief.state, imu.unmeasured_axes(belief.stamp_ns), belief.consider
+    if any(state.unmeasured_rate.tolist()):
+        state = replace(state, unmeasured_rate=state.unmeasured_rate * kept)
     motion = imu.integrate(state, belief.stamp_ns, to_ns)
-    F, by_step = transition(state, motion)
-    F[:, UNMEASURED_RATE] *= kept
-    sigmas = noise_sigmas(motion, noise)
-    by_noise = np.zeros((IMU_DIMENSION, len(sigmas), 9))
-    by_noise[MOTION], by_noise[UNMEASURED_RATE, :, 6:] = by_step.swapaxes(0, 1), _IDENTITY[:, None]
-    by_noise = (by_noise * sigmas).reshape(IMU_DIMENSION, -1)
-    walks = np.array([noise.gyro_bias_walk**2] * 3 + [noise.accel_bias_walk**2] * 3)
-
-    covariance = belief.covariance.copy()
-    covariance[IMU] = F @ covariance[IMU]
-    covariance[:, IMU] = covariance[:, IMU] @ F.T
-    covariance[IMU, IMU] += by_noise @ by_noise.T
-    covariance[BIASES, BIASES] += np.diag(walks * motion.times[-1])
-    if (consider := belief.consider) is not None:
-        rows = F @ consider.sensitivity[IMU], consider.sensitivity[IMU_DIMENSION:]
-        consider = consider.mapped(np.vstack(rows))
-    attitudes = state.R_world_imu @ _midpoints(motion.rotations)
-    moved = Belief(to_ns, advance(state, motion), covariance, consider)
-    return Prior(moved, motion, attitudes, sigmas, by_noise)
+    kinematics, sigmas = state.kinematics, noise_sigmas(motion, noise)
+    covariance, sensitivity, by_noise = _spread(
+        np.ascontiguousarray(belief.covariance),
+        np.ascontiguousarray(consider.sensitivity if consider else belief.covariance[:, :0]),
+        _transition(kinematics, motion),
+        kept,
+        sigmas,
+        (noise.gyro_bias_walk**2 * motion.times[-1], noise.accel_bias_walk**2 * motion.times[-1]),
+    )
+    poses, velocities = path_along(kinematics, motion)
+    state, consider = (
+        state.moved(poses[-1], velocities[-1]),
+        consider and consider.mapped(sensitivity),
+    )
+    attitudes = (poses[1:, :3, :3] + poses[:-1, :3, :3]) / 2
+    return Prior(Belief(to_ns, state, covariance, consider), motion, attitudes, sigmas, by_noise)
 
 
 def motion_covariance(motion: Preintegral, by_noise: np.ndarray, noise: ImuConfig) -> np.ndarray:
@@ -104,8 +94,54 @@ def motion_covariance(motion: Preintegral, by_noise: np.ndarray, noise: ImuConfi
     return (scaled @ scaled.swapaxes(1, 2)).sum(0)
 
 
-def _midpoints(values: np.ndarray) -> np.ndarray:
-    return (values[1:] + values[:-1]) / 2
+@kernel
+def path_along(kinematics: np.ndarray, motion: Preintegral) -> tuple[np.ndarray, np.ndarray]:
+    """T_world_imu and the velocity at each knot of a motion, from a state's `kinematics` on."""
+    position, velocity, gravity = row(kinematics, 3), row(kinematics, 4), row(kinematics, 5)
+    poses, velocities = np.zeros((len(motion.times), 4, 4)), np.zeros((len(motion.times), 3))
+    for k, time in enumerate(motion.times):
+        fallen = add(position, add(scale(velocity, time), scale(gravity, time * time / 2)))
+        place = add(fallen, transform(kinematics, row(motion.positions, k)))
+        gained = add(scale(gravity, time), transform(kinematics, row(motion.velocities, k)))
+        store(velocities[k], add(velocity, gained))
+        for a in range(3):
+            axis = motion.rotations[k, 0, a], motion.rotations[k, 1, a], motion.rotations[k, 2, a]
+            poses[k, 0, a], poses[k, 1, a], poses[k, 2, a] = transform(kinematics, axis)
+            poses[k, a, 3] = place[a]
+        poses[k, 3, 3] = 1.0
+    return poses, velocities
+
+
+@kernel
+def _spread(
+    covariance: np.ndarray,
+    sensitivity: np.ndarray,
+    jacobians: tuple[np.ndarray, np.ndarray],
+    kept: np.ndarray,
+    sigmas: np.ndarray,
+    bias_variances: tuple[float, float],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """F P F' + Q, F times the sensitivity, and the root of Q less the biases' part."""
+    (F, by_step), by_noise = jacobians, np.zeros((IMU_DIMENSION, 9 * len(sigmas)))
+    for k in range(len(sigmas)):
+        for j in range(9):
+            for i in range(9):
+                by_noise[i, 9 * k + j] = by_step[k, i, j] * sigmas[k, j]
+        for a in range(3):
+            by_noise[_U + a, 9 * k + 6 + a] = sigmas[k, 6 + a]
+    for i in range(IMU_DIMENSION):  # F less the identity is sparse
+        for a in range(3):
+            F[i, _U + a] *= kept[a]
+        F[i, i] -= 1.0
+    half, moved = covariance.copy(), sensitivity.copy()
+    add_product(moved, F, sensitivity)
+    add_product(half, F, covariance)
+    whole = half.copy()
+    add_product_transposed(whole, half, F)
+    add_product_transposed(whole, by_noise, by_noise)
+    for a in range(6):
+        whole[_BG + a, _BG + a] += bias_variances[a // 3]
+    return whole, moved, by_noise
 
 
 @kernel

@@ -37,7 +37,7 @@ class Block:
         return sum(map(_dimension, vars(self).values()))
 
     def plus(self, error: np.ndarray) -> "Block":
-        return type(self)(*_plus(list(vars(self).values()), error)) if error.any() else self
+        return type(self)(*_plus(list(vars(self).values()), error)) if any(error.tolist()) else self
 
     def minus(self, other: "Block") -> np.ndarray:
         if self is other:
@@ -62,12 +62,23 @@ class State:
         return se3.pose(self.R_world_imu, self.position)
 
     @property
+    def kinematics(self) -> np.ndarray:
+        """For kernels: the rotation's three rows, then the position, the velocity and gravity."""
+        parts = self.R_world_imu.ravel(), self.position, self.velocity, self.gravity
+        return np.concatenate(parts).reshape(6, 3)
+
+    @property
     def dimension(self) -> int:
         return IMU_DIMENSION + sum(block.dimension for block in self.blocks.values())
 
     def columns(self, sensor: str) -> slice:
         """Where a sensor's block lies in the error state."""
         return self._layout()[sensor]
+
+    def moved(self, T_world_imu: np.ndarray, velocity: np.ndarray) -> "State":
+        R, position = T_world_imu[:3, :3].copy(), T_world_imu[:3, 3].copy()
+        slow = self.gyro_bias, self.accel_bias, self.gravity, self.unmeasured_rate
+        return State(R, position, velocity, *slow, self.blocks)
 
     def plus(self, error: np.ndarray) -> "State":
         blocks = {
@@ -103,7 +114,7 @@ class Consider(NamedTuple):
     information_vector: np.ndarray
 
     def mapped(self, sensitivity: np.ndarray) -> "Consider":
-        return self._replace(sensitivity=sensitivity)
+        return Consider(sensitivity, *self[1:])
 
 
 @dataclass(frozen=True)

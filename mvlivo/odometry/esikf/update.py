@@ -1,15 +1,19 @@
 """The iterated update: Eqs. 15 and 18 to 22 of Wang et al., with no covariance inverted."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg.lapack import dgetrf, dgetri, dgetrs
 
 from mvlivo.odometry.esikf import tuning
-from mvlivo.odometry.esikf.state import POSE, Belief
+from mvlivo.odometry.esikf.state import POSE, Belief, Consider
 
 _RIDGE = 1e-9
+_identity = functools.lru_cache(16)(np.eye)
+_Factors = tuple[np.ndarray, np.ndarray]
 
 
 class NormalEquations(NamedTuple):
@@ -64,31 +68,33 @@ def iterated_update(
     If successive updates share their errors, `correlated_updates` of them count as one.
     """
     by_state, S, cross_covariance, tolerance = observed
-    error, identity = np.zeros(len(S)), np.eye(len(S))
+    error, identity = np.zeros(len(S)), _identity(len(S))
     for iteration in range(max_iterations):
-        information, gradient = (part / noise_scale for part in linearise(error, iteration))
+        information, gradient = linearise(error, iteration)
+        information, gradient = information / noise_scale, gradient / noise_scale
         measured = information @ error - gradient  # the information times the measurement
-        error, before = S @ np.linalg.solve(identity + information @ S, measured), error
-        if (np.abs(error - before) < tolerance).all():
+        system = information @ S
+        factors = _factorised(identity + system)
+        weighted = _solved(factors, measured)  # the innovation, by the inverse of its covariance
+        error, before = S @ weighted, error
+        if np.count_nonzero(abs(error - before) < tolerance) == len(S):
             break
 
-    def solved(factor: float) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse of the innovation's covariance, and the innovation weighted by that."""
-        both = np.linalg.solve(factor * identity + information @ S, np.c_[information, measured])
-        return both[:, :-1], both[:, -1]
-
-    weight, weighted = solved(1.0)
+    weight = _inverse(factors) @ information
     innovation = _innovation(prior, observed, information, weight, weighted, noise_scale)
     if (factor := max(innovation.noise_scale / noise_scale, 1.0) * correlated_updates) > 1:
-        weight, weighted = solved(factor)
+        inverse = _inverse(_factorised(factor * identity + system))
+        weight, weighted = inverse @ information, inverse @ measured
     gain = cross_covariance @ weight
     covariance = prior.covariance - gain @ cross_covariance.T
     if (consider := prior.consider) is not None:
         by_calibration = by_state @ consider.sensitivity
-        consider = consider._replace(
-            sensitivity=consider.sensitivity - gain @ by_calibration,
-            information=consider.information + by_calibration.T @ weight @ by_calibration,
-            information_vector=consider.information_vector + by_calibration.T @ weighted,
+        consider = Consider(
+            consider.sensitivity - gain @ by_calibration,
+            consider.mean,
+            consider.covariance,
+            consider.information + by_calibration.T @ weight @ by_calibration,
+            consider.information_vector + weighted @ by_calibration,
         )
     state = prior.state.plus(cross_covariance @ weighted)
     belief = Belief(prior.stamp_ns, state, (covariance + covariance.T) / 2, consider)
@@ -123,13 +129,13 @@ def _innovation(
     a sector's points share do not average out there, so the sensor's part counts them in full.
     """
     by_state, S, _, _ = observed
-    priors_part, priors_freedom = 0.0, float((weight * S).sum())
+    priors_part, priors_freedom = 0.0, float(np.vdot(weight, S))
     if (consider := prior.consider) is not None:
         by_calibration, C = by_state @ consider.sensitivity, consider.covariance
         weighted_jacobian = weight @ by_calibration
         weighted = weighted - weighted_jacobian @ consider.mean
-        system = np.eye(len(C)) + by_calibration.T @ weighted_jacobian @ C
-        explained = np.linalg.solve(system, by_calibration.T @ weighted)
+        system = _identity(len(C)) + by_calibration.T @ weighted_jacobian @ C
+        explained = _solved(_factorised(system), weighted @ by_calibration)
         weighted, priors_part = (
             weighted - weighted_jacobian @ (C @ explained),
             explained @ C @ explained,
@@ -138,12 +144,26 @@ def _innovation(
 
     # The ridge stands in for a pseudo-inverse, where some directions are not observed.
     ridge = _RIDGE * information.diagonal() + _RIDGE
-    inverse = np.linalg.inv(information + np.diag(ridge))
+    inverse = _inverse(_factorised(information + _identity(len(S)) * ridge))
     freedom = max(len(S) - float(ridge @ inverse.diagonal()), 0.0)
     sensors_part, sensors_freedom = weighted @ inverse @ weighted, max(freedom - priors_freedom, 0)
     trust = tuning.NOISE_SCALE_FREEDOM
     noise_scale *= (trust + sensors_part) / (trust + sensors_freedom)
 
     by_pose = by_state[:, POSE]
-    of_pose = weighted @ by_pose / np.sqrt(np.abs((weight @ by_pose * by_pose).sum(0)) + _RIDGE)
+    of_pose = weighted @ by_pose / np.sqrt(abs((by_pose.T @ weight @ by_pose).diagonal()) + _RIDGE)
     return Innovation(float(priors_part + sensors_part), freedom, noise_scale, of_pose)
+
+
+def _factorised(matrix: np.ndarray) -> _Factors:
+    """LU, straight from LAPACK: at this size, NumPy's checks cost as much as the algebra. Values
+    that are not finite come out as such, and the consistency test rejects them."""
+    return dgetrf(matrix)[:2]
+
+
+def _solved(factors: _Factors, vector: np.ndarray) -> np.ndarray:
+    return dgetrs(*factors, vector)[0]
+
+
+def _inverse(factors: _Factors) -> np.ndarray:
+    return dgetri(*factors)[0]

@@ -1,11 +1,14 @@
 """How noisy the IMU's recent readings are, as noise densities for its six axes."""
 
+import functools
+
 import numpy as np
 
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined
 
 _FEWEST_FOR_SPECTRUM, _FEWEST_FOR_SCATTER = 24, 4
 _LOWER_QUARTILE = -np.log(0.75)  # of a white noise's periodogram, in units of its mean
+_window = functools.lru_cache(np.hanning)
 
 
 def noise_floor(readings: np.ndarray, span: float) -> np.ndarray:
@@ -15,13 +18,13 @@ def noise_floor(readings: np.ndarray, span: float) -> np.ndarray:
     """
     if len(readings) < _FEWEST_FOR_SPECTRUM:
         return np.zeros(6)
-    window = np.hanning(len(readings))
+    window = _window(len(readings))
     spectrum = np.fft.rfft(window[:, None] * (readings - readings.mean(0)), axis=0)
     variances = np.sort(np.abs(spectrum), axis=0)[len(spectrum) // 4] ** 2 / (window @ window)
     return np.sqrt(variances / _LOWER_QUARTILE * span / (len(readings) - 1))
 
 
-@kernel
+@inlined
 def scatter(readings: np.ndarray, span: float) -> np.ndarray:
     """The white noise that would give the readings their second differences.
 

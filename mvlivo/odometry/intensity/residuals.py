@@ -9,7 +9,7 @@ import numpy as np
 
 from mvlivo.geometry.vectors import Vector, add, cross, dot, row, subtract
 from mvlivo.geometry.voxel_table import ABSENT
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
 from mvlivo.odometry.intensity import tuning
 from mvlivo.odometry.intensity.texture import reflectance_at
 
@@ -82,7 +82,7 @@ def expected_reflectances(cells: np.ndarray, scan: Located) -> np.ndarray:
     return expected
 
 
-@kernel
+@inlined
 def _shift(motion: np.ndarray, point: Vector) -> Vector:
     turn, translation = (motion[0], motion[1], motion[2]), (motion[3], motion[4], motion[5])
     return add(cross(turn, point), translation)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from mvlivo.geometry.vectors import dot, row
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
 from mvlivo.odometry.intensity import tuning
 
 _KNOTS = tuning.RANGE_KNOTS + tuning.INCIDENCE_KNOTS + round(180 / tuning.RING_DEG) + 2
@@ -50,7 +50,7 @@ def knots_of(returns: np.ndarray, facings: np.ndarray) -> np.ndarray:
     return knots
 
 
-@kernel
+@inlined
 def _between(values: np.ndarray, knot: float) -> float:
     return values[int(knot)] + knot % 1 * (values[int(knot) + 1] - values[int(knot)])
 

@@ -18,7 +18,7 @@ from mvlivo.geometry.vectors import (
     subtract,
 )
 from mvlivo.geometry.voxel_table import cell_keys, claim_all, find_all, new_table
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
 from mvlivo.odometry.intensity import tuning
 
 CELL = np.dtype(
@@ -66,7 +66,7 @@ def _keys(points: np.ndarray) -> np.ndarray:
     return np.concatenate([cell_keys(points, edge, 0.37 * edge, k) for k, edge in grids])
 
 
-@kernel
+@inlined
 def reflectance_at(cell: Record, point: tuple[float, float, float]) -> float:
     return cell.mean[3] + dot(cell.gradient, subtract(point, cell.mean))
 
@@ -99,7 +99,7 @@ def _add(
     return renewed / len(indices)
 
 
-@kernel
+@inlined
 def _fit(cell: Record, edge: float) -> None:
     """Ridge regression, so the gradient is zero across the surface."""
     ridge, S = tuning.PRIOR_RETURNS * edge**2 / 12, cell.scatter

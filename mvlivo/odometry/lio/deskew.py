@@ -7,11 +7,10 @@ import numpy as np
 
 from mvlivo.config.schema import LidarConfig
 from mvlivo.geometry import se3
-from mvlivo.geometry.vectors import Vector, add, carry, dot, row, scale, store, subtract
-from mvlivo.geometry.voxel_table import cell_keys, claim_all, new_table
-from mvlivo.jit import kernel
+from mvlivo.geometry.vectors import Vector, add, dot, row, scale, store, subtract
+from mvlivo.geometry.voxel_table import cells_of
+from mvlivo.jit import inlined, kernel
 from mvlivo.measurements import Scan
-from mvlivo.odometry.esikf.imu import Preintegral
 from mvlivo.odometry.esikf.state import State
 from mvlivo.odometry.lio import tuning
 
@@ -67,30 +66,15 @@ def sampled(scan: Scan, wanted: int) -> Scan:
     return scan.taken(_by_chance(scan.points, full_range))
 
 
-def poses_along(state: State, backwards: Preintegral) -> np.ndarray:
-    """T_world_imu at each knot of a motion that starts from `state`."""
-    times, R = backwards.times[:, None], state.R_world_imu
-    free_fall = state.position + state.velocity * times + state.gravity * times**2 / 2
-    poses = np.zeros((len(times), 4, 4))
-    poses[:, :3, :3], poses[:, :3, 3] = (
-        R @ backwards.rotations,
-        free_fall + backwards.positions @ R.T,
-    )
-    poses[:, 3, 3] = 1
-    return poses
-
-
 def thin(sweep: Sweep, cell_size: float) -> Sweep:
     """One centroid for each occupied cell."""
-    keys = cell_keys(sweep.points, cell_size, 0.0, 0)
-    cells, count = claim_all(new_table(len(keys)), keys, 0)
-    points, times = _centroids(sweep.points, sweep.times, cells, count)
-    return sweep._replace(points=points, times=times)
+    points, times = _centroids(sweep.points, sweep.times, *cells_of(sweep.points, cell_size))
+    return Sweep(points, times, sweep.velocity, sweep.origin)
 
 
 def world_points(sweep: Sweep, state: State) -> np.ndarray:
     """The points in the world, with their deskewing corrected to the state's velocity."""
-    return _place(sweep, state.T_world_imu, state.velocity)
+    return _place(sweep, state.kinematics)
 
 
 @kernel
@@ -117,7 +101,7 @@ def _within(
     return kept[0][:count], kept[1][:count], kept[2][:count]
 
 
-@kernel
+@inlined
 def _swap(columns: tuple[np.ndarray, np.ndarray, np.ndarray], i: int, k: int) -> None:
     points, times, intensities = columns
     times[i], times[k] = times[k], times[i]
@@ -126,7 +110,7 @@ def _swap(columns: tuple[np.ndarray, np.ndarray, np.ndarray], i: int, k: int) ->
         points[i, axis], points[k, axis] = points[k, axis], points[i, axis]
 
 
-@kernel
+@inlined
 def _bits(value: float) -> int:
     return int(np.float64(value).view(np.int64))
 
@@ -159,29 +143,50 @@ def deskew(
 ) -> np.ndarray:
     """Move each point by the pose at its time, between those at the descending `knots`."""
     result = np.empty((len(points), 3))
-    k = 0  # neighbouring points are close in time, so walk the descending knots, do not search
-    for i in range(len(points)):
+    k = i = 0  # neighbouring points are close in time, so walk the knots, do not search
+    while i < len(points):
         while k > 0 and times[i] > knots[k]:
             k -= 1
         while k < len(knots) - 2 and times[i] < knots[k + 1]:
             k += 1
-        share = (knots[k] - times[i]) / max(knots[k] - knots[k + 1], 1e-9)
-        later = carry(poses[k], row(points, i))
-        earlier = carry(poses[k + 1], row(points, i))
-        store(result[i], add(scale(later, 1 - share), scale(earlier, share)))
+        # The two poses stay in registers for as long as the points lie between their knots.
+        later, earlier = _rows(poses, k), _rows(poses, k + 1)
+        start, end, rate = knots[k + 1], knots[k], 1 / max(knots[k] - knots[k + 1], 1e-9)
+        while True:
+            point, share = row(points, i), (end - times[i]) * rate
+            for a in range(3):
+                first = dot(later[a], point) + later[3][a]
+                result[i, a] = first + share * (dot(earlier[a], point) + earlier[3][a] - first)
+            i += 1
+            if i == len(points) or not start <= times[i] <= end:
+                break
     return result
+
+
+@inlined
+def _rows(poses: np.ndarray, k: int) -> tuple[Vector, Vector, Vector, Vector]:
+    """Of a pose's rotation, and then its translation."""
+    T = poses[k]
+    return row(T, 0), row(T, 1), row(T, 2), (T[0, 3], T[1, 3], T[2, 3])
 
 
 @kernel
-def by_elevation(rays: np.ndarray, up: Vector) -> np.ndarray:
-    """How the ends of rays move as their beams rise toward `up`, in metres a radian."""
-    result = np.empty((len(rays), 3))
-    for i in range(len(rays)):
-        ray = row(rays, i)
-        height, range2 = dot(ray, up), dot(ray, ray)
-        reach = max(range2 - height * height, 1e-12) ** 0.5
-        store(result[i], scale(subtract(scale(up, range2), scale(ray, height)), 1 / reach))
+def raised(points: np.ndarray, elevation: float) -> np.ndarray:
+    """Returns in the LiDAR's frame, had their beams pointed higher by this small angle."""
+    result = np.empty_like(points)
+    for i in range(len(points)):
+        point = row(points, i)
+        for a, change in enumerate(by_elevation(point, (0.0, 0.0, 1.0))):
+            result[i, a] = points[i, a] + elevation * change
     return result
+
+
+@inlined
+def by_elevation(ray: Vector, up: Vector) -> Vector:
+    """How the end of a ray moves as its beam rises toward `up`, in metres a radian."""
+    height, range2 = dot(ray, up), dot(ray, ray)
+    reach = max(range2 - height * height, 1e-12) ** 0.5
+    return scale(subtract(scale(up, range2), scale(ray, height)), 1 / reach)
 
 
 @kernel
@@ -200,10 +205,12 @@ def _centroids(
 
 
 @kernel
-def _place(sweep: Sweep, T_world_imu: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+def _place(sweep: Sweep, kinematics: np.ndarray) -> np.ndarray:
     result = np.empty((len(sweep.points), 3))
-    correction = subtract(velocity, sweep.velocity)
+    R, position = (row(kinematics, 0), row(kinematics, 1), row(kinematics, 2)), row(kinematics, 3)
+    correction = subtract(row(kinematics, 4), sweep.velocity)
     for i in range(len(result)):
-        point = carry(T_world_imu, row(sweep.points, i))
-        store(result[i], add(point, scale(correction, sweep.times[i])))
+        point, time = row(sweep.points, i), sweep.times[i]
+        for a in range(3):
+            result[i, a] = dot(R[a], point) + position[a] + correction[a] * time
     return result

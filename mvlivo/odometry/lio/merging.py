@@ -10,7 +10,7 @@ import numpy as np
 
 from mvlivo.geometry.vectors import Record
 from mvlivo.geometry.voxel_table import ABSENT
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined
 from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.plane import add_sums, chi_square, clear, fit
 
@@ -25,14 +25,14 @@ class Pools(NamedTuple):
     places: np.ndarray  # how many planes were ever used, and the first of a chain of free ones
 
 
-@kernel
+@inlined
 def root(planes: np.ndarray, plane: int) -> int:
     while planes[plane].parent != plane:
         plane = planes[plane].parent
     return plane
 
 
-@kernel
+@inlined
 def new_plane(pools: Pools) -> int:
     _, _, sums, planes, places = pools
     plane = places[1]
@@ -45,7 +45,7 @@ def new_plane(pools: Pools) -> int:
     return plane
 
 
-@kernel
+@inlined
 def try_merge(pools: Pools, voxel: Record, neighbour: Record) -> None:
     """Join two converged voxels' planes if they are one.
 

@@ -22,7 +22,7 @@ from mvlivo.geometry.vectors import (
     transform,
     unit,
 )
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
 
 SUMS = np.dtype(
     [
@@ -61,7 +61,7 @@ def add_point(sums: Record, point: Vector, covariance: np.ndarray, by_elevation:
             sums.noise[a, b] += covariance[a, b]
 
 
-@kernel
+@inlined
 def add_sums(sums: Record, other: Record) -> None:
     """Pool two sets of points. A fit to the pool weighs each part's plane by its information."""
     _shift_mean(sums, scale(other.mean, 1.0), other.count)
@@ -72,7 +72,7 @@ def add_sums(sums: Record, other: Record) -> None:
             sums.noise[a, b] += other.noise[a, b]
 
 
-@kernel
+@inlined
 def clear(sums: Record) -> None:
     sums.count = 0.0
     for a in range(3):
@@ -81,7 +81,7 @@ def clear(sums: Record) -> None:
             sums.scatter[a, b] = sums.noise[a, b] = 0.0
 
 
-@kernel
+@inlined
 def _shift_mean(sums: Record, point: Vector, count: float) -> None:
     """Welford's update, which loses no digits far from the origin."""
     step = subtract(point, sums.mean)

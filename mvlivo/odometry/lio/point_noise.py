@@ -2,9 +2,20 @@
 
 import numpy as np
 
-from mvlivo.geometry.vectors import cross, dot, row, subtract
+from mvlivo.geometry.vectors import (
+    Vector,
+    cross,
+    dot,
+    row,
+    scale,
+    store,
+    subtract,
+    transform,
+    vector,
+)
 from mvlivo.geometry.voxel_table import ABSENT
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
+from mvlivo.odometry.lio.deskew import Sweep, by_elevation
 from mvlivo.odometry.lio.merging import Pools, root
 from mvlivo.odometry.lio.voxels import DISTRIBUTION, is_wide
 
@@ -13,19 +24,28 @@ _AXES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 
 @kernel
-def sensor_covariances(rays: np.ndarray, range_noise: float, bearing_noise: float) -> np.ndarray:
-    """(N, 3, 3), in the axes of the rays from the LiDAR to its points: Eq. 3 of Wang et al."""
-    result = np.empty((len(rays), 3, 3))
-    for i in range(len(rays)):
-        ray = row(rays, i)
+def sensor_errors(
+    sweep: Sweep, kinematics: np.ndarray, up: Vector, noise: tuple[float, float], reach: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """In the world's axes: the points' (N, 3, 3) covariances under this range and bearing `noise`,
+    by Eq. 3 of Wang et al., and their Jacobians by the beams' elevation toward `up`. Also whether
+    each lies beyond the `reach`."""
+    count, (range_noise, bearing_noise) = len(sweep.points), noise
+    covariances, jacobians = np.empty((count, 3, 3)), np.empty((count, 3))
+    is_far = np.empty(count, np.bool_)
+    for i in range(count):
+        ray = transform(kinematics, subtract(row(sweep.points, i), sweep.origin))
+        ray = subtract(ray, scale(row(kinematics, 4), sweep.times[i]))
         squared_range = dot(ray, ray) + 1e-12
         across = squared_range * bearing_noise**2
         along = (range_noise**2 - across) / squared_range
         for a in range(3):
             for b in range(3):
-                result[i, a, b] = along * ray[a] * ray[b]
-            result[i, a, a] += across
-    return result
+                covariances[i, a, b] = along * ray[a] * ray[b]
+            covariances[i, a, a] += across
+        store(jacobians[i], by_elevation(ray, up))
+        is_far[i] = squared_range > reach**2
+    return covariances, jacobians, is_far
 
 
 @kernel
@@ -44,7 +64,7 @@ def seen_range_noise(
     return _median(found[:count]) if count >= _FEWEST_SAMPLES else 0.0
 
 
-@kernel
+@inlined
 def _median(values: np.ndarray) -> float:
     """By bisection, which compiles far faster than NumPy's."""
     low, high = 0.0, 1.0
@@ -57,20 +77,33 @@ def _median(values: np.ndarray) -> float:
 
 
 @kernel
-def pose_covariances(points: np.ndarray, position: np.ndarray, P: np.ndarray) -> np.ndarray:
-    """(N, 3, 3): what a 6x6 covariance of rotation and position does to world points.
+def with_pose_errors(
+    points: np.ndarray,
+    errors: tuple[np.ndarray, np.ndarray, np.ndarray],
+    position: Vector,
+    P: np.ndarray,
+    pose_by_elevation: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The world points that are far by these `sensor_errors`, with their covariances and Jacobians.
 
-    These are the pose's terms in Eq. 5 of Wang et al.
+    Both now hold the pose's share. `P` starts with the covariance of rotation and position, whose
+    terms are those in Eq. 5 of Wang et al.
     """
-    result = np.empty((len(points), 3, 3))
+    covariances, jacobians, is_far = errors
+    kept, noise = np.empty((len(points), 3)), np.empty((len(points), 3, 3))
+    moves, count = np.empty((len(points), 3)), 0
     for i in range(len(points)):
         arm = subtract(row(points, i), position)
+        turned = cross(vector(pose_by_elevation), arm)
         for a in range(3):
+            kept[count, a] = points[i, a]
+            moves[count, a] = jacobians[i, a] + turned[a] + pose_by_elevation[3 + a]
             turn_a = cross(arm, _AXES[a])
             for b in range(a + 1):
                 turn_b = cross(arm, _AXES[b])
                 value = P[3 + a, 3 + b] + dot(turn_a, row(P, 3 + b)) + dot(turn_b, row(P, 3 + a))
                 for k in range(3):
                     value += turn_a[k] * dot(row(P, k), turn_b)
-                result[i, a, b] = result[i, b, a] = value
-    return result
+                noise[count, a, b] = noise[count, b, a] = value + covariances[i, a, b]
+        count += is_far[i]
+    return kept[:count], noise[:count], moves[:count]

@@ -11,7 +11,7 @@ import numpy as np
 
 from mvlivo.geometry.vectors import Vector, cross, dot, row, scale, subtract, transform
 from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD
-from mvlivo.jit import kernel, prefetch
+from mvlivo.jit import inlined, kernel, prefetch
 from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.merging import Pools, root
 from mvlivo.odometry.lio.plane import distance
@@ -137,18 +137,18 @@ def agreement(pools: Pools, matches: Matches, points: np.ndarray, scan: int) -> 
     return sums
 
 
-@kernel
+@inlined
 def _faces(normal: Vector, ray: Vector) -> bool:
     """A scan line is thin across its rays, which tells nothing of the surface under it."""
     return dot(normal, ray) ** 2 > tuning.DISTRIBUTION_FACING**2 * dot(ray, ray)
 
 
-@kernel
+@inlined
 def _jacobian(point: Vector, pivot: np.ndarray, normal: Vector) -> tuple[float, ...]:
     return cross(subtract(point, pivot), normal) + normal
 
 
-@kernel
+@inlined
 def _quadratic(P: np.ndarray, h: tuple[float, ...]) -> float:
     total = 0.0
     for a in range(6):
@@ -157,7 +157,7 @@ def _quadratic(P: np.ndarray, h: tuple[float, ...]) -> float:
     return total
 
 
-@kernel
+@inlined
 def _moments(terms: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """For each span, the terms' products times the 0th, 1st and 2nd power of the place."""
     moments = np.empty((len(counts), 3, 8, 8))
@@ -175,7 +175,7 @@ def _moments(terms: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return moments
 
 
-@kernel
+@inlined
 def _assembled(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A point at the place s in a span depends on its first knot by 1 - s, and on the next by s."""
     size = 6 * len(moments) + 7

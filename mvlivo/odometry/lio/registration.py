@@ -14,39 +14,25 @@ from mvlivo.measurements import Scan
 from mvlivo.odometry.esikf.consider import errors_of
 from mvlivo.odometry.esikf.degeneracy import Degeneracy
 from mvlivo.odometry.esikf.imu import ImuBuffer
-from mvlivo.odometry.esikf.propagation import Prior, advance
-from mvlivo.odometry.esikf.state import IMU, POSE, Belief, State
+from mvlivo.odometry.esikf.propagation import Prior, advance, path_along
+from mvlivo.odometry.esikf.state import POSE, Belief, State
 from mvlivo.odometry.esikf.tuning import NOISE_MEMORY
-from mvlivo.odometry.esikf.update import Innovation, NormalEquations, Observed, iterated_update
+from mvlivo.odometry.esikf.update import Innovation, NormalEquations, iterated_update
 from mvlivo.odometry.lio import tuning
-from mvlivo.odometry.lio.calibration import DELAY, ELEVATION
+from mvlivo.odometry.lio.calibration import ELEVATION
 from mvlivo.odometry.lio.degeneracy import find_degeneracy
-from mvlivo.odometry.lio.deskew import (
-    Sweep,
-    by_elevation,
-    deskew,
-    poses_along,
-    sampled,
-    thin,
-    world_points,
-)
+from mvlivo.odometry.lio.deskew import Sweep, deskew, raised, sampled, thin, world_points
+from mvlivo.odometry.lio.knots import Knots, knots_along, observed_at
 from mvlivo.odometry.lio.plane_map import PlaneMap
-from mvlivo.odometry.lio.point_noise import pose_covariances, seen_range_noise, sensor_covariances
+from mvlivo.odometry.lio.point_noise import seen_range_noise, sensor_errors, with_pose_errors
 from mvlivo.odometry.lio.point_to_plane import Matches, PosePrior, accumulate, agreement, match
 from mvlivo.odometry.lio.voxels import DISTRIBUTION, PLANAR
 from mvlivo.odometry.lio.weights import match_weights, regions_of
 
 _SAMPLE_STRIDE = 10
-
-
-class Knots(NamedTuple):
-    """The IMU's motion at even steps back through a scan, as it was assumed in deskewing."""
-
-    times: np.ndarray  # (M,) seconds after the scan's end, descending from 0
-    end: float  # the scan's end, in seconds after the filter's instant
-    poses: np.ndarray  # (M, 4, 4) T_world_imu
-    twists: np.ndarray  # (M, 6) angular and linear velocity, in the world's axes
-    time_sigma: float  # of the scan's stamp
+# Where the covariance of each knot's pose lies in that of all that a scan observes, flattened.
+_POSES = np.arange(6 * tuning.KNOTS).reshape(-1, 6)
+_BLOCKS = (_POSES.size + 1) * _POSES[:, :, None] + _POSES[:, None]
 
 
 class Deskewed(NamedTuple):
@@ -56,10 +42,7 @@ class Deskewed(NamedTuple):
     knots: Knots
     returns: np.ndarray  # the dense points as the LiDAR gave them
     intensities: np.ndarray
-    # Of the sparse points, in the world's axes:
-    covariances: np.ndarray  # (N, 3, 3) from the LiDAR's noise
-    elevation_jacobians: np.ndarray  # (N, 3): how they move with their beams' elevation
-    is_beyond_body: np.ndarray
+    errors: tuple[np.ndarray, np.ndarray, np.ndarray]  # the sparse points' `sensor_errors`
 
     def rigid(self) -> "Deskewed":
         return self._replace(dense=self.dense.rigid(), sparse=self.sparse.rigid())
@@ -84,45 +67,31 @@ class ScanMatcher:
     def deskew(self, scan: Scan, belief: Belief) -> Deskewed:
         """The scan may end before or after the belief's instant."""
         state, extrinsic = belief.state, belief.state.blocks[scan.lidar]
-        end_ns, span = scan.stamp_ns + round(extrinsic.delay * 1e9), max(-scan.times.min(), 1e-3)
+        end_ns, span = (
+            scan.stamp_ns + round(extrinsic.delay * 1e9),
+            max(-float(scan.times.min()), 1e-3),
+        )
         at_end = state
         if end_ns != belief.stamp_ns:
             at_end = advance(state, self._imu.integrate(state, belief.stamp_ns, end_ns))
         backwards = self._imu.integrate(at_end, end_ns, end_ns - round(span * 1e9))
-        poses = poses_along(at_end, backwards)
-        T_imu_lidar = se3.inverse(state.T_world_imu) @ poses @ extrinsic.T_imu_lidar
+        path = path_along(at_end.kinematics, backwards)
+        knots = knots_along(
+            backwards, path, span, (end_ns - belief.stamp_ns) * 1e-9, float(scan.time_sigma)
+        )
+        T_imu_lidar = se3.inverse(state.T_world_imu) @ path[0] @ extrinsic.T_imu_lidar
 
-        speed = min(math.hypot(*state.velocity), 40)
+        speed = min(math.hypot(*state.velocity.tolist()), 40)
         scan = sampled(scan, round(tuning.POINTS_AT_REST + tuning.POINTS_A_SPEED * speed))
-        points = scan.points
-        if extrinsic.elevation:
-            points = points + np.float32(
-                extrinsic.elevation * by_elevation(points, (0.0, 0.0, 1.0))
-            )
+        points = raised(scan.points, extrinsic.elevation) if extrinsic.elevation else scan.points
         points = deskew(points, scan.times, backwards.times, T_imu_lidar)
         dense = Sweep(points, scan.times, state.velocity, T_imu_lidar[0, :3, 3].copy())
-
-        times = np.arange(tuning.KNOTS) * (-span / (tuning.KNOTS - 1))
-        gaps = np.abs(backwards.times - times[:, None])
-        # Averaged over a knot's span, since the gyro's noise would pass for motion.
-        weights = np.maximum(1 + gaps / times[1], 1e-9)
-        rates = np.einsum("kij,kj->ki", poses[:, :3, :3], backwards.rates)
-        velocities = at_end.velocity + backwards.velocities @ at_end.R_world_imu.T
-        velocities += backwards.times[:, None] * state.gravity
-        twists = weights @ np.hstack([rates, velocities]) / weights.sum(1, keepdims=True)
-        end = (end_ns - belief.stamp_ns) * 1e-9
-        knots = Knots(times, end, poses[gaps.argmin(1)], twists, scan.time_sigma)
         sparse = self._thinned(dense)
-        R = state.R_world_imu
-        rays = (sparse.points - sparse.origin) @ R.T - np.outer(sparse.times, state.velocity)
-        up = tuple((R @ extrinsic.R_imu_lidar[:, 2]).tolist())
-        elevation_jacobians = (
-            by_elevation(rays, up) if scan.lidar == "lidar" else np.zeros_like(rays)
-        )
-        is_far = np.einsum("ij,ij->i", rays, rays) > (tuning.BODY_RADIUS * self.map.voxel_size) ** 2
-        noise = self._sensor_noise(rays, twists)
-        raw = scan.points, scan.intensities
-        return Deskewed(scan.lidar, dense, sparse, knots, *raw, noise, elevation_jacobians, is_far)
+        # Only the first LiDAR's elevation is estimated.
+        up = state.R_world_imu @ extrinsic.R_imu_lidar[:, 2] * (scan.lidar == "lidar")
+        noise, reach = self._noise(knots), tuning.BODY_RADIUS * self.map.voxel_size
+        errors = sensor_errors(sparse, state.kinematics, tuple(up.tolist()), noise, reach)
+        return Deskewed(scan.lidar, dense, sparse, knots, scan.points, scan.intensities, errors)
 
     def register(
         self, prior: Prior, scan: Deskewed, noise_scale: float = 1.0, is_further: bool = False
@@ -130,19 +99,21 @@ class ScanMatcher:
         """A scan `is_further` if another LiDAR holds the pose and has made the map. It then counts
         only for what is known of its calibration against that one."""
         sweep, knots, state = scan.sparse, scan.knots, prior.belief.state
-        observed, count, pools = _observed(prior, scan), len(knots.times), self.map.pools
+        observed, count, pools = (
+            observed_at(knots, prior, scan.lidar),
+            len(knots.times),
+            self.map.pools,
+        )
         is_placed = True
         if is_further:
             mean, covariance = errors_of(prior.belief, observed.by_state)
             observed = observed._replace(covariance=observed.covariance + covariance)
             sigmas = np.sqrt(covariance.diagonal() + mean**2)[POSE]
             is_placed = bool((sigmas < np.repeat(tuning.PLACED_SIGMAS, 3)).all())
-        covariances = np.einsum(
-            "kakb->kab", observed.covariance[:-1, :-1].reshape(count, 6, count, 6)
-        )
-        pose = PosePrior(state.position, sweep.times / knots.times[1], covariances.copy())
+        covariances = observed.covariance.take(_BLOCKS)
+        pose = PosePrior(state.position, sweep.times / knots.times[1], covariances)
         matched_at, origin = world_points(sweep, state), _origin(state, scan)
-        noise, elevation_jacobians = scan.covariances, scan.elevation_jacobians
+        noise, elevation_jacobians, _ = scan.errors
         located = self.map.locate(matched_at, origin)
         matches = match(pools, located, matched_at, noise, pose, self._least)
         if seen := seen_range_noise(pools, located[0], matched_at, origin):
@@ -167,9 +138,8 @@ class ScanMatcher:
                 pools.planes, matches, weights, points, elevation_jacobians, pose
             )
             if moved or iteration == 0:
-                whole = information[:-1, :-1].reshape(count, 6, count, 6).sum((0, 2))
                 degeneracy = find_degeneracy(
-                    whole, pools, matches.planes, points - pose.pivot, self._degeneracy
+                    information, pools, matches.planes, points, pose.pivot, self._degeneracy
                 )
             if degeneracy.size:
                 keep = np.eye(len(gradient))
@@ -200,22 +170,19 @@ class ScanMatcher:
 
     def extend_map(self, belief: Belief, scan: Deskewed) -> None:
         state = belief.state
-        columns = world_points(scan.sparse, state), scan.covariances, scan.elevation_jacobians
-        if not scan.is_beyond_body.all():
-            columns = tuple(each.compress(scan.is_beyond_body, 0) for each in columns)  # type: ignore[assignment]
-        points, sensor_noise, elevation_jacobians = columns
-        noise = pose_covariances(points, state.position, belief.covariance[POSE, POSE].copy())
-        noise += sensor_noise
+        by_elevation = np.zeros(6)
         if belief.consider is not None:  # the beams' elevation has moved the pose as well
             sensitivity = belief.consider.sensitivity
             own = sensitivity[state.columns("lidar").start + ELEVATION]
-            by_pose = tuning.ELEVATION_MEMORY * sensitivity[POSE] @ own / (own @ own + 1e-30)
-            elevation_jacobians = (
-                elevation_jacobians
-                + (points - state.position) @ so3.hat(by_pose[:3]).T
-                + by_pose[3:]
-            )
-        self.map.insert(points, noise, _origin(state, scan), elevation_jacobians)
+            by_elevation = sensitivity[POSE] @ own * (tuning.ELEVATION_MEMORY / (own @ own + 1e-30))
+        points, noise, jacobians = with_pose_errors(
+            world_points(scan.sparse, state),
+            scan.errors,
+            tuple(state.position.tolist()),
+            belief.covariance[POSE, POSE].copy(),
+            by_elevation,
+        )
+        self.map.insert(points, noise, _origin(state, scan), jacobians)
 
     def _thinned(self, sweep: Sweep) -> Sweep:
         """Thin with a cell that follows the scene's scale, so that the cost stays level."""
@@ -235,40 +202,14 @@ class ScanMatcher:
             sparse = sparse._replace(points=sparse.points.take(kept, 0), times=sparse.times[kept])
         return sparse
 
-    def _sensor_noise(self, rays: np.ndarray, twists: np.ndarray) -> np.ndarray:
-        """A centroid counts as one return, since those in a cell share much of their error."""
-        rate = max(math.hypot(*twist[:3]) for twist in twists.tolist())
+    def _noise(self, knots: Knots) -> tuple[float, float]:
+        """In range and bearing. A centroid counts as one return, since those in a cell share much
+        of their error."""
+        rate = max(math.hypot(*twist[:3]) for twist in knots.twists.tolist())
         bearing = math.hypot(
             math.radians(self._config.bearing_noise_deg), rate * tuning.TIMING_NOISE_S
         )
-        return sensor_covariances(rays, max(self._range_noise, self._config.range_noise_m), bearing)
-
-
-def _observed(prior: Prior, scan: Deskewed) -> Observed:
-    """The errors of the knots' poses, with the IMU's noise in the scan, and of the elevation."""
-    belief, knots = prior.belief, scan.knots
-    state, count = belief.state, len(knots.times)
-    by_state = np.zeros((6 * count + 1, len(belief.covariance)))
-    by_noise = np.zeros((6 * count + 1, prior.by_noise.shape[1]))
-    poses_by_state, poses_by_noise = (J[:-1].reshape(count, 6, -1) for J in (by_state, by_noise))
-    poses_by_state[..., IMU], poses_by_noise[:] = prior.pose_jacobians(knots.end + knots.times)
-    columns, extrinsic = state.columns(scan.lidar), state.blocks[scan.lidar]
-    poses_by_state[..., columns] = extrinsic.pose_jacobians(knots.poses[:, :3, :3], knots.twists)
-    by_state[-1, columns.start + ELEVATION] = 1
-    levers = so3.hat(knots.poses[:, :3, 3] - state.position)  # all turn about the one pivot
-    for jacobians in (poses_by_state, poses_by_noise):
-        jacobians[:, 3:] += levers @ jacobians[:, :3]
-
-    shared = prior.by_noise @ by_noise.T  # that same noise has made the state uncertain
-    cross_covariance = belief.covariance @ by_state.T
-    cross_covariance[IMU] += shared
-    covariance = by_state @ cross_covariance + (by_state[:, IMU] @ shared).T + by_noise @ by_noise.T
-    stamp_error = knots.time_sigma * by_state[:, columns.start + DELAY]
-    covariance += np.outer(stamp_error, stamp_error)
-    tolerance = np.array(
-        ([tuning.SETTLED_RAD] * 3 + [tuning.SETTLED_M] * 3) * count + [tuning.SETTLED_RAD]
-    )
-    return Observed(by_state, covariance, cross_covariance, tolerance)
+        return max(self._range_noise, self._config.range_noise_m), bearing
 
 
 def _origin(state: State, scan: Deskewed) -> np.ndarray:
@@ -311,7 +252,7 @@ def _worst_share(on: np.ndarray, off: np.ndarray) -> float | None:
     """By direction, since the ground fits wherever the scan slides. None without overlap."""
     if (near := on + off).trace() < tuning.FEWEST_OVERLAPPING:
         return None
-    benefit = tuning.FEWEST_OVERLAPPING * np.eye(3)
+    benefit = tuning.FEWEST_OVERLAPPING * so3.IDENTITY
     counts, *axes = principal_axes(near + benefit)
     whitener = np.array(axes) / np.sqrt(counts)[:, None]
     return principal_axes(whitener @ (on + benefit) @ whitener.T)[0][0]

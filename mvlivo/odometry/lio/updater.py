@@ -55,8 +55,11 @@ class LidarUpdater:
         """The map may still be of use, so the estimator decides on that."""
 
     def _fault(self, found: Registration, prior: Belief) -> str:
-        is_far = found.scan.is_beyond_body
-        if max(np.mean(is_far), found.matched_share) < tuning.LEAST_UNCOVERED_SHARE:
+        *_, is_far = found.scan.errors
+        if (
+            max(np.count_nonzero(is_far) / len(is_far), found.matched_share)
+            < tuning.LEAST_UNCOVERED_SHARE
+        ):
             return "all its returns are near, as if it were covered"
         is_unsure = prior.covariance[POSITION, POSITION].trace() > self.matcher.map.voxel_size**2
         if is_unsure and len(is_far) < tuning.FEWEST_TO_REGAIN:

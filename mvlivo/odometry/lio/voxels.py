@@ -8,7 +8,7 @@ import numpy as np
 
 from mvlivo.geometry.vectors import Record, Vector, add, dot, row, scale, subtract, unit
 from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD, cell_key, find, grid_of
-from mvlivo.jit import kernel, prefetch
+from mvlivo.jit import inlined, kernel, prefetch
 from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.merging import Pools, new_plane, root, try_merge
 from mvlivo.odometry.lio.plane import add_point, clear, distance, fit
@@ -118,18 +118,18 @@ def refit(pools: Pools, due: np.ndarray, grids: np.ndarray, origin: Vector, merg
             _start_over(pools, voxel)
 
 
-@kernel
+@inlined
 def is_stale(voxel: Record, scan: int) -> bool:
     return scan - voxel.last_scan > tuning.STALE_SCANS
 
 
-@kernel
+@inlined
 def is_wide(plane: Record) -> bool:
     """One scan line fixes no plane, however many points it has: they must spread both ways."""
     return plane.width2 >= 9 * plane.thickness2
 
 
-@kernel
+@inlined
 def _compare(voxel: Record, plane: Record, point: Vector) -> None:
     height, variance = distance(plane, point)
     on_plane = height**2 < tuning.GATE_SIGMAS**2 * (variance + plane.noise2 + plane.thickness2)
@@ -138,7 +138,7 @@ def _compare(voxel: Record, plane: Record, point: Vector) -> None:
         voxel.offset += (height - voxel.offset) / tuning.OFFSET_POINTS
 
 
-@kernel
+@inlined
 def _has_changed(voxel: Record, plane: Record) -> bool:
     """Whether a converged voxel's points miss its plane, or lie to one side of a shared one."""
     variance = plane.noise2 / tuning.OFFSET_POINTS + tuning.OFFSET_SIGMA_M**2
@@ -148,7 +148,7 @@ def _has_changed(voxel: Record, plane: Record) -> bool:
     )
 
 
-@kernel
+@inlined
 def _start_over(pools: Pools, voxel: Record) -> None:
     if voxel.status == UNUSED or pools.planes[voxel.plane].members > 1:
         voxel.plane = new_plane(pools)
@@ -157,7 +157,7 @@ def _start_over(pools: Pools, voxel: Record) -> None:
     voxel.misses, voxel.offset = 0, 0.0
 
 
-@kernel
+@inlined
 def _merge_around(pools: Pools, voxel: Record, grids: np.ndarray) -> None:
     """Neighbours are sought along the plane, for a slanted one crosses voxels corner to corner."""
     plane, grid = pools.planes[voxel.plane], grid_of(voxel.key)
@@ -170,7 +170,7 @@ def _merge_around(pools: Pools, voxel: Record, grids: np.ndarray) -> None:
             try_merge(pools, voxel, pools.voxels[neighbour])
 
 
-@kernel
+@inlined
 def _status(plane: Record, points: float, edge: float, origin: Vector) -> int:
     flat = plane.thickness2 <= (tuning.ROUGHNESS * edge) ** 2 + plane.noise2
     if not (flat and is_wide(plane) and plane.width2 >= (tuning.LEAST_PLANE_WIDTH * edge) ** 2):

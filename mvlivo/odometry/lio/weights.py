@@ -7,7 +7,7 @@ the map are biased there. So a bus alongside counts as a few regions, and not as
 import numpy as np
 
 from mvlivo.geometry.vectors import dot, row, scale, subtract, transform
-from mvlivo.geometry.voxel_table import ABSENT, cell_keys, claim_all, new_table
+from mvlivo.geometry.voxel_table import ABSENT, cells_of
 from mvlivo.jit import kernel
 from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.point_to_plane import Matches
@@ -15,8 +15,7 @@ from mvlivo.odometry.lio.point_to_plane import Matches
 
 def regions_of(points: np.ndarray, voxel_size: float) -> np.ndarray:
     """Numbers from 0 on, the same for the points of one region."""
-    keys = cell_keys(points, tuning.REGION_EDGE * voxel_size, 0.0, 0)
-    return claim_all(new_table(len(points)), keys, 0)[0]
+    return cells_of(points, tuning.REGION_EDGE * voxel_size)[0]
 
 
 @kernel

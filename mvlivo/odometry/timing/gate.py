@@ -50,7 +50,8 @@ class StampGate:
     def _pass(self, message: Any) -> Any:
         if self.latest_ns is not None and message.stamp_ns > self.latest_ns:
             self._steps.append(message.stamp_ns - self.latest_ns)
-            self.period_ns = sorted(self._steps)[(len(self._steps) - 1) // 2]
+            if self._steps[-1] != self.period_ns:  # or else the median stays
+                self.period_ns = sorted(self._steps)[(len(self._steps) - 1) // 2]
         self.latest_ns = message.stamp_ns
         return message
 

@@ -5,6 +5,7 @@ lost sample lifts that envelope by one period.
 """
 
 from collections import deque
+from itertools import islice
 
 import numpy as np
 
@@ -66,10 +67,10 @@ class ImuClock:
         return sample._replace(stamp_ns=stamp_ns)
 
     def _fit(self) -> None:
-        times = np.fromiter(self._raw, np.int64) - self._raw[0]
+        latest = np.fromiter(islice(reversed(self._raw), 2 * _SAMPLES_A_FIT), np.int64)
         # Raw stamps lag the fitted ones, so the fit must not come and go.
         even_share = _EVEN_SHARES[self._period_ns > 0]
-        steps, self._since_fit, self._period_ns = np.diff(times[-2 * _SAMPLES_A_FIT :]), 0, 0
+        steps, self._since_fit, self._period_ns = latest[:-1] - latest[1:], 0, 0
         self.sigma = 0.0
         if len(steps) < _SAMPLES_A_FIT // 2:
             return
@@ -78,6 +79,7 @@ class ImuClock:
         period = np.minimum(steps, longest).mean()
         if shortest > max(even_share * usual, 0.5 * period):
             return
+        times = np.fromiter(self._raw, np.int64) - self._raw[0]
         self._window = min(max(round(1.5 * longest / period) + 1, 6), len(times) // 3)
         size = min(4 * self._window, len(times) // 3)
         counts = np.arange(len(times) // size * size).reshape(-1, size)

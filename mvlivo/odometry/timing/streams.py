@@ -119,7 +119,7 @@ class ScanStream(Stream):
 
     def _believed(self, scan: Scan, timing: Timing) -> Timing:
         """A LiDAR that flashes may do so whenever it likes, and two may take turns."""
-        period, span = self._periodic.period, max(self._ends, default=(np.ptp(scan.times), 0))[0]
+        period, span = self._periodic.period, max(self._ends or [(np.ptp(scan.times), 0)])[0]
         if self._has_true_times or not timing.sigma or not period / 2 <= span <= 1.7 * period:
             return Timing()
         if timing.sigma > tuning.WILD_SHARE * period:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
 from mvlivo.odometry.vio import tuning
 from mvlivo.odometry.vio.sampling import grey_at
 
@@ -96,7 +96,7 @@ def track_patches(
     return flow
 
 
-@kernel
+@inlined
 def _warp(patch: np.ndarray, unwarp: np.ndarray, framed: np.ndarray) -> None:
     for line in range(_WINDOW + 2):
         for column in range(_WINDOW + 2):
@@ -106,7 +106,7 @@ def _warp(patch: np.ndarray, unwarp: np.ndarray, framed: np.ndarray) -> None:
             framed[line, column] = grey_at(patch, x, y)
 
 
-@kernel
+@inlined
 def _make_template(framed: np.ndarray, template: np.ndarray) -> None:
     """Rows of values and of their x and y gradients, with offset and gain projected out."""
     for y in range(_WINDOW):
@@ -123,7 +123,7 @@ def _make_template(framed: np.ndarray, template: np.ndarray) -> None:
             template[line, k] -= mean + overlap * template[0, k]
 
 
-@kernel
+@inlined
 def _inner(template: np.ndarray, a: int, b: int) -> float:
     total = 0.0
     for k in range(_WINDOW**2):
@@ -131,7 +131,7 @@ def _inner(template: np.ndarray, a: int, b: int) -> float:
     return total
 
 
-@kernel
+@inlined
 def _align(
     image: np.ndarray,
     template: np.ndarray,

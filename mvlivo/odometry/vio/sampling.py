@@ -3,10 +3,10 @@
 import numpy as np
 
 from mvlivo.geometry.vectors import Vector, add, scale, store
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
 
 
-@kernel
+@inlined
 def grey_at(image: np.ndarray, x: float, y: float) -> float:
     left, right_share = _split(x, image.shape[1])
     top, bottom_share = _split(y, image.shape[0])
@@ -15,7 +15,7 @@ def grey_at(image: np.ndarray, x: float, y: float) -> float:
     return _blend(upper, lower, bottom_share)
 
 
-@kernel
+@inlined
 def colour_at(image: np.ndarray, x: float, y: float) -> Vector:
     left, right_share = _split(x, image.shape[1])
     top, bottom_share = _split(y, image.shape[0])
@@ -39,22 +39,22 @@ def colours_and_gradients(image: np.ndarray, pixels: np.ndarray) -> tuple[np.nda
     return colours[0], (colours[1:3] - colours[3:]).transpose(1, 2, 0)
 
 
-@kernel
+@inlined
 def _split(coordinate: float, length: int) -> tuple[int, float]:
     inside = min(coordinate, length - 1.001) if coordinate > 0 else 0.0  # NaN lands on 0 too
     return int(inside), inside - int(inside)
 
 
-@kernel
+@inlined
 def _rgb(image: np.ndarray, x: int, y: int) -> Vector:
     return np.float64(image[y, x, 0]), np.float64(image[y, x, 1]), np.float64(image[y, x, 2])
 
 
-@kernel
+@inlined
 def _mix(a: Vector, b: Vector, share: float) -> Vector:
     return add(scale(a, 1 - share), scale(b, share))
 
 
-@kernel
+@inlined
 def _blend(a: float, b: float, share: float) -> float:
     return a * (1 - share) + b * share

@@ -17,7 +17,7 @@ from mvlivo.geometry.vectors import (
     transform,
     vector,
 )
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
 from mvlivo.measurements import Image
 from mvlivo.odometry.esikf.imu import ImuBuffer, Preintegral
 from mvlivo.odometry.esikf.propagation import advance, motion_covariance, transition
@@ -142,7 +142,7 @@ def _row_views(
     return views
 
 
-@kernel
+@inlined
 def _turn(times: np.ndarray, rates: np.ndarray, start: float, end: float) -> Vector:
     """The integral of rates that are linear between their times."""
     total = 0.0, 0.0, 0.0
@@ -155,7 +155,7 @@ def _turn(times: np.ndarray, rates: np.ndarray, start: float, end: float) -> Vec
     return total
 
 
-@kernel
+@inlined
 def _turn_view(view: Record, turn: Vector) -> None:
     R = view.R_world_imu
     for axis in range(3):

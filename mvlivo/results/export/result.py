@@ -64,7 +64,16 @@ class Result:
                 f"{self.folder} holds no {DENSE_NAME}. Make it first: mvlivo export RESULT_DIR "
                 "dense INPUT..."
             )
+        if not (self.dense or (self.folder / "map.ply").exists() or self._was_mapping):
+            raise InputError(
+                f"{self.folder} holds no map.ply, since its run had map.enabled set to false. Make "
+                "a dense map with `mvlivo export RESULT_DIR dense INPUT...`, and add --dense."
+            )
         return self._file(DENSE_NAME if self.dense else "map.ply")
+
+    @property
+    def _was_mapping(self) -> bool:
+        return not (self.folder / "config.yaml").is_file() or self.config.map.enabled
 
     @cached_property
     def trajectory(self) -> Trajectory:

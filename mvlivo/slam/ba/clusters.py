@@ -4,7 +4,7 @@ import numpy as np
 
 from mvlivo.geometry.vectors import Record, carry, dot, principal_axes, row, store, transform
 from mvlivo.geometry.voxel_table import cell_keys, claim_all, new_table
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
 
 CLUSTER = np.dtype([("mean", "<f8", 3), ("weight", "<f4"), ("covariance", "<f4", (3, 3))])
 _ROW = f"V{CLUSTER.itemsize}"  # NumPy copies plain bytes far faster than records
@@ -51,7 +51,7 @@ def transformed(clusters: np.ndarray, T: np.ndarray) -> np.ndarray:
     return result
 
 
-@kernel
+@inlined
 def transform_into(cluster: Record, T: np.ndarray, result: Record) -> None:
     x, y, z = cluster.mean
     store(result.mean, carry(T, (x, y, z)))
@@ -62,7 +62,7 @@ def transform_into(cluster: Record, T: np.ndarray, result: Record) -> None:
             result.covariance[line, column] = dot(half, row(T, column))
 
 
-@kernel
+@inlined
 def merge(total: Record, cluster: Record, weight: float) -> None:
     """Add a cluster to `total`, as if it had this weight."""
     share = weight / (total.weight + weight + 1e-30)

@@ -22,7 +22,7 @@ from mvlivo.geometry.vectors import (
     transform,
 )
 from mvlivo.geometry.voxel_table import ABSENT, claim_all, new_table
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
 from mvlivo.slam import tuning
 from mvlivo.slam.ba.association import FixedClusters, find_planes
 from mvlivo.slam.ba.clusters import (
@@ -152,7 +152,7 @@ def _accumulate(
                 )
 
 
-@kernel
+@inlined
 def _fit(
     fixed: Record, placed: np.ndarray, total: Record, covariance: np.ndarray
 ) -> tuple[Vector, Vector, Vector, Vector]:
@@ -165,7 +165,7 @@ def _fit(
     return principal_axes(covariance)
 
 
-@kernel
+@inlined
 def _linearise(
     cluster: Record,
     pose: np.ndarray,
@@ -204,7 +204,7 @@ def _linearise(
                 block[i, j] += by_tilt[i] * lever[j]
 
 
-@kernel
+@inlined
 def _subtract_product(block: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
     for i in range(6):
         for j in range(6):

@@ -8,7 +8,7 @@ import itertools
 import cv2
 import numpy as np
 
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
 from mvlivo.slam import tuning
 
 KEYPOINT = np.dtype([("position", "<f4", 3), ("bits", "<u4")])  # a bit for each occupied height
@@ -102,7 +102,7 @@ def _keys(cells: np.ndarray, left: np.ndarray) -> np.ndarray:
     return cells @ (1 << 41, 1 << 21, 2) + left
 
 
-@kernel
+@inlined
 def _ones(bits: int) -> int:
     bits -= bits >> 1 & 0x55555555
     bits = (bits & 0x33333333) + (bits >> 2 & 0x33333333)

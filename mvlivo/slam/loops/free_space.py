@@ -9,7 +9,7 @@ import numpy as np
 
 from mvlivo.geometry import se3
 from mvlivo.geometry.vectors import Vector, dot, row
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
 from mvlivo.slam import tuning
 from mvlivo.slam.ba.clusters import normals
 from mvlivo.slam.keyframe import Keyframe
@@ -70,7 +70,7 @@ def _share_in_front(points: np.ndarray, seen: np.ndarray, voxel_size: float) -> 
     return in_front / max(tested, tuning.FREE_SPACE_FEWEST_PLANES)
 
 
-@kernel
+@inlined
 def _polar(point: Vector) -> Vector:
     """Line, column and distance."""
     x, y, z = point

@@ -7,11 +7,12 @@ from scipy.spatial.transform import Rotation
 
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.voxel_table import ABSENT
+from mvlivo.odometry.esikf.state import State
 from mvlivo.odometry.lio import plane
 from mvlivo.odometry.lio.degeneracy import Degeneracy, find_degeneracy
-from mvlivo.odometry.lio.deskew import by_elevation, deskew
+from mvlivo.odometry.lio.deskew import Sweep, deskew, raised
 from mvlivo.odometry.lio.plane_map import PlaneMap
-from mvlivo.odometry.lio.point_noise import pose_covariances, sensor_covariances
+from mvlivo.odometry.lio.point_noise import sensor_errors, with_pose_errors
 from mvlivo.odometry.lio.point_to_plane import Matches, PosePrior, accumulate, match
 from mvlivo.odometry.lio.voxels import CONVERGED, DISTRIBUTION, PLANAR
 
@@ -75,7 +76,10 @@ def test_sensor_covariance_matches_monte_carlo():
     rng, origin, ray = np.random.default_rng(0), np.array([1.0, 2, 3]), np.array([0.6, 0, 0.8])
     rays = Rotation.from_rotvec(rng.normal(0, 0.002, (40_000, 3))).apply(ray)
     samples = origin + rays * rng.normal(25, 0.02, (len(rays), 1))
-    (covariance,) = sensor_covariances(25 * ray[None], 0.02, 0.002)
+    sweep = Sweep(origin + 25 * ray[None], np.zeros(1), np.zeros(3), origin)
+    (covariance,), _, _ = sensor_errors(
+        sweep, State().kinematics, (0.0, 0.0, 1.0), (0.02, 0.002), 1.0
+    )
     assert np.allclose(np.cov(samples.T), covariance, atol=5e-5)
 
 
@@ -84,9 +88,10 @@ def test_pose_covariance_follows_the_points_jacobian(seed):
     rng = np.random.default_rng(seed)
     (point, position), root = rng.normal(0, 10, (2, 3)), rng.normal(size=(6, 6))
     J = finite_differences(lambda d: so3.exp(d[:3]) @ (point - position) + position + d[3:], 6)
-    assert np.allclose(
-        pose_covariances(point[None], position, root @ root.T)[0], J @ root @ root.T @ J.T
-    )
+    errors = np.zeros((1, 3, 3)), np.zeros((1, 3)), np.ones(1, bool)
+    _, noise, moves = with_pose_errors(point[None], errors, tuple(position), root @ root.T, root[0])
+    assert np.allclose(noise[0], J @ root @ root.T @ J.T)
+    assert np.allclose(moves[0], J @ root[0])
 
 
 @pytest.mark.parametrize("origin", [0 * FAR, FAR])
@@ -259,12 +264,23 @@ def test_degeneracy_is_found_by_direction(faces, rotations, translations):
     plane_map, points = mapped(scan() for _ in range(3)), scan()
     matches, planes = matched(plane_map, points), plane_map.pools.planes
     rigid = PosePrior(np.zeros(3), np.zeros(len(points)), np.zeros((2, 6, 6)))
-    information = accumulate(planes, matches, 1 / matches.variances, points, 0 * points, rigid)[0][
-        :6, :6
-    ]
-    found = find_degeneracy(information, plane_map.pools, matches.planes, points, Degeneracy())
+    information = accumulate(planes, matches, 1 / matches.variances, points, 0 * points, rigid)[0]
+    found = find_degeneracy(
+        information, plane_map.pools, matches.planes, points, rigid.pivot, Degeneracy()
+    )
     for rows, axes in ((found.rotations, rotations), (found.translations, translations)):
         assert np.allclose(rows.T @ rows, np.eye(3)[axes].T @ np.eye(3)[axes], atol=0.02)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_deskewing_interpolates_the_poses_whatever_the_points_order(seed):
+    rng = np.random.default_rng(seed)
+    knots, poses = -np.sort(rng.uniform(0, 0.1, 7)), rng.normal(size=(7, 4, 4))
+    points, times = rng.normal(0, 10, (300, 3)), rng.uniform(knots[-1], knots[0], 300)
+    times[:200].sort()
+    each = np.apply_along_axis(lambda values: np.interp(-times, -knots, values), 0, poses)
+    expected = np.einsum("nij,nj->ni", each[:, :3, :3], points) + each[:, :3, 3]
+    assert np.allclose(deskew(points, times, knots, poses), expected)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -277,7 +293,7 @@ def test_a_rise_of_the_beams_keeps_the_range_and_the_azimuth(seed):
             [np.linalg.norm(points, axis=1), np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]
         )
 
-    risen = rays + step * by_elevation(rays, (0.0, 0.0, 1.0))
+    risen = raised(rays, step)
     assert np.allclose((spherical(risen) - spherical(rays)).T / step, (0, 0, 1), atol=1e-4)
 
 
