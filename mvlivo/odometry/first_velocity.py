@@ -47,17 +47,19 @@ def search_velocity(scans: list[Scan], imu: ImuBuffer, state: State, config: Con
     velocities = velocities[np.union1d(ranks[: tuning.SHORTLIST], np.flatnonzero(is_slow))]
     scores = _scores(velocities, voters, 1)
     # Where the scene cannot tell velocities apart, as along a tunnel, take the slowest.
-    plausible = velocities[scores >= tuning.PLAUSIBLE_SCORE_SHARE * scores.max()]
+    by_chance = max(scores.max() ** 0.5 - tuning.CHANCE_VOTES, 0) ** 2
+    plausible = velocities[scores >= min(tuning.PLAUSIBLE_SCORE_SHARE * scores.max(), by_chance)]
     return plausible[np.argmin(np.linalg.norm(plausible, axis=1))]
 
 
 def missed_velocity(
-    scans: list[Scan], imu: ImuBuffer, path: list[Belief], config: Config
+    scans: list[Scan], imu: ImuBuffer, path: list[Belief], config: Config, is_calm: bool
 ) -> np.ndarray:
     """What a path through these scans lacks, if it has followed a crowd and not the ground.
 
     The IMU cannot tell the two apart. But within a second people scatter, and buildings do not. So
-    the ground's velocity is the sharper peak of the score.
+    the ground's velocity is the sharper peak of the score. If the IMU `is_calm`, rest is likely,
+    and needs only to score higher.
     """
     voters = [_voters(scans[k], imu, path[k], config) for k in (0, 1, 2, -3, -2, -1)]
     (width, height), seconds = tuning.CROWD_CELL_M, (path[-2].stamp_ns - path[1].stamp_ns) * 1e-9
@@ -80,6 +82,9 @@ def missed_velocity(
     peaks = scores - np.max(around, axis=0)[inner] / 2
     best = np.unravel_index(peaks.argmax(), peaks.shape)
     missed = step * np.append(np.subtract(best, reach), 0)
+    speed = np.linalg.norm((path[-2].state.position - path[1].state.position) / seconds + missed)
+    if is_calm and speed < 2 * tuning.REST_SPEED and scores[best] > scores[reach, reach]:
+        return missed
     is_rival = scores[best] > tuning.RIVAL_SHARE * scores[reach, reach]
     return missed * (is_rival and peaks[best] > tuning.PEAK_SIGMAS * scores[best] ** 0.5)
 

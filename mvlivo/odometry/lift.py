@@ -49,7 +49,9 @@ class LiftUpdater:
         if not (self._is_closed or CABIN in belief.state.blocks):
             return Update(belief)
         up, velocity = _up(belief), belief.state.velocity
-        is_slow = np.linalg.norm(velocity - up @ velocity * up) < tuning.CABIN_ENTRY_SPEED
+        speed = np.linalg.norm(velocity - up @ velocity * up)
+        tilting = np.cross(belief.state.R_world_imu @ prior.motion.rates.mean(0), up)
+        is_slow = speed < tuning.CABIN_ENTRY_SPEED and np.linalg.norm(tilting) < tuning.CABIN_ENTRY_RATE
         if CABIN not in belief.state.blocks:
             if not (scans and is_slow and _acceleration_sigma(belief) < tuning.CABIN_ENTRY_SIGMA):
                 return Update(belief)
@@ -141,8 +143,10 @@ def with_cabin_moved(belief: Belief, seconds: float) -> Belief:
 
 def has_ridden(belief: Belief) -> bool:
     """Whether the filter's pose is one in a cabin that has left its place in the map."""
-    cabin = belief.state.blocks.get(CABIN, Cabin())
-    return abs(cabin.height) > tuning.SHORTEST_RIDE_M
+    if abs(height := belief.state.blocks.get(CABIN, Cabin()).height) < tuning.SHORTEST_RIDE_M:
+        return False
+    row = belief.state.columns(CABIN).start
+    return bool(height**2 > tuning.RIDE_SIGMAS**2 * belief.covariance[row, row])
 
 
 def in_world(belief: Belief) -> Belief:

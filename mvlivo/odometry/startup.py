@@ -56,7 +56,7 @@ def initial_belief(
             state, fault = _fit_start(beliefs, imu) if inertial else (_first_step(beliefs), "")
             state = replace(state, blocks=calibrated.blocks)
             if inertial and scans[3:] and sigmas == tuning.START_UP_PASSES[-2]:
-                missed = missed_velocity(scans, imu, beliefs, config)
+                missed = missed_velocity(scans, imu, beliefs, config, _is_still(imu, scans))
                 missed = state.R_world_imu @ beliefs[0].state.R_world_imu.T @ missed
                 state = replace(state, velocity=state.velocity + missed)
         if path[-1].matched_share < tuning.LEAST_START_FIT:
@@ -90,10 +90,9 @@ class RestProbe:
         return self.belief is not None
 
 
-def _is_still(samples: list[ImuSample]) -> bool:
-    if len(samples) < 8:
+def _is_still(imu: ImuBuffer, scans: list[Scan]) -> bool:
+    if len(readings := imu.readings_between(scans[0].stamp_ns, scans[-1].stamp_ns)[1:-1]) < 8:
         return False
-    readings = np.array([[*sample.gyro, *sample.accel] for sample in samples])
     spans = np.ptp([part.mean(0) for part in np.array_split(readings, 4)], axis=0)
     return bool(spans[:3].max() < tuning.REST_RATE and spans[3:].max() < tuning.REST_FORCE)
 
@@ -103,11 +102,11 @@ def _resting_belief(
 ) -> Belief | None:
     """None unless the scans and the IMU show that the rig stands."""
     start_ns, state = scans[0].stamp_ns, State(blocks=calibrated.blocks)
-    motion = imu.integrate(state, start_ns, end_ns := scans[-1].stamp_ns)
+    motion = imu.integrate(state, start_ns, scans[-1].stamp_ns)
     force, rate = motion.velocities[-1] / motion.times[-1], motion.rates.mean(0)
     state = replace(state, R_world_imu=so3.from_roll_pitch(force))
     if (
-        not _is_still([each for each in imu.samples_since(start_ns) if each.stamp_ns <= end_ns])
+        not _is_still(imu, scans)
         or abs(np.linalg.norm(force) - STANDARD_GRAVITY) > tuning.WORST_GRAVITY
         or np.linalg.norm(rate) > tuning.REST_RATE * 2
         or search_velocity(scans, imu, state, config).any()

@@ -52,16 +52,16 @@ VOTERS, VOTER_FACING = 400, 0.3
 OWN_VEHICLE_M, PLACE_SIZE_M = 3.0, 4.0
 # One voter in this many makes a shortlist of so many velocities.
 SHORTLIST_STRIDE, SHORTLIST = 5, 100
-# Velocities that score this share of the best cannot be told from it.
-PLAUSIBLE_SCORE_SHARE = 0.85
+# Velocities that score this share of the best, or only this many votes less, cannot be told from it.
+PLAUSIBLE_SCORE_SHARE, CHANCE_VOTES = 0.85, 3.0
 # Of rotation (rad) and position (m) where a restart joins the old path.
 RESTART_SIGMAS = 0.1, 0.5
 
 # --- Lifts
 # The rig may be in a cabin when less than this share of the returns lies farther than this,
 BEYOND_CABIN_SHARE, CABIN_SIZE_M = 0.01, 3.5
-# and it moves more slowly than this, in m/s.
-CABIN_ENTRY_SPEED = 0.3
+# and it moves and tilts more slowly than this, in m/s and rad/s.
+CABIN_ENTRY_SPEED, CABIN_ENTRY_RATE = 0.15, 0.3
 # The IMU's vertical acceleration must be known this well, in m/s^2, or its drift would be a ride.
 CABIN_ENTRY_SIGMA = 0.01
 # The walk of a cabin's speed in m/s/sqrt(s), and the rig's vertical speed within it in m/s.
@@ -72,8 +72,8 @@ CABIN_STEADY_SPEED, CABIN_STOP_S = 0.03, 3.0
 OPEN_CABIN_STOP_S = 1.0
 # The standard deviation of its speed and its height then, in m/s and m.
 CABIN_REST_SIGMA = 0.003
-# A smaller change of height between two stops is the IMU's drift.
-SHORTEST_RIDE_M = 0.1
+# A smaller change of height between two stops, in m or in its own sigmas, is the IMU's drift.
+SHORTEST_RIDE_M, RIDE_SIGMAS = 0.1, 3.0
 
 # --- Wheels
 # How far off the wheels' size may be, and how it changes in the root of a second with wear, load
