@@ -3,9 +3,11 @@
     python benchmarks/accuracy.py hall:m2dgr tunnel aloft:ntu_viral:lidar2.topic=
 
 Each argument is a folder with data.bag and groundtruth.tum, then perhaps a preset and settings.
+A `mode` among them is the only one that is run.
 """
 
 import argparse
+import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +18,7 @@ tune_process()
 import numpy as np  # noqa: E402
 from scipy.spatial.transform import Rotation, Slerp  # noqa: E402
 
-from mvlivo import Estimate, load_config  # noqa: E402
+from mvlivo import Config, Estimate, ate, load_config, run  # noqa: E402
 from mvlivo.inputs.opening import open_recording  # noqa: E402
 from mvlivo.journal import Journal  # noqa: E402
 from mvlivo.odometry.sequencer import Sequencer  # noqa: E402
@@ -29,19 +31,22 @@ class Score(NamedTuple):
     warnings: int
 
 
-def run(sequence: str, mode: str) -> tuple[list[Estimate], Journal]:
+def parsed(sequence: str) -> tuple[Path, Config]:
     folder, preset, *settings = sequence.split(":") if ":" in sequence else (sequence, "")
-    overrides = {key: value for key, _, value in (each.partition("=") for each in settings)}
-    config, journal = load_config(preset or None, overrides | {"mode": mode}), Journal(quiet=True)
-    with open_recording([Path(folder, "data.bag")], config, journal) as recording:
+    return Path(folder), load_config(preset or None, dict(each.split("=") for each in settings))
+
+
+def causal_poses(folder: Path, config: Config) -> tuple[list[Estimate], Journal]:
+    journal = Journal(quiet=True)
+    with open_recording([folder / "data.bag"], config, journal) as recording:
         sequencer = Sequencer(recording.config, journal)
         estimates = [each for _, item in recording.read() for each in sequencer.add(item)]
     return estimates + sequencer.finish(), journal
 
 
-def score(sequence: str, mode: str) -> Score:
-    estimates, journal = run(sequence, mode)
-    truth = np.loadtxt(Path(sequence.partition(":")[0], "groundtruth.tum"))
+def score(folder: Path, config: Config) -> Score:
+    estimates, journal = causal_poses(folder, config)
+    truth = np.loadtxt(folder / "groundtruth.tum")
     estimates = [each for each in estimates if truth[0, 0] <= each.stamp_ns / 1e9 <= truth[-1, 0]]
     times = np.array([each.stamp_ns / 1e9 for each in estimates])
     poses = np.array([each.T_world_imu for each in estimates])
@@ -60,25 +65,37 @@ def score(sequence: str, mode: str) -> Score:
     return Score(misfit / len(times) ** 0.5, np.median(nees, axis=0), lost_s, len(journal.warnings))
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
-    made = argparse.ArgumentParser(
-        description=description, formatter_class=argparse.RawTextHelpFormatter
-    )
-    made.add_argument("sequences", nargs="+", metavar="FOLDER[:PRESET[:KEY=VALUE]]")
-    return made
+def with_slam(folder: Path, config: Config) -> tuple[float, int]:
+    """The final trajectory's ATE, and the number of loops."""
+    with tempfile.TemporaryDirectory() as output:
+        result = run(folder / "data.bag", output, config.updated({"slam.enabled": True}))
+        return ate(result, folder / "groundtruth.tum", Config()), result.summary["loops"]
 
 
 def main() -> None:
-    arguments = parser(__doc__)
-    arguments.add_argument("--modes", nargs="+", default=["livo", "lio"])
-    options = arguments.parse_args()
-    print("| |", *(f"{mode}, mm |" for mode in options.modes), "NEES | Lost, s | Warnings |")
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("sequences", nargs="+", metavar="FOLDER[:PRESET[:KEY=VALUE]]")
+    parser.add_argument("--modes", nargs="+", default=["livo", "lio"])
+    parser.add_argument("--slam", action="store_true", help="also run the first mode with SLAM")
+    options = parser.parse_args()
+    titles = [*(f"{mode}, mm" for mode in options.modes), "Position NEES", "Rotation NEES"]
+    titles += ["Lost, s", "Warnings", *["SLAM, mm", "Loops"] * options.slam]
+    print("| |", *(f"{title} |" for title in titles))
     for sequence in options.sequences:
-        scores = [score(sequence, mode) for mode in options.modes]
-        _, (position, rotation), lost_s, warnings = scores[0]
-        ates = (f"{1e3 * each.ate:.1f} |" for each in scores)
-        rest = f"{position:.1f}; {rotation:.1f} | {lost_s:.1f} | {warnings} |"
-        print(f"| {Path(sequence).name} |", *ates, rest, flush=True)
+        folder, config = parsed(sequence)
+        modes = [config.mode] if ":mode=" in sequence else options.modes
+        configs = [config.updated({"mode": mode}) for mode in modes]
+        scores = [score(folder, each) for each in configs]
+        cells = [f"{1e3 * each.ate:.1f}" for each in scores]
+        cells += [""] * (len(options.modes) - len(modes))
+        cells += [f"{value:.1f}" for value in (*scores[0].nees, scores[0].lost_s)]
+        cells.append(str(scores[0].warnings))
+        if options.slam:
+            error, loops = with_slam(folder, configs[0])
+            cells += [f"{1e3 * error:.1f}", str(loops)]
+        print(f"| {Path(sequence).name} |", *(f"{cell} |" for cell in cells), flush=True)
 
 
 if __name__ == "__main__":

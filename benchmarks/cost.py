@@ -11,15 +11,17 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from statistics import geometric_mean, median
 
 from peer import rko_lio_ms_per_scan
 
-from mvlivo import load_config
+from mvlivo import Config, Odometry, Recording, load_config
 
-MODES = ("livo", "lio")
+MODES = ("livo", "lio", "lio -s map.enabled=false")
 WITH_SLAM = ("livo --slam", "lio --slam")
+LIBRARY = {"library": {}, "library, no map": {"map.enabled": False}}
 
 
 def measure(bag: Path, config: str | None, mode: str) -> dict[str, float]:
@@ -49,6 +51,22 @@ def measure(bag: Path, config: str | None, mode: str) -> dict[str, float]:
     }
 
 
+def library_ms_per_scan(bag: Path, config: Config) -> float:
+    """Only the library's calls in mode lio, with its threads, on measurements read before."""
+    with Recording(bag, config.updated({"mode": "lio"})) as recording:
+        measurements, odometry = iter(list(recording)), Odometry(recording.config)
+    while not odometry.add_measurement(next(measurements)):
+        pass  # the start-up loads the kernels
+    began = time.process_time()
+    scans = sum(len(odometry.add_measurement(each)) for each in measurements)
+    return 1e3 * (time.process_time() - began) / scans
+
+
+def print_row(title: str, cells: Iterable[str | float]) -> None:
+    texts = (cell if isinstance(cell, str) else f"{cell:.2f}" if cell else "" for cell in cells)
+    print("|", " | ".join([title, *texts]), "|", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -58,27 +76,26 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3, help="the median of this many is shown")
     parser.add_argument("--slam", action="store_true", help="also run each mode with SLAM")
     options = parser.parse_args()
-    modes = MODES + WITH_SLAM if options.slam else MODES
+    modes = (*MODES, *WITH_SLAM * options.slam, *LIBRARY)
     ratios: dict[str, list[float]] = {mode: [] for mode in modes}
     for bag in options.bags:
-        peers, runs = [], {mode: [] for mode in modes}
+        config, peers, runs = load_config(options.config), [], {mode: [] for mode in modes}
         for _ in range(options.rounds):  # in turns, so that a slow spell hits all alike
-            peers.append(rko_lio_ms_per_scan([bag], load_config(options.config)))
+            peers.append(rko_lio_ms_per_scan([bag], config))
             for mode in modes:
-                runs[mode].append(measure(bag, options.config, mode))
-        print(
-            f"\n{bag}: RKO-LIO takes {median(peers):.2f} ms a scan\n{'':18}",
-            *(f"{mode:>12}" for mode in modes),
-        )
+                if mode in LIBRARY:
+                    own = library_ms_per_scan(bag, config.updated(LIBRARY[mode]))
+                    runs[mode].append({"CPU, ms a scan": own})
+                else:
+                    runs[mode].append(measure(bag, options.config, mode))
+        print(f"\n{bag}: RKO-LIO takes {median(peers):.2f} ms a scan\n")
+        print_row("", modes)
         for row in dict.fromkeys(row for mode in modes for row in runs[mode][0]):
-            print(
-                f"{row:18}",
-                *(f"{median(run.get(row, 0) for run in runs[mode]):12.2f}" for mode in modes),
-            )
+            print_row(row, (median(run.get(row, 0) for run in runs[mode]) for mode in modes))
         for mode in modes:
             ratios[mode].append(median(run["CPU, ms a scan"] for run in runs[mode]) / median(peers))
-        print(f"{'CPU over RKO-LIO':18}", *(f"{ratios[mode][-1]:12.2f}" for mode in modes))
-    print(f"\n{'geometric mean':18}", *(f"{geometric_mean(ratios[mode]):12.2f}" for mode in modes))
+        print_row("CPU over RKO-LIO's", (ratios[mode][-1] for mode in modes))
+    print_row("Its geometric mean over the bags", map(geometric_mean, ratios.values()))
 
 
 if __name__ == "__main__":

@@ -51,7 +51,9 @@ class LiftUpdater:
         up, velocity = _up(belief), belief.state.velocity
         speed = np.linalg.norm(velocity - up @ velocity * up)
         tilting = np.cross(belief.state.R_world_imu @ prior.motion.rates.mean(0), up)
-        is_slow = speed < tuning.CABIN_ENTRY_SPEED and np.linalg.norm(tilting) < tuning.CABIN_ENTRY_RATE
+        is_slow = (
+            speed < tuning.CABIN_ENTRY_SPEED and np.linalg.norm(tilting) < tuning.CABIN_ENTRY_RATE
+        )
         if CABIN not in belief.state.blocks:
             if not (scans and is_slow and _acceleration_sigma(belief) < tuning.CABIN_ENTRY_SIGMA):
                 return Update(belief)

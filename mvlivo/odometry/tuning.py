@@ -52,7 +52,7 @@ VOTERS, VOTER_FACING = 400, 0.3
 OWN_VEHICLE_M, PLACE_SIZE_M = 3.0, 4.0
 # One voter in this many makes a shortlist of so many velocities.
 SHORTLIST_STRIDE, SHORTLIST = 5, 100
-# Velocities that score this share of the best, or only this many votes less, cannot be told from it.
+# A velocity with this share of the best score, or this few votes less, cannot be told from it.
 PLAUSIBLE_SCORE_SHARE, CHANCE_VOTES = 0.85, 3.0
 # Of rotation (rad) and position (m) where a restart joins the old path.
 RESTART_SIGMAS = 0.1, 0.5
