@@ -37,6 +37,7 @@ class _Stream:
         # A message after a leap, its arrival, and the shift that it asks for.
         self.unconfirmed: tuple[Any, int, int] | None = None
         self.doubted_ns = 0  # that leap, if it may or may not be a jump
+        self.reference_delay_ns = 0  # the reference's delay when the last message was noted
         self._least_delays: dict[int, tuple[int, int]] = {}  # and their arrivals, in bins of time
         self._bin_ns, self._count = _NS, 0
 
@@ -105,7 +106,7 @@ class Clocks:
                 self._take_shift(sensor, shift_ns)
                 self._tell_doubt(sensor, last.stamp_ns)
                 stream.go_back_to(last.stamp_ns)
-                stream.note(last.stamp_ns, heard_ns)
+                self._note(stream, last.stamp_ns, heard_ns)
             passed += [_shifted(last, stream.shift_ns)] * has_waited
         stamp_ns = measurement.stamp_ns
         self._join_reference(stream, arrival_ns - stamp_ns)
@@ -117,7 +118,7 @@ class Clocks:
             if shift_ns != stream.shift_ns or abs(leap_ns) > 3 * stream.period_ns:
                 stream.unconfirmed = measurement, arrival_ns, shift_ns
                 return passed + [_shifted(measurement, shift_ns)] * (shift_ns == stream.shift_ns)
-        if stream.note(stamp_ns, arrival_ns) and sensor != self._reference:
+        if self._note(stream, stamp_ns, arrival_ns) and sensor != self._reference:
             self._test_drift(sensor)
         return [*passed, _shifted(measurement, stream.shift_ns)]
 
@@ -127,6 +128,11 @@ class Clocks:
     def on_clock(self, stamp_ns: int) -> int:
         """A stamp of the unbroken line, as the robot's clock showed it then."""
         return stamp_ns - self._shifts_ns[max(bisect_right(self._starts_ns, stamp_ns) - 1, 0)]
+
+    def _note(self, stream: _Stream, stamp_ns: int, arrival_ns: int) -> bool:
+        if (reference := self._streams.get(self._reference)) and reference.recent:
+            stream.reference_delay_ns = reference.recent[-1][1]
+        return stream.note(stamp_ns, arrival_ns)
 
     def _best_shift(self, sensor: Sensor, stamp_ns: int, arrival_ns: int, leap_ns: int) -> int:
         stream = self._streams[sensor]
@@ -140,7 +146,9 @@ class Clocks:
             )
             if (reference := self._streams.get(self._reference)) and reference.recent:
                 # In a burst, all the messages come ever sooner, and some may be shed.
-                sooner_ns -= max(delay for _, delay in reference.recent) - reference.recent[-1][1]
+                delays_ns = [delay for _, delay in reference.recent]
+                sooner_ns -= max(stream.reference_delay_ns or delays_ns[0], *delays_ns)
+                sooner_ns += delays_ns[-1]
             pace = (span := last_ns - oldest_ns) / max(span + delay_ns - oldest_delay_ns, 1)
             # A replay may skip ahead, but not by days, nor by just what the clock had lost.
             is_undone = abs(stream.shift_ns - leap_ns) < leap_ns / 4

@@ -26,7 +26,7 @@ _LEAST_SPEED, _LEAST_RATE = 0.2, 0.1  # m/s and rad/s; at rest, all ways are rig
 # A rival wins with this share of the first way's misfit: of a guess, or of the driver's own times.
 # On a straight road, real scans fit almost twice as well if they are wrongly left skewed.
 _BEATS_GUESS, _BEATS_DRIVER = 0.85, 0.35
-_SUSPECT_MISFIT = 2.5
+_SUSPECT_MISFIT = 1.5
 
 Settings = dict[str, object]
 

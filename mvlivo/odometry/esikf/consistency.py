@@ -90,7 +90,9 @@ class ConsistencyTest:
         """Whether a looser prior explains the same measurement so much better that it is right."""
         if looser.fault or self.objection(looser) or not (looser.innovation and update.innovation):
             return False
-        if self.objection(update):
+        # The NIS counts only the inliers, so it understates the miss of an update that has few.
+        has_fewer = (update.inlier_share or 1.0) < tuning.DOUBT[1] * (looser.inlier_share or 0.0)
+        if has_fewer or self.objection(update):
             return True
         if p_value(update.innovation) < tuning.DOUBT[0]:
             return looser.innovation.nis < update.innovation.nis / 2
