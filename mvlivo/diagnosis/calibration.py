@@ -26,7 +26,7 @@ _SCALES = {
 class Verdict(NamedTuple):
     name: str  # of the parameter
     outcome: Literal["right", "wrong", "unobservable"]
-    size: str  # of the error, with its unit. That of a wrong value may be a bound, or unknown
+    size: str  # of the error, with its unit. A wrong value's says how far "off" it is, if known
     alternatives: list[str]  # other parameters whose error would explain the data as well
 
 
@@ -46,13 +46,14 @@ def verdicts(calibrator: Calibrator, sensor: str) -> Iterator[Verdict]:
         if parameter.name == "rotation":
             least = _least_rotation(calibrator, blamed, k, least)
         if is_wrong[k] and size > least:
-            # How large the error is at least, whichever other values are wrong too.
-            likely = np.linalg.norm(error := errors[own])
-            deviation = (error @ covariance[np.ix_(own, own)] @ error) ** 0.5 / likely
-            bound = min((likely - tuning.ERROR_SIGMAS * deviation) * parameter.sigma, size)
-            claim = f"at least {factor * bound:.2g} {unit}" * bool(bound > least / 4)
-            claim = f"about {text}" if bound > tuning.KNOWN_ERROR_SHARE * size else claim
-            others = _alternatives(calibrator, k)
+            claim, others = "", _alternatives(calibrator, k)
+            for words, rows in _references(calibrator, k):
+                bound = _least_error(rows @ errors, rows @ covariance @ rows.T)
+                if bound > tuning.KNOWN_ERROR_SHARE * (apart := np.linalg.norm(rows @ blamed)):
+                    claim = f"about {factor * apart:.2g} {unit} {words}"
+                    break
+                if bound > least / 4 and not claim:
+                    claim = f"at least {factor * bound:.2g} {unit} {words}"
             yield Verdict(
                 parameter.name, "wrong" if claim or others else "unobservable", claim, others
             )
@@ -91,7 +92,23 @@ def calibration_findings(evidence: Evidence, sensor: str) -> Iterator[Finding]:
 
 def _described(verdict: Verdict) -> str:
     others = "".join(f", or else {each} is wrong" for each in verdict.alternatives)
-    return f"{verdict.name} is {f'{verdict.size} off'.lstrip()}{others}"
+    return f"{verdict.name} is {verdict.size or 'off'}{others}"
+
+
+def _references(calibrator: Calibrator, own: int) -> Iterator[tuple[str, np.ndarray]]:
+    """What an error may be measured against, with the rows that give it in SI units. A straight
+    drive hardly shows a camera's rotation against the IMU, but shows it against the LiDAR."""
+    parameters, identity = calibrator.parameters, np.eye(len(calibrator.correction))
+    rows, first = identity[calibrator.values_of(own)] * parameters[own].sigma, parameters[0]
+    yield "off", rows
+    if own and parameters[own].name == first.name == "rotation":
+        yield f"off the {first.sensor}'s", rows - identity[calibrator.values_of(0)] * first.sigma
+
+
+def _least_error(error: np.ndarray, covariance: np.ndarray) -> float:
+    """How large an error is at least, whichever other values are wrong too."""
+    likely = np.linalg.norm(error)
+    return float(likely - tuning.ERROR_SIGMAS * (error @ covariance @ error) ** 0.5 / likely)
 
 
 def _least_rotation(calibrator: Calibrator, errors: np.ndarray, own: int, least: float) -> float:

@@ -120,10 +120,12 @@ def test_a_rolling_shutter_is_measured_and_a_right_extrinsic_stays(lively):
     assert lidar["time_offset"] == 0 and not results.calibration_document(without.sequencer)
 
 
-def test_beams_that_point_too_high_are_measured(lively):
-    outcome = lio(lively, flawed(lively, beam_elevation=0.005))
+@pytest.mark.parametrize("elevation", [0.005, -0.003])
+def test_beams_that_point_too_high_or_low_are_measured(lively, elevation):
+    outcome = lio(lively, flawed(lively, beam_elevation=elevation))
     found = results.lidar_calibrations(outcome.sequencer)["lidar"]
-    assert abs(found.beam_elevation - 0.005) < 0.0015 and outcome.ate < 0.005
+    assert abs(found.beam_elevation - elevation) < 3 * found.beam_elevation_deviation < 0.0015
+    assert outcome.ate < 0.002
 
 
 def test_the_lidar_alone_holds_a_rig_in_a_hand(lively):

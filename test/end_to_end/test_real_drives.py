@@ -1,6 +1,7 @@
 """KITTI's real drives, where they are at hand."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -74,7 +75,9 @@ def test_check_accepts_the_published_calibration_and_finds_a_turned_camera(tmp_p
     printed = mvlivo(
         "check", drive, "-s", f"camera.T_imu_camera={T.tolist()}", status=2, cwd=tmp_path
     )
-    assert "Fault: The data contradict the camera's calibration: its rotation is about" in printed
+    claim = "Fault: The data contradict the camera's calibration: its rotation is (about|at least) "
+    kind, degrees = re.search(claim + r"([\d.]+) deg off", printed).groups()
+    assert 0.6 < float(degrees) <= 2 if kind == "at least" else abs(float(degrees) - 2) < 0.5
 
 
 @needs_kitti

@@ -169,8 +169,9 @@ def test_a_fisheye_holds_the_corridor_while_the_first_camera_is_covered():
         further_cameras=(fisheye.turned(180),),
     )
     walked = Walked.record(Simulation(3, rig, Walk(speed=2.0, radius=None), corridor), 15.0)
-    outcome = run_events(walked)
+    images = []
+    outcome = run_events(walked, None, [lambda _, status: images.append(status.last_image)])
     assert set(outcome.journal.texts) == {"image_blank"}  # with no camera, the pose is lost by now
     assert outcome.ate < 0.03 and len(outcome.estimates[-1].weak_directions)
-    angles = np.degrees(np.arccos(outcome.sequencer.status.last_image.tracks["ray"][:, 2]))
-    assert 90 < angles.max() < np.degrees(fisheye.field_angle)
+    widest = np.arccos([image.tracks["ray"][:, 2].min() for image in images[10:]])
+    assert np.pi / 2 < np.median(widest) and widest.max() < fisheye.field_angle

@@ -68,6 +68,15 @@ def test_a_wild_stamp_and_a_gap_leave_no_shift():
         assert errors.max() < 1e-6 and not journal.texts
 
 
+def test_scans_that_are_shed_in_a_burst_are_no_step():
+    clocks = Clocks(IMU, journal := Journal(quiet=True))
+    for k in range(2000):
+        arrival_ns = round(5e6 * (min(k, 400) + max(k - 400, 0) / 30))
+        for sensor in [IMU, *[LIDAR] * (k % 20 == 0 and not 400 < k < 1000)]:
+            clocks.add(sensor, Image(10**12 + k * 5 * 10**6, None), arrival_ns)
+    assert not journal.texts and not clocks.shift_ns(LIDAR)
+
+
 def test_a_bag_that_starts_over_is_no_step():
     assert followed(lambda t: t % 3.001, range(1000))[0][-1] == pytest.approx(3.001)
 

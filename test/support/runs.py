@@ -64,8 +64,9 @@ def seconds(measurement):
 
 
 class OdometryRun:
-    def __init__(self, walked, config, journal, events):
+    def __init__(self, walked, config, journal, events, pose_listeners=()):
         self.pipeline, self.journal, self.config = Pipeline(config, journal, None), journal, config
+        self.pipeline.sequencer.pose_listeners += pose_listeners
         self.estimates = [estimate for _, item in events for estimate in self.pipeline.add(item)]
         self.estimates += self.pipeline.finish()
         self.sequencer = self.pipeline.sequencer
@@ -76,11 +77,12 @@ class OdometryRun:
         self.calibration = results.camera_calibration(self.sequencer)
 
 
-def run_events(walked, events=None, **settings):
+def run_events(walked, events=None, pose_listeners=(), **settings):
     """Settings are written with two underscores for the dot."""
     overrides = {key.replace("__", "."): value for key, value in settings.items()}
     config = Config().updated(walked.rig.settings() | overrides)
-    return OdometryRun(walked, config, Journal(), walked.events if events is None else events)
+    events = walked.events if events is None else events
+    return OdometryRun(walked, config, Journal(), events, pose_listeners)
 
 
 def run_bag(walked, paths, overrides=None, preset=None):

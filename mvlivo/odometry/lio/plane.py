@@ -31,7 +31,9 @@ SUMS = np.dtype(
         ("scatter", "f8", (3, 3)),  # about the mean
         ("noise", "f4", (3, 3)),  # the sum of the points' covariances
         ("by_elevation", "f4", 3),  # and of how they move with the elevation of their beams
-    ]
+        ("elevation_scatter", "f4", (3, 3)),  # of those moves against the points, about the means
+    ],
+    align=True,
 )
 PLANE = np.dtype(
     [
@@ -44,6 +46,7 @@ PLANE = np.dtype(
         ("width2", "f4"),  # their variance along the narrower axis of the plane
         ("noise2", "f4"),  # the variance along the normal that their noise explains
         ("by_elevation", "f4"),  # how the plane moves along its normal with that elevation
+        ("elevation_slope", "f4", 3),  # and how that changes along the plane
         ("is_distribution", "i4"),  # its points are thin in one direction, but no plane
         ("parent", "i4"),  # itself, or the plane that it has merged into
         ("members", "i4"),  # the voxels that have joined it
@@ -54,9 +57,8 @@ PLANE = np.dtype(
 
 @kernel
 def add_point(sums: Record, point: Vector, covariance: np.ndarray, by_elevation: Vector) -> None:
-    _shift_mean(sums, point, 1.0)
+    _shift_mean(sums, point, by_elevation, 1.0)
     for a in range(3):
-        sums.by_elevation[a] += by_elevation[a]
         for b in range(3):
             sums.noise[a, b] += covariance[a, b]
 
@@ -64,10 +66,10 @@ def add_point(sums: Record, point: Vector, covariance: np.ndarray, by_elevation:
 @inlined
 def add_sums(sums: Record, other: Record) -> None:
     """Pool two sets of points. A fit to the pool weighs each part's plane by its information."""
-    _shift_mean(sums, scale(other.mean, 1.0), other.count)
+    _shift_mean(sums, scale(other.mean, 1.0), scale(other.by_elevation, 1.0), other.count)
     for a in range(3):
-        sums.by_elevation[a] += other.by_elevation[a]
         for b in range(3):
+            sums.elevation_scatter[a, b] += other.elevation_scatter[a, b]
             sums.scatter[a, b] += other.scatter[a, b]
             sums.noise[a, b] += other.noise[a, b]
 
@@ -78,17 +80,20 @@ def clear(sums: Record) -> None:
     for a in range(3):
         sums.by_elevation[a] = 0.0
         for b in range(3):
-            sums.scatter[a, b] = sums.noise[a, b] = 0.0
+            sums.scatter[a, b] = sums.noise[a, b] = sums.elevation_scatter[a, b] = 0.0
 
 
 @inlined
-def _shift_mean(sums: Record, point: Vector, count: float) -> None:
+def _shift_mean(sums: Record, point: Vector, by_elevation: Vector, count: float) -> None:
     """Welford's update, which loses no digits far from the origin."""
     step = subtract(point, sums.mean)
     share = count / (sums.count + count)
     for a in range(3):
+        move = (by_elevation[a] * sums.count - sums.by_elevation[a] * count) / (sums.count + count)
+        sums.by_elevation[a] += by_elevation[a]
         for b in range(3):
             sums.scatter[a, b] += sums.count * share * step[a] * step[b]
+            sums.elevation_scatter[b, a] += move * step[b]
     store(sums.mean, add(sums.mean, scale(step, share)))
     sums.count += count
 
@@ -107,6 +112,9 @@ def fit(sums: Record, plane: Record) -> None:
     store(plane.tilt_v, scale(v, math.sqrt(variance / max(greatest, 1e-12))))
     plane.offset_variance = variance / sums.count
     plane.by_elevation = dot(normal, sums.by_elevation) / sums.count
+    moment = transform(sums.elevation_scatter, normal)
+    along_u, along_v = dot(moment, u) / max(middle, 1e-12), dot(moment, v) / max(greatest, 1e-12)
+    store(plane.elevation_slope, add(scale(u, along_u), scale(v, along_v)))
 
 
 @kernel

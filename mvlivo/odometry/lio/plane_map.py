@@ -92,6 +92,11 @@ class PlaneMap:
         )
         sums["mean"] += shifts
         planes["centre"] += shifts
+        if elevation:
+            turns = elevation * sums["elevation_scatter"]
+            sums["scatter"] += turns + turns.transpose(0, 2, 1)
+            normals = planes["normal"] - elevation * planes["elevation_slope"]
+            planes["normal"] = normals / (np.linalg.norm(normals, axis=1, keepdims=True) + 1e-30)
 
     def part_merged(self) -> None:
         """Their voxels start over when they are next seen."""

@@ -103,8 +103,9 @@ def accumulate(
             continue
         plane = planes[matches.planes[i]]
         normal = scale(plane.normal, 1.0)
-        height = dot(normal, subtract(row(points, i), plane.centre))
-        by_beams = dot(normal, row(by_elevation, i)) - plane.by_elevation
+        arm = subtract(row(points, i), plane.centre)
+        height, by_map = dot(normal, arm), plane.by_elevation + dot(plane.elevation_slope, arm)
+        by_beams = dot(normal, row(by_elevation, i)) - by_map
         weight, k = math.sqrt(weights[i]), min(int(pose.places[i]), spans - 1)
         for a, term in enumerate(
             _jacobian(row(points, i), pose.pivot, normal) + (by_beams, height)

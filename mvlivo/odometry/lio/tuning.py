@@ -68,8 +68,8 @@ PLACED_SIGMAS = 0.002, 0.01
 NOTABLE_RESOLUTIONS = 5.0
 # The map follows a correction of the first pose by up to this much. Its voxels cannot move.
 LARGEST_MAP_SHIFT_M = 0.1
-# The map bends to hide most of the beams' error, so each stretch of evidence shows only a part of
-# what is left. The elevation walks by this in the root of a second, so that the parts add up.
+# Real beams are each off by an angle of their own, so the one angle that fits them best changes
+# with the scene. It walks by this in the root of a second.
 ELEVATION_WALK = 6e-4
 # New planes inherit this share of the pose's dependence on the elevation. With all of it, that
 # would grow along the path until no linear correction held.
