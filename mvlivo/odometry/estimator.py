@@ -119,8 +119,8 @@ class Estimator:
         self._add_drift(before)
         if self.calibrator.is_due(batch.stamp_ns) and lift.CABIN not in self.belief.state.blocks:
             self._review_calibration()
-        estimate = self.estimate(self.belief)
-        return self.monitor.judge(estimate, self.belief, bool(self._scans), self._misfit())
+        estimate, drift = self.estimate(self.belief), self._covariance.drift
+        return self.monitor.judge(estimate, self.belief, drift, bool(self._scans), self._misfit())
 
     def step_image(self, image: Image) -> None:
         """The filter stays at the last pose; the IMU reaches from there to the exposure."""

@@ -12,7 +12,7 @@ from mvlivo.journal import Journal
 from mvlivo.measurements import Estimate
 from mvlivo.odometry import tuning
 from mvlivo.odometry.esikf.consistency import ConsistencyTest
-from mvlivo.odometry.esikf.state import POSITION, Belief
+from mvlivo.odometry.esikf.state import POSITION, ROTATION, Belief
 from mvlivo.odometry.esikf.tuning import UNAIDED_S
 
 
@@ -33,7 +33,8 @@ class Monitor:
         self._credible: Estimate | None = None  # the last one before a runaway
         self._before_credible: Estimate | None = None
         self._at_last_scan: Estimate | None = None
-        self._sigmas: deque[tuple[int, float]] = deque()  # of the position, by stamp
+        # Stamps, with the position's sigma and the variance of the map's rotation.
+        self._sigmas: deque[tuple[int, float, float]] = deque()
 
     @property
     def fault(self) -> str:
@@ -46,15 +47,18 @@ class Monitor:
             return self.runaway
         return next((each.fault or "no scan fits" for each in lidars if each.rejections), "")
 
-    def judge(self, estimate: Estimate, belief: Belief, has_scan: bool, misfit: str) -> Estimate:
-        """`misfit` says why the pose is wrong although the scans are accepted, if it is."""
+    def judge(
+        self, estimate: Estimate, belief: Belief, drift: np.ndarray, has_scan: bool, misfit: str
+    ) -> Estimate:
+        """`drift` is the map's covariance of rotation and position. `misfit` says why the pose is
+        wrong although the scans are accepted, if it is."""
         if has_scan:
             self._at_last_scan = estimate
         self.runaway = self.runaway or self._runaway(estimate)
         if not self.runaway or self._credible is None:
             own = estimate._replace(T_world_imu=estimate.T_world_imu.copy())
             self._credible, self._before_credible = own, self._credible
-        growth, was_lost = self._sigma_growth(belief), self.lost
+        growth, was_lost = self._sigma_growth(belief, drift), self.lost
         self.lost = self.runaway or self._unaided(estimate.stamp_ns) or misfit or growth
         if self.lost and not was_lost:
             self._journal.warn(
@@ -94,13 +98,19 @@ class Monitor:
         ]
         return ", and ".join(causes) or "no scan and no usable image comes, so only the IMU is left"
 
-    def _sigma_growth(self, belief: Belief) -> str:
-        """Sensors that fit may still leave a direction to the IMU, as on a bare field."""
+    def _sigma_growth(self, belief: Belief, drift: np.ndarray) -> str:
+        """Sensors that fit may still leave a direction to the IMU, as on a bare field. Or they fit
+        only a map that they keep making anew."""
         variances, _, _, (x, y, z) = principal_axes(belief.covariance[POSITION, POSITION].copy())
-        sigma = abs(variances[-1]) ** 0.5
-        self._sigmas.append((belief.stamp_ns, sigma))
+        sigma, turning = abs(variances[-1]) ** 0.5, drift[ROTATION, ROTATION].trace()
+        self._sigmas.append((belief.stamp_ns, sigma, turning))
         while belief.stamp_ns - self._sigmas[0][0] > tuning.LOST_SPAN_S * 1e9:
             self._sigmas.popleft()
+        if (turning := turning - self._sigmas[0][2]) > tuning.LOST_SIGMA_RAD**2:
+            return (
+                "the scans hold so loosely to the map that it may have turned by "
+                f"{math.degrees(turning**0.5):.0f} deg in the last seconds"
+            )
         # A camera needs a few images to find a first velocity that the LiDAR could not see.
         is_starting = belief.stamp_ns - self._sigmas[0][0] < tuning.START_UP_S * 1e9
         if is_starting or sigma - self._sigmas[0][1] < tuning.LOST_SIGMA_M:

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from runs import Walked, run_events, seconds, without_scans
+from runs import Walked, changed, run_events, seconds, without_scans
 
 from mvlivo.geometry import se3, so3
 from mvlivo.measurements import Image, ImuSample, Scan
@@ -148,6 +148,14 @@ def test_a_lift_carries_the_pose_and_a_closed_room_does_not(rise, mode):
     assert bool(outcome.journal.text("lift")) == bool(rise)
     best = results.trajectory(outcome.sequencer).T_world_imu
     assert np.abs(best[:, 2, 3] - outcome.poses[:, 2, 3]).max() < 0.15
+
+
+def test_a_rig_that_sways_in_a_small_room_keeps_its_height_from_the_lidar():
+    ride = LiftRide(rise=0, sway_deg=(12, 12, 15), closed=(2, 99))
+    walked = Walked.record(Simulation(1, NO_CAMERA, ride), 8.0)
+    scales = 1.01, 0.99, 1.008  # in each turn, they feel like a cabin that sets off
+    events = changed(walked, ImuSample, lambda s: [s._replace(accel=s.accel * scales)])
+    assert lio(walked, events).ate < 0.0025
 
 
 @pytest.mark.parametrize("reason", ["setting", "narrow view"])

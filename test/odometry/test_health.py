@@ -24,7 +24,7 @@ class Drive:
         self.monitor = Monitor(self.tests, ["lidar"], self.journal)
         self.step(10, lidar=FITS)
 
-    def step(self, times=1, sigma=0.01, speed=1.0, **innovations):
+    def step(self, times=1, sigma=0.01, speed=1.0, turning=0.0, **innovations):
         for _ in range(times):
             self.count += 1
             belief = Belief(self.count * 10**8, State(), sigma**2 * np.eye(IMU_DIMENSION))
@@ -35,7 +35,8 @@ class Drive:
             pose, twist = se3.pose(np.eye(3), (self.count / 10, 0, 0)), speed * np.eye(3)[0]
             covariances = 1e-4 * np.eye(6), 1e-4 * np.eye(6)
             estimate = Estimate(belief.stamp_ns, pose, twist, np.zeros(3), *covariances, [], False)
-            reported = self.monitor.judge(estimate, belief, accepted.get("lidar", False), "")
+            drift = turning**2 * np.eye(6) / 3
+            reported = self.monitor.judge(estimate, belief, drift, accepted.get("lidar", False), "")
         return reported
 
 
@@ -55,6 +56,13 @@ def test_a_sigma_that_keeps_growing_is_lost_though_every_scan_fits():
     drive = Drive()
     assert not drive.step(sigma=0.15, lidar=FITS).lost
     assert drive.step(sigma=0.3, lidar=FITS).lost and "open ground" in drive.monitor.lost
+
+
+def test_a_map_whose_rotation_drifts_fast_is_lost_and_one_that_drifts_slowly_is_not():
+    drive = Drive()
+    assert not any(drive.step(110, turning=0.02 * k**0.5, lidar=FITS).lost for k in range(9))
+    assert drive.step(turning=0.07, lidar=FITS).lost and "turned by" in drive.monitor.lost
+    assert not drive.step(110, turning=0.07, lidar=FITS).lost
 
 
 def test_a_runaway_coasts_at_the_last_credible_speed_and_then_stands():
