@@ -39,7 +39,8 @@ def tile_colours(
     weights = (choices.weights[:, :-1] - choices.weights[:, -1:] * np.float32(0.999)).ravel()
     numbers = choices.views[:, :-1].ravel()
     order = np.flatnonzero(numbers >= 0)
-    order = order[np.argsort(numbers[order], kind="stable")]
+    narrow = numbers[order].astype(np.min_scalar_type(len(views.taken)))  # sorts by radix
+    order = order[np.argsort(narrow, kind="stable")]
     sums = np.zeros((len(points), 4), np.float32)
     for some in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1) if len(order) else ():
         number = int(numbers[some[0]])
