@@ -243,12 +243,16 @@ class Calibrator:
         values = np.where(is_weak, directions @ self.correction, values)
         evidence = Evidence(directions, values, np.minimum(variances, weakest))
         sigmas = self.prior_sigmas(self._freedom)
+        errors, covariance, _ = evidence.fit(sigmas)
         reach = [limits.get(each[:2], np.inf) / each.sigma for each in self.parameters]
         # A position is seen only through the accelerometer, and its first evidence swings by
-        # centimetres. Each swing would be a step in the path, so it is followed slowly.
+        # centimetres. Each swing would be a step in the path, so it is followed slowly,
+        # but never lags far behind for its certainty.
         is_slow = [p.name == "position" and p[:2] not in self._distrusted for p in self.parameters]
         steps = np.where(np.array(is_slow)[self._owners], tuning.POSITION_STEP * floors, np.inf)
-        most, errors = np.array(reach)[self._owners], evidence.fit(sigmas)[0]
+        doubt = tuning.POSITION_SIGMAS * np.sqrt(covariance.diagonal())
+        steps = np.maximum(steps, np.abs(errors - self.correction) - doubt)
+        most = np.array(reach)[self._owners]
         bounds = np.clip([self.correction - steps, self.correction + steps], -most, most)
         if (is_beyond := errors != errors.clip(*bounds)).any():
             held = errors.clip(*bounds) * is_beyond

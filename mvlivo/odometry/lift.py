@@ -145,10 +145,7 @@ def with_cabin_moved(belief: Belief, seconds: float) -> Belief:
 
 def has_ridden(belief: Belief) -> bool:
     """Whether the filter's pose is one in a cabin that has left its place in the map."""
-    if abs(height := belief.state.blocks.get(CABIN, Cabin()).height) < tuning.SHORTEST_RIDE_M:
-        return False
-    row = belief.state.columns(CABIN).start
-    return bool(height**2 > tuning.RIDE_SIGMAS**2 * belief.covariance[row, row])
+    return abs(belief.state.blocks.get(CABIN, Cabin()).height) > tuning.SHORTEST_RIDE_M
 
 
 def in_world(belief: Belief) -> Belief:

@@ -72,8 +72,8 @@ CABIN_STEADY_SPEED, CABIN_STOP_S = 0.03, 3.0
 OPEN_CABIN_STOP_S = 1.0
 # The standard deviation of its speed and its height then, in m/s and m.
 CABIN_REST_SIGMA = 0.003
-# A smaller change of height between two stops, in m or in its own sigmas, is the IMU's drift.
-SHORTEST_RIDE_M, RIDE_SIGMAS = 0.1, 3.0
+# A smaller change of height between two stops is the IMU's drift.
+SHORTEST_RIDE_M = 0.1
 
 # --- Wheels
 # How far off the wheels' size may be, and how it changes in the root of a second with wear, load
@@ -99,8 +99,9 @@ CONTRADICTION_SIGMAS = 5.0, 3.0
 # Smaller steps than this share of a parameter's resolution are not made. After one beyond the
 # second figure, the next review follows at once.
 LEAST_STEP, SETTLED_STEP = 0.5, 5.0
-# One review moves a position by at most this many times its resolution.
-POSITION_STEP = 1.5
+# One review moves a position by at most this many times its resolution, or else up to within
+# this many of its sigmas of the evidence.
+POSITION_STEP, POSITION_SIGMAS = 1.5, 0.5
 # The share of a correction by which the evidence from before it may be wrong.
 LINEARISATION_ERROR = 0.1
 
