@@ -1,6 +1,6 @@
 """Measures the tables of docs/benchmarks.md, which takes about an hour.
 
-    python benchmarks/tables.py DATA [accuracy ablation dense cost latency]
+    python benchmarks/tables.py DATA [accuracy slam ablation dense cost latency]
 
 DATA has a folder for each sequence, with data.bag and groundtruth.tum. The cost needs rko-lio, and
 the latency ROS 2.
@@ -18,7 +18,8 @@ REAL += ["v103::mode=lio", "room1::mode=lio"]
 CLEAN = ["hall:m2dgr", "campus:m2dgr", "flight:ntu_viral", "tunnel", "shake", "miscalibrated"]
 FIELD = ["stairs", "night:m2dgr", "lift:m2dgr", "aloft:ntu_viral", "aloft:ntu_viral:lidar2.topic="]
 FIELD += ["forest", "meadow", "spin", "homemade", "highway", "mine"]
-ABLATED = ["stairs", "tunnel", "meadow", "homemade", "kitti_0001"]
+LOOPED = ["kit::mode=lio", "hall:m2dgr", "campus:m2dgr", "miscalibrated", "stairs"]
+ABLATED = ["stairs", "meadow", "homemade", "kitti_0001"]
 SWITCHES = ["map.merge_planes", "camera.bansac", "camera.colour_residual"]
 SWITCHES += ["lidar.refine_calibration=false:camera.refine_calibration"]
 
@@ -28,7 +29,11 @@ def script(name: str, *arguments: str | Path) -> None:
 
 
 def accuracy(data: Path) -> None:
-    script("accuracy.py", *(data / each for each in [*REAL, *CLEAN, "city", *FIELD]), "--slam")
+    script("accuracy.py", *(data / each for each in [*REAL, *CLEAN, "city", *FIELD]))
+
+
+def slam(data: Path) -> None:
+    script("accuracy.py", *(data / each for each in LOOPED), "--slam", "--modes", "livo")
 
 
 def ablation(data: Path) -> None:
@@ -58,7 +63,7 @@ def latency(data: Path) -> None:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (accuracy, ablation, dense, cost, latency)}
+    tables = {table.__name__: table for table in (accuracy, slam, ablation, dense, cost, latency)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

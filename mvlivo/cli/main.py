@@ -337,8 +337,8 @@ def import_calibration(
     ),
     camera: Annotated[
         str,
-        typer.Option(help="Which cameras of a Kalibr chain, such as cam0,cam2. All if not given."),
-    ] = "",
+        typer.Option(help="Which cameras of a Kalibr chain, such as cam0,cam2, or all."),
+    ] = "cam0",
 ) -> None:
     """Write a configuration from other programs' calibration files, on top of --config."""
     from mvlivo.cli.importing import import_to_file

@@ -30,7 +30,7 @@ _MODELS = {
 def import_files(paths: Sequence[Path], base: Config, cameras: str) -> tuple[Config, list[str]]:
     """`base` with what the files hold, later ones winning, and each file's kind.
 
-    `cameras` names those of a Kalibr chain to take, parted by commas; if empty, all.
+    `cameras` names those of a Kalibr chain to take, parted by commas, or is "all".
     """
     config, kinds, on_lidar, on_last = base, [], None, dict[str, np.ndarray]()
     for path in paths:
@@ -86,7 +86,8 @@ def _recognise(
     if "camera.camera_model" in source and "meta.points_topic" in source:
         return "a result of direct_visual_lidar_calibration", _direct_visual
     if chain := [key.partition(".")[0] for key in source if key.endswith(".intrinsics")]:
-        names = list(dict.fromkeys(cameras.replace(",", " ").split())) or chain
+        names = list(dict.fromkeys(cameras.replace(",", " ").split()))
+        names = chain if names in ([], ["all"]) else names
         if missing := [name for name in names if name not in chain]:
             raise ConfigError(
                 f"{path} holds no {missing[0]}. Set --camera to {' or '.join(chain)}."

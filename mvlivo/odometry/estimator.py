@@ -252,12 +252,10 @@ class Estimator:
         """Scans may fit the map well, and still move otherwise than the IMU."""
         for name, angles in self._extrinsic_errors.items():
             if any(map(operator.gt, angles, tuning.WORST_EXTRINSICS)):
-                causes = self._journal.causes(name, LidarUpdater.possible_causes)
-                angle = math.degrees(max(angles))
+                angle, causes = math.degrees(max(angles)), self.tests[name].causes
                 return f"the {name} fits only when turned by {angle:.0f} deg or more. {causes}"
         if sum(self._contradictions) > tuning.IMU_HISTORY_SCANS / 2:
-            causes = self._journal.causes("lidar", LidarUpdater.possible_causes)
-            return f"most scans move otherwise than the IMU. {causes}"
+            return f"most scans move otherwise than the IMU. {self.tests['lidar'].causes}"
         return ""
 
     def _considering_lidars(self, belief: Belief, first: Scan) -> Belief:

@@ -109,7 +109,8 @@ class Monitor:
         if (turning := turning - self._sigmas[0][2]) > tuning.LOST_SIGMA_RAD**2:
             return (
                 "the scans hold so loosely to the map that it may have turned by "
-                f"{math.degrees(turning**0.5):.0f} deg in the last seconds"
+                f"{math.degrees(turning**0.5):.0f} deg in the last seconds. "
+                + self._tests[self._lidars[0]].causes
             )
         # A camera needs a few images to find a first velocity that the LiDAR could not see.
         is_starting = belief.stamp_ns - self._sigmas[0][0] < tuning.START_UP_S * 1e9

@@ -131,7 +131,9 @@ def test_import_a_kalibr_chain_of_fisheyes(tmp_path):
         | {"rostopic": f"/cam{k}/image", "T_cn_cnm1" if k else "T_cam_imu": T.tolist()}
         for k, (kind, own, model, distortion) in enumerate(lenses)
     }
-    cameras = imported(tmp_path, chain).cameras
+    assert list(imported(tmp_path, chain).cameras) == ["camera"]
+    mvlivo("import", tmp_path / "0.yaml", "--camera", "all", "-o", tmp_path / "all.yaml")
+    cameras = load_config(tmp_path / "all.yaml").cameras
     assert [(name, each.model, each.distortion) for name, each in cameras.items()][1:] == [
         ("camera2", "omni", (0.1, 0.2, 0.3, 0.4, 1.8)),
         ("camera3", "double_sphere", (-0.2, 0.6)),
@@ -146,7 +148,8 @@ def test_import_a_kalibr_chain_of_fisheyes(tmp_path):
     assert np.allclose(two["camera2"].T_imu_camera, cameras["camera3"].T_imu_camera)
     chain["cam1"]["camera_model"] = "eucm"
     (tmp_path / "other.yaml").write_text(yaml.safe_dump(chain))
-    assert "only pinhole, omni and ds" in mvlivo("import", tmp_path / "other.yaml", status=2)
+    printed = mvlivo("import", tmp_path / "other.yaml", "--camera", "all", status=2)
+    assert "only pinhole, omni and ds" in printed
 
 
 @pytest.mark.parametrize(

@@ -117,7 +117,7 @@ def test_every_output_arrives_and_sigint_finishes_the_results(live, walk, short_
     assert 5 < len(set(plane_colours)) < len(plane_colours) / 50
     assert heard["scan"][-1].width > 8000 and len(heard["path"][-1].poses) > 50
     assert (heard["tracks"][-1].width, heard["tracks"][-1].header.frame_id) == (320, "optical")
-    assert any(status.message == "Tracking" for status in live.diagnostics)
+    assert "Tracking" in [status.message for status in live.diagnostics]
     assert float(live.value("latency_median_ms")) > 0 and live.value("dropped") == "0"
 
     T_odom_imu = se3.inverse(se3.levelled(short_clean.poses[0] @ T_imu_base)) @ short_clean.poses

@@ -47,6 +47,11 @@ class ConsistencyTest:
         return SensorStatus(self.fault, self.noise_scale, self.misfit)
 
     @property
+    def causes(self) -> str:
+        """What is known to make the sensor disagree, or else what may."""
+        return self._journal.causes(self._name, self._causes)
+
+    @property
     def distortion(self) -> float:
         """By how much the sensor's errors outweigh its noise in the long run, in variance.
 
@@ -113,8 +118,7 @@ class ConsistencyTest:
         if objection:
             self.rejections += 1
             if self.rejections >= tuning.REJECTIONS_TO_DISABLE:
-                causes = self._journal.causes(self._name, self._causes)
-                self._disable(stamp_ns, f"{objection}. {causes}")
+                self._disable(stamp_ns, f"{objection}. {self.causes}")
             return False
         self.fault, self.rejections = "", 0
         product, self._last = innovation.of_pose @ self._last / 6, innovation.of_pose
