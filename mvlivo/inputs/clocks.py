@@ -36,6 +36,7 @@ class _Stream:
         self.recent: deque[tuple[int, int]] = deque(maxlen=200)  # stamps and their delays
         # A message after a leap, its arrival, and the shift that it asks for.
         self.unconfirmed: tuple[Any, int, int] | None = None
+        self.shed = 0  # messages that the receiver has thrown away since the last one
         self.doubted_ns = 0  # that leap, if it may or may not be a jump
         self.reference_delay_ns = 0  # the reference's delay when the last message was noted
         self._least_delays: dict[int, tuple[int, int]] = {}  # and their arrivals, in bins of time
@@ -64,6 +65,15 @@ class _Stream:
             by_delay = sorted(bins.values(), reverse=True)
             self._least_delays = {each[1] // self._bin_ns: each for each in by_delay}
         return is_new
+
+    @property
+    def is_real_time(self) -> bool:
+        """Whether its recent messages came about as far apart as their stamps."""
+        if len(self.recent) < 2:
+            return True
+        (oldest_ns, oldest_delay_ns), (last_ns, delay_ns) = self.recent[0], self.recent[-1]
+        pace = (span := last_ns - oldest_ns) / max(span + delay_ns - oldest_delay_ns, 1)
+        return _REAL_TIME[0] < pace < _REAL_TIME[1]
 
     def rate(self) -> tuple[float, float, float] | None:
         """Its clock's seconds in one of the receiver's, the scatter about that, and the span."""
@@ -113,6 +123,7 @@ class Clocks:
         leap_ns = stream.period_ns and (
             stamp_ns + stream.shift_ns - stream.recent[-1][0] - stream.period_ns
         )
+        leap_ns, stream.shed = leap_ns - stream.shed * stream.period_ns, 0
         if abs(leap_ns) > _LEAST_JUMP_NS:
             shift_ns = self._best_shift(sensor, stamp_ns, arrival_ns, leap_ns)
             if shift_ns != stream.shift_ns or abs(leap_ns) > 3 * stream.period_ns:
@@ -121,6 +132,11 @@ class Clocks:
         if self._note(stream, stamp_ns, arrival_ns) and sensor != self._reference:
             self._test_drift(sensor)
         return [*passed, _shifted(measurement, stream.shift_ns)]
+
+    def note_shed(self, sensor: Sensor, count: int) -> None:
+        """The gap before this sensor's next message is the receiver's own doing."""
+        if sensor in self._streams:
+            self._streams[sensor].shed += count
 
     def shift_ns(self, sensor: Sensor) -> int:
         return self._streams[sensor].shift_ns if sensor in self._streams else 0
@@ -137,7 +153,7 @@ class Clocks:
     def _best_shift(self, sensor: Sensor, stamp_ns: int, arrival_ns: int, leap_ns: int) -> int:
         stream = self._streams[sensor]
         stream.doubted_ns = 0
-        (oldest_ns, oldest_delay_ns), (last_ns, delay_ns) = stream.recent[0], stream.recent[-1]
+        last_ns, delay_ns = stream.recent[-1]
         if (wait_ns := arrival_ns - last_ns - delay_ns - stream.period_ns) > _LONGEST_HITCH_NS:
             leap_ns -= wait_ns * (abs(leap_ns) > FAR_NS or leap_ns > 0)
         if leap_ns > 0:  # only a jump lets a message come sooner after its stamp than all before
@@ -149,12 +165,11 @@ class Clocks:
                 delays_ns = [delay for _, delay in reference.recent]
                 sooner_ns -= max(stream.reference_delay_ns or delays_ns[0], *delays_ns)
                 sooner_ns += delays_ns[-1]
-            pace = (span := last_ns - oldest_ns) / max(span + delay_ns - oldest_delay_ns, 1)
             # A replay may skip ahead, but not by days, nor by just what the clock had lost.
             is_undone = abs(stream.shift_ns - leap_ns) < leap_ns / 4
             may_skip = self._is_replay and leap_ns < _LONGEST_SKIP_NS and not is_undone
-            is_live = _REAL_TIME[0] < pace < _REAL_TIME[1] and not may_skip
-            if not is_live or sooner_ns < leap_ns / 2:
+            is_live = stream.is_real_time and (not reference or reference.is_real_time)
+            if may_skip or not is_live or sooner_ns < leap_ns / 2:
                 return stream.shift_ns
         else:
             since_first_ns = stamp_ns - stream.first_ns

@@ -22,6 +22,7 @@ class Arrival(NamedTuple):
     raw: RawMessage
     sensor: Sensor | None  # None for /tf_static and CameraInfo
     number: int = 0  # among its sensor's messages
+    shed: int = 0  # of those just before it
 
 
 class MessageQueue:
@@ -29,6 +30,7 @@ class MessageQueue:
 
     def __init__(self, on_shed: Callable[[Sensor], None]) -> None:
         self.received: Counter[Sensor | None] = Counter()
+        self._taken: Counter[Sensor | None] = Counter()  # the last one's number
         self.starting = False  # a backlog is then no sign of overload
         self._queues: defaultdict[Sensor | str, deque[Arrival]] = defaultdict(deque)
         self._changed = threading.Condition()
@@ -63,9 +65,10 @@ class MessageQueue:
         with self._changed:
             if not self._changed.wait_for(lambda: any(self._queues.values()), timeout):
                 return None
-            return min(
-                filter(None, self._queues.values()), key=lambda queue: queue[0].time
-            ).popleft()
+            oldest = min(filter(None, self._queues.values()), key=lambda queue: queue[0].time)
+            arrival = oldest.popleft()
+            last, self._taken[arrival.sensor] = self._taken[arrival.sensor], arrival.number
+            return arrival._replace(shed=arrival.number - last - 1)
 
     def _is_starved(self, waiting: int, now: float) -> bool:
         """A backlog that clears was a hitch, and loses nothing. One that lasts is not kept."""

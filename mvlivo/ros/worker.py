@@ -256,6 +256,7 @@ class Worker:
                 "refined calibration are less accurate.",
             )
         self._arrival_time = arrival.time
+        decoder.clocks.note_shed(arrival.sensor, arrival.shed)
         for measurement in decoder.decode(*message):
             self._stalls.hear(arrival.raw.topic, measurement.stamp_ns, arrival.time)
             if pipeline.add(measurement):

@@ -77,6 +77,19 @@ def test_scans_that_are_shed_in_a_burst_are_no_step():
     assert not journal.texts and not clocks.shift_ns(LIDAR)
 
 
+@pytest.mark.parametrize("is_shed", [False, True])
+def test_scans_that_overtake_the_imu_in_a_burst_are_no_step(is_shed):
+    """DDS loses them while the IMU's queue drains fast, or the node sheds them and knows it."""
+    clocks = Clocks(IMU, journal := Journal(quiet=True))
+    for k in range(900):
+        arrival_ns = round(5e6 * (min(k, 600) + max(k - 600, 0) / (1 if is_shed else 3)))
+        clocks.add(IMU, Image(10**12 + k * 5 * 10**6, None), arrival_ns)
+        clocks.note_shed(LIDAR, 40 * (is_shed and k == 760))
+        if k % 20 == 0:
+            clocks.add(LIDAR, Image(10**12 + (k + 800 * (k >= 760)) * 5 * 10**6, None), arrival_ns)
+    assert not journal.texts and not clocks.shift_ns(LIDAR)
+
+
 def test_a_bag_that_starts_over_is_no_step():
     assert followed(lambda t: t % 3.001, range(1000))[0][-1] == pytest.approx(3.001)
 
