@@ -85,6 +85,15 @@ def test_lost_imu_samples_do_not_spoil_the_fit(seed, form):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+def test_a_slow_imu_that_loses_samples_gains_from_the_fit_too(seed):
+    rng = np.random.default_rng(seed)
+    truth = 20 * MS * np.flatnonzero(rng.random(1000) > 0.03)
+    stamps = truth + rng.exponential(2.5 * MS, len(truth))
+    errors = (imu_times(stamps) - truth)[100:]
+    assert np.percentile(abs(errors), 98) < 0.5 * np.percentile(stamps - truth, 98)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 def test_even_stamps_stay_as_they_are_though_some_are_lost(seed):
     counts, journal = np.flatnonzero(np.random.default_rng(seed).random(1000) > 0.02), Journal()
     assert np.array_equal(imu_times(5 * MS * counts, journal), 5 * MS * counts)

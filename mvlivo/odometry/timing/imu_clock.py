@@ -14,6 +14,8 @@ from mvlivo.odometry.timing import tuning
 
 _SAMPLES_A_FIT = 50
 _EVEN_SHARES = 0.8, 0.95  # of the usual step, which short ones must reach; the second once fitted
+# If a smaller share of the steps is below half a period, each tells how many samples it spans.
+_COUNTABLE_SHARE = 0.05
 _CREEP = 0.002  # of a period, for each sample; it keeps the times pressed against the envelope
 
 
@@ -58,8 +60,9 @@ class ImuClock:
             stamp_ns = sample.stamp_ns - round(self.jitter * 1e9)
             delays.clear()
         elif len(delays) >= self._window:
-            if lost := min(delays) // period:
-                stamp_ns += lost * period
+            # The times creep a little above the envelope, so a loss may lift it by less.
+            if lost := (min(delays) + period // 10 * (self._window == 1)) // period:
+                stamp_ns = min(stamp_ns + lost * period, sample.stamp_ns)
                 delays.clear()
             else:
                 delays.popleft()
@@ -81,15 +84,18 @@ class ImuClock:
             return
         times = np.fromiter(self._raw, np.int64) - self._raw[0]
         self._window = min(max(round(1.5 * longest / period) + 1, 6), len(times) // 3)
-        size = min(4 * self._window, len(times) // 3)
+        size, ticks = min(4 * self._window, len(times) // 3), np.arange(len(times))
+        steps = np.diff(times)
+        if np.count_nonzero(steps < period / 2) < _COUNTABLE_SHARE * len(steps):
+            self._window, ticks[1:] = 1, np.rint(steps / usual).cumsum()
         counts = np.arange(len(times) // size * size).reshape(-1, size)
         for _ in range(3):  # the envelope's slope, between blocks in which no sample was lost
-            offsets = times[counts] - period * counts
+            offsets = times[counts] - period * ticks[counts]
             lowest = counts[np.arange(len(counts)), offsets.argmin(1)]
-            spans, runs = np.diff(times[lowest]), np.diff(lowest)
+            spans, runs = np.diff(times[lowest]), np.diff(ticks[lowest])
             misses = spans - period * runs
             misses -= np.sort(misses)[(len(misses) - 1) // 2]
-            is_whole = misses - misses[misses < 0.5 * period].mean() < 0.75 * period
+            is_whole = abs(misses - misses[abs(misses) < 0.5 * period].mean()) < 0.75 * period
             period = spans[is_whole].sum() / runs[is_whole].sum()
         self._period_ns = max(round(period), 1)
         self.jitter = float(np.median(np.ptp(offsets, axis=1))) * 1e-9
