@@ -43,6 +43,18 @@ def test_paint_holds_a_bare_tunnel_whatever_the_driver_s_scale(tunnel, without, 
     assert without.ate > 0.3 and without.estimates[-1].lost
 
 
+def test_scan_lines_across_a_tunnel_do_not_pass_for_walls_that_face_along_it():
+    rig = Rig(rings=48, columns=900, camera_rate=0.01, has_intensity=True)
+    walk = Walk(rest_s=-2, radius=None, sway_deg=(8, 8, 15))
+    walked = Walked.record(Simulation(1, rig, walk, lambda rng: corridor(rng)[:4]), 3.0)
+
+    def ahead(scan):
+        return [scan.taken(np.flatnonzero(-0.4 * scan.points[:, 1] > abs(scan.points[:, 0])))]
+
+    outcome = run_events(walked, changed(walked, Scan, ahead), mode="lio")
+    assert all(len(each.weak_directions) for each in outcome.estimates) and outcome.ate < 0.04
+
+
 def test_paint_holds_the_heading_too_on_open_ground():
     walk = Walk(speed=3.0, rest_s=0.5, radius=None)
     outcome = run_events(

@@ -46,8 +46,8 @@ MAX_ITERATIONS = 15
 LEAST_FACING, FACING_SIGMAS = 0.25, 4.0
 # A direction is constrained by this many points' worth of such planes.
 LEAST_SUPPORT = 4.0
-# A point on a distribution counts this much, for the rim of what has been seen looks like one.
-DISTRIBUTION_SUPPORT = 0.25
+# A point on a distribution counts this much, for a scan line across a tunnel looks like one.
+DISTRIBUTION_SUPPORT = 0.1
 
 # --- Usable scans
 # A direction with fewer points on known surfaces than this tells little about the inlier share.
