@@ -39,7 +39,7 @@ class LiftUpdater:
     def __init__(self, imu: ImuBuffer, journal: Journal) -> None:
         self._imu, self._journal = imu, journal
         self._heights: deque[tuple[int, float]] = deque()  # the rig's in the cabin, by stamp
-        self._is_closed = False
+        self._is_closed, self._level_ns = False, 0  # when the cabin was last at its first floor
 
     def update(self, prior: Prior, scans: list[Scan], context: Context) -> Update:
         belief = prior.belief
@@ -69,6 +69,13 @@ class LiftUpdater:
         leaves = not self._is_closed and (span > tuning.OPEN_CABIN_STOP_S or not is_slow)
         if leaves or span > tuning.CABIN_STOP_S:
             rows += self._stop(belief, np.inf if leaves else tuning.CABIN_STEADY_SPEED)
+        rise = belief.state.blocks[CABIN].height
+        if abs(rise) < tuning.DEPARTURE_M:
+            self._level_ns = belief.stamp_ns
+        is_creeping = belief.stamp_ns - self._level_ns > tuning.DEPARTURE_S * 1e9
+        if (is_creeping or len(rows) > 1) and not has_ridden(belief):  # it has not left its floor
+            height = belief.state.columns(CABIN).start
+            rows.append((_row(belief, height, 1.0), rise, tuning.CABIN_REST_SIGMA))
         by_state, residuals, sigmas = map(np.array, zip(*rows, strict=True))
         found = linear_update(belief, by_state, residuals, sigmas, context.noise_scale)
         return Update(found.belief, found.innovation, details=leaves)
@@ -113,11 +120,7 @@ class LiftUpdater:
         if np.ptp(speeds) > steady or abs(drift) > reach + tuning.CABIN_STEADY_SPEED:
             return []
         self._heights.clear()
-        rows = [(by_state, drift, tuning.CABIN_REST_SIGMA + np.std(speeds))]
-        if not has_ridden(belief):  # it stands where it was entered
-            rise = belief.state.blocks[CABIN].height
-            rows.append((_row(belief, height, 1.0), rise, tuning.CABIN_REST_SIGMA))
-        return rows
+        return [(by_state, drift, tuning.CABIN_REST_SIGMA + np.std(speeds))]
 
 
 def within_cabin(belief: Belief, scan: Scan) -> Scan:

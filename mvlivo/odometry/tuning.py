@@ -74,6 +74,8 @@ OPEN_CABIN_STOP_S = 1.0
 CABIN_REST_SIGMA = 0.003
 # A smaller change of height between two stops is the IMU's drift.
 SHORTEST_RIDE_M = 0.1
+# So is one that takes longer than this to grow from the second figure to that.
+DEPARTURE_S, DEPARTURE_M = 0.9, 0.02
 
 # --- Wheels
 # How far off the wheels' size may be, and how it changes in the root of a second with wear, load

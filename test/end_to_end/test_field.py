@@ -158,6 +158,16 @@ def test_a_rig_that_sways_in_a_small_room_keeps_its_height_from_the_lidar():
     assert lio(walked, events).ate < 0.0025
 
 
+def test_an_accelerometer_that_drifts_in_a_small_room_is_no_ride():
+    walked = Walked.record(Simulation(1, NO_CAMERA, LiftRide(rise=0, closed=(2, 99))), 9.0)
+
+    def drifted(sample):
+        return [sample._replace(accel=sample.accel * (1.005 if seconds(sample) > 5 else 1))]
+
+    outcome = lio(walked, changed(walked, ImuSample, drifted))
+    assert outcome.ate < 0.005 and outcome.journal.warnings == []
+
+
 @pytest.mark.parametrize("reason", ["setting", "narrow view"])
 def test_no_lift_is_assumed_without_the_setting_or_without_walls_all_round(reason):
     walked = Walked.record(Simulation(1, NO_CAMERA, LiftRide(rise=3.0)), 9.0)
