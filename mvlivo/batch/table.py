@@ -13,7 +13,7 @@ from xml.etree.ElementTree import Element
 
 from PIL import Image
 
-from mvlivo.config.schema import EvalConfig
+from mvlivo.config.sections import EvalConfig
 from mvlivo.config.text import read_text
 from mvlivo.errors import InputError, MvlivoError
 from mvlivo.geometry.statistics import rms

@@ -15,7 +15,8 @@ from mvlivo.batch.finding import named_recordings, truth_for, truths_by_name
 from mvlivo.batch.job import Job
 from mvlivo.batch.table import Row, finished_row, mean_text, read_csv, write_csv, write_page
 from mvlivo.cli.terminal import say
-from mvlivo.config.schema import Config, EvalConfig
+from mvlivo.config.schema import Config
+from mvlivo.config.sections import EvalConfig
 from mvlivo.errors import InputError, OutputError
 from mvlivo.results.folder import writing
 

@@ -8,7 +8,8 @@ from PIL import Image
 
 from mvlivo.cli.terminal import say
 from mvlivo.config.files import to_yaml
-from mvlivo.config.schema import CAMERAS, Config, ReplayConfig
+from mvlivo.config.schema import CAMERAS, Config
+from mvlivo.config.sections import ReplayConfig
 from mvlivo.errors import ConfigError, InputError
 from mvlivo.inputs.opening import open_recording
 from mvlivo.journal import Journal

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mvlivo.cli.terminal import say
-from mvlivo.config.schema import EvalConfig
+from mvlivo.config.sections import EvalConfig
 from mvlivo.geometry.statistics import rms
 from mvlivo.inputs.trajectories import read_poses
 from mvlivo.journal import log

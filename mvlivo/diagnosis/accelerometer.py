@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation, Slerp
 
 from mvlivo.config.rules import axes_matrix, axes_text
-from mvlivo.config.schema import ImuConfig
+from mvlivo.config.sections import ImuConfig
 from mvlivo.diagnosis import tuning
 from mvlivo.diagnosis.finding import Finding
 from mvlivo.measurements import STANDARD_GRAVITY

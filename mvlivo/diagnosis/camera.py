@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mvlivo.config.schema import CameraConfig
+from mvlivo.config.sections import CameraConfig
 from mvlivo.diagnosis import tuning
 from mvlivo.diagnosis.finding import Finding
 from mvlivo.geometry import se3, so3

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
-from mvlivo.config.schema import ImuConfig
+from mvlivo.config.sections import ImuConfig
 from mvlivo.diagnosis import accelerometer
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.statistics import rms

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mvlivo.config.schema import CameraConfig, Config
+from mvlivo.config.schema import Config
+from mvlivo.config.sections import CameraConfig
 from mvlivo.errors import InputError
 from mvlivo.geometry import se3
 from mvlivo.inputs import camera_info

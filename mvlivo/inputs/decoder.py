@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mvlivo.config.schema import CAMERAS, FURTHER_LIDARS, Config, LidarConfig
+from mvlivo.config.schema import CAMERAS, FURTHER_LIDARS, Config
+from mvlivo.config.sections import LidarConfig
 from mvlivo.errors import InputError
 from mvlivo.geometry import se3
 from mvlivo.inputs.clocks import Clocks

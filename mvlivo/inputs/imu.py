@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from mvlivo.config.rules import axes_matrix
-from mvlivo.config.schema import Config, ImuConfig
+from mvlivo.config.schema import Config
+from mvlivo.config.sections import ImuConfig
 from mvlivo.errors import InputError
 from mvlivo.inputs.first_messages import FirstMessages
 from mvlivo.inputs.imu_stream import ImuAssembler

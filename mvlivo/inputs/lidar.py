@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mvlivo.config.schema import Config, LidarConfig
+from mvlivo.config.schema import Config
+from mvlivo.config.sections import LidarConfig
 from mvlivo.errors import InputError
 from mvlivo.geometry import se3
 from mvlivo.inputs import point_times

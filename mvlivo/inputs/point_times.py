@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mvlivo.config.schema import LidarConfig
+from mvlivo.config.sections import LidarConfig
 from mvlivo.errors import InputError
 from mvlivo.inputs.clouds import Cloud
 from mvlivo.journal import Journal

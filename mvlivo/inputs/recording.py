@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from mvlivo.config.schema import Config, ReplayConfig
+from mvlivo.config.schema import Config
+from mvlivo.config.sections import ReplayConfig
 from mvlivo.errors import InputError
 from mvlivo.journal import Journal
 from mvlivo.measurements import Measurement

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 from scipy.spatial import KDTree
 
-from mvlivo.config.schema import GridConfig
+from mvlivo.config.sections import GridConfig
 from mvlivo.errors import InputError
 from mvlivo.geometry.vectors import add, row, scale, subtract
 from mvlivo.geometry.voxel_table import cell_keys

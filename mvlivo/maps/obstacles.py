@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mvlivo.config.schema import GridConfig
+from mvlivo.config.sections import GridConfig
 from mvlivo.maps import tuning
 from mvlivo.maps.ground import ground_heights
 

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mvlivo.config.schema import Config, ImuConfig
+from mvlivo.config.schema import Config
+from mvlivo.config.sections import ImuConfig
 from mvlivo.geometry import so3
 from mvlivo.journal import Journal
 from mvlivo.measurements import Estimate, ImuSample

@@ -7,7 +7,7 @@ import numpy as np
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 
-from mvlivo.config.schema import RosConfig
+from mvlivo.config.sections import RosConfig
 from mvlivo.geometry import se3
 from mvlivo.inputs.messages import stamp_ns as stamp_of
 from mvlivo.measurements import Estimate

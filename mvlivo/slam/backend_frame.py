@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.config.schema import ImuConfig
+from mvlivo.config.sections import ImuConfig
 from mvlivo.measurements import GnssFix
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.state import BIASES, GRAVITY, State

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
-from mvlivo.config.schema import CameraConfig
+from mvlivo.config.sections import CameraConfig
 from mvlivo.diagnosis.camera import corners_of, flow
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.camera import focal_lengths, make_lens, unproject

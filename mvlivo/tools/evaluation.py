@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.spatial.transform import Rotation, Slerp
 
-from mvlivo.config.schema import EvalConfig
+from mvlivo.config.sections import EvalConfig
 from mvlivo.errors import InputError
 from mvlivo.geometry import so3
 from mvlivo.geometry.statistics import rms

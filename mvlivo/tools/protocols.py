@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from mvlivo.config.schema import EvalConfig
+from mvlivo.config.sections import EvalConfig
 from mvlivo.inputs.trajectories import PoseSeries
 
 _EVO_TOLERANCE_S = 0.01

@@ -8,7 +8,8 @@ from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
-from mvlivo.config.schema import CAMERAS, CameraConfig, Config
+from mvlivo.config.schema import CAMERAS, Config
+from mvlivo.config.sections import CameraConfig
 from mvlivo.diagnosis.listener import Diagnosis
 from mvlivo.inputs.decoder import with_lidars
 from mvlivo.inputs.read_ahead import read_ahead

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mvlivo import MvlivoError
-from mvlivo.config.schema import GridConfig
+from mvlivo.config.sections import GridConfig
 from mvlivo.maps.grid import FREE, OCCUPIED, UNKNOWN, occupancy_grid
 
 PATH = np.column_stack([np.linspace(1, 19, 200), np.zeros(200), np.full(200, 0.5)])

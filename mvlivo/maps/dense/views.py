@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.config.schema import CameraConfig
+from mvlivo.config.sections import CameraConfig
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.camera import Lens, depth_of, make_lens, project, unproject
 from mvlivo.geometry.vectors import (

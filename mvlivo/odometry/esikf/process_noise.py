@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mvlivo.config.schema import ImuConfig
+from mvlivo.config.sections import ImuConfig
 from mvlivo.geometry import so3
 from mvlivo.measurements import STANDARD_GRAVITY
 from mvlivo.odometry.esikf import tuning

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.config.schema import ImuConfig
+from mvlivo.config.sections import ImuConfig
 from mvlivo.geometry.matrices import add_product, add_product_transposed
 from mvlivo.geometry.vectors import add, cross, row, scale, store, subtract, transform
 from mvlivo.jit import kernel

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.config.schema import LidarConfig
+from mvlivo.config.sections import LidarConfig
 from mvlivo.geometry import se3
 from mvlivo.geometry.vectors import Vector, add, dot, row, scale, store, subtract
 from mvlivo.geometry.voxel_table import cells_of

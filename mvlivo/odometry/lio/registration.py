@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.config.schema import LidarConfig
+from mvlivo.config.sections import LidarConfig
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.vectors import dot, principal_axes, rotate, row, subtract
 from mvlivo.geometry.voxel_table import ABSENT

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mvlivo.config.schema import LidarConfig
+from mvlivo.config.sections import LidarConfig
 from mvlivo.geometry import se3
 from mvlivo.journal import Journal
 from mvlivo.measurements import Scan

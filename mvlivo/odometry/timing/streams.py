@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mvlivo.config.schema import LidarConfig
+from mvlivo.config.sections import LidarConfig
 from mvlivo.journal import Journal
 from mvlivo.measurements import Scan
 from mvlivo.odometry.timing import tuning

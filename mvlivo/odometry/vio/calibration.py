@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mvlivo.config.schema import CameraConfig
+from mvlivo.config.sections import CameraConfig
 from mvlivo.geometry import se3
 from mvlivo.odometry.calibration import Parameter
 from mvlivo.odometry.esikf.state import Block, State

@@ -7,7 +7,7 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
-from mvlivo.config.schema import CameraConfig
+from mvlivo.config.sections import CameraConfig
 from mvlivo.errors import InputError
 from mvlivo.geometry.camera import scaled_intrinsics
 from mvlivo.journal import Journal

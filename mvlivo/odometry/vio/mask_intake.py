@@ -7,7 +7,7 @@ from collections.abc import Callable
 import cv2
 import numpy as np
 
-from mvlivo.config.schema import CameraConfig
+from mvlivo.config.sections import CameraConfig
 from mvlivo.errors import InputError
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.camera import Lens, focal_lengths, make_lens

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.config.schema import ImuConfig
+from mvlivo.config.sections import ImuConfig
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.vectors import (
     Record,

@@ -5,7 +5,7 @@ import math
 import cv2
 import numpy as np
 
-from mvlivo.config.schema import CameraConfig
+from mvlivo.config.sections import CameraConfig
 from mvlivo.errors import InputError
 from mvlivo.geometry.camera import Lens, focal_lengths, make_lens, project
 from mvlivo.jit import kernel

@@ -8,7 +8,8 @@ import numpy as np
 from PIL import Image
 
 from mvlivo.config.files import to_yaml
-from mvlivo.config.schema import CameraConfig, Config
+from mvlivo.config.schema import Config
+from mvlivo.config.sections import CameraConfig
 from mvlivo.geometry import se3, so3
 from mvlivo.inputs.sensors import sensors_in_use
 from mvlivo.measurements import CameraCalibration, Trajectory

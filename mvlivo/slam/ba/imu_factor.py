@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mvlivo.config.schema import ImuConfig
+from mvlivo.config.sections import ImuConfig
 from mvlivo.geometry import so3
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import motion_covariance, transition

@@ -4,7 +4,7 @@ import cv2  # before pycolmap, which would give it a zlib that corrupts the heap
 import numpy as np
 import pytest
 
-from mvlivo.config.schema import CameraConfig
+from mvlivo.config.sections import CameraConfig
 from mvlivo.results.export.pinhole import Pinhole
 
 

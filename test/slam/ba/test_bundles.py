@@ -7,7 +7,7 @@ import pytest
 from numerics import SEEDS, finite_differences, random_imu, random_rotation, random_state
 from poses import chain, random_poses
 
-from mvlivo.config.schema import ImuConfig
+from mvlivo.config.sections import ImuConfig
 from mvlivo.geometry import se3
 from mvlivo.odometry.esikf.propagation import advance
 from mvlivo.odometry.esikf.state import Belief
