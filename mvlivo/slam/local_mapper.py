@@ -1,4 +1,4 @@
-"""Frames in, keyframes out: the sliding window, and what is kept of the scans that leave it."""
+"""Frames in, keyframes out: the window, and what is kept of the scans that leave it."""
 
 from typing import NamedTuple
 

@@ -27,9 +27,8 @@ CONVERGED_M = 5e-4  # a step this small is far below a LiDAR's noise
 LEVER_ARM_M = 10.0  # a typical range, at which a rotation is counted as a length
 ROUND_ITERATIONS = 4  # in a round from coarse to fine, before the planes are associated anew
 
-# The sliding window
-WINDOW_SCANS = 10  # a second, at the usual rate
-WINDOW_STRIDE_SCANS = 5  # so that each scan is adjusted in two windows
+# The window
+WINDOW_SCANS = 10  # a second, at the usual rate; windows that overlap gain nothing
 WINDOW_ITERATIONS = 1  # the odometry is close already
 SCAN_STEP_SIGMAS = _sigmas(1e-4, 4e-4)  # of the odometry's step, which models a scan's flaws better
 DEGENERATE_STEP_SIGMAS = _sigmas(2e-5, 1e-4)  # where the planes tell nothing

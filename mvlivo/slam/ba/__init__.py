@@ -1,1 +1,1 @@
-"""Bundle adjustment: over a sliding window, and over the whole map."""
+"""Bundle adjustment: over a window of scans, and over the whole map."""

@@ -83,13 +83,12 @@ class Window:
             self._fixed.clear()
             self._hang_on(scan := self.scans.pop())
             return [*left, scan]
-        full = len(self.scans) >= tuning.WINDOW_SCANS
-        return self._slide(tuning.WINDOW_STRIDE_SCANS) if full else []
+        return self.finish() if len(self.scans) >= tuning.WINDOW_SCANS else []
 
     def finish(self) -> list[WindowFrame]:
-        return self._slide(len(self.scans)) if self.scans else []
-
-    def _slide(self, count: int) -> list[WindowFrame]:
+        """Adjust the scans that wait, and let them leave."""
+        if not self.scans:
+            return []
         if self._anchor is None:
             self.start_fault = self._refine_start()
         else:
@@ -98,7 +97,7 @@ class Window:
                 scans, scans[-1].frame.covariance, self._thickness, tuning.WINDOW_ITERATIONS
             )
         self.T_local_odom = self.scans[-1].T_local_odom
-        leaving, self.scans = self.scans[:count], self.scans[count:]
+        leaving, self.scans = self.scans, []
         for scan in leaving:
             step = scan.pose - (self._anchor or scan).pose
             self._travel += float(np.linalg.norm(step[:3, 3]))
