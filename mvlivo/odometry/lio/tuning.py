@@ -78,8 +78,8 @@ ELEVATION_MEMORY = 0.8
 BENDING_ELEVATION = 7e-4
 
 # --- Plane map
-# Voxels: 170 MB, if none shared a plane.
-MAP_BUDGET = 600_000
+# Voxels: 90 MB, if none shared a plane.
+MAP_BUDGET = 300_000
 # Grids of voxels, each twice as coarse as the last.
 GRIDS = 3
 # A voxel is first fitted at this many points, and again whenever they have grown by this share.
