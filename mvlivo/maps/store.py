@@ -47,19 +47,39 @@ class MapStore:
         self._sample: list[np.ndarray] = []
         self._sample_stride = 1
 
-    def spill(self, points: np.ndarray) -> None:
-        """Only what the file lacks is added, so on a patrol it stops growing."""
+    def spill(self, points: np.ndarray) -> list[np.ndarray]:
+        """Only what the file lacks is added, so on a patrol it stops growing. Returns that."""
+        added = []
+        for part in np.array_split(points, len(points) // _SORTED_AT_ONCE + 1):
+            with writing(self._path or self.folder):
+                tiles = {tile: self._news(rows, tile) for tile, rows in self._tiles(part)}
+            rows, first = np.concatenate([np.zeros(0, ROW), *tiles.values()]), self._count
+            self.append(rows)
+            added.append(rows.view(MAP_POINT))
+            for tile, own in tiles.items():
+                if len(own):
+                    self._runs[tile] = [*self._runs.get(tile, []), (first, len(own))]
+                    first += len(own)
+        while self._sample and self._count > _OVERVIEW_POINTS * self._sample_stride:
+            self._sample = [np.concatenate(self._sample)[::2].copy()]
+            self._sample_stride *= 2
+        return added
+
+    def append(self, rows: np.ndarray) -> None:
+        """Without a place in any tile, so only one who reads the whole file finds them."""
         with writing(self._path or self.folder):
             if self._file is None and self._path is not None:
                 self._file = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_TRUNC, 0o666)
                 weakref.finalize(self, os.close, self._file)
             elif self._file is None:
                 self._file = unnamed_file(self.folder, self)
-            for part in np.array_split(points, len(points) // _SORTED_AT_ONCE + 1):
-                self._append({tile: self._news(rows, tile) for tile, rows in self._tiles(part)})
-        while self._sample and self._count > _OVERVIEW_POINTS * self._sample_stride:
-            self._sample = [np.concatenate(self._sample)[::2].copy()]
-            self._sample_stride *= 2
+            with open(self._file, "wb", closefd=False) as file:
+                file.seek(self._count * MAP_POINT.itemsize)  # past a write that failed halfway
+                file.write(rows.view(np.uint8).data)
+        if self._path is None:
+            stride = self._sample_stride
+            self._sample.append(rows[-self._count % stride :: stride].copy())
+        self._count += len(rows)
 
     def sync(self) -> int:
         """How many points are now safe from a power cut."""
@@ -111,18 +131,6 @@ class MapStore:
             yield live
 
         return read
-
-    def _append(self, tiles: dict[int, np.ndarray]) -> None:
-        rows, stride = np.concatenate([np.zeros(0, ROW), *tiles.values()]), self._sample_stride
-        with open(self._file or 0, "wb", closefd=False) as file:
-            file.seek(self._count * MAP_POINT.itemsize)  # past a write that failed halfway
-            file.write(rows.view(np.uint8).data)
-        if self._path is None:
-            self._sample.append(rows[-self._count % stride :: stride].copy())
-        for tile, own in tiles.items():
-            if len(own):
-                self._runs[tile] = [*self._runs.get(tile, []), (self._count, len(own))]
-                self._count += len(own)
 
     def _tiles(self, points: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         positions, edge = points["position"].copy(), _TILE_CELLS * self._spacing

@@ -23,7 +23,7 @@ class ColourMap:
     """Past its budget, the points farthest from the rig go to `spill`."""
 
     def __init__(
-        self, spacing: float, spill: Callable[[np.ndarray], None], budget: int = BUDGET
+        self, spacing: float, spill: Callable[[np.ndarray], object], budget: int = BUDGET
     ) -> None:
         self.last_scan = np.zeros((0, 3), np.float32)
         self._spacing, self._spill = spacing, spill

@@ -13,7 +13,6 @@ import numpy as np
 from mvlivo.errors import OutputError
 from mvlivo.journal import Journal
 from mvlivo.maps.store import ROW, MapStore
-from mvlivo.measurements import MAP_POINT
 from mvlivo.painting.colour_map import ColourMap
 from mvlivo.results.folder import ResultFolder, writing
 
@@ -35,10 +34,10 @@ class Checkpoints:
     def is_ready(self) -> bool:
         return self._has_room and (self._job is None or self._job.done())
 
-    def note_evicted(self, points: np.ndarray) -> None:
-        """Those that no checkpoint has had are written at once, to free their memory."""
+    def note_spill(self, spill: Future[list[np.ndarray]]) -> None:
+        """Of the points that it finds new, those that no checkpoint has had are written too."""
         if self._has_room:
-            self._pool.submit(self._write_evicted, points, self._first_step)
+            self._pool.submit(self._write_spilled, spill, self._first_step)
 
     def take(self, state: Mapping[str, object]) -> Path:
         """It is written beside the odometry. Returns the file for the back end's part."""
@@ -59,12 +58,13 @@ class Checkpoints:
         self._has_room = False
         shutil.rmtree(self.path, ignore_errors=True)
 
-    def _write_evicted(self, points: np.ndarray, first_step: int) -> None:
+    def _write_spilled(self, spill: Future[list[np.ndarray]], first_step: int) -> None:
         try:
             with self._journal.stage("checkpoint"):
                 with writing(self.path):
                     self.path.mkdir(exist_ok=True)
-                self._store.spill(points.view(ROW)[points["step"] >= first_step].view(MAP_POINT))
+                for points in spill.result():
+                    self._store.append(points.view(ROW)[points["step"] >= first_step])
         except OutputError as error:
             self._warn(str(error))
 

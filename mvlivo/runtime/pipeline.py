@@ -4,12 +4,11 @@ The library and the node both drive this.
 """
 
 import contextlib
-import threading
 import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from copy import copy
 from datetime import datetime
 from functools import partial
@@ -89,7 +88,8 @@ class Pipeline:
         self.config, self.journal = config, journal
         self.folder: ResultFolder | None = None
         self._far_map = MapStore(config.map.point_spacing_m)
-        self._spilling: threading.Thread | None = None
+        self._spills = ThreadPoolExecutor(1, "mvlivo-spill")
+        self._spilling: Future[list[np.ndarray]] | None = None
         self.sequencer = Sequencer(config, journal, uses_all_images)
         self._painted = PaintedMap(self.sequencer, self._spill)
         Diagnosis(self.sequencer)
@@ -111,7 +111,7 @@ class Pipeline:
         """The part of the map on disk, once the last spill is written."""
         self._painted.at_rest()
         if self._spilling is not None:
-            self._spilling.join()
+            self._spilling.result()
         return self._far_map
 
     @property
@@ -324,20 +324,17 @@ class Pipeline:
     def _spill(self, points: np.ndarray) -> None:
         """Beside the odometry, which must not wait for the disk."""
 
-        def write(earlier: threading.Thread | None) -> None:
-            if earlier is not None:
-                earlier.join()
+        def write() -> list[np.ndarray]:
             try:
                 with self.journal.stage("spill"):
-                    self._far_map.spill(points)
+                    return self._far_map.spill(points)
             except OutputError as error:  # the odometry matters more than the map's far parts
                 self.journal.warn("spill", f"Part of the coloured map is lost. {error}")
+                return [points]
 
+        self._spilling = self._spills.submit(write)
         if self._checkpoints is not None:
-            self._checkpoints.note_evicted(points)
-        thread = threading.Thread(target=write, args=[self._spilling], name="mvlivo-spill")
-        thread.start()
-        self._spilling = thread
+            self._checkpoints.note_spill(self._spilling)
 
     def _summary(self, result: RunResult | None) -> dict[str, object]:
         stages = dict(self.journal.stage_seconds)
