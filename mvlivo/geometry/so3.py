@@ -30,13 +30,6 @@ def log(R: np.ndarray) -> np.ndarray:
     return math.copysign(angle, axis @ axis_sine) * axis / np.linalg.norm(axis)
 
 
-def left_jacobian(vector: np.ndarray) -> np.ndarray:
-    """J with exp(vector + d) = exp(J d) exp(vector) for small d."""
-    angle = math.hypot(*vector.tolist())
-    second = (1 - _sinc(angle)) / angle**2 if angle > 1e-4 else 1 / 6
-    return _polynomial(vector, _sinc(angle / 2) ** 2 / 2, second)
-
-
 def from_roll_pitch(up: np.ndarray) -> np.ndarray:
     """The rotation without yaw that carries the direction `up` to +z."""
     roll, pitch = math.atan2(up[1], up[2]), math.atan2(-up[0], math.hypot(up[1], up[2]))

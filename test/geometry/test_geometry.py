@@ -31,13 +31,6 @@ def test_rotations_agree_with_scipy(angle):
         assert np.allclose(so3.from_quaternion_xyzw(Rotation.from_matrix(R).as_quat()), R)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_left_jacobian(seed):
-    vector = np.random.default_rng(seed).normal(size=3) / 10**seed
-    numeric = finite_differences(lambda d: so3.log(so3.exp(vector + d) @ so3.exp(-vector)), 3)
-    assert np.allclose(so3.left_jacobian(vector), numeric, atol=1e-8)
-
-
 @pytest.mark.parametrize("up", [(0, 0, 1), (0, 0, -1), (1, 0, 0), (0.3, -2, 0.5)])
 def test_levelling_carries_up_to_z(up):
     assert np.allclose(so3.from_roll_pitch(np.array(up)) @ up, [0, 0, np.linalg.norm(up)])

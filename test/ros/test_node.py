@@ -117,7 +117,6 @@ def test_every_output_arrives_and_sigint_finishes_the_results(live, walk, short_
     assert 5 < len(set(plane_colours)) < len(plane_colours) / 50
     assert heard["scan"][-1].width > 8000 and len(heard["path"][-1].poses) > 50
     assert (heard["tracks"][-1].width, heard["tracks"][-1].header.frame_id) == (320, "optical")
-    assert "Tracking" in [status.message for status in live.diagnostics]
     assert float(live.value("latency_median_ms")) > 0 and live.value("dropped") == "0"
 
     T_odom_imu = se3.inverse(se3.levelled(short_clean.poses[0] @ T_imu_base)) @ short_clean.poses
@@ -130,13 +129,15 @@ def test_every_output_arrives_and_sigint_finishes_the_results(live, walk, short_
 
 def test_best_effort_publishers_and_sigterm(live, walk, tmp_path):
     live.start({"ros.output": tmp_path / "out"})
-    messages = recorded(walk, 5, encoding="jpeg")
+    messages = recorded(walk, 8, encoding="jpeg")
     live.advertise(messages, reliable=False)
     live.play(messages)
     live.wait(lambda: len(live.odometry) >= 25)  # best effort may lose some
     live.stop(signal.SIGTERM)
     assert live.log.count("best effort") == 3 and live_ate(walk, live.odometry) < 0.01
     assert "Set ros.base_frame to base" in live.log
+    # Nobody listens to TF here, so the simulator's date does not turn this into a warning.
+    assert "Tracking" in [status.message for status in live.diagnostics]
     assert len(read_ply(tmp_path / "out/map.ply")) > 10_000
 
 
