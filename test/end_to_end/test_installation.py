@@ -44,7 +44,7 @@ def site(tmp_path_factory):
 def environment(site):
     """This copy has to compile its kernels anew, so it is also the one that checks their bounds."""
     inherited = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
-    return inherited | {"PYTHONPATH": str(site), "NUMBA_BOUNDSCHECK": "1"}
+    return inherited | {"PYTHONPATH": str(site), "NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "1"}
 
 
 def test_installed_from_git_it_runs_a_bag_with_a_preset(site, environment, tmp_path):
