@@ -67,13 +67,14 @@ class LiftUpdater:
         self._heights.append((belief.stamp_ns, up @ belief.state.position))
         span = (belief.stamp_ns - self._heights[0][0]) * 1e-9
         leaves = not self._is_closed and (span > tuning.OPEN_CABIN_STOP_S or not is_slow)
-        if leaves or span > tuning.CABIN_STOP_S:
-            rows += self._stop(belief, np.inf if leaves else tuning.CABIN_STEADY_SPEED)
+        steady = np.inf if leaves else tuning.CABIN_STEADY_SPEED
+        stop = self._stop(belief, steady) if leaves or span > tuning.CABIN_STOP_S else []
+        rows += stop
         rise = belief.state.blocks[CABIN].height
         if abs(rise) < tuning.DEPARTURE_M:
             self._level_ns = belief.stamp_ns
         is_creeping = belief.stamp_ns - self._level_ns > tuning.DEPARTURE_S * 1e9
-        if (is_creeping or len(rows) > 1) and not has_ridden(belief):  # it has not left its floor
+        if (is_creeping or stop) and not has_ridden(belief):  # it has not left its floor
             height = belief.state.columns(CABIN).start
             rows.append((_row(belief, height, 1.0), rise, tuning.CABIN_REST_SIGMA))
         by_state, residuals, sigmas = map(np.array, zip(*rows, strict=True))
