@@ -2,7 +2,7 @@
 
 While near walls enclose the rig, the filter's pose is one in the cabin, and the cabin's height and
 speed are two more states. The cabin's acceleration is unknown, so the IMU alone carries that
-height, and each stop is a zero-velocity update. A small room is a cabin that never leaves.
+height, and each stop is a zero-velocity update. A closet is a cabin that never leaves.
 """
 
 from collections import deque
@@ -21,6 +21,7 @@ from mvlivo.odometry.esikf.update import linear_update
 from mvlivo.odometry.esikf.updater import Context, Update
 
 CABIN = "cabin"
+_SECTORS = 72
 _SAMPLE_STRIDE = 23  # a prime, so that it meets every beam
 
 
@@ -170,8 +171,8 @@ def _left(belief: Belief) -> Belief:
 
 
 def _is_enclosed(belief: Belief, scans: list[Scan]) -> bool:
-    """Whether the returns are near, and lie all round. A narrow view of a wall is no cabin."""
-    azimuths, state = [], belief.state
+    """Whether the returns lie all round a small floor. A narrow view of a wall is no cabin."""
+    reaches, state = np.zeros(_SECTORS), belief.state
     for scan in scans:
         points = scan.points[::_SAMPLE_STRIDE]
         is_far = np.einsum("ij,ij->i", points, points) > tuning.CABIN_SIZE_M**2
@@ -179,9 +180,13 @@ def _is_enclosed(belief: Belief, scans: list[Scan]) -> bool:
             return False
         R_level_imu = so3.from_roll_pitch(_up(belief)) @ state.R_world_imu
         x, y, z = R_level_imu @ state.blocks[scan.lidar].R_imu_lidar @ points.T
-        azimuths.append(np.arctan2(y, x)[np.hypot(x, y) > np.abs(z)])
-    around = np.sort(np.concatenate(azimuths))
-    return bool(len(around) and np.diff(around, append=around[0] + 2 * np.pi).max() < np.pi)
+        sectors, level = np.arctan2(y, x) * (_SECTORS / 2 / np.pi) % _SECTORS, np.hypot(x, y)
+        is_wall = (level > np.abs(z)) & ~is_far
+        np.maximum.at(reaches, sectors[is_wall].astype(int) % _SECTORS, level[is_wall])
+    seen = np.flatnonzero(reaches)
+    if not len(seen) or np.diff(seen, append=seen[0] + _SECTORS).max() > _SECTORS / 2:
+        return False
+    return bool(np.pi * np.mean(reaches[seen] ** 2) < tuning.CABIN_AREA_M2)
 
 
 def _acceleration_sigma(belief: Belief) -> float:

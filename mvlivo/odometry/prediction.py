@@ -39,7 +39,7 @@ def as_estimate(
         belief.stamp_ns,
         state.T_world_imu,
         R_imu_world @ state.velocity,
-        gyro - state.gyro_bias + unmeasured * state.unmeasured_rate,
+        state.corrected_rate(gyro) + unmeasured * state.unmeasured_rate,
         pose_covariance[_SWAPPED],
         twist_covariance,
         weak,

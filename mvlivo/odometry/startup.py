@@ -48,12 +48,16 @@ def initial_belief(
         state = State(so3.from_roll_pitch(motion.velocities[-1]), blocks=state.blocks)
     covariance, fault = _covariance(state, inertial, *tuning.START_UP_PASSES[0]), ""
     if len(scans) > 2:
-        state = replace(state, velocity=search_velocity(scans, imu, state, config))
+        searched = search_velocity(scans, imu, state, config)
+        state = replace(state, velocity=searched)
         for sigmas in tuning.START_UP_PASSES:
             guess = Belief(start_ns, state, _covariance(state, inertial, *sigmas))
             path = _follow(scans if inertial else scans[:2], imu, guess, config)
             beliefs = [found.belief for found in path]
-            state, fault = _fit_start(beliefs, imu) if inertial else (_first_step(beliefs), "")
+            if inertial:
+                state, fault = _fit_start(beliefs, imu, _unseen(path), searched)
+            else:
+                state = _first_step(beliefs)
             state = replace(state, blocks=calibrated.blocks)
             if inertial and scans[3:] and sigmas == tuning.START_UP_PASSES[-2]:
                 missed = missed_velocity(scans, imu, beliefs, config, _is_still(imu, scans))
@@ -61,7 +65,7 @@ def initial_belief(
                 state = replace(state, velocity=state.velocity + missed)
         if path[-1].matched_share < tuning.LEAST_START_FIT:
             fault = f"only {path[-1].matched_share:.0%} of the points fit the first scans' map"
-        covariance = _settled_covariance(state, inertial, path[-1])
+        covariance = _settled_covariance(state, inertial, _unseen(path))
     return Belief(start_ns, state, covariance), fault
 
 
@@ -113,11 +117,11 @@ def _resting_belief(
     ):
         return None
     guess = Belief(start_ns, state, _covariance(state, True, *tuning.START_UP_PASSES[0]))
-    last = _follow(scans, imu, guess, config)[-1]
-    speed = np.linalg.norm(last.belief.state.velocity)
-    if speed > tuning.REST_SPEED or last.matched_share < tuning.LEAST_START_FIT:
+    path = _follow(scans, imu, guess, config)
+    speed = np.linalg.norm(path[-1].belief.state.velocity)
+    if speed > tuning.REST_SPEED or path[-1].matched_share < tuning.LEAST_START_FIT:
         return None
-    return Belief(start_ns, state, _settled_covariance(state, True, last))
+    return Belief(start_ns, state, _settled_covariance(state, True, _unseen(path)))
 
 
 def restart_covariance() -> np.ndarray:
@@ -174,8 +178,21 @@ def _follow(
     return path
 
 
-def _fit_start(path: list[Belief], imu: ImuBuffer) -> tuple[State, str]:
-    """Fit p0 + v t + g t^2 / 2 to the positions less the IMU's integral, and level the world."""
+def _unseen(path: list[Registration]) -> np.ndarray:
+    """The projector onto the translations that about half of the scans leave open, or more. The
+    few others would decide them by their noise."""
+    projectors = [each.degeneracy.translations.T @ each.degeneracy.translations for each in path]
+    shares, axes = np.linalg.eigh(np.mean(projectors[1:], axis=0))
+    return axes * (shares > tuning.UNSEEN_SHARE) @ axes.T
+
+
+def _fit_start(
+    path: list[Belief], imu: ImuBuffer, unseen: np.ndarray, searched: np.ndarray
+) -> tuple[State, str]:
+    """Fit p0 + v t + g t^2 / 2 to the positions less the IMU's integral, and level the world.
+
+    Along `unseen` directions, the rig is taken to keep the `searched` velocity on average.
+    """
     start = replace(path[0].state, gyro_bias=path[-1].state.gyro_bias)
     motions = [imu.integrate(start, path[0].stamp_ns, belief.stamp_ns) for belief in path]
     t = np.array([motion.times[-1] for motion in motions])
@@ -185,7 +202,11 @@ def _fit_start(path: list[Belief], imu: ImuBuffer) -> tuple[State, str]:
     ]
     basis = np.column_stack([np.ones_like(t), t, t**2 / 2])
     _, velocity, gravity = fitted = np.linalg.lstsq(basis, np.array(falls), rcond=None)[0]
-    misfit = np.linalg.norm(basis @ fitted - falls, axis=1).max()
+    misfit = np.linalg.norm((basis @ fitted - falls) @ (so3.IDENTITY - unseen), axis=1).max()
+    gained = start.R_world_imu @ motions[-1].velocities[-1] / t[-1]
+    gone = start.R_world_imu @ motions[-1].positions[-1] / t[-1]
+    gravity = gravity - unseen @ (gained + gravity)
+    velocity = velocity + unseen @ (searched - gone - gravity * t[-1] / 2 - velocity)
     weight, bias = np.linalg.norm(gravity), np.linalg.norm(start.gyro_bias)
     fault = ""
     if not (
@@ -211,14 +232,13 @@ def _first_step(pair: list[Belief]) -> State:
     return replace(first, velocity=velocity, unmeasured_rate=rate)
 
 
-def _settled_covariance(state: State, has_imu: bool, last: Registration) -> np.ndarray:
+def _settled_covariance(state: State, has_imu: bool, unseen: np.ndarray) -> np.ndarray:
     """Along a direction that the LiDAR cannot see, the first uncertainty remains."""
     first = _covariance(state, has_imu, *tuning.START_UP_PASSES[0])
-    weak = last.degeneracy.translations
-    unseen = np.zeros_like(first)
+    kept = np.zeros_like(first)
     for block in (layout.VELOCITY, layout.GRAVITY):
-        unseen[block, block] = weak.T @ weak
-    return _covariance(state, has_imu, *tuning.SETTLED_SIGMAS) + unseen @ first @ unseen
+        kept[block, block] = unseen
+    return _covariance(state, has_imu, *tuning.SETTLED_SIGMAS) + kept @ first @ kept
 
 
 def _covariance(
@@ -231,5 +251,6 @@ def _covariance(
             tuning.GYRO_BIAS_SIGMA,
             tuning.ACCEL_BIAS_SIGMA,
         )
+        sigmas[layout.GYRO_SCALE] = np.repeat(tuning.GYRO_SCALE_SIGMAS, 3)
         sigmas[layout.GRAVITY] = gravity_sigma, gravity_sigma, tuning.GRAVITY_SIGMA
     return np.diag(sigmas**2)

@@ -28,10 +28,14 @@ REST_SCANS, REST_RATE, REST_FORCE, REST_SPEED = 3, 0.02, 0.15, 0.1
 # and those with which the filter does.
 START_UP_PASSES = (1.5, 2.0), (0.5, 1.0), (0.1, 0.3)
 SETTLED_SIGMAS = 0.05, 0.15
+# The start-up learns nothing along a direction that this share of its scans leave open.
+UNSEEN_SHARE = 0.45
 # How far off the first scans' times may be. At speed, that shifts the path along itself.
 START_TIMING_S = 0.004
 # Those of a consumer IMU's biases, in rad/s and m/s^2, and of the strength of gravity on Earth.
 GYRO_BIAS_SIGMA, ACCEL_BIAS_SIGMA, GRAVITY_SIGMA = 0.015, 0.15, 0.02
+# Those of its gyro's scale, and of half the angle between two of its axes in rad.
+GYRO_SCALE_SIGMAS = 0.007, 0.003
 # That of the first rate of turn without an IMU, in rad/s.
 RATE_SIGMA = 0.3
 # A start-up is unreliable if a smaller share of the points fits, if the IMU misses the LiDAR's
@@ -60,6 +64,8 @@ RESTART_SIGMAS = 0.1, 0.5
 # --- Lifts
 # The rig may be in a cabin when less than this share of the returns lies farther than this,
 BEYOND_CABIN_SHARE, CABIN_SIZE_M = 0.01, 3.5
+# they enclose no more floor than this (a goods lift for 5 t has 9 m^2),
+CABIN_AREA_M2 = 10.0
 # and it moves and tilts more slowly than this, in m/s and rad/s.
 CABIN_ENTRY_SPEED, CABIN_ENTRY_RATE = 0.15, 0.3
 # The IMU's vertical acceleration must be known this well, in m/s^2, or its drift would be a ride.

@@ -1,6 +1,7 @@
 """Flawed sensors and hard places: the estimate holds, or it says that it cannot."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,12 +10,13 @@ from runs import Walked, changed, run_events, seconds, without_scans
 from mvlivo.geometry import se3, so3
 from mvlivo.measurements import Image, ImuSample, Scan
 from mvlivo.odometry import results
+from mvlivo.odometry.esikf.state import SCALE_INDICES
 from mvlivo.results.export.result import Result
 from mvlivo.results.folder import ResultFolder
 from mvlivo.sim.flaws import Flaws
 from mvlivo.sim.motion import LiftRide, Walk
 from mvlivo.sim.simulation import Rig, Simulation
-from mvlivo.sim.world import meadow, thicket
+from mvlivo.sim.world import BOX, make_box, meadow, thicket
 
 NO_CAMERA = Rig(camera_rate=0.01)
 LIVELY = Walk(sway_deg=(10, 10, 20))
@@ -94,6 +96,19 @@ def test_a_turn_beyond_the_range_of_the_imu_is_bridged(spun):
     assert outcome.journal.text("gyro_clipped") and outcome.journal.text("accelerometer_clipped")
 
 
+def test_the_scale_and_the_skew_of_a_gyro_are_estimated(lively):
+    error = np.array([[0.01, 0.003, 0], [0.003, -0.008, -0.004], [0, -0.004, 0.012]])
+    events = changed(lively, ImuSample, lambda s: [s._replace(gyro=s.gyro + error @ s.gyro)])
+    outcome = lio(lively, events)
+    found = outcome.sequencer.status.belief.state.gyro_scale[SCALE_INDICES]
+    assert np.abs(found - error).max() < 0.003 and outcome.ate < 0.002
+
+
+def test_a_hum_near_the_rate_of_a_slow_imu_does_not_pass_for_motion():
+    walked = Walked.record(Simulation(1, replace(NO_CAMERA, imu_rate=82.0)), 7.0)
+    assert lio(walked, flawed(walked, hum=1.5)).ate < 0.01
+
+
 def test_a_wrong_extrinsic_and_clock_are_found_told_and_stored(lively, tmp_path):
     truth = lively.rig.settings()["lidar.T_imu_lidar"]
     given = truth @ se3.pose(so3.exp(np.radians([2.0, -1.5, 1.5])), (0.04, -0.03, 0.03))
@@ -156,6 +171,20 @@ def test_a_rig_that_sways_in_a_small_room_keeps_its_height_from_the_lidar():
     scales = 1.01, 0.99, 1.008  # in each turn, they feel like a cabin that sets off
     events = changed(walked, ImuSample, lambda s: [s._replace(accel=s.accel * scales)])
     assert lio(walked, events).ate < 0.0025
+
+
+@pytest.mark.parametrize(("width", "is_cabin"), [(2.5, True), (4.0, False)])
+def test_a_room_is_too_large_for_a_cabin(width, is_cabin):
+    def room(_):
+        sides = [((0, 0, z), (9, 9, 1)) for z in (-1, 2.6)]
+        sides += [((x * (width + 1) / 2, 0, 0), (1, 9, 3)) for x in (-1, 1)]
+        sides += [((0, y * (width + 1) / 2, 0), (9, 1, 3)) for y in (-1, 1)]
+        return np.array([make_box(*side, 0.0, (200, 200, 200)) for side in sides], BOX)
+
+    walked = Walked.record(Simulation(1, NO_CAMERA, Walk(0.0, radius=None), room), 4.0)
+    states = []
+    run_events(walked, None, [lambda _, status: states.append(status.belief.state)], mode="lio")
+    assert any("cabin" in state.blocks for state in states) == is_cabin
 
 
 def test_an_accelerometer_that_drifts_in_a_small_room_is_no_ride():

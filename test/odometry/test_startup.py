@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mvlivo import Config
+from mvlivo.geometry import se3
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image, Scan
 from mvlivo.odometry import startup
@@ -11,8 +12,8 @@ from mvlivo.odometry.lio.deskew import usable_returns
 from mvlivo.odometry.measurement_queue import MeasurementQueue
 from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.sim.motion import Walk
-from mvlivo.sim.simulation import Rig, Simulation
-from mvlivo.sim.world import street
+from mvlivo.sim.simulation import EPOCH_NS, Rig, Simulation
+from mvlivo.sim.world import meadow, street
 
 RIG = Rig(camera_rate=0.01)
 CONFIG = Config().updated(RIG.settings() | {"mode": "lio"})
@@ -47,6 +48,20 @@ def test_the_first_velocity_and_the_tilt_are_found_in_motion(speed):
     velocity, R = (after - before)[:3, 3] / 2e-3 @ now[:3, :3], belief.state.R_world_imu
     assert not fault and np.allclose(belief.state.velocity @ R, velocity, atol=0.15)
     assert np.allclose(R[2], now[2, :3], atol=0.02)
+
+
+def test_the_few_scans_that_see_a_direction_do_not_decide_its_velocity():
+    simulation = Simulation(3, RIG, Walk(rest_s=9), lambda rng: meadow(rng)[:1])  # bare ground
+    items, rng = measurements(simulation), np.random.default_rng(0)
+    scans = [k for k, item in enumerate(items) if isinstance(item, Scan)]
+    T_world_imu = simulation.true_poses(np.array([EPOCH_NS]))[0]
+    T_lidar_world = se3.inverse(T_world_imu @ RIG.settings()["lidar.T_imu_lidar"])
+    for k, shift in zip(scans[:3], (0.0, 0.06, 0.12), strict=True):  # a door that swings by
+        door = rng.uniform((3 + shift, -7, 0), (3 + shift, -3, 2.5), (600, 3))
+        points = np.vstack([se3.apply(T_lidar_world, door), items[k].points]).astype(np.float32)
+        times = np.append(np.zeros(len(door)), items[k].times)
+        items[k] = usable_returns(Scan(items[k].stamp_ns, points, times), CONFIG.lidar)
+    assert np.linalg.norm(started(items)[0].state.velocity) < 0.15
 
 
 def test_an_imu_that_does_not_fit_the_scans_makes_the_start_unreliable():

@@ -110,6 +110,14 @@ def test_jitter_of_scans_is_averaged_out_and_the_sigmas_hold(seed):
     assert 0.2 < np.median(np.abs(found - truth) / sigmas) < 1.5
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_fit_keeps_up_with_a_motor_whose_speed_wanders(seed):
+    count = np.arange(300)
+    truth = 10**12 + np.round(MS * np.cumsum(100 + 0.7 * np.sin(count / 12)))
+    found, _ = scan_times(truth + np.random.default_rng(seed).normal(0, 4 * MS, 300), 90 * MS)
+    assert np.std((found - truth)[60:]) < 3.4 * MS
+
+
 @pytest.mark.parametrize("period_ms", [98.7, 101.25, 103.7])
 def test_stamps_on_a_coarse_grid_cost_no_scan(period_ms):
     truth = 10**12 + np.round(period_ms * MS * np.arange(300))

@@ -9,7 +9,7 @@ from mvlivo.odometry.lio.calibration import LidarState
 from mvlivo.odometry.vio.calibration import CameraState
 
 SEEDS = range(4)
-DIMENSION = 41  # of `random_state`
+DIMENSION = 47  # of `random_state`
 
 
 def finite_differences(function, size, step=1e-6):
@@ -29,6 +29,7 @@ def random_state(rng):
         *rng.normal(0, [[20], [5], [0.02], [0.1]], (4, 3)),
         np.array([0.1, -0.2, -9.8]),
         rng.normal(0, 0.5, 3),
+        rng.normal(0, 0.002, 6),
         {
             "lidar": LidarState(random_rotation(rng), rng.normal(0, 0.5, 3), 0.0),
             "camera": CameraState(

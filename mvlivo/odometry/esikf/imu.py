@@ -11,7 +11,7 @@ from mvlivo.geometry.vectors import add, rotate, row, scale, store, subtract, tr
 from mvlivo.jit import inlined, kernel
 from mvlivo.measurements import ImuSample
 from mvlivo.odometry.esikf import tuning
-from mvlivo.odometry.esikf.state import State
+from mvlivo.odometry.esikf.state import SCALE_INDICES, State
 from mvlivo.odometry.esikf.vibration import noise_floor, scatter
 from mvlivo.odometry.tuning import PAUSE_S
 
@@ -25,7 +25,8 @@ class Preintegral(NamedTuple):
     rotations: np.ndarray  # (M, 3, 3)
     velocities: np.ndarray  # (M, 3)
     positions: np.ndarray  # (M, 3)
-    rates: np.ndarray  # (M, 3) angular velocity less the bias
+    readings: np.ndarray  # (M, 6) the gyro's and the accelerometer's
+    rates: np.ndarray  # (M, 3) angular velocity, with the gyro's errors taken out
     sample_gaps: np.ndarray  # (M - 1,) seconds between the real samples around each step
     unmeasured: np.ndarray  # (M - 1, 3): 1 where the unmeasured rate adds to the gyro, or else 0
     noise: np.ndarray  # (M - 1, 9): the densities of `ImuBuffer.set_noise`, or the readings' own
@@ -131,7 +132,9 @@ class ImuBuffer:
             (self._samples.times[samples], self._samples.rows[samples]),
             (noises.times[changes], noises.rows[changes]),
             self._floors.rows[self._floors.index_at(stamps[last - 1])],
-            np.concatenate([state.gyro_bias, state.accel_bias, state.unmeasured_rate]),
+            np.concatenate(
+                [state.gyro_bias, state.accel_bias, state.unmeasured_rate, state.gyro_scale]
+            ),
             from_ns,
             to_ns,
         )
@@ -146,7 +149,7 @@ def _preintegrated(
     from_ns: int,
     to_ns: int,
 ) -> Preintegral:
-    """`offsets` are the gyro's bias, the accelerometer's, and the unmeasured rate."""
+    """`offsets` are the two biases, the unmeasured rate and the gyro's errors of scale."""
     (stamps_ns, readings), (changes_ns, densities) = samples, noises
     knots, values, gaps = _knots(stamps_ns, readings, from_ns, to_ns)
     span, (least, most) = (stamps_ns[-1] - stamps_ns[0]) * 1e-9, tuning.JOLT_SHARES
@@ -162,8 +165,8 @@ def _preintegrated(
         for axis in range(3):
             noise[k, 6 + axis] = densities[which, 6 + axis]
             unmeasured[k, axis] = densities[which, 6 + axis] > 0
-    rotations, velocities, positions, rates = _integrate(knots, values, unmeasured, offsets)
-    return Preintegral(knots, rotations, velocities, positions, rates, gaps, unmeasured, noise)
+    turns, velocities, positions, rates = _integrate(knots, values, unmeasured, offsets)
+    return Preintegral(knots, turns, velocities, positions, values, rates, gaps, unmeasured, noise)
 
 
 @inlined
@@ -214,6 +217,8 @@ def _integrate(
         for axis in range(3):
             beyond = unmeasured[max(k - 1, 0), axis] * offsets[6 + axis]
             rates[k, axis] = readings[k, axis] - offsets[axis] + beyond
+            for other in range(3):
+                rates[k, axis] -= offsets[9 + SCALE_INDICES[axis, other]] * readings[k, other]
     accel_bias = offsets[3], offsets[4], offsets[5]
     for k in range(len(times) - 1):
         dt = times[k + 1] - times[k]

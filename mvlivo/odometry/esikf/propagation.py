@@ -14,8 +14,10 @@ from mvlivo.odometry.esikf.imu import ImuBuffer, Preintegral
 from mvlivo.odometry.esikf.state import (
     GRAVITY,
     GYRO_BIAS,
+    GYRO_SCALE,
     IMU_DIMENSION,
     POSITION,
+    SCALE_INDICES,
     UNMEASURED_RATE,
     VELOCITY,
     Belief,
@@ -25,6 +27,7 @@ from mvlivo.odometry.esikf.state import (
 _IDENTITY = np.eye(3)
 # Kernels take the blocks by their first rows.
 _P, _V, _BG, _G, _U = (b.start for b in (POSITION, VELOCITY, GYRO_BIAS, GRAVITY, UNMEASURED_RATE))
+_S = GYRO_SCALE.start
 
 
 class Prior(NamedTuple):
@@ -146,7 +149,7 @@ def _spread(
 
 @kernel
 def _transition(R: np.ndarray, motion: Preintegral) -> tuple[np.ndarray, np.ndarray]:
-    times, rotations, velocities, positions, _, _, unmeasured, _ = motion
+    times, rotations, velocities, positions, readings, _, _, unmeasured, _ = motion
     F, last = np.zeros((IMU_DIMENSION, IMU_DIMENSION)), len(times) - 1
     by_noise = np.zeros((last, 9, 9))
     for i in range(IMU_DIMENSION):
@@ -178,6 +181,9 @@ def _transition(R: np.ndarray, motion: Preintegral) -> tuple[np.ndarray, np.ndar
                 F[i, _BG + a] -= step * by_gyro[i]
                 F[i, _BG + 3 + a] -= step * by_accel[i]
                 F[i, _U + a] += step * unmeasured[k, a] * by_gyro[i]
+                for b in range(3):
+                    turn = step * (readings[k, b] + readings[k + 1, b]) / 2
+                    F[i, _S + SCALE_INDICES[a, b]] -= turn * by_gyro[i]
     return F, by_noise
 
 
@@ -216,6 +222,9 @@ def _pose_jacobians(
                 for a in range(3):
                     axis, column = attitudes[k, i, a], 9 * k + a
                     by_state[m, i, _U + a] -= within * axis * motion.unmeasured[k, a]
+                    for b in range(3):
+                        turn = within * motion.readings[k, b]
+                        by_state[m, i, _S + SCALE_INDICES[a, b]] += turn * axis
                     by_noise[m, i, column] = -share * axis * sigmas[k, a]
                     lever = share * (end - within / 2 - time)
                     by_noise[m, _P + i, column + 3] = lever * axis * sigmas[k, 3 + a]

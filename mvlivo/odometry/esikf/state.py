@@ -13,7 +13,7 @@ import numpy as np
 from mvlivo.geometry import se3, so3
 from mvlivo.measurements import STANDARD_GRAVITY
 
-IMU_DIMENSION = 21
+IMU_DIMENSION = 27
 ROTATION = slice(0, 3)
 POSITION = slice(3, 6)
 VELOCITY = slice(6, 9)
@@ -21,6 +21,8 @@ GYRO_BIAS = slice(9, 12)
 ACCEL_BIAS = slice(12, 15)
 GRAVITY = slice(15, 18)
 UNMEASURED_RATE = slice(18, 21)
+GYRO_SCALE = slice(21, 27)
+SCALE_INDICES = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])  # of the matrix that those six make
 
 POSE = slice(0, 6)
 MOTION = slice(0, 9)
@@ -55,6 +57,9 @@ class State:
     gravity: np.ndarray = field(default_factory=lambda: np.array([0, 0, -STANDARD_GRAVITY]))
     # The true rate of turn less the gyro's reading, while the gyro is rejected or there is none.
     unmeasured_rate: np.ndarray = field(default_factory=lambda: np.zeros(3))
+    # The gyro's errors of scale along x, y and z, and then of the angle between the other two axes.
+    # They are a symmetric matrix, since a turn of all axes is part of the sensors' extrinsics.
+    gyro_scale: np.ndarray = field(default_factory=lambda: np.zeros(6))
     blocks: Mapping[str, Any] = field(default_factory=dict)  # each sensor's Block, by its name
 
     @property
@@ -71,6 +76,10 @@ class State:
     def dimension(self) -> int:
         return IMU_DIMENSION + sum(block.dimension for block in self.blocks.values())
 
+    def corrected_rate(self, gyro: np.ndarray) -> np.ndarray:
+        """A gyro's reading less its bias and its errors of scale."""
+        return gyro - self.gyro_bias - self.gyro_scale[SCALE_INDICES] @ gyro
+
     def columns(self, sensor: str) -> slice:
         """Where a sensor's block lies in the error state."""
         return self._layout()[sensor]
@@ -78,7 +87,7 @@ class State:
     def moved(self, T_world_imu: np.ndarray, velocity: np.ndarray) -> "State":
         R, position = T_world_imu[:3, :3].copy(), T_world_imu[:3, 3].copy()
         slow = self.gyro_bias, self.accel_bias, self.gravity, self.unmeasured_rate
-        return State(R, position, velocity, *slow, self.blocks)
+        return State(R, position, velocity, *slow, self.gyro_scale, self.blocks)
 
     def plus(self, error: np.ndarray) -> "State":
         blocks = {

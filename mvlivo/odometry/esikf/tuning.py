@@ -35,7 +35,7 @@ SPECTRUM_S, SPECTRUM_EVERY_S = 0.3, 0.2
 # The share of the readings' scatter that counts as noise at once. Most vibration cancels in the
 # integral, but a hum near a multiple of the sampling rate is aliased to a slow error. So the share
 # grows with the square of the period, from the first figure up to the second at this many seconds.
-JOLT_SHARES, ALIASING_PERIOD_S = (0.05, 0.3), 0.01
+JOLT_SHARES, ALIASING_PERIOD_S = (0.05, 0.7), 0.01
 # The error of a rejected gyro then walks by this share of its reading in the root of a second.
 # The accelerometer's noise density is the second share of its reading's departure from gravity.
 REJECTED_GYRO_SHARE, REJECTED_ACCEL_SHARE = 1.0, 0.15

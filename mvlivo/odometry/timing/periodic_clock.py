@@ -25,7 +25,7 @@ class PeriodicClock:
     def __init__(self) -> None:
         self.jitter = 0.0  # s: the standard deviation of the raw stamps
         self.period = 0.0
-        self._times: deque[float] = deque(maxlen=tuning.FIT_STAMPS[0])
+        self._times: deque[float] = deque(maxlen=tuning.FIT_STAMPS[-1])
         self._origin_ns: int | None = None
         self._last = 0.0  # the time that was given to the last stamp
         self._was_wild = False
@@ -71,12 +71,26 @@ class PeriodicClock:
         self.jitter = float(bends @ bends / (6 * len(bends))) ** 0.5
         if self.jitter < tuning.LEAST_JITTER_S:
             return np.zeros(1), np.zeros(1)
-        counts = np.append(0, np.cumsum(periods))
+        # A longer fit is less noisy, but lags behind a rate that wanders. So the longest is taken
+        # that agrees with all shorter ones (Lepski's method).
+        counts, best = np.append(0, np.cumsum(periods)), (np.zeros(1), np.full(1, self.jitter))
+        jitter = min(self.jitter, _spread(bends) / 6**0.5)  # without the wild stamps
+        # The rounding to a coarse clock's tick does not average out over a few stamps.
+        tick = 1e-6 * np.gcd.reduce(np.rint(steps * 1e6).astype(int))
+        low, high = -np.inf, np.inf
         for size in tuning.FIT_STAMPS:
             shifts, sigmas, scatter = _line_fit(counts[-size:], times[-size:])
-            if scatter < 2 * self.jitter:
-                return shifts, sigmas
-        return np.zeros(1), np.full(1, self.jitter)
+            if not (low <= shifts[-1] <= high and scatter < 2 * self.jitter):
+                break
+            best = shifts, sigmas
+            margin = tuning.AGREEING_SIGMAS * 2 * jitter / size**0.5 + tick
+            low, high = max(low, shifts[-1] - margin), min(high, shifts[-1] + margin)
+        return best
+
+
+def _spread(misses: np.ndarray) -> float:
+    """A standard deviation that outliers do not change."""
+    return sorted(np.abs(misses).tolist())[int(_QUANTILE * (len(misses) - 1))] / _ITS_SIGMAS
 
 
 def _line_fit(counts: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
@@ -86,8 +100,7 @@ def _line_fit(counts: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.nda
     period = median(((times[half:] - times[:-half]) / (counts[half:] - counts[:-half])).tolist())
     misses = times - period * counts
     misses = np.abs(misses - median(misses.tolist()))
-    spread = sorted(misses.tolist())[int(_QUANTILE * (len(misses) - 1))] / _ITS_SIGMAS
-    is_tame = misses <= tuning.WILD_SIGMAS * spread + 1e-6
+    is_tame = misses <= tuning.WILD_SIGMAS * _spread(misses) + 1e-6
     x, y = counts - counts[is_tame].mean(), times - times[is_tame].mean()
     leverage = x * is_tame / (x[is_tame] @ x[is_tame])
     shifts = x * (leverage @ y) - y

@@ -89,7 +89,7 @@ class ScanStream(Stream):
         self._hold_s = 0.0 if self._has_true_times else tuning.FIRST_FIT_S
         self._raw_end_ns = self._end_ns = -(2**62)  # of the last scan, before and after its timing
         self._ends: deque[tuple[float, float]] = deque(maxlen=10)  # scans' spans and last times
-        self._seams: deque[float] = deque(maxlen=tuning.FIT_STAMPS[1])  # from an end to a start
+        self._seams: deque[float] = deque(maxlen=tuning.FIT_STAMPS[-2])  # from an end to a start
 
     def on_imu_clock(self, scan: Scan, seconds: float) -> int:
         return scan.stamp_ns + round(seconds * _NS) + round(self._config.time_offset_s * _NS)

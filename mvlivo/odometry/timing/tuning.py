@@ -8,8 +8,9 @@ JUMP_S, MESSAGES_TO_BELIEVE_A_JUMP = 1.0, 3
 FIRST_FIT_S = 0.8
 # The IMU's period is fitted to this many samples.
 IMU_FIT_SAMPLES = 2000
-# The other sensors' stamps are fitted to the longest of these counts over which their rate holds.
-FIT_STAMPS = 60, 25, 10
+# The other sensors' stamps are fitted to the longest of these counts over which their rate holds:
+# its last time must lie within this many sigmas of the shorter fits'.
+FIT_STAMPS, AGREEING_SIGMAS = (9, 16, 30, 60), 2.0
 # Less jitter than this may be the motor's own, or the length of a packet.
 LEAST_JITTER_S = 7e-4
 # A stamp is wild beyond this many standard deviations, and this share of the period.

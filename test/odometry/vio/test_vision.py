@@ -11,7 +11,7 @@ from mvlivo.geometry.camera import make_lens
 from mvlivo.maps.store import MapStore
 from mvlivo.measurements import MAP_POINT, Image
 from mvlivo.odometry.esikf.propagation import advance
-from mvlivo.odometry.esikf.state import Belief, State
+from mvlivo.odometry.esikf.state import IMU_DIMENSION, Belief, State
 from mvlivo.odometry.lio.calibration import LidarState
 from mvlivo.odometry.vio import depth, residuals
 from mvlivo.odometry.vio.calibration import CameraState, camera_state
@@ -203,9 +203,9 @@ def test_lucas_kanade_follows_a_warp_through_a_change_of_exposure():
 
 def test_parallax_triangulates_unknown_depths_once_it_is_large_enough():
     camera = CameraState(np.eye(3), np.zeros(3), 0.0, K)
-    belief = Belief(0, State(), np.zeros((21, 21))).with_block("camera", camera)
+    belief = Belief(0, State(), np.zeros((IMU_DIMENSION,) * 2)).with_block("camera", camera)
     belief = belief.with_block("lidar", LidarState(np.eye(3), np.zeros(3)))
-    belief = extended(belief, NAME, np.zeros(12), np.zeros((12, 41)), np.zeros((12, 12)))
+    belief = extended(belief, NAME, np.zeros(12), np.zeros((12, DIMENSION)), np.zeros((12, 12)))
     truth = np.array([[1.0, 0.5, 4], [-3, 1, 25], [40, -80, 900]])
     views = [np.array([(np.eye(3), (x, 0, 0), 0, 0, 0, 0)], VIEW) for x in np.arange(0, 2.1, 0.15)]
     tracks, rays = np.zeros(3, TRACK), truth / np.linalg.norm(truth, axis=1, keepdims=True)
