@@ -89,7 +89,8 @@ def kernel(function: _Function) -> _Function:
     root = Path(chosen) if chosen else _PACKAGE / "__pycache__"
     settings.CACHE_DIR = str(_writable(root / f"kernels-{_fingerprint(function.__module__)}"))
     try:
-        return cast(_Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+        jit = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
+        return cast(_Function, jit(function))
     finally:
         settings.CACHE_DIR = chosen
 

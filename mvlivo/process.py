@@ -29,8 +29,8 @@ def tune_process() -> None:
     gc.set_threshold(20_000)
     # glibc would hand each scan's arrays back to the system, and fault them in again.
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_MMAP_THRESHOLD, 8 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 32 << 20)
+        mallopt(_M_MMAP_THRESHOLD, 4 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 16 << 20)
         mallopt(_M_ARENA_MAX, 1)  # or the threads would each keep their own freed memory
 
 

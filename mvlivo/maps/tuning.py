@@ -39,6 +39,7 @@ VIEW_REACH_M = 100.0
 DEPTH_CELLS = 80_000  # of a view's depth buffer
 HIDING_SLACK_M = 0.04  # by which a surface may lie behind itself there
 BLENDED_VIEWS = 6  # more would blur what their poses and the lens model miss
+FAINTEST_VIEW = 0.2  # as a share of the best one's weight
 NEAREST_VIEWS, FAR_VIEW_STRIDE = 30, 3  # beyond a tile's nearest, only one in so many is tried
 SHARP_RANGE_M = 2.0  # a nearer view is no better, since the points are then coarser than its pixels
 RIM_SHARE = 0.08  # of an image's height: toward its rim, a view fades out over this

@@ -156,21 +156,25 @@ def at_base(belief: Belief, config: Config) -> Belief:
 
 
 def _follow(
-    scans: list[Scan], imu: ImuBuffer, belief: Belief, config: Config
+    scans: list[Scan], imu: ImuBuffer, start: Belief, config: Config, is_bare: bool = False
 ) -> list[Registration]:
+    """The first scan's intensities are mapped only if the second shows that the place `is_bare`."""
     planes = PlaneMap(config.map.voxel_size_m, _MAP_BUDGET)
-    matcher, guess, path = ScanMatcher(config.lidars[scans[0].lidar], planes, imu), belief, []
+    matcher, guess, path = ScanMatcher(config.lidars[scans[0].lidar], planes, imu), start, []
     intensity = IntensityUpdater(config, planes, Journal(quiet=True))
     # A bias that started from the last pass's would count the same scans again.
-    belief = replace(belief, state=replace(belief.state, gyro_bias=np.zeros(3)))
+    belief = replace(start, state=replace(start.state, gyro_bias=np.zeros(3)))
     for scan in scans:
         guess = propagate(guess, imu, scan.stamp_ns, config.imu).belief
         # All scans keep the pass's first guess, for scans that are bent alike still fit together.
         deskewed = matcher.deskew(scan, guess).rigid()
         prior = propagate(belief, imu, scan.stamp_ns, config.imu)
         found = matcher.register(prior, deskewed)._replace(scan=deskewed)
+        if len(path) == 1 and found.degeneracy.size and not is_bare:
+            return _follow(scans, imu, start, config, is_bare=True)
         matcher.extend_map(found.belief, deskewed)
-        prior, context = prior._replace(belief=found.belief), Context(degeneracy=found.degeneracy)
+        prior = prior._replace(belief=found.belief)
+        context = Context(degeneracy=found.degeneracy) if path or is_bare else Context()
         update = intensity.update(prior, [found], context)
         belief = intensity.conclude(prior.belief, update, True)
         left = update.degeneracy if update.innovation else found.degeneracy

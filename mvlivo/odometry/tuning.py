@@ -99,7 +99,7 @@ STANDING_SPEED, STANDING_RATE, STANDING_SIGMA = 1e-3, 1e-3, 0.003
 # The evidence is kept in up to this many stretches, which start at this length and then grow.
 MOST_STRETCHES, SHORTEST_STRETCH_S = 16, 0.3
 # It is reviewed three times in each stretch, and at least this often.
-LONGEST_REVIEW_S = 1.0
+LONGEST_REVIEW_S = 3.0
 # A direction is observable once its sigma has fallen to this share of the prior one.
 OBSERVABLE_SHARE = 0.3
 # A parameter is contradicted at the first number of sigmas, and stays so down to the second.

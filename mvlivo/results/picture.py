@@ -1,6 +1,7 @@
 """A picture of the path and the coloured map: from above, and from along the path."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import BinaryIO, NamedTuple
 
 import cv2
@@ -42,8 +43,10 @@ def draw_map(
         legend = f"shaded by {'intensity' if cloud.intensities.any() else 'height'}"
     T_eye_world, zoom = _eye_above(cloud, path, spacing)
     canvas, reach = _canvas(), max(0.9 * spacing, _LEAST_REACH_M)
-    for seen in (False, True):
-        _splat(canvas, cloud, seen, T_eye_world, zoom, reach, False)
+    with ThreadPoolExecutor(1) as pool:
+        along_path = pool.submit(_along_path, cloud, path, reach)
+        for seen in (False, True):
+            _splat(canvas, cloud, seen, T_eye_world, zoom, reach, False)
     line = se3.apply(T_eye_world, path)[:, :2] * zoom + (_WIDTH / 2, _HEIGHT / 2)
 
     removed_view = None
@@ -53,9 +56,7 @@ def draw_map(
         T_above_all = se3.pose(np.eye(3), (0, 0, _ABOVE_ALL)) @ T_eye_world
         _splat(faint, marks, True, T_above_all, zoom, reach, False)
         removed_view = _with_path(faint, line, zoom, "removed points are cyan")
-    return MapViews(
-        _with_path(canvas, line, zoom, legend), _along_path(cloud, path, reach), removed_view
-    )
+    return MapViews(_with_path(canvas, line, zoom, legend), along_path.result(), removed_view)
 
 
 def prepare_drawing(cloud: MapCloud) -> None:

@@ -84,6 +84,7 @@ def _run_rare_cases() -> None:
         planes.insert(
             points["position"][:10] + np.full(3, 5.0 * shift), np.tile(np.eye(3), (10, 1, 1))
         )
+    planes.shift(np.zeros(3), 0.0)
     body, pyramid = BodyMask(100.0), build_pyramid(np.zeros((64, 64, 3), np.uint8))
     for axis in np.eye(3):
         body.added_to(None, pyramid, axis)

@@ -123,7 +123,7 @@ class _Builder:
         def render(number: int) -> np.ndarray:
             view, found = views.taken[number], [np.zeros(0, SIGHTING)]
             camera = views.cameras[number]
-            near = np.flatnonzero(sees(camera, view.T_camera_world[1], centres, self._tile_radius))
+            near = np.flatnonzero(sees(camera, view.T_camera_world, centres, self._tile_radius))
             tiles = [surfels_of(self._tiles[k]) for k in near]
             depths, image = views.render_depths(number, tiles), views.image(number)
             for k, surfels in zip(near, tiles, strict=True):
@@ -138,7 +138,7 @@ class _Builder:
 
     def vertices(self, exposures: Exposures) -> Iterator[tuple[np.ndarray, int]]:
         views = self._views
-        poses = np.array([view.T_camera_world[1] for view in views.taken])
+        poses = np.array([view.T_camera_world for view in views.taken])
         groups = [np.flatnonzero(np.equal(views.owners, each)) for each in sorted({*views.owners})]
 
         def colour(tile: int) -> tuple[np.ndarray, int]:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.geometry.camera import depth_of, focal_lengths
-from mvlivo.geometry.vectors import add, carry, dot, scale, vector
+from mvlivo.geometry.vectors import add, dot, scale, vector
 from mvlivo.jit import kernel
 from mvlivo.maps import tuning
 from mvlivo.maps.dense.exposure import Exposures, off_axis
-from mvlivo.maps.dense.views import Camera, View, Views, facing_of, is_unhidden, pixel_of
+from mvlivo.maps.dense.views import Camera, View, Views, facing_of, in_camera, is_unhidden, pixel_of
 from mvlivo.odometry.vio.sampling import colour_at
 
 
@@ -36,9 +36,11 @@ def tile_colours(
         view, camera = views.taken[number], views.cameras[number]
         _rank(choices, surfels, number, view, camera, views.depths(number))
     # A view comes in with no weight as it overtakes another, so no seam shows.
-    weights = (choices.weights[:, :-1] - choices.weights[:, -1:] * np.float32(0.999)).ravel()
-    numbers = choices.views[:, :-1].ravel()
-    order = np.flatnonzero(numbers >= 0)
+    floors = np.maximum(
+        0.999 * choices.weights[:, -1:], tuning.FAINTEST_VIEW * choices.weights[:, :1]
+    )
+    weights, numbers = (choices.weights[:, :-1] - floors).ravel(), choices.views[:, :-1].ravel()
+    order = np.flatnonzero(weights > 0)
     narrow = numbers[order].astype(np.min_scalar_type(len(views.taken)))  # sorts by radix
     order = order[np.argsort(narrow, kind="stable")]
     sums = np.zeros((len(points), 4), np.float32)
@@ -64,9 +66,10 @@ def _rank(
     views, weights = choices
     for i, surfel in enumerate(surfels):
         position = vector(surfel.position)
-        point, facing = carry(view.T_camera_world[1], position), facing_of(surfel, view)
+        point, facing = in_camera(view.poses[1], position), facing_of(surfel, view)
         weight = (view.quality * facing / (dot(point, point) + tuning.SHARP_RANGE_M**2)) ** 2
-        is_wanted = surfel.radius > 0 and facing > 0 and weight > weights[i, -1]
+        least = max(weights[i, -1], tuning.FAINTEST_VIEW * weights[i, 0])
+        is_wanted = surfel.radius > 0 and facing > 0 and weight > least
         if not (is_wanted and is_unhidden(depths, camera, point, facing)):
             continue
         u, v = pixel_of(view, camera, position, point)
@@ -100,7 +103,7 @@ def _blend(
         facing = facing_of(surfel, view)
         for i in range(surfel.first, surfel.first + surfel.count):
             position = vector(points[i].position)
-            point = carry(view.T_camera_world[1], position)
+            point = in_camera(view.poses[1], position)
             u, v = pixel_of(view, camera, position, point)
             if not (u >= 0 and is_unhidden(depths, camera, point, facing)):
                 continue

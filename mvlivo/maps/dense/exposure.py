@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
-from mvlivo.geometry.vectors import carry, vector
+from mvlivo.geometry.vectors import vector
 from mvlivo.jit import inlined, kernel
 from mvlivo.maps import tuning
-from mvlivo.maps.dense.views import Camera, View, facing_of, is_unhidden, pixel_of
+from mvlivo.maps.dense.views import Camera, View, facing_of, in_camera, is_unhidden, pixel_of
 from mvlivo.odometry.vio.sampling import colour_at
 
 # The logarithm of a surfel's brightness in one image, and how far off the axis it lies there.
@@ -71,7 +71,7 @@ def sight(
     found, count = np.empty(len(surfels) // tuning.SIGHTING_STRIDE + 1, SIGHTING), 0
     for i in range(0, len(surfels), tuning.SIGHTING_STRIDE):
         position = vector(surfels[i].position)
-        point, facing = carry(view.T_camera_world[1], position), facing_of(surfels[i], view)
+        point, facing = in_camera(view.poses[1], position), facing_of(surfels[i], view)
         if surfels[i].is_flat and facing > 0.1 and is_unhidden(depths, camera, point, facing):
             u, v = pixel_of(view, camera, position, point)
             red, green, blue = colour_at(image, u, v)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +15,9 @@ from mvlivo.geometry.vectors import (
     Record,
     Vector,
     add,
-    carry,
     dot,
     scale,
     subtract,
-    transform,
     vector,
 )
 from mvlivo.jit import inlined, kernel
@@ -37,18 +35,28 @@ _WIDEST_SLOPE = 2.5  # of a ray against the axis; a pinhole's rim beyond it colo
 _NEAREST_M = 0.2
 
 
+# These hold tuples, since a kernel would count references to arrays at every point.
+Pose = tuple[Vector, Vector, Vector, Vector]  # the rotation's rows, and the translation
+
+
 class Camera(NamedTuple):
     lens: Lens
-    K: np.ndarray
-    corner: np.ndarray  # of the depth buffer, on the plane z = 1, or a fisheye's stereographic one
+    K: Any  # four numbers
+    # Of the depth buffer, on the plane z = 1, or on a fisheye's stereographic one.
+    corner: tuple[float, float]
     cell: float  # its cells' edge there
     shape: tuple[int, int]
 
 
 class View(NamedTuple):
-    T_camera_world: np.ndarray  # (3, 4, 4) at the top row, the middle and the bottom
-    origin: np.ndarray
+    poses: tuple[Pose, ...]  # T_camera_world at the top row, the middle and the bottom
+    is_rolling: bool  # they differ
+    origin: Vector
     quality: float
+
+    @property
+    def T_camera_world(self) -> np.ndarray:
+        return se3.pose(np.array(self.poses[1][:3]), self.poses[1][3])
 
 
 class _Source:
@@ -108,10 +116,12 @@ class Views:
             self._masks.append(len(self.taken), mask)
         self._images.append(len(self.taken), rgb)
         quality = source.meter.rate(build_pyramid(rgb))
-        self.taken.append(View(np.linalg.inv(poses), poses[1, :3, 3].copy(), quality + 1e-6))
+        rows: Any = tuple(tuple(map(tuple, [*T[:3, :3], T[:3, 3]])) for T in np.linalg.inv(poses))
+        is_rolling, origin = bool(config.readout_time_s), tuple(poses[1, :3, 3])
+        self.taken.append(View(rows, is_rolling, origin, quality + 1e-6))
         self.cameras.append(source.camera)
         self.owners.append(list(self._sources).index(name))
-        source.last = image.stamp_ns, self.taken[-1].T_camera_world[1]
+        source.last = image.stamp_ns, self.taken[-1].T_camera_world
 
     def image(self, number: int) -> np.ndarray:
         return self._images.mapped(number).reshape(self.cameras[number].lens.height, -1, 3)
@@ -124,7 +134,7 @@ class Views:
         camera = self.cameras[number]
         depths = np.full(camera.shape, np.inf, np.float32)
         for surfels in tiles:
-            _draw_discs(depths, surfels, self.taken[number].T_camera_world[1], camera)
+            _draw_discs(depths, surfels, self.taken[number].poses[1], camera)
         if len(mask := self._masks.read(number)):
             _hide(depths, mask.reshape(camera.lens.height, -1), camera)
         self._depths.append(number, depths)
@@ -136,7 +146,7 @@ def sees(camera: Camera, poses: np.ndarray, centres: np.ndarray, radius: float) 
     x, y, z = np.moveaxis(
         (poses[..., :3, :3] @ centres[..., None])[..., 0] + poses[..., :3, 3], -1, 0
     )
-    low = camera.corner
+    low = np.array(camera.corner)
     high = low + camera.cell * np.array(camera.shape[::-1])
     if camera.lens.is_fisheye:
         widest, ranges = (
@@ -161,7 +171,17 @@ def _camera(config: CameraConfig) -> Camera:
     low, high = np.clip([np.nanmin(flat, 0), np.nanmax(flat, 0)], -_WIDEST_SLOPE, _WIDEST_SLOPE)
     cell = math.sqrt(np.prod(high - low) / tuning.DEPTH_CELLS)
     columns, rows = np.ceil((high - low) / cell).astype(int).tolist()
-    return Camera(lens, K, low, cell, (rows, columns))
+    return Camera(lens, tuple(K), tuple(low), cell, (rows, columns))
+
+
+@inlined
+def in_camera(pose: Pose, position: Vector) -> Vector:
+    return add(_turned(pose, position), pose[3])
+
+
+@inlined
+def _turned(pose: Pose, a: Vector) -> Vector:
+    return dot(pose[0], a), dot(pose[1], a), dot(pose[2], a)
 
 
 @inlined
@@ -188,11 +208,11 @@ def _cell_ray(camera: Camera, column: int, line: int) -> Vector:
 def is_unhidden(depths: np.ndarray, camera: Camera, point: Vector, facing: float) -> bool:
     """For a point in the camera's frame, whose surface has this cosine to the ray."""
     column, line, depth, cell = _on_buffer(camera, point)
-    if not (depth > _NEAREST_M and 0 <= column < depths.shape[1] and 0 <= line < depths.shape[0]):
-        return False
+    is_inside = (depth > _NEAREST_M) & (column >= 0) & (column < depths.shape[1])
+    is_inside &= (line >= 0) & (line < depths.shape[0])
     slack = (tuning.HIDING_SLACK_M + cell) / max(facing, 0.05) + tuning.HIDING_SLACK_M
-    nearest = depths[int(line), int(column)]
-    return nearest > 0 and depth < nearest + slack
+    nearest = depths[int(line if is_inside else 0.0), int(column if is_inside else 0.0)]
+    return is_inside & (nearest > 0) & (depth < nearest + slack)
 
 
 @inlined
@@ -200,8 +220,8 @@ def pixel_of(view: View, camera: Camera, position: Vector, point: Vector) -> tup
     """`point` is the position in the camera's frame at the middle row. NaN outside the image."""
     u, v = project(camera.lens, camera.K, point)
     share = 2 * v / camera.lens.height - 1
-    if abs(share) < 1.2:
-        at_end = carry(view.T_camera_world[0 if share < 0 else 2], position)
+    if view.is_rolling and abs(share) < 1.2:
+        at_end = in_camera(view.poses[0] if share < 0 else view.poses[2], position)
         u, v = project(
             camera.lens, camera.K, add(point, scale(subtract(at_end, point), abs(share)))
         )
@@ -218,15 +238,21 @@ def facing_of(surfel: Record, view: View) -> float:
 
 
 @kernel
-def _draw_discs(depths: np.ndarray, surfels: np.ndarray, T: np.ndarray, camera: Camera) -> None:
+def _draw_discs(depths: np.ndarray, surfels: np.ndarray, pose: Pose, camera: Camera) -> None:
     rows, columns = depths.shape
     for surfel in surfels:
-        centre, radius = carry(T, vector(surfel.position)), np.float64(surfel.radius)
+        centre, radius = in_camera(pose, vector(surfel.position)), np.float64(surfel.radius)
         (x, y, z), (u, v, depth, cell) = centre, _on_buffer(camera, centre)
         if not (_NEAREST_M < depth < tuning.VIEW_REACH_M and radius > 0 and cell > 0):
             continue
+        # Most discs are far away, and so small that they miss the middles of all cells.
+        widest = (
+            radius / cell * (1.0 if camera.lens.is_fisheye else 1 + (x * x + y * y) / (2 * z * z))
+        )
+        if max(abs(u - math.floor(u) - 0.5), abs(v - math.floor(v) - 0.5)) > widest:
+            continue
         facing = scale(centre, 1 / depth) if camera.lens.is_fisheye else (0.0, 0.0, 1.0)
-        normal = transform(T, vector(surfel.normal)) if surfel.is_flat else facing
+        normal = _turned(pose, vector(surfel.normal)) if surfel.is_flat else facing
         # The disc's extent in the buffer, along each axis. A stereographic one keeps it round.
         wide = high = radius / cell
         if not camera.lens.is_fisheye:

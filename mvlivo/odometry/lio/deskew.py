@@ -63,7 +63,9 @@ def sampled(scan: Scan, wanted: int) -> Scan:
     if len(scan.points) <= wanted:
         return scan
     full_range = np.interp(-wanted, -_KEPT_SHARES @ _range_histogram(scan.points), _RANGE_BINS)
-    return scan.taken(_by_chance(scan.points, full_range))
+    kept = _by_chance(scan.points, scan.times, scan.intensities, full_range)
+    points, times, intensities = map(np.copy, kept)  # or each would hold the whole scan's memory
+    return scan._replace(points=points, times=times, intensities=intensities)
 
 
 def thin(sweep: Sweep, cell_size: float) -> Sweep:
@@ -126,15 +128,19 @@ def _range_histogram(points: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _by_chance(points: np.ndarray, full_range: float) -> np.ndarray:
+def _by_chance(
+    points: np.ndarray, times: np.ndarray, intensities: np.ndarray, full_range: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Keeps a point with the chance range / full_range. Its own low bits are the dice."""
-    kept, count = np.empty(len(points), np.int64), 0
+    kept, count = (np.empty_like(points), np.empty_like(times), np.empty_like(intensities)), 0
     for i in range(len(points)):
         range2 = dot(row(points, i), row(points, i))
         dice = (_bits(range2) * 0x9E3779B97F4A7C1 >> 40 & 1023) / 1024
-        kept[count] = i
+        for axis in range(3):
+            kept[0][count, axis] = points[i, axis]
+        kept[1][count], kept[2][count] = times[i], intensities[i]
         count += (dice * full_range) ** 2 < range2
-    return kept[:count]
+    return kept[0][:count], kept[1][:count], kept[2][:count]
 
 
 @kernel

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from mvlivo.geometry.vectors import Vector, dot, row, scale, store, subtract
 from mvlivo.geometry.voxel_table import ABSENT, claim_all, find_all, new_table
 from mvlivo.jit import kernel
 from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.merging import Pools
-from mvlivo.odometry.lio.plane import PLANE, SUMS
+from mvlivo.odometry.lio.plane import PLANE, SUMS, distance
 from mvlivo.odometry.lio.point_to_plane import PosePrior, match
 from mvlivo.odometry.lio.voxels import (
     DISTRIBUTION,
@@ -80,23 +81,12 @@ class PlaneMap:
         noise[:] = tolerance**2 * np.eye(3)
         exact = PosePrior(origin, np.zeros(len(points)), np.zeros((0, 6, 6)))
         indices = match(self.pools, self.locate(points), points, noise, exact, DISTRIBUTION).planes
-        planes = self.pools.planes
-        normals = planes["normal"][indices] * (indices != ABSENT)[:, None]
-        return normals, np.einsum("ij,ij->i", normals, points - planes["centre"][indices])
+        return _normals_and_heights(self.pools.planes, indices, points)
 
     def shift(self, translation: np.ndarray, elevation: float) -> None:
         """Move the planes a little, and as if their beams had been higher. The voxels stay."""
-        sums, planes = self.pools.sums[: self.plane_count], self.pools.planes[: self.plane_count]
-        shifts = (
-            translation + elevation * sums["by_elevation"] / np.maximum(sums["count"], 1)[:, None]
-        )
-        sums["mean"] += shifts
-        planes["centre"] += shifts
-        if elevation:
-            turns = elevation * sums["elevation_scatter"]
-            sums["scatter"] += turns + turns.transpose(0, 2, 1)
-            normals = planes["normal"] - elevation * planes["elevation_slope"]
-            planes["normal"] = normals / (np.linalg.norm(normals, axis=1, keepdims=True) + 1e-30)
+        sums, planes = self.pools.sums[: self.plane_count], self.pools.planes
+        _shift(sums, planes, tuple(translation.tolist()), float(elevation))
 
     def part_merged(self) -> None:
         """Their voxels start over when they are next seen."""
@@ -126,6 +116,33 @@ class PlaneMap:
         planes["parent"][: len(kept_planes)] = np.arange(len(kept_planes))
         table[:], places[:] = 0, (len(kept_planes), ABSENT)
         _, self.count = claim_all(table, voxels["key"][: len(kept)].copy(), 0)
+
+
+@kernel
+def _normals_and_heights(
+    planes: np.ndarray, indices: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    normals, heights = np.zeros((len(points), 3)), np.zeros(len(points))
+    for i, index in enumerate(indices):
+        if index != ABSENT:
+            store(normals[i], scale(planes[index].normal, 1.0))
+            heights[i] = distance(planes[index], row(points, i))[0]
+    return normals, heights
+
+
+@kernel
+def _shift(sums: np.ndarray, planes: np.ndarray, translation: Vector, elevation: float) -> None:
+    for k in range(len(sums)):
+        own, plane = sums[k], planes[k]
+        tilted = subtract(scale(plane.normal, 1.0), scale(plane.elevation_slope, elevation))
+        for a in range(3):
+            shift = translation[a] + elevation * own.by_elevation[a] / max(own.count, 1.0)
+            own.mean[a] += shift
+            plane.centre[a] += shift
+            plane.normal[a] = tilted[a] / (dot(tilted, tilted) ** 0.5 + 1e-30)
+            for b in range(3):
+                turn = own.elevation_scatter[a, b] + own.elevation_scatter[b, a]
+                own.scatter[a, b] += elevation * turn
 
 
 @kernel

@@ -82,7 +82,9 @@ class ScanMatcher:
         T_imu_lidar = se3.inverse(state.T_world_imu) @ path[0] @ extrinsic.T_imu_lidar
 
         speed = min(math.hypot(*state.velocity.tolist()), 40)
-        scan = sampled(scan, round(tuning.POINTS_AT_REST + tuning.POINTS_A_SPEED * speed))
+        wanted = tuning.POINTS_AT_REST + tuning.POINTS_A_SPEED * speed
+        wanted += tuning.POINTS_FOR_FEW_PLANES * (self._least == DISTRIBUTION)
+        scan = sampled(scan, round(wanted))
         points = raised(scan.points, extrinsic.elevation) if extrinsic.elevation else scan.points
         points = deskew(points, scan.times, backwards.times, T_imu_lidar)
         dense = Sweep(points, scan.times, state.velocity, T_imu_lidar[0, :3, 3].copy())
@@ -188,9 +190,7 @@ class ScanMatcher:
         """Thin with a cell that follows the scene's scale, so that the cost stays level."""
         sparse = thin(sweep, self._cell_size)
         count = tuning.THINNED_AT_REST + tuning.THINNED_A_SPEED * math.hypot(*sweep.velocity)
-        if (
-            count > tuning.MOST_THINNED or self._least == DISTRIBUTION
-        ):  # where planes are few, all count
+        if count > tuning.MOST_THINNED or self._least == DISTRIBUTION:
             count = tuning.MOST_THINNED
         wanted = self._cell_size * math.sqrt(len(sparse.points) / count)
         least, greatest = (share * self.map.voxel_size for share in tuning.CELL_SIZES)
