@@ -23,6 +23,7 @@ _PACKAGE = Path(__file__).parent
 # No flag that assumes finite values: it would compile the NaN filters away.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": _FAST_MATH, "forceinline": True}
+_OPTIONS["no_cfunc_wrapper"] = True  # an entry for C, which nothing calls, takes time to compile
 # Settings and warnings are out of a kernel's reach.
 _IMPORT = re.compile(r"^from (mvlivo\.(?!config|journal|errors)[\w.]+) import", re.MULTILINE)
 _CACHE_LINE = 64  # bytes
@@ -89,8 +90,7 @@ def kernel(function: _Function) -> _Function:
     root = Path(chosen) if chosen else _PACKAGE / "__pycache__"
     settings.CACHE_DIR = str(_writable(root / f"kernels-{_fingerprint(function.__module__)}"))
     try:
-        jit = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
-        return cast(_Function, jit(function))
+        return cast(_Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     finally:
         settings.CACHE_DIR = chosen
 

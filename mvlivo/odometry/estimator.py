@@ -84,7 +84,8 @@ class Estimator:
         self._scans: list[Registration] = []  # that were accepted in the last step
         self._newest_scan: Registration | None = None
         self._contradictions: deque[bool] = deque(maxlen=tuning.IMU_HISTORY_SCANS)
-        self._extrinsic_errors: dict[str, list[float]] = {}  # rad: as given, and as corrected
+        # In rad, as given and as corrected, at the last two reviews. One alone may overshoot.
+        self._extrinsic_errors = {name: deque([(0.0, 0.0)], maxlen=2) for name in self.lidars}
         self._follows_imu = True  # since the last frame
 
     def add_cameras(self, config: Config) -> None:
@@ -250,7 +251,8 @@ class Estimator:
 
     def _misfit(self) -> str:
         """Scans may fit the map well, and still move otherwise than the IMU."""
-        for name, angles in self._extrinsic_errors.items():
+        for name, reviews in self._extrinsic_errors.items():
+            angles = list(map(min, zip(*reviews, strict=True)))
             if any(map(operator.gt, angles, tuning.WORST_EXTRINSICS)):
                 angle, causes = math.degrees(max(angles)), self.tests[name].causes
                 return f"the {name} fits only when turned by {angle:.0f} deg or more. {causes}"
@@ -289,9 +291,8 @@ class Estimator:
         for name, lidar in self.lidars.items():
             left = likely_errors(self.belief, name)[0]  # which may be too unsure to correct
             whole = left + self.belief.state.blocks[name].minus(lidar.given)
-            self._extrinsic_errors[name] = [
-                math.hypot(*each[lidar_block.EXTRINSIC_ROTATION]) for each in (whole, left)
-            ]
+            turns = whole[lidar_block.EXTRINSIC_ROTATION], left[lidar_block.EXTRINSIC_ROTATION]
+            self._extrinsic_errors[name].append((math.hypot(*turns[0]), math.hypot(*turns[1])))
         if any(map(lidar_block.is_notable, changes)):
             self._break_with_past()
 

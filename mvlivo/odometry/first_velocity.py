@@ -59,7 +59,7 @@ def missed_velocity(
 
     The IMU cannot tell the two apart. But within a second people scatter, and buildings do not. So
     the ground's velocity is the sharper peak of the score. If the IMU `is_calm`, rest is likely,
-    and needs only to score higher.
+    and needs only to be one of the peaks.
     """
     voters = [_voters(scans[k], imu, path[k], config) for k in (0, 1, 2, -3, -2, -1)]
     (width, height), seconds = tuning.CROWD_CELL_M, (path[-2].stamp_ns - path[1].stamp_ns) * 1e-9
@@ -80,13 +80,16 @@ def missed_velocity(
     ]
     inner = (slice(2 * _STEPS_A_CELL, -2 * _STEPS_A_CELL),) * 2
     peaks = scores - np.max(around, axis=0)[inner] / 2
-    best = np.unravel_index(peaks.argmax(), peaks.shape)
-    missed = step * np.append(np.subtract(best, reach), 0)
-    speed = np.linalg.norm((path[-2].state.position - path[1].state.position) / seconds + missed)
-    if is_calm and speed < 2 * tuning.REST_SPEED and scores[best] > scores[reach, reach]:
-        return missed
-    is_rival = scores[best] > tuning.RIVAL_SHARE * scores[reach, reach]
-    return missed * (is_rival and peaks[best] > tuning.PEAK_SIGMAS * scores[best] ** 0.5)
+    offsets = step * (np.indices(scores.shape).reshape(2, -1).T - reach)
+    velocity = (path[-2].state.position - path[1].state.position) / seconds
+    is_rest = is_calm & (np.linalg.norm(velocity[:2] + offsets, axis=1) < 2 * tuning.REST_SPEED)
+    is_rival = scores > tuning.RIVAL_SHARE * scores[reach, reach]
+    is_rival &= peaks > tuning.PEAK_SIGMAS * np.sqrt(scores)
+    is_higher, best = scores > scores[reach, reach], peaks == peaks.max()
+    for chosen in (is_rest & (is_rival | best & is_higher).ravel(), (best & is_rival).ravel()):
+        if chosen.any():
+            return np.append(offsets[chosen][peaks.ravel()[chosen].argmax()], 0)
+    return np.zeros(3)
 
 
 def _a_turn_apart(scans: list[Scan]) -> list[Scan]:

@@ -1,5 +1,6 @@
 """The first belief, from the first second of data. Rest is not assumed; it only saves time."""
 
+import math
 from collections import Counter
 from dataclasses import replace
 
@@ -60,12 +61,16 @@ def initial_belief(
                 state = _first_step(beliefs)
             state = replace(state, blocks=calibrated.blocks)
             if inertial and scans[3:] and sigmas == tuning.START_UP_PASSES[-2]:
-                missed = missed_velocity(scans, imu, beliefs, config, _is_still(imu, scans))
+                missed = missed_velocity(
+                    scans, imu, beliefs, config, still := _is_still(imu, scans)
+                )
                 missed = state.R_world_imu @ beliefs[0].state.R_world_imu.T @ missed
                 state = replace(state, velocity=state.velocity + missed)
+                if still and missed.any() and math.hypot(*state.velocity) < 2 * tuning.REST_SPEED:
+                    return _at_rest(scans, calibrated, imu, _unseen(path)), ""
         if path[-1].matched_share < tuning.LEAST_START_FIT:
             fault = f"only {path[-1].matched_share:.0%} of the points fit the first scans' map"
-        covariance = _settled_covariance(state, inertial, _unseen(path))
+        covariance = _settled_covariance(state, inertial, _unseen(path), tuning.SETTLED_SIGMAS)
     return Belief(start_ns, state, covariance), fault
 
 
@@ -121,7 +126,18 @@ def _resting_belief(
     speed = np.linalg.norm(path[-1].belief.state.velocity)
     if speed > tuning.REST_SPEED or path[-1].matched_share < tuning.LEAST_START_FIT:
         return None
-    return Belief(start_ns, state, _settled_covariance(state, True, _unseen(path)))
+    return _at_rest(scans, calibrated, imu, _unseen(path))
+
+
+def _at_rest(scans: list[Scan], calibrated: State, imu: ImuBuffer, unseen: np.ndarray) -> Belief:
+    """The tilt is then wrong by just what hides the accelerometer's bias. A filter that knows this
+    is not drawn along by a crowd, since that would take an acceleration."""
+    motion = imu.integrate(State(), scans[0].stamp_ns, scans[-1].stamp_ns)
+    state = State(so3.from_roll_pitch(motion.velocities[-1]), blocks=calibrated.blocks)
+    F = np.eye(state.dimension)
+    F[layout.GRAVITY, layout.ACCEL_BIAS][:2] = state.R_world_imu[:2]
+    covariance = _settled_covariance(state, True, unseen, tuning.RESTING_SIGMAS)
+    return Belief(scans[0].stamp_ns, state, F @ covariance @ F.T)
 
 
 def restart_covariance() -> np.ndarray:
@@ -160,7 +176,8 @@ def _follow(
 ) -> list[Registration]:
     """The first scan's intensities are mapped only if the second shows that the place `is_bare`."""
     planes = PlaneMap(config.map.voxel_size_m, _MAP_BUDGET)
-    matcher, guess, path = ScanMatcher(config.lidars[scans[0].lidar], planes, imu), start, []
+    matcher, guess = ScanMatcher(config.lidars[scans[0].lidar], planes, imu), start
+    path: list[Registration] = []
     intensity = IntensityUpdater(config, planes, Journal(quiet=True))
     # A bias that started from the last pass's would count the same scans again.
     belief = replace(start, state=replace(start.state, gyro_bias=np.zeros(3)))
@@ -236,13 +253,15 @@ def _first_step(pair: list[Belief]) -> State:
     return replace(first, velocity=velocity, unmeasured_rate=rate)
 
 
-def _settled_covariance(state: State, has_imu: bool, unseen: np.ndarray) -> np.ndarray:
+def _settled_covariance(
+    state: State, has_imu: bool, unseen: np.ndarray, sigmas: tuple[float, float]
+) -> np.ndarray:
     """Along a direction that the LiDAR cannot see, the first uncertainty remains."""
     first = _covariance(state, has_imu, *tuning.START_UP_PASSES[0])
     kept = np.zeros_like(first)
     for block in (layout.VELOCITY, layout.GRAVITY):
         kept[block, block] = unseen
-    return _covariance(state, has_imu, *tuning.SETTLED_SIGMAS) + kept @ first @ kept
+    return _covariance(state, has_imu, *sigmas) + kept @ first @ kept
 
 
 def _covariance(

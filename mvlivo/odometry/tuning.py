@@ -25,9 +25,9 @@ START_UP_S = 1.0
 # then differ by less than this, in rad/s and m/s^2, and the scans show less speed.
 REST_SCANS, REST_RATE, REST_FORCE, REST_SPEED = 3, 0.02, 0.15, 0.1
 # The standard deviations of velocity (m/s) and gravity (m/s^2) with which each pass starts,
-# and those with which the filter does.
+# and those with which the filter does: in motion, and at rest apart from the accelerometer's bias.
 START_UP_PASSES = (1.5, 2.0), (0.5, 1.0), (0.1, 0.3)
-SETTLED_SIGMAS = 0.05, 0.15
+SETTLED_SIGMAS, RESTING_SIGMAS = (0.05, 0.15), (0.03, 0.03)
 # The start-up learns nothing along a direction that this share of its scans leave open.
 UNSEEN_SHARE = 0.45
 # How far off the first scans' times may be. At speed, that shifts the path along itself.

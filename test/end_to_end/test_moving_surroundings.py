@@ -1,6 +1,7 @@
 """Near things that move together must not outvote the few far ones that stand."""
 
 import numpy as np
+import pytest
 from runs import Walked, changed, run_events, seconds
 
 from mvlivo.geometry import se3
@@ -35,9 +36,11 @@ def last_error(walked, outcome):
     return np.linalg.norm(travels[0] - travels[1])
 
 
-def test_a_rig_at_rest_does_not_take_on_a_crowd_s_speed():
+@pytest.mark.parametrize(("count", "scatter"), [(60, 0.15), (90, 0.05)])
+def test_a_rig_at_rest_does_not_take_on_a_crowd_s_speed(count, scatter):
     rng = np.random.default_rng(0)
-    people = np.c_[rng.normal(0, 5, 60), rng.uniform(1.2, 4.5, 60), rng.normal(1.2, 0.15, 60)]
+    places = rng.normal(0, 5, count), rng.uniform(1.2, 4.5, count)
+    people = np.column_stack([*places, rng.normal(1.2, scatter, count)])
     people[::2, 1] *= -1
 
     def crowd(time):

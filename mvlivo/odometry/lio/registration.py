@@ -15,7 +15,7 @@ from mvlivo.odometry.esikf.consider import errors_of
 from mvlivo.odometry.esikf.degeneracy import Degeneracy
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import Prior, advance, path_along
-from mvlivo.odometry.esikf.state import POSE, Belief, State
+from mvlivo.odometry.esikf.state import POSE, POSITION, Belief, State
 from mvlivo.odometry.esikf.tuning import NOISE_MEMORY
 from mvlivo.odometry.esikf.update import Innovation, NormalEquations, iterated_update
 from mvlivo.odometry.lio import tuning
@@ -82,13 +82,14 @@ class ScanMatcher:
         T_imu_lidar = se3.inverse(state.T_world_imu) @ path[0] @ extrinsic.T_imu_lidar
 
         speed = min(math.hypot(*state.velocity.tolist()), 40)
-        wanted = tuning.POINTS_AT_REST + tuning.POINTS_A_SPEED * speed
-        wanted += tuning.POINTS_FOR_FEW_PLANES * (self._least == DISTRIBUTION)
-        scan = sampled(scan, round(wanted))
+        need = self._need(belief)
+        scan = sampled(scan, round(need * tuning.POINTS_AT_REST + tuning.POINTS_A_SPEED * speed))
         points = raised(scan.points, extrinsic.elevation) if extrinsic.elevation else scan.points
         points = deskew(points, scan.times, backwards.times, T_imu_lidar)
         dense = Sweep(points, scan.times, state.velocity, T_imu_lidar[0, :3, 3].copy())
-        sparse = self._thinned(dense)
+        sparse = self._thinned(
+            dense, need * tuning.THINNED_AT_REST + tuning.THINNED_A_SPEED * speed
+        )
         # Only the first LiDAR's elevation is estimated.
         up = state.R_world_imu @ extrinsic.R_imu_lidar[:, 2] * (scan.lidar == "lidar")
         noise, reach = self._noise(knots), tuning.BODY_RADIUS * self.map.voxel_size
@@ -186,12 +187,15 @@ class ScanMatcher:
         )
         self.map.insert(points, noise, _origin(state, scan), jacobians)
 
-    def _thinned(self, sweep: Sweep) -> Sweep:
+    def _need(self, prior: Belief) -> float:
+        """The factor on the counts of points. With a good IMU among planes, few are enough."""
+        doubt = abs(prior.covariance[POSITION, POSITION].trace()) ** 0.5 / tuning.SURE_POSITION_M
+        is_easy = self._least == PLANAR and doubt < tuning.GREATEST_NEED
+        return max(doubt, 1.0) if is_easy else tuning.GREATEST_NEED
+
+    def _thinned(self, sweep: Sweep, count: float) -> Sweep:
         """Thin with a cell that follows the scene's scale, so that the cost stays level."""
-        sparse = thin(sweep, self._cell_size)
-        count = tuning.THINNED_AT_REST + tuning.THINNED_A_SPEED * math.hypot(*sweep.velocity)
-        if count > tuning.MOST_THINNED or self._least == DISTRIBUTION:
-            count = tuning.MOST_THINNED
+        sparse, count = thin(sweep, self._cell_size), min(count, tuning.MOST_THINNED)
         wanted = self._cell_size * math.sqrt(len(sparse.points) / count)
         least, greatest = (share * self.map.voxel_size for share in tuning.CELL_SIZES)
         self._cell_size = min(max(wanted, least), greatest)

@@ -3,11 +3,12 @@
 # --- Points
 # Points that are deskewed of each scan: at rest, and more for each m/s. At speed, a surface
 # passes in fewer scans and needs more of each.
-POINTS_AT_REST, POINTS_A_SPEED = 5000, 2200
+POINTS_AT_REST, POINTS_A_SPEED = 4400, 2200
 # Points after thinning, likewise, and at most. More cost time and gain no accuracy.
-THINNED_AT_REST, THINNED_A_SPEED, MOST_THINNED = 1200, 200, 4000
-# Where planes are few, all count: the most are kept, of this many further points.
-POINTS_FOR_FEW_PLANES = 7000
+THINNED_AT_REST, THINNED_A_SPEED, MOST_THINNED = 1250, 200, 4000
+# The counts at rest grow with the predicted position's sigma beyond this, up to this many times.
+# They are at their greatest where planes are few.
+SURE_POSITION_M, GREATEST_NEED = 0.0035, 3.2
 # The least and the greatest thinning cell, in voxel edges.
 CELL_SIZES = 0.14, 1.8
 # Point times this close to the bulk are never strays, even in a cloud taken in an instant.
