@@ -85,8 +85,9 @@ def missed_velocity(
     is_rest = is_calm & (np.linalg.norm(velocity[:2] + offsets, axis=1) < 2 * tuning.REST_SPEED)
     is_rival = scores > tuning.RIVAL_SHARE * scores[reach, reach]
     is_rival &= peaks > tuning.PEAK_SIGMAS * np.sqrt(scores)
-    is_higher, best = scores > scores[reach, reach], peaks == peaks.max()
-    for chosen in (is_rest & (is_rival | best & is_higher).ravel(), (best & is_rival).ravel()):
+    is_best, is_higher = peaks == peaks.max(), scores > scores[reach, reach]
+    at_rest = is_rest & (is_rival | is_best & is_higher).ravel()
+    for chosen in (at_rest, (is_best & is_rival).ravel()):
         if chosen.any():
             return np.append(offsets[chosen][peaks.ravel()[chosen].argmax()], 0)
     return np.zeros(3)

@@ -5,7 +5,7 @@ import pytest
 from runs import Walked, changed, run_events, seconds
 
 from mvlivo.geometry import se3
-from mvlivo.measurements import ImuSample
+from mvlivo.measurements import ImuSample, Scan
 from mvlivo.sim.motion import Walk
 from mvlivo.sim.simulation import Rig, Simulation
 from mvlivo.sim.world import BOX, make_box
@@ -36,18 +36,19 @@ def last_error(walked, outcome):
     return np.linalg.norm(travels[0] - travels[1])
 
 
-@pytest.mark.parametrize(("count", "scatter"), [(60, 0.15), (90, 0.05)])
-def test_a_rig_at_rest_does_not_take_on_a_crowd_s_speed(count, scatter):
+@pytest.mark.parametrize(("scatter", "view", "limit"), [(0.15, 1.0, 0.03), (0.1, 0.6, 0.15)])
+def test_a_rig_at_rest_does_not_take_on_a_crowd_s_speed(scatter, view, limit):
+    """With a part of the view blocked, the crowd outweighs the pillars."""
     rng = np.random.default_rng(0)
-    places = rng.normal(0, 5, count), rng.uniform(1.2, 4.5, count)
-    people = np.column_stack([*places, rng.normal(1.2, scatter, count)])
+    people = np.c_[rng.normal(0, 5, 60), rng.uniform(1.2, 4.5, 60), rng.normal(1.2, scatter, 60)]
     people[::2, 1] *= -1
 
     def crowd(time):
         return [make_box((x + v * time, y, 0), (0.35, 0.5, 1.75), 0.0, GREY) for x, y, v in people]
 
     walked = Walked.record(Busy(Walk(rest_s=9, radius=None), crowd), 3.0)
-    assert last_error(walked, run_events(walked, mode="lio")) < 0.03
+    events = changed(walked, Scan, lambda s: [s.taken(np.flatnonzero(s.times < 0.1 * view))])
+    assert last_error(walked, run_events(walked, events, mode="lio")) < limit
 
 
 def test_a_lorry_that_sets_off_with_the_rig_does_not_hold_it_back():

@@ -190,8 +190,8 @@ class ScanMatcher:
     def _need(self, prior: Belief) -> float:
         """The factor on the counts of points. With a good IMU among planes, few are enough."""
         doubt = abs(prior.covariance[POSITION, POSITION].trace()) ** 0.5 / tuning.SURE_POSITION_M
-        is_easy = self._least == PLANAR and doubt < tuning.GREATEST_NEED
-        return max(doubt, 1.0) if is_easy else tuning.GREATEST_NEED
+        factor = min(doubt, tuning.DOUBT_FACTOR) if doubt > 1 else 1.0
+        return factor if self._least == PLANAR else tuning.FEW_PLANES_FACTOR
 
     def _thinned(self, sweep: Sweep, count: float) -> Sweep:
         """Thin with a cell that follows the scene's scale, so that the cost stays level."""

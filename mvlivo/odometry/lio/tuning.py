@@ -6,9 +6,9 @@
 POINTS_AT_REST, POINTS_A_SPEED = 4400, 2200
 # Points after thinning, likewise, and at most. More cost time and gain no accuracy.
 THINNED_AT_REST, THINNED_A_SPEED, MOST_THINNED = 1250, 200, 4000
-# The counts at rest grow with the predicted position's sigma beyond this, up to this many times.
-# They are at their greatest where planes are few.
-SURE_POSITION_M, GREATEST_NEED = 0.0035, 3.2
+# The counts at rest grow with the predicted position's sigma beyond this, up to the second figure's
+# times. Where planes are few, they grow by the third.
+SURE_POSITION_M, DOUBT_FACTOR, FEW_PLANES_FACTOR = 0.0035, 1.7, 3.2
 # The least and the greatest thinning cell, in voxel edges.
 CELL_SIZES = 0.14, 1.8
 # Point times this close to the bulk are never strays, even in a cloud taken in an instant.
