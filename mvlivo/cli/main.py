@@ -1,5 +1,7 @@
 """The commands and their options. Each imports its work late, so that --help is instant."""
 
+import atexit
+import gc
 import signal
 import sys
 from enum import Enum
@@ -395,3 +397,5 @@ def main() -> None:
         )
         terminal.complain(text, "bold red")
         sys.exit(2)
+    finally:
+        atexit.register(gc.freeze)  # or the exit would walk all of numba's objects several times

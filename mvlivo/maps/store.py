@@ -88,10 +88,14 @@ class MapStore:
                 os.fsync(self._file)
         return self._count
 
-    def overview(
+    def overview(self, live: np.ndarray, most: int, T: np.ndarray) -> MapCloud:
+        return self.snapshot_overview(live, most, T)()
+
+    def snapshot_overview(
         self, live: np.ndarray, most: int, T: np.ndarray, move: Mover | None = None
-    ) -> MapCloud:
-        """At most `most` points, evenly from all of the map, without touching the disk."""
+    ) -> Callable[[], MapCloud]:
+        """A function for any thread, which gives at most `most` points, evenly from all of the map
+        as it is now. It does not touch the disk."""
         stride = (self._count + len(live)) // most + 1
         step, starts = (
             -(-stride // self._sample_stride),
@@ -101,7 +105,7 @@ class MapStore:
             rows[-start % step :: step] for rows, start in zip(self._sample, starts, strict=False)
         )
         rows = np.concatenate([*spilled, live.view(ROW)[::stride]])[:most]
-        return self._as_cloud(move(rows.view(MAP_POINT)).view(ROW) if move else rows, T)
+        return lambda: self._as_cloud(move(rows.view(MAP_POINT)).view(ROW) if move else rows, T)
 
     def pieces(self, live: np.ndarray, T: np.ndarray) -> Iterator[MapCloud]:
         """All of the map as it is now, one point a cell. Another thread may do the iterating."""

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from concurrent.futures import Executor, Future
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -38,8 +39,9 @@ class Views:
 
     _pose: Pose
 
-    def __init__(self, node: Node, config: Config) -> None:
-        self._map_frame = config.ros.map_frame
+    def __init__(self, node: Node, config: Config, pool: Executor) -> None:
+        self._map_frame, self._pool = config.ros.map_frame, pool
+        self._map_job: Future[None] | None = None
         self._views: dict[str, tuple[Any, Callable[[Pipeline], Any]]] = {
             "tracks": (node.create_publisher(Image, "~/tracks", 2), self._tracks),
             "path": (node.create_publisher(Path, "~/path", 1), self._path),
@@ -112,14 +114,27 @@ class Views:
         ]
         return Path(header=head, poses=stamped)
 
-    def _map(self, pipeline: Pipeline) -> PointCloud2:
+    def _map(self, pipeline: Pipeline) -> None:
+        """This one is so large that a pose would wait for it, so the pool sends it."""
+        if self._map_job is not None:
+            if not self._map_job.done():
+                self._outdated.add("map")
+                return
+            job, self._map_job = self._map_job, None
+            job.result()
         if self._closed:
             move = partial(rebuilding.corrected, corrections=self._closed[0])
-            cloud = pipeline.overview(_MAP_POINTS, np.eye(4), move)
+            overview = pipeline.snapshot_overview(_MAP_POINTS, np.eye(4), move)
         else:
-            cloud = pipeline.overview(_MAP_POINTS, self._pose.placement.T_odom_world)
+            overview = pipeline.snapshot_overview(_MAP_POINTS, self._pose.placement.T_odom_world)
         head = self._header(bool(self._closed))
-        return conversions.coloured_cloud(head, cloud.points, _with_intensities(cloud))
+
+        def send() -> None:
+            cloud = overview()
+            message = conversions.coloured_cloud(head, cloud.points, _with_intensities(cloud))
+            self._views["map"][0].publish(message)
+
+        self._map_job = self._pool.submit(send)
 
     def _loops(self, _: Pipeline) -> Marker:
         ends = self._closed[1].reshape(-1, 3) if self._closed else np.zeros((0, 3))

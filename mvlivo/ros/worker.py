@@ -59,8 +59,9 @@ class Worker:
         self._fixed_masks = fixed_masks(config, self.journal)
         names = detector_names(config)
         self._detectors = {camera: DetectorProcess(name) for camera, name in names.items()}
-        self._publishers, self._views = Publishers(node, config), Views(node, config)
         self.queue, self.saves = MessageQueue(self._note_shed), Saves(config, first_folder)
+        self._publishers = Publishers(node, config)
+        self._views = Views(node, config, self.saves.pool)
         self.subscriptions = Subscriptions(node, config, self.queue, self._hear_at_once)
         self.pipeline: Pipeline | None = None
         self.latest: Pose | None = None

@@ -188,8 +188,13 @@ class Pipeline:
         self._is_finished = True
         return estimates
 
-    def overview(self, most: int, T: np.ndarray, move: Mover | None = None) -> MapCloud:
-        return self._store.overview(self.colour_map.points, most, T, move)
+    def overview(self, most: int, T: np.ndarray) -> MapCloud:
+        return self.snapshot_overview(most, T)()
+
+    def snapshot_overview(
+        self, most: int, T: np.ndarray, move: Mover | None = None
+    ) -> Callable[[], MapCloud]:
+        return self._store.snapshot_overview(self.colour_map.points, most, T, move)
 
     def snapshot(self) -> Callable[[], Path]:
         """A function that writes the results as they are now to the folder, from any thread.
