@@ -63,9 +63,7 @@ def sampled(scan: Scan, wanted: int) -> Scan:
     if len(scan.points) <= wanted:
         return scan
     full_range = np.interp(-wanted, -_KEPT_SHARES @ _range_histogram(scan.points), _RANGE_BINS)
-    kept = _by_chance(scan.points, scan.times, scan.intensities, full_range)
-    points, times, intensities = map(np.copy, kept)  # or each would hold the whole scan's memory
-    return scan._replace(points=points, times=times, intensities=intensities)
+    return scan.taken(np.flatnonzero(_by_chance(scan.points.ravel(), full_range)))
 
 
 def thin(sweep: Sweep, cell_size: float) -> Sweep:
@@ -128,19 +126,17 @@ def _range_histogram(points: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _by_chance(
-    points: np.ndarray, times: np.ndarray, intensities: np.ndarray, full_range: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Keeps a point with the chance range / full_range. Its own low bits are the dice."""
-    kept, count = (np.empty_like(points), np.empty_like(times), np.empty_like(intensities)), 0
-    for i in range(len(points)):
-        range2 = dot(row(points, i), row(points, i))
-        dice = (_bits(range2) * 0x9E3779B97F4A7C1 >> 40 & 1023) / 1024
-        for axis in range(3):
-            kept[0][count, axis] = points[i, axis]
-        kept[1][count], kept[2][count] = times[i], intensities[i]
-        count += (dice * full_range) ** 2 < range2
-    return kept[0][:count], kept[1][:count], kept[2][:count]
+def _by_chance(coordinates: np.ndarray, full_range: float) -> np.ndarray:
+    """Keeps a point with the chance range / full_range. Its own bits are the dice. All is flat and
+    32 bits wide, so that the loop vectorises."""
+    is_kept, step = np.empty(len(coordinates) // 3, np.bool_), np.float32(full_range / 1024)
+    for i in range(len(is_kept)):
+        x, y, z = coordinates[3 * i], coordinates[3 * i + 1], coordinates[3 * i + 2]
+        range2 = np.float32(x * x + y * y + z * z)
+        mixed = np.uint32(range2.view(np.uint32) * np.uint32(0x9E3779B1))
+        dice = np.float32(np.int32(mixed >> np.uint32(22))) * step
+        is_kept[i] = dice * dice < range2
+    return is_kept
 
 
 @kernel
