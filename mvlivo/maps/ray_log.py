@@ -99,9 +99,7 @@ def _chosen_rays(frame: OdometryFrame, dense: Sweep) -> np.ndarray:
     """At random, since a stride could fall in step with the LiDAR's rings."""
     state = frame.belief.state
     draws = np.random.default_rng(frame.number).random(len(dense.points))
-    chosen = np.flatnonzero(
-        draws < min(tuning.LOGGED_RAY_SHARE, tuning.MAX_LOGGED_RAYS / len(draws))
-    )
+    chosen = np.flatnonzero(draws < tuning.MAX_LOGGED_RAYS / len(draws))
     sweep = dense._replace(points=dense.points[chosen], times=dense.times[chosen])
     rays = np.empty(len(chosen), _RAY)
     rays["end"] = se3.apply(se3.inverse(state.T_world_imu), world_points(sweep, state))

@@ -3,7 +3,6 @@
 import math
 
 # Cleaning, which docs/moving-objects.md explains
-LOGGED_RAY_SHARE = 1 / 3  # of a deskewed scan; a scan has one vote, however many rays agree
 MAX_LOGGED_RAYS = 15_000  # a scan, which has more points at speed; bounds the disk's use
 LOGGED_PLACE_M, SCANS_A_PLACE = 2.0, 150  # so that on a patrol the log follows the area
 RAY_REACH_M = 40.0  # farther out, the error of a ray's direction outgrows MISS_RADIUS_M

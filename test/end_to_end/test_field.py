@@ -176,7 +176,7 @@ def test_a_rig_that_sways_in_a_small_room_keeps_its_height_from_the_lidar():
 @pytest.mark.parametrize(("width", "is_cabin"), [(2.5, True), (4.0, False)])
 def test_a_room_is_too_large_for_a_cabin(width, is_cabin):
     def room(_):
-        sides = [((0, 0, z), (9, 9, 1)) for z in (-1, 2.6)]
+        sides = [((0, 0, z), (9, 9, 1)) for z in (-1, 2.2)]
         sides += [((x * (width + 1) / 2, 0, 0), (1, 9, 3)) for x in (-1, 1)]
         sides += [((0, y * (width + 1) / 2, 0), (9, 1, 3)) for y in (-1, 1)]
         return np.array([make_box(*side, 0.0, (200, 200, 200)) for side in sides], BOX)

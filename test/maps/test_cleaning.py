@@ -28,7 +28,7 @@ POLE, WIRE = (3.0, -6.2, 2.0), (3.0, -6.2, 3.0)
 
 def square(rng):
     """The courtyard with a pole of 6 cm, a bar of 4 cm across it, and last a person."""
-    shapes = [(POLE, (0.03, 0.03, 2)), (WIRE, (1.5, 0.02, 0.02)), ((0, 0, 0), (0.2, 0.25, 0.9))]
+    shapes = [(POLE, (0.03, 0.03, 2)), (WIRE, (1.5, 0.02, 0.02)), ((0, 0, 0), (0.3, 0.35, 0.9))]
     return np.append(courtyard(rng), np.array([(*s, (1, 0), (99,) * 3) for s in shapes], BOX))
 
 

@@ -3,12 +3,12 @@
 # --- Points
 # Points that are deskewed of each scan: at rest, and more for each m/s. At speed, a surface
 # passes in fewer scans and needs more of each.
-POINTS_AT_REST, POINTS_A_SPEED = 4400, 2200
+POINTS_AT_REST, POINTS_A_SPEED = 5500, 3000
 # Points after thinning, likewise, and at most. More cost time and gain no accuracy.
-THINNED_AT_REST, THINNED_A_SPEED, MOST_THINNED = 1250, 200, 4000
+THINNED_AT_REST, THINNED_A_SPEED, MOST_THINNED = 1400, 200, 4000
 # The counts at rest grow with the predicted position's sigma beyond this, up to the second figure's
 # times. Where planes are few, they grow by the third.
-SURE_POSITION_M, DOUBT_FACTOR, FEW_PLANES_FACTOR = 0.0035, 1.7, 3.2
+SURE_POSITION_M, DOUBT_FACTOR, FEW_PLANES_FACTOR = 0.0035, 1.5, 2.9
 # The least and the greatest thinning cell, in voxel edges.
 CELL_SIZES = 0.14, 1.8
 # Point times this close to the bulk are never strays, even in a cloud taken in an instant.
