@@ -53,7 +53,7 @@ def usable_returns(scan: Scan, lidar: LidarConfig) -> Scan:
         some = np.sort(times[:: len(times) // 200 + 1])
         first, last = some[len(some) // 20], some[-1 - len(some) // 20]
         middle, reach = (first + last) / 2, max(last - first, tuning.LEAST_TIME_SPREAD_S)
-        if times[0] < middle - reach or times[-1] > middle + reach:
+        if max(middle - times[0], times[-1] - middle) > reach:
             return usable_returns(scan.taken(np.flatnonzero(abs(times - middle) <= reach)), lidar)
     return scan
 
