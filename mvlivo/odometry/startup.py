@@ -1,6 +1,5 @@
 """The first belief, from the first second of data. Rest is not assumed; it only saves time."""
 
-import math
 from collections import Counter
 from dataclasses import replace
 
@@ -45,8 +44,7 @@ def initial_belief(
     start_ns, inertial = scans[0].stamp_ns, config.mode != "lo"
     state = State(gravity=np.zeros(3), blocks=calibrated.blocks)
     if inertial:
-        motion = imu.integrate(state, start_ns, max(scans[-1].stamp_ns, start_ns + 1))
-        state = State(so3.from_roll_pitch(motion.velocities[-1]), blocks=state.blocks)
+        state = _unaccelerated(scans, imu, calibrated)
     covariance, fault = _covariance(state, inertial, *tuning.START_UP_PASSES[0]), ""
     if len(scans) > 2:
         searched = search_velocity(scans, imu, state, config)
@@ -61,13 +59,9 @@ def initial_belief(
                 state = _first_step(beliefs)
             state = replace(state, blocks=calibrated.blocks)
             if inertial and scans[3:] and sigmas == tuning.START_UP_PASSES[-2]:
-                missed = missed_velocity(
-                    scans, imu, beliefs, config, still := _is_still(imu, scans)
-                )
-                missed = state.R_world_imu @ beliefs[0].state.R_world_imu.T @ missed
-                state = replace(state, velocity=state.velocity + missed)
-                if still and missed.any() and math.hypot(*state.velocity) < 2 * tuning.REST_SPEED:
-                    return _at_rest(scans, calibrated, imu, _unseen(path)), ""
+                ground = _against_ground(state, scans, imu, beliefs, config)
+                if ground is not None:  # a further pass would follow the crowd again
+                    return Belief(start_ns, ground, _firm_covariance(ground, _unseen(path))), fault
         if path[-1].matched_share < tuning.LEAST_START_FIT:
             fault = f"only {path[-1].matched_share:.0%} of the points fit the first scans' map"
         covariance = _settled_covariance(state, inertial, _unseen(path), tuning.SETTLED_SIGMAS)
@@ -99,6 +93,26 @@ class RestProbe:
         return self.belief is not None
 
 
+def _against_ground(
+    state: State, scans: list[Scan], imu: ImuBuffer, path: list[Belief], config: Config
+) -> State | None:
+    """The first state, if the path from which it was fitted has followed a crowd."""
+    is_still = _is_still(imu, scans)
+    if not (missed := missed_velocity(scans, imu, path, config, is_still)).any():
+        return None
+    velocity = state.velocity + state.R_world_imu @ path[0].state.R_world_imu.T @ missed
+    if is_still and np.linalg.norm(velocity) < 2 * tuning.REST_SPEED:
+        return _unaccelerated(scans, imu, state)
+    return replace(state, velocity=velocity)
+
+
+def _unaccelerated(scans: list[Scan], imu: ImuBuffer, calibrated: State) -> State:
+    """At rest, and levelled by the mean force."""
+    start_ns = scans[0].stamp_ns
+    motion = imu.integrate(State(), start_ns, max(scans[-1].stamp_ns, start_ns + 1))
+    return State(so3.from_roll_pitch(motion.velocities[-1]), blocks=calibrated.blocks)
+
+
 def _is_still(imu: ImuBuffer, scans: list[Scan]) -> bool:
     if len(readings := imu.readings_between(scans[0].stamp_ns, scans[-1].stamp_ns)[1:-1]) < 8:
         return False
@@ -110,10 +124,9 @@ def _resting_belief(
     scans: list[Scan], calibrated: State, imu: ImuBuffer, config: Config
 ) -> Belief | None:
     """None unless the scans and the IMU show that the rig stands."""
-    start_ns, state = scans[0].stamp_ns, State(blocks=calibrated.blocks)
+    start_ns, state = scans[0].stamp_ns, _unaccelerated(scans, imu, calibrated)
     motion = imu.integrate(state, start_ns, scans[-1].stamp_ns)
     force, rate = motion.velocities[-1] / motion.times[-1], motion.rates.mean(0)
-    state = replace(state, R_world_imu=so3.from_roll_pitch(force))
     if (
         not _is_still(imu, scans)
         or abs(np.linalg.norm(force) - STANDARD_GRAVITY) > tuning.WORST_GRAVITY
@@ -126,18 +139,7 @@ def _resting_belief(
     speed = np.linalg.norm(path[-1].belief.state.velocity)
     if speed > tuning.REST_SPEED or path[-1].matched_share < tuning.LEAST_START_FIT:
         return None
-    return _at_rest(scans, calibrated, imu, _unseen(path))
-
-
-def _at_rest(scans: list[Scan], calibrated: State, imu: ImuBuffer, unseen: np.ndarray) -> Belief:
-    """The tilt is then wrong by just what hides the accelerometer's bias. A filter that knows this
-    is not drawn along by a crowd, since that would take an acceleration."""
-    motion = imu.integrate(State(), scans[0].stamp_ns, scans[-1].stamp_ns)
-    state = State(so3.from_roll_pitch(motion.velocities[-1]), blocks=calibrated.blocks)
-    F = np.eye(state.dimension)
-    F[layout.GRAVITY, layout.ACCEL_BIAS][:2] = state.R_world_imu[:2]
-    covariance = _settled_covariance(state, True, unseen, tuning.RESTING_SIGMAS)
-    return Belief(scans[0].stamp_ns, state, F @ covariance @ F.T)
+    return Belief(start_ns, state, _firm_covariance(state, _unseen(path)))
 
 
 def restart_covariance() -> np.ndarray:
@@ -262,6 +264,14 @@ def _settled_covariance(
     for block in (layout.VELOCITY, layout.GRAVITY):
         kept[block, block] = unseen
     return _covariance(state, has_imu, *sigmas) + kept @ first @ kept
+
+
+def _firm_covariance(state: State, unseen: np.ndarray) -> np.ndarray:
+    """For a known acceleration: the tilt is wrong by just what hides the accelerometer's bias. Such
+    a filter is not drawn along by a crowd, since that would take an acceleration."""
+    F = np.eye(state.dimension)
+    F[layout.GRAVITY, layout.ACCEL_BIAS][:2] = state.R_world_imu[:2]
+    return F @ _settled_covariance(state, True, unseen, tuning.FIRM_SIGMAS) @ F.T
 
 
 def _covariance(

@@ -25,9 +25,9 @@ START_UP_S = 1.0
 # then differ by less than this, in rad/s and m/s^2, and the scans show less speed.
 REST_SCANS, REST_RATE, REST_FORCE, REST_SPEED = 3, 0.02, 0.15, 0.1
 # The standard deviations of velocity (m/s) and gravity (m/s^2) with which each pass starts,
-# and those with which the filter does: in motion, and at rest apart from the accelerometer's bias.
+# and those with which the filter does. At rest or in a crowd it is firmer, apart from the bias.
 START_UP_PASSES = (1.5, 2.0), (0.5, 1.0), (0.1, 0.3)
-SETTLED_SIGMAS, RESTING_SIGMAS = (0.05, 0.15), (0.03, 0.03)
+SETTLED_SIGMAS, FIRM_SIGMAS = (0.05, 0.15), (0.03, 0.03)
 # The start-up learns nothing along a direction that this share of its scans leave open.
 UNSEEN_SHARE = 0.45
 # How far off the first scans' times may be. At speed, that shifts the path along itself.
@@ -35,7 +35,7 @@ START_TIMING_S = 0.004
 # Those of a consumer IMU's biases, in rad/s and m/s^2, and of the strength of gravity on Earth.
 GYRO_BIAS_SIGMA, ACCEL_BIAS_SIGMA, GRAVITY_SIGMA = 0.015, 0.15, 0.02
 # Those of its gyro's scale, and of half the angle between two of its axes in rad.
-GYRO_SCALE_SIGMAS = 0.007, 0.003
+GYRO_SCALE_SIGMAS = 0.007, 0.002
 # That of the first rate of turn without an IMU, in rad/s.
 RATE_SIGMA = 0.3
 # A start-up is unreliable if a smaller share of the points fits, if the IMU misses the LiDAR's
