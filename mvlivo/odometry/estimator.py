@@ -34,7 +34,7 @@ from mvlivo.odometry.lio import calibration as lidar_block
 from mvlivo.odometry.lio import tuning as lio_tuning
 from mvlivo.odometry.lio.deskew import world_points
 from mvlivo.odometry.lio.plane_map import PlaneMap
-from mvlivo.odometry.lio.registration import Registration
+from mvlivo.odometry.lio.registration import Registration, ScanMatcher
 from mvlivo.odometry.lio.updater import LidarUpdater
 from mvlivo.odometry.measurement_queue import Batch
 from mvlivo.odometry.prediction import as_estimate
@@ -62,7 +62,8 @@ class Estimator:
         self.tests: dict[str, ConsistencyTest] = {}
         self.lidars: dict[str, LidarUpdater] = {}
         for name, each in config.lidars.items():
-            lidar = self.lidars[name] = LidarUpdater(name, each, self.plane_map, imu, journal)
+            matcher = ScanMatcher(each, self.plane_map, imu, is_thorough=uses_all_images)
+            lidar = self.lidars[name] = LidarUpdater(name, each, matcher, journal)
             self.belief = self.belief.with_block(name, lidar.given)
             self._register(name, lidar)
         self._register("intensity", IntensityUpdater(config, self.plane_map, journal))

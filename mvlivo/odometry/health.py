@@ -96,7 +96,13 @@ class Monitor:
             for name, test in self._tests.items()
             if test.fault or test.rejections
         ]
-        return ", and ".join(causes) or "no scan and no usable image comes, so only the IMU is left"
+        if not causes:
+            return "no scan and no usable image comes, so only the IMU is left"
+        # The fault of a sensor that is disabled lists its causes already.
+        untold = [
+            test.causes for test in self._tests.values() if test.rejections and not test.fault
+        ]
+        return ". ".join([", and ".join(causes), *untold[:1]])
 
     def _sigma_growth(self, belief: Belief, drift: np.ndarray) -> str:
         """Sensors that fit may still leave a direction to the IMU, as on a bare field. Or they fit

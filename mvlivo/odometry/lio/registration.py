@@ -59,8 +59,11 @@ class Registration(NamedTuple):
 
 
 class ScanMatcher:
-    def __init__(self, config: LidarConfig, plane_map: PlaneMap, imu: ImuBuffer) -> None:
+    def __init__(
+        self, config: LidarConfig, plane_map: PlaneMap, imu: ImuBuffer, is_thorough: bool = False
+    ) -> None:
         self.map, self._config, self._imu = plane_map, config, imu
+        self._factor = tuning.THOROUGH_FACTOR if is_thorough else 1.0
         self._cell_size, self._range_noise = plane_map.voxel_size / 2, config.range_noise_m
         self._degeneracy, self._least = Degeneracy(), DISTRIBUTION
 
@@ -82,7 +85,7 @@ class ScanMatcher:
         T_imu_lidar = se3.inverse(state.T_world_imu) @ path[0] @ extrinsic.T_imu_lidar
 
         speed = min(math.hypot(*state.velocity.tolist()), 40)
-        need = self._need(belief)
+        need = self._factor * self._need(belief)
         scan = sampled(scan, round(need * tuning.POINTS_AT_REST + tuning.POINTS_A_SPEED * speed))
         points = raised(scan.points, extrinsic.elevation) if extrinsic.elevation else scan.points
         points = deskew(points, scan.times, backwards.times, T_imu_lidar)

@@ -6,13 +6,11 @@ from mvlivo.config.sections import LidarConfig
 from mvlivo.geometry import se3
 from mvlivo.journal import Journal
 from mvlivo.measurements import Scan
-from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import Prior
 from mvlivo.odometry.esikf.state import POSITION, Belief
 from mvlivo.odometry.esikf.updater import Context, Update
 from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.calibration import LidarState
-from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.registration import Registration, ScanMatcher
 
 
@@ -26,9 +24,9 @@ class LidarUpdater:
     )
 
     def __init__(
-        self, name: str, config: LidarConfig, plane_map: PlaneMap, imu: ImuBuffer, journal: Journal
+        self, name: str, config: LidarConfig, matcher: ScanMatcher, journal: Journal
     ) -> None:
-        self.title, self.matcher = name, ScanMatcher(config, plane_map, imu)
+        self.title, self.matcher = name, matcher
         T_imu_lidar = se3.from_values(config.T_imu_lidar)
         self.given = LidarState(T_imu_lidar[:3, :3].copy(), T_imu_lidar[:3, 3].copy())
         self._stage = journal.stage
