@@ -10,7 +10,7 @@ THINNED_AT_REST, THINNED_A_SPEED, MOST_THINNED = 1400, 200, 4000
 # times. Where planes are few, they grow by the third.
 SURE_POSITION_M, DOUBT_FACTOR, FEW_PLANES_FACTOR = 0.0035, 1.5, 2.9
 # A run that measures the calibration has time, and takes this many times as many.
-THOROUGH_FACTOR = 1.5
+THOROUGH_FACTOR = 2.0
 # The least and the greatest thinning cell, in voxel edges.
 CELL_SIZES = 0.14, 1.8
 # Point times this close to the bulk are never strays, even in a cloud taken in an instant.
