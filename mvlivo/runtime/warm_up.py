@@ -14,8 +14,9 @@ from mvlivo.journal import Journal, log
 from mvlivo.maps.cleaning import prepare_cleaning
 from mvlivo.maps.obstacles import are_obstacles
 from mvlivo.maps.store import MapStore
-from mvlivo.measurements import MAP_POINT
+from mvlivo.measurements import MAP_POINT, Scan
 from mvlivo.numba_import import event
+from mvlivo.odometry.lio.deskew import sampled
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.odometry.vio.bansac import bansac
@@ -59,12 +60,14 @@ def compile_everything() -> None:
 
 
 def _run_two_scans() -> None:
-    rig = Rig(columns=900, camera_rate=10)
+    rig = Rig(camera_rate=10)
     pipeline = Pipeline(
         Config().updated(rig.settings()), Journal(quiet=True), None, uses_all_images=True
     )
     for _, measurement in Simulation(rig=rig).measurements(0.2):
         pipeline.add(measurement)
+        if isinstance(measurement, Scan):  # these are too small to be sampled in the run
+            sampled(measurement, 1000)
     pipeline.finish()
 
 
