@@ -155,7 +155,10 @@ class Clocks:
         stream.doubted_ns = 0
         last_ns, delay_ns = stream.recent[-1]
         if (wait_ns := arrival_ns - last_ns - delay_ns - stream.period_ns) > _LONGEST_HITCH_NS:
-            leap_ns -= wait_ns * (abs(leap_ns) > FAR_NS or leap_ns > 0)
+            if leap_ns > 0:  # a wait that outlasts the lost messages only shows that this is late
+                leap_ns = max(leap_ns - wait_ns, 0)
+            elif leap_ns < -FAR_NS:
+                leap_ns -= wait_ns
         if leap_ns > 0:  # only a jump lets a message come sooner after its stamp than all before
             sooner_ns = min(delay for _, delay in stream.recent) - (
                 arrival_ns - stamp_ns - stream.shift_ns

@@ -90,6 +90,16 @@ def test_scans_that_overtake_the_imu_in_a_burst_are_no_step(is_shed):
     assert not journal.texts and not clocks.shift_ns(LIDAR)
 
 
+@pytest.mark.parametrize(("lost", "stall_s"), [(5, 1.26), (30, 6.0)])
+def test_scans_that_are_lost_in_a_stall_that_outlasts_them_are_no_step(lost, stall_s):
+    clocks = Clocks(IMU, journal := Journal(quiet=True))
+    for k in range(2000):
+        arrival = k * 0.005 if k <= 400 else 2.1 + stall_s + (k - 400) * 0.005 / 30
+        for sensor in [IMU, *[LIDAR] * (k % 20 == 0 and not 400 < k <= 400 + 20 * lost)]:
+            clocks.add(sensor, Image(10**12 + k * 5 * 10**6, None), round(1e9 * arrival))
+    assert not journal.texts and not clocks.shift_ns(LIDAR)
+
+
 def test_a_bag_that_starts_over_is_no_step():
     assert followed(lambda t: t % 3.001, range(1000))[0][-1] == pytest.approx(3.001)
 
