@@ -41,6 +41,12 @@ class Evidence(NamedTuple):
     def observable(self) -> "Evidence":
         return Evidence(*(part[self.variances < tuning.OBSERVABLE_SHARE**2] for part in self))
 
+    @property
+    def tempered(self) -> "Evidence":
+        """With weak evidence made weaker still, since noise fakes some in every direction."""
+        weakness = self.variances / tuning.TRUSTED_SHARE**2
+        return self._replace(variances=self.variances * (1 + weakness**2))
+
     def widened(self, floors: np.ndarray) -> "Evidence":
         """Allowing for errors that all the stretches share: the columns, at one sigma each."""
         rows = self.directions @ floors
@@ -134,10 +140,8 @@ class Calibrator:
         self._reviews += 1
         now = np.array([noise_scales[each.sensor] for each in self.parameters])
         self._scales += (now - self._scales) * min(2 / self._reviews, 1)
-        scales = np.maximum(self._scales, now)[self._owners]
-        floors = self._resolutions * np.sqrt(scales)
-        evidence = weighed(self._matrices, self._vectors)
-        self.evidence = evidence.widened(self._shared * floors)
+        floors = self._resolutions * np.sqrt(np.maximum(self._scales, now))[self._owners]
+        self.evidence = weighed(self._matrices, self._vectors).widened(self._shared * floors)
         errors, covariance, _ = self.evidence.fit(np.ones(len(self._owners), bool))
         consider = consider._replace(
             mean=errors - self.correction,
@@ -146,11 +150,8 @@ class Calibrator:
             information_vector=0 * consider.information_vector,
         )
         self._select()
-        # A correction is claimed with caution, but on clean data it is made in full.
-        wanted = self._wanted(
-            evidence.widened(self._shared * floors * np.sqrt(1 - 1 / scales)), floors, limits
-        )
-        belief, change = replace(belief, consider=consider), wanted - self.correction
+        belief = replace(belief, consider=consider)
+        change = self._wanted(floors, limits) - self.correction
         self._is_settled = (np.abs(change) < tuning.SETTLED_STEP * floors).all()
         if (np.abs(change) < tuning.LEAST_STEP * floors).all():
             return belief, 0 * change
@@ -235,14 +236,10 @@ class Calibrator:
             share = min(rms(errors[self.values_of(k)]), 1.0)
             self._freedom[own] = np.maximum(self._freedom[own], share)
 
-    def _wanted(self, evidence: Evidence, floors: np.ndarray, limits: Limits) -> np.ndarray:
+    def _wanted(self, floors: np.ndarray, limits: Limits) -> np.ndarray:
         """The contradicted values' fit, with the rest held as given. So values that the data tie
         together move together, and what the motion cannot observe does not move."""
-        directions, values, variances = evidence
-        is_weak = variances > (weakest := tuning.OBSERVABLE_SHARE**2)
-        values = np.where(is_weak, directions @ self.correction, values)
-        evidence = Evidence(directions, values, np.minimum(variances, weakest))
-        sigmas = self.prior_sigmas(self._freedom)
+        evidence, sigmas = self.evidence.tempered, self.prior_sigmas(self._freedom)
         errors, covariance, _ = evidence.fit(sigmas)
         reach = [limits.get(each[:2], np.inf) / each.sigma for each in self.parameters]
         # A position is seen only through the accelerometer, and its first evidence swings by

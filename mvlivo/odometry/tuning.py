@@ -30,6 +30,11 @@ START_UP_PASSES = (1.5, 2.0), (0.5, 1.0), (0.1, 0.3)
 SETTLED_SIGMAS, FIRM_SIGMAS = (0.05, 0.15), (0.03, 0.03)
 # The start-up learns nothing along a direction that this share of its scans leave open.
 UNSEEN_SHARE = 0.45
+# There, passes with these standard deviations let the ground's slopes tell the velocity.
+SLOPE_PASSES = (1.5, 0.3), (0.7, 0.3)
+# The fitted acceleration is uncertain by the first figure, times the path's standard deviation over
+# its duration squared. It is weighed against what is usual, in m/s^2.
+FIT_FACTOR, USUAL_ACCELERATION = 45.0, 1.0
 # How far off the first scans' times may be. At speed, that shifts the path along itself.
 START_TIMING_S = 0.004
 # Those of a consumer IMU's biases, in rad/s and m/s^2, and of the strength of gravity on Earth.
@@ -102,6 +107,8 @@ MOST_STRETCHES, SHORTEST_STRETCH_S = 16, 0.3
 LONGEST_REVIEW_S = 3.0
 # A direction is observable once its sigma has fallen to this share of the prior one.
 OBSERVABLE_SHARE = 0.3
+# Evidence whose sigma is this share of the prior one counts half in a correction, and less beyond.
+TRUSTED_SHARE = 0.2
 # A parameter is contradicted at the first number of sigmas, and stays so down to the second.
 CONTRADICTION_SIGMAS = 5.0, 3.0
 # Smaller steps than this share of a parameter's resolution are not made. After one beyond the

@@ -69,6 +69,13 @@ def test_what_the_motion_cannot_observe_stays_as_given():
     assert next(verdicts(rig.calibrator, "camera")).outcome == "unobservable"
 
 
+def test_weak_evidence_moves_a_value_far_less_than_it_asks_for():
+    rig = Rig([0.03, 0.03, 0, 0], [[1, 0, 0, 0], [0, 0.012, 0, 0]]).run()
+    asked = SIGMA * rig.calibrator.evidence.fit(np.ones(4))[0]
+    assert rig.values[0] == pytest.approx(0.03, abs=1e-3)
+    assert abs(rig.values[1]) < abs(asked[1]) / 5 and abs(asked[1]) > 0.005
+
+
 def test_values_that_are_tied_move_together():
     """The sensors' difference is observed far better than either."""
     rig = Rig([0.04, 0, 0.04, 0], [[1, 0, -1, 0], [0.1, 0, 0, 0]]).run(60)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvlivo.odometry.esikf.consider import errors_of
 from mvlivo.odometry.esikf.state import Belief
 from mvlivo.odometry.esikf.update import NormalEquations, Observed, Posterior, iterated_update
 from mvlivo.odometry.vio import tuning
@@ -36,8 +37,13 @@ def fit_tracks(
     quality: float,
     noise_scale: float,
     correlated_images: float,
+    is_further: bool,
 ) -> Fit:
-    """Minimise Eq. 28 of Wang et al. The iterations weigh the residuals anew."""
+    """Minimise Eq. 28 of Wang et al. The iterations weigh the residuals anew.
+
+    A camera `is_further` if the LiDAR holds the pose. It then counts only for what is known of its
+    calibration, and cannot pull a good pose toward a wrong one.
+    """
     columns, view_information = observed_columns(prior.state, camera), np.zeros((6, 6))
     colour = ColourResiduals(*(quality * part for part in colour))
 
@@ -55,6 +61,8 @@ def fit_tracks(
     cross_covariance = prior.covariance.take(columns, 1)
     by_state = np.eye(len(prior.covariance))[columns]
     observed = Observed(by_state, cross_covariance[columns], cross_covariance, tolerance)
+    if is_further:
+        observed = observed._replace(covariance=observed.covariance + errors_of(prior, by_state)[1])
     posterior = iterated_update(
         prior, observed, linearise, tuning.MAX_ITERATIONS, noise_scale, correlated_images
     )

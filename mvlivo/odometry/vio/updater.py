@@ -147,7 +147,7 @@ class VisualUpdater:
             if not self._settings.colour_residual:
                 colour = residuals.ColourResiduals(*map(np.zeros_like, colour))
             noise = frame.quality, context.noise_scale, self._correlated_images
-            fit = fit_tracks(belief, name, reprojection, colour, *noise)
+            fit = fit_tracks(belief, name, reprojection, colour, *noise, context.is_further)
         return Update(
             fit.posterior.belief,
             fit.posterior.innovation,
