@@ -74,7 +74,7 @@ class PoseCovariance:
         inherited = _renewed_share(travel, turn, scans) * distortion * after.covariance[POSE, POSE]
         if degeneracy.size:
             seen = degeneracy.projector()
-            inherited = seen @ inherited @ seen
+            inherited = seen @ inherited @ seen.T
             self._visual_travel[POSITION] += travel - seen[POSITION, POSITION] @ travel
         # A pose that was lost may have settled in a map of its own, and not in the old one.
         was, now = (belief.covariance[POSITION, POSITION] for belief in (before, after))

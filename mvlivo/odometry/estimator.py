@@ -191,7 +191,7 @@ class Estimator:
     def estimate(self, belief: Belief) -> Estimate:
         """The filter's belief, or one propagated from it, in the terms that users read."""
         belief = lift.in_world(belief)
-        covariance, weak = self._covariance.total(belief), self.degeneracy.directions()
+        covariance, weak = self._covariance.total(belief), np.roll(self.degeneracy.basis(), 3, 1)
         return as_estimate(belief, self._imu, self._config.imu, covariance, weak)
 
     def _register(self, name: str, updater: Updater) -> None:

@@ -12,16 +12,19 @@ from mvlivo.measurements import STANDARD_GRAVITY, ImuSample, Scan
 from mvlivo.odometry import tuning
 from mvlivo.odometry.esikf import state as layout
 from mvlivo.odometry.esikf.imu import ImuBuffer
-from mvlivo.odometry.esikf.propagation import propagate
 from mvlivo.odometry.esikf.state import Belief, State
-from mvlivo.odometry.esikf.updater import Context
+from mvlivo.odometry.first_path import (
+    first_step,
+    fit_start,
+    follow,
+    guess_covariance,
+    misfit_of,
+    unmeasured_in,
+    unseen_in,
+    velocity_by_slopes,
+)
 from mvlivo.odometry.first_velocity import missed_velocity, search_velocity
-from mvlivo.odometry.intensity.updater import IntensityUpdater
-from mvlivo.odometry.lio.plane_map import PlaneMap
-from mvlivo.odometry.lio.registration import Registration, ScanMatcher
 from mvlivo.odometry.measurement_queue import Batch, MeasurementQueue
-
-_MAP_BUDGET = 200_000
 
 
 def scans_of_one_lidar(batches: list[Batch]) -> list[Scan]:
@@ -45,26 +48,30 @@ def initial_belief(
     state = State(gravity=np.zeros(3), blocks=calibrated.blocks)
     if inertial:
         state = _unaccelerated(scans, imu, calibrated)
-    covariance, fault = _covariance(state, inertial, *tuning.START_UP_PASSES[0]), ""
+    covariance, fault = guess_covariance(state, inertial, *tuning.START_UP_PASSES[0]), ""
     if len(scans) > 2:
         searched = search_velocity(scans, imu, state, config)
         state = replace(state, velocity=searched)
         for sigmas in tuning.START_UP_PASSES:
-            guess = Belief(start_ns, state, _covariance(state, inertial, *sigmas))
-            path = _follow(scans if inertial else scans[:2], imu, guess, config)
+            guess = Belief(start_ns, state, guess_covariance(state, inertial, *sigmas))
+            path = follow(scans if inertial else scans[:2], imu, guess, config)
             beliefs = [found.belief for found in path]
             if inertial:
-                state, fault = _fit_start(beliefs, imu, _unseen(path), searched)
+                if sigmas == tuning.START_UP_PASSES[0] and unseen_in(path).any():
+                    searched = velocity_by_slopes(scans, imu, state, config, misfit_of(path))
+                state, fault = fit_start(path, imu, searched)
             else:
-                state = _first_step(beliefs)
+                state = first_step(beliefs)
             state = replace(state, blocks=calibrated.blocks)
             if inertial and scans[3:] and sigmas == tuning.START_UP_PASSES[-2]:
                 ground = _against_ground(state, scans, imu, beliefs, config)
                 if ground is not None:  # a further pass would follow the crowd again
-                    return Belief(start_ns, ground, _firm_covariance(ground, _unseen(path))), fault
+                    covariance = _firm_covariance(ground, unseen_in(path))
+                    return Belief(start_ns, ground, covariance), fault
         if path[-1].matched_share < tuning.LEAST_START_FIT:
             fault = f"only {path[-1].matched_share:.0%} of the points fit the first scans' map"
-        covariance = _settled_covariance(state, inertial, _unseen(path), tuning.SETTLED_SIGMAS)
+        unmeasured = unmeasured_in(path)
+        covariance = _settled_covariance(state, inertial, unmeasured, tuning.SETTLED_SIGMAS)
     return Belief(start_ns, state, covariance), fault
 
 
@@ -134,12 +141,12 @@ def _resting_belief(
         or search_velocity(scans, imu, state, config).any()
     ):
         return None
-    guess = Belief(start_ns, state, _covariance(state, True, *tuning.START_UP_PASSES[0]))
-    path = _follow(scans, imu, guess, config)
+    guess = Belief(start_ns, state, guess_covariance(state, True, *tuning.START_UP_PASSES[0]))
+    path = follow(scans, imu, guess, config)
     speed = np.linalg.norm(path[-1].belief.state.velocity)
     if speed > tuning.REST_SPEED or path[-1].matched_share < tuning.LEAST_START_FIT:
         return None
-    return Belief(start_ns, state, _firm_covariance(state, _unseen(path)))
+    return Belief(start_ns, state, _firm_covariance(state, unseen_in(path)))
 
 
 def restart_covariance() -> np.ndarray:
@@ -173,97 +180,15 @@ def at_base(belief: Belief, config: Config) -> Belief:
     return moved_to(belief, se3.inverse(origin) @ belief.state.T_world_imu, level=False)
 
 
-def _follow(
-    scans: list[Scan], imu: ImuBuffer, start: Belief, config: Config, is_bare: bool = False
-) -> list[Registration]:
-    """The first scan's intensities are mapped only if the second shows that the place `is_bare`."""
-    planes = PlaneMap(config.map.voxel_size_m, _MAP_BUDGET)
-    matcher, guess = ScanMatcher(config.lidars[scans[0].lidar], planes, imu), start
-    path: list[Registration] = []
-    intensity = IntensityUpdater(config, planes, Journal(quiet=True))
-    # A bias that started from the last pass's would count the same scans again.
-    belief = replace(start, state=replace(start.state, gyro_bias=np.zeros(3)))
-    for scan in scans:
-        guess = propagate(guess, imu, scan.stamp_ns, config.imu).belief
-        # All scans keep the pass's first guess, for scans that are bent alike still fit together.
-        deskewed = matcher.deskew(scan, guess).rigid()
-        prior = propagate(belief, imu, scan.stamp_ns, config.imu)
-        found = matcher.register(prior, deskewed)._replace(scan=deskewed)
-        if len(path) == 1 and found.degeneracy.size and not is_bare:
-            return _follow(scans, imu, start, config, is_bare=True)
-        matcher.extend_map(found.belief, deskewed)
-        prior = prior._replace(belief=found.belief)
-        context = Context(degeneracy=found.degeneracy) if path or is_bare else Context()
-        update = intensity.update(prior, [found], context)
-        belief = intensity.conclude(prior.belief, update, True)
-        left = update.degeneracy if update.innovation else found.degeneracy
-        path.append(found._replace(belief=belief, degeneracy=left))
-    return path
-
-
-def _unseen(path: list[Registration]) -> np.ndarray:
-    """The projector onto the translations that about half of the scans leave open, or more. The
-    few others would decide them by their noise."""
-    projectors = [each.degeneracy.translations.T @ each.degeneracy.translations for each in path]
-    shares, axes = np.linalg.eigh(np.mean(projectors[1:], axis=0))
-    return axes * (shares > tuning.UNSEEN_SHARE) @ axes.T
-
-
-def _fit_start(
-    path: list[Belief], imu: ImuBuffer, unseen: np.ndarray, searched: np.ndarray
-) -> tuple[State, str]:
-    """Fit p0 + v t + g t^2 / 2 to the positions less the IMU's integral, and level the world.
-
-    Along `unseen` directions, the rig is taken to keep the `searched` velocity on average.
-    """
-    start = replace(path[0].state, gyro_bias=path[-1].state.gyro_bias)
-    motions = [imu.integrate(start, path[0].stamp_ns, belief.stamp_ns) for belief in path]
-    t = np.array([motion.times[-1] for motion in motions])
-    falls = [
-        belief.state.position - start.R_world_imu @ motion.positions[-1]
-        for belief, motion in zip(path, motions, strict=True)
-    ]
-    basis = np.column_stack([np.ones_like(t), t, t**2 / 2])
-    _, velocity, gravity = fitted = np.linalg.lstsq(basis, np.array(falls), rcond=None)[0]
-    misfit = np.linalg.norm((basis @ fitted - falls) @ (so3.IDENTITY - unseen), axis=1).max()
-    gained = start.R_world_imu @ motions[-1].velocities[-1] / t[-1]
-    gone = start.R_world_imu @ motions[-1].positions[-1] / t[-1]
-    gravity = gravity - unseen @ (gained + gravity)
-    velocity = velocity + unseen @ (searched - gone - gravity * t[-1] / 2 - velocity)
-    weight, bias = np.linalg.norm(gravity), np.linalg.norm(start.gyro_bias)
-    fault = ""
-    if not (
-        misfit < tuning.WORST_START_MISFIT_M
-        and abs(weight - STANDARD_GRAVITY) < tuning.WORST_GRAVITY
-        and bias < tuning.WORST_GYRO_BIAS
-    ):
-        fault = (
-            f"the IMU misses the LiDAR's path by {misfit:.2f} m, with gravity at "
-            f"{weight:.2f} m/s^2 and a gyro bias of {bias:.3f} rad/s"
-        )
-    R_level_imu = so3.from_roll_pitch(start.R_world_imu.T @ -gravity)
-    velocity = R_level_imu @ start.R_world_imu.T @ velocity
-    return State(R_level_imu, velocity=velocity, gyro_bias=start.gyro_bias), fault
-
-
-def _first_step(pair: list[Belief]) -> State:
-    """Without an IMU: the constant velocity that leads from the first pose to the second."""
-    first, second = pair[0].state, pair[1].state
-    interval = (pair[1].stamp_ns - pair[0].stamp_ns) * 1e-9
-    rate = so3.log(first.R_world_imu.T @ second.R_world_imu) / interval
-    velocity = (second.position - first.position) / interval
-    return replace(first, velocity=velocity, unmeasured_rate=rate)
-
-
 def _settled_covariance(
     state: State, has_imu: bool, unseen: np.ndarray, sigmas: tuple[float, float]
 ) -> np.ndarray:
     """Along a direction that the LiDAR cannot see, the first uncertainty remains."""
-    first = _covariance(state, has_imu, *tuning.START_UP_PASSES[0])
+    first = guess_covariance(state, has_imu, *tuning.START_UP_PASSES[0])
     kept = np.zeros_like(first)
     for block in (layout.VELOCITY, layout.GRAVITY):
         kept[block, block] = unseen
-    return _covariance(state, has_imu, *sigmas) + kept @ first @ kept
+    return guess_covariance(state, has_imu, *sigmas) + kept @ first @ kept
 
 
 def _firm_covariance(state: State, unseen: np.ndarray) -> np.ndarray:
@@ -272,18 +197,3 @@ def _firm_covariance(state: State, unseen: np.ndarray) -> np.ndarray:
     F = np.eye(state.dimension)
     F[layout.GRAVITY, layout.ACCEL_BIAS][:2] = state.R_world_imu[:2]
     return F @ _settled_covariance(state, True, unseen, tuning.FIRM_SIGMAS) @ F.T
-
-
-def _covariance(
-    state: State, has_imu: bool, velocity_sigma: float, gravity_sigma: float
-) -> np.ndarray:
-    sigmas = np.zeros(state.dimension)  # the first pose defines the world, so it is certain
-    sigmas[layout.VELOCITY], sigmas[layout.UNMEASURED_RATE] = velocity_sigma, tuning.RATE_SIGMA
-    if has_imu:
-        sigmas[layout.GYRO_BIAS], sigmas[layout.ACCEL_BIAS] = (
-            tuning.GYRO_BIAS_SIGMA,
-            tuning.ACCEL_BIAS_SIGMA,
-        )
-        sigmas[layout.GYRO_SCALE] = np.repeat(tuning.GYRO_SCALE_SIGMAS, 3)
-        sigmas[layout.GRAVITY] = gravity_sigma, gravity_sigma, tuning.GRAVITY_SIGMA
-    return np.diag(sigmas**2)

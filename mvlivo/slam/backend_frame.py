@@ -52,8 +52,8 @@ class BackendFrameBuilder:
         belief, state, image, motion = odometry.belief, odometry.belief.state, odometry.image, None
         degenerate = np.zeros((6, 6))  # a segment's first scan has no map to constrain it
         if self._last[0] == odometry.segment:
-            axes = np.kron(np.eye(2), state.R_world_imu)
-            degenerate = axes.T @ (np.eye(6) - odometry.degeneracy.projector()) @ axes
+            basis = odometry.degeneracy.basis() @ np.kron(np.eye(2), state.R_world_imu)
+            degenerate = basis.T @ basis
             if odometry.follows_imu:
                 motion = preintegrate(self._imu, self._last[1], belief, self._noise)
         self._last = odometry.segment, belief.stamp_ns

@@ -64,6 +64,21 @@ def test_the_few_scans_that_see_a_direction_do_not_decide_its_velocity():
     assert np.linalg.norm(started(items)[0].state.velocity) < 0.15
 
 
+def test_ground_that_rolls_too_gently_to_hold_the_pose_still_tells_the_first_velocity():
+    gait = Walk(1.5, rest_s=-2, radius=None, sway_deg=(0, 0, 0))
+    simulation = Simulation(3, RIG, gait, lambda rng: meadow(rng)[:1])
+
+    def rolling(scan):
+        stamps_ns = scan.stamp_ns + (scan.times * 1e9).astype(int)
+        poses = simulation.true_poses(stamps_ns) @ RIG.settings()["lidar.T_imu_lidar"]
+        ground = np.einsum("nij,nj->ni", poses[:, :2, :3], scan.points) + poses[:, :2, 3]
+        heights = 0.15 * np.sin(0.7 * ground).sum(1, keepdims=True)
+        return scan._replace(points=(scan.points + heights * poses[:, 2, :3]).astype(np.float32))
+
+    items = [rolling(m) if isinstance(m, Scan) else m for m in measurements(simulation)]
+    assert abs(np.linalg.norm(started(items)[0].state.velocity) - 1.5) < 0.3
+
+
 def test_an_imu_that_does_not_fit_the_scans_makes_the_start_unreliable():
     items = measurements(drive(2.0))
     doubled = [m if isinstance(m, Scan) else m._replace(accel=2 * m.accel) for m in items]

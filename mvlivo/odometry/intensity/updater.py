@@ -181,8 +181,10 @@ class IntensityUpdater:
 
 def _motions(weak: Degeneracy, position: np.ndarray, lever: float) -> np.ndarray:
     """The rotations are about the `position`, and move points at the `lever` by a metre."""
-    turns = np.hstack([weak.rotations, np.cross(position, weak.rotations)]) / lever
-    return np.vstack([turns, np.hstack([0 * weak.translations, weak.translations])])
+    twists = weak.twists()
+    twists[:, POSITION] += np.cross(position, twists[:, ROTATION])
+    twists[: len(weak.rotations)] /= lever
+    return twists
 
 
 def _jacobians(belief: Belief, weak: Degeneracy, lever: float, times: np.ndarray) -> np.ndarray:

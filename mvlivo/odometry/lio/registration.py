@@ -60,9 +60,15 @@ class Registration(NamedTuple):
 
 class ScanMatcher:
     def __init__(
-        self, config: LidarConfig, plane_map: PlaneMap, imu: ImuBuffer, is_thorough: bool = False
+        self,
+        config: LidarConfig,
+        plane_map: PlaneMap,
+        imu: ImuBuffer,
+        is_thorough: bool = False,
+        tests_degeneracy: bool = True,
     ) -> None:
         self.map, self._config, self._imu = plane_map, config, imu
+        self._tests_degeneracy = tests_degeneracy
         self._factor = tuning.THOROUGH_FACTOR if is_thorough else 1.0
         self._cell_size, self._range_noise = plane_map.voxel_size / 2, config.range_noise_m
         self._degeneracy, self._least = Degeneracy(), DISTRIBUTION
@@ -143,14 +149,14 @@ class ScanMatcher:
             information, gradient = accumulate(
                 pools.planes, matches, weights, points, elevation_jacobians, pose
             )
-            if moved or iteration == 0:
+            if self._tests_degeneracy and (moved or iteration == 0):
                 degeneracy = find_degeneracy(
                     information, pools, matches.planes, points, pose.pivot, self._degeneracy
                 )
             if degeneracy.size:
                 keep = np.eye(len(gradient))
                 keep[:-1, :-1] = np.kron(np.eye(count), degeneracy.projector())
-                information, gradient = keep @ information @ keep, keep @ gradient
+                information, gradient = keep.T @ information @ keep, gradient @ keep
             return NormalEquations(information, gradient)
 
         belief, error, innovation = iterated_update(

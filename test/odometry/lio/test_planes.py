@@ -251,6 +251,15 @@ def test_point_to_plane_jacobian(seed):
     assert np.allclose(gradient, H.T / variances @ heights(np.zeros(25)), atol=1e-6)
 
 
+def degeneracy_of(plane_map, points):
+    matches, planes = matched(plane_map, points), plane_map.pools.planes
+    rigid = PosePrior(np.zeros(3), np.zeros(len(points)), np.zeros((2, 6, 6)))
+    information = accumulate(planes, matches, 1 / matches.variances, points, 0 * points, rigid)[0]
+    return find_degeneracy(
+        information, plane_map.pools, matches.planes, points, rigid.pivot, Degeneracy()
+    )
+
+
 @pytest.mark.parametrize(
     ("faces", "rotations", "translations"), [(1, [2], [0, 1]), (2, [], [0]), (3, [], [])]
 )
@@ -261,15 +270,24 @@ def test_degeneracy_is_found_by_direction(faces, rotations, translations):
         parts = [surface(rng, lambda x, y: -3, 3000, ((-3, -3), (3, 3))) for _ in range(faces)]
         return np.vstack([np.roll(part, -k, axis=1) for k, part in enumerate(parts)])
 
-    plane_map, points = mapped(scan() for _ in range(3)), scan()
-    matches, planes = matched(plane_map, points), plane_map.pools.planes
-    rigid = PosePrior(np.zeros(3), np.zeros(len(points)), np.zeros((2, 6, 6)))
-    information = accumulate(planes, matches, 1 / matches.variances, points, 0 * points, rigid)[0]
-    found = find_degeneracy(
-        information, plane_map.pools, matches.planes, points, rigid.pivot, Degeneracy()
-    )
+    found = degeneracy_of(mapped(scan() for _ in range(3)), scan())
     for rows, axes in ((found.rotations, rotations), (found.translations, translations)):
         assert np.allclose(rows.T @ rows, np.eye(3)[axes].T @ np.eye(3)[axes], atol=0.02)
+
+
+def test_a_turn_about_a_distant_axis_is_degenerate_between_round_walls():
+    rng, axis = np.random.default_rng(0), np.array([9.0, 0, 0])
+
+    def scan():
+        angles, heights = rng.uniform((-0.6, -2), (0.6, 1), (6000, 2)).T
+        radii = rng.choice([6.0, 12.0], len(angles)) + rng.normal(0, 0.005, len(angles))
+        walls = axis + np.column_stack([-radii * np.cos(angles), radii * np.sin(angles), heights])
+        return np.vstack([walls, surface(rng, lambda x, y: -3, 3000, ((-3, -3), (3, 3)))])
+
+    found = degeneracy_of(mapped(scan() for _ in range(3)), scan())
+    (twist,), about_axis = found.basis(), np.array([0, 0, 1, 0, -9, 0]) / 82**0.5
+    assert np.allclose(twist * np.sign(twist[2]), about_axis, atol=0.02)
+    assert np.allclose(found.projector() @ twist, 0)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
