@@ -50,3 +50,13 @@ def errors_of(belief: Belief, by_state: np.ndarray) -> tuple[np.ndarray, np.ndar
         return np.zeros(len(by_state)), np.zeros((len(by_state),) * 2)
     rows = by_state @ consider.sensitivity
     return rows @ consider.mean, rows @ consider.covariance @ rows.T
+
+
+def covariance_by_sensor(belief: Belief, by_state: np.ndarray, sensor: str) -> np.ndarray:
+    """What one sensor's calibration leaves in these quantities, if the others' were known."""
+    if (consider := belief.consider) is None:
+        return np.zeros((len(by_state),) * 2)
+    is_own = consider.sensitivity[belief.state.columns(sensor)].any(0)
+    information = np.linalg.inv(consider.covariance)[is_own][:, is_own]
+    rows = by_state @ consider.sensitivity[:, is_own]
+    return rows @ np.linalg.solve(information, rows.T)

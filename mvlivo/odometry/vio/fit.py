@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.odometry.esikf.consider import errors_of
+from mvlivo.odometry.esikf.consider import covariance_by_sensor
 from mvlivo.odometry.esikf.state import Belief
 from mvlivo.odometry.esikf.update import NormalEquations, Observed, Posterior, iterated_update
 from mvlivo.odometry.vio import tuning
@@ -62,7 +62,8 @@ def fit_tracks(
     by_state = np.eye(len(prior.covariance))[columns]
     observed = Observed(by_state, cross_covariance[columns], cross_covariance, tolerance)
     if is_further:
-        observed = observed._replace(covariance=observed.covariance + errors_of(prior, by_state)[1])
+        doubt = covariance_by_sensor(prior, by_state, camera)
+        observed = observed._replace(covariance=observed.covariance + doubt)
     posterior = iterated_update(
         prior, observed, linearise, tuning.MAX_ITERATIONS, noise_scale, correlated_images
     )

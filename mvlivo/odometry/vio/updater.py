@@ -147,7 +147,8 @@ class VisualUpdater:
             if not self._settings.colour_residual:
                 colour = residuals.ColourResiduals(*map(np.zeros_like, colour))
             noise = frame.quality, context.noise_scale, self._correlated_images
-            fit = fit_tracks(belief, name, reprojection, colour, *noise, context.is_further)
+            is_further = context.is_further and not context.degeneracy.size
+            fit = fit_tracks(belief, name, reprojection, colour, *noise, is_further)
         return Update(
             fit.posterior.belief,
             fit.posterior.innovation,
