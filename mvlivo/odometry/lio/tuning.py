@@ -96,8 +96,11 @@ FINE_GRID_REACH = 20.0
 ROUGHNESS = 0.02
 # The same for a distribution. Points that fill a voxel evenly have 0.29.
 GREATEST_THICKNESS = 0.15
-# The points' standard deviation along a plane's narrower axis, in voxel edges. One scan line
-# has less.
+# The least singular value of n random points is seldom this far below the root of n, in their
+# standard deviations. So a distribution has at least eleven points.
+CHANCE_MARGIN = 3.0
+# The points' standard deviation along a plane's narrower axis, or a distribution's across the
+# scan lines, in voxel edges. One scan line has less.
 LEAST_PLANE_WIDTH = 0.1
 # A plane that passes nearer to the LiDAR than this, and its own uncertainty, is a beam's sheet.
 LEAST_PLANE_DISTANCE_M = 0.1

@@ -6,7 +6,7 @@ convergence the sums stand still too.
 
 import numpy as np
 
-from mvlivo.geometry.vectors import Record, Vector, add, dot, row, scale, subtract, unit
+from mvlivo.geometry.vectors import Record, Vector, add, dot, row, scale, subtract, transform, unit
 from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD, cell_key, find, grid_of
 from mvlivo.jit import inlined, kernel, prefetch
 from mvlivo.odometry.lio import tuning
@@ -109,7 +109,7 @@ def refit(pools: Pools, due: np.ndarray, grids: np.ndarray, origin: Vector, merg
         voxel = voxels[index]
         plane, count = planes[voxel.plane], sums[voxel.plane].count
         fit(sums[voxel.plane], plane)
-        voxel.status = _status(plane, count, grids[grid_of(voxel.key), 0], origin)
+        voxel.status = _status(plane, sums[voxel.plane], grids[grid_of(voxel.key), 0], origin)
         voxel.points_to_fit = int(tuning.GROWTH_TO_REFIT * count) + 1
         plane.is_distribution = voxel.status == DISTRIBUTION
         if voxel.status == CONVERGED and merges:
@@ -171,15 +171,27 @@ def _merge_around(pools: Pools, voxel: Record, grids: np.ndarray) -> None:
 
 
 @inlined
-def _status(plane: Record, points: float, edge: float, origin: Vector) -> int:
+def _status(plane: Record, sums: Record, edge: float, origin: Vector) -> int:
     flat = plane.thickness2 <= (tuning.ROUGHNESS * edge) ** 2 + plane.noise2
     if not (flat and is_wide(plane) and plane.width2 >= (tuning.LEAST_PLANE_WIDTH * edge) ** 2):
-        return (
-            DISTRIBUTION if plane.thickness2 < (tuning.GREATEST_THICKNESS * edge) ** 2 else NO_PLANE
-        )
+        return DISTRIBUTION if _is_distribution(plane, sums, edge) else NO_PLANE
     # The rays of one beam lie in a sheet through the LiDAR, whatever they hit.
     height, variance = distance(plane, origin)
     if height**2 < tuning.GATE_SIGMAS**2 * variance + tuning.LEAST_PLANE_DISTANCE_M**2:
         return NO_PLANE
     sure = dot(plane.tilt_u, plane.tilt_u) * edge**2 < tuning.CONVERGED_LIFT_M**2
-    return CONVERGED if sure and points >= tuning.POINTS_TO_CONVERGE else PLANAR
+    return CONVERGED if sure and sums.count >= tuning.POINTS_TO_CONVERGE else PLANAR
+
+
+@inlined
+def _is_distribution(plane: Record, sums: Record, edge: float) -> bool:
+    """Whether the points are thin because the thing is. Other thin sets would hold a scan wherever
+    it is predicted: one scan line, which moves with the LiDAR, or a few drops or leaves."""
+    upward = scale(sums.by_elevation, 1.0)  # across the scan lines
+    height2 = dot(upward, transform(sums.scatter, upward)) / sums.count
+    if height2 < (tuning.LEAST_PLANE_WIDTH * edge) ** 2 * dot(upward, upward):
+        return False
+    # A low bound on the least scatter of as many points that fill the voxel at random.
+    by_chance = max((sums.count - 1) ** 0.5 - tuning.CHANCE_MARGIN, 0.0) ** 2 * edge**2 / 12
+    greatest = min((tuning.GREATEST_THICKNESS * edge) ** 2, by_chance / (sums.count - 3))
+    return plane.thickness2 < greatest
