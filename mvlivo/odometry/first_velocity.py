@@ -6,9 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.config.schema import Config
-from mvlivo.geometry.vectors import add, row
-from mvlivo.geometry.voxel_table import ABSENT, cell_key, cell_keys, claim_all, find, new_table
-from mvlivo.jit import kernel
+from mvlivo.geometry.voxel_table import cell_keys
 from mvlivo.measurements import Scan
 from mvlivo.odometry import tuning
 from mvlivo.odometry.esikf.imu import ImuBuffer
@@ -19,7 +17,7 @@ from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.registration import ScanMatcher
 
 _MAP_BUDGET = 150_000
-_VELOCITIES_AT_ONCE, _STEPS_A_CELL = 64, 2
+_VELOCITIES_AT_ONCE = 64
 
 
 class _Voters(NamedTuple):
@@ -27,7 +25,6 @@ class _Voters(NamedTuple):
 
     belief: Belief
     planes: PlaneMap  # of that scan alone
-    returns: np.ndarray  # all of them, in the world
     points: np.ndarray
     normals: np.ndarray
     votes: np.ndarray
@@ -50,47 +47,6 @@ def search_velocity(scans: list[Scan], imu: ImuBuffer, state: State, config: Con
     by_chance = max(scores.max() ** 0.5 - tuning.CHANCE_VOTES, 0) ** 2
     plausible = velocities[scores >= min(tuning.PLAUSIBLE_SCORE_SHARE * scores.max(), by_chance)]
     return plausible[np.argmin(np.linalg.norm(plausible, axis=1))]
-
-
-def missed_velocity(
-    scans: list[Scan], imu: ImuBuffer, path: list[Belief], config: Config, is_calm: bool
-) -> np.ndarray:
-    """What a path through these scans lacks, if it has followed a crowd and not the ground.
-
-    The IMU cannot tell the two apart. But within a second people scatter, and buildings do not. So
-    the ground's velocity is the sharper peak of the score. If the IMU `is_calm`, rest is likely,
-    and needs only to be one of the peaks.
-    """
-    voters = [_voters(scans[k], imu, path[k], config) for k in (0, 1, 2, -3, -2, -1)]
-    (width, height), seconds = tuning.CROWD_CELL_M, (path[-2].stamp_ns - path[1].stamp_ns) * 1e-9
-    step = width / _STEPS_A_CELL / seconds
-    reach, stretch = round(tuning.SPEED_STEP / step), (1, 1, width / height)
-    support = np.zeros((2 * reach + 1, 2 * reach + 1, 2, 2))
-    for before, now in zip(voters[:3], voters[3:], strict=True):
-        table = new_table(len(before.returns))
-        claim_all(table, cell_keys(before.returns * stretch, width, 0.0, 0), 0)
-        shift = step * (now.belief.stamp_ns - before.belief.stamp_ns) * 1e-9
-        _add_support(support, table, now.points * stretch, now.normals, now.votes, width, shift)
-    scores = np.sqrt(_score(support, sum(each.votes.sum() for each in voters[3:])))
-    # A wall makes a ridge. A peak also falls off along that.
-    angles, padded = np.arange(8) * np.pi / 8, np.pad(scores, 2 * _STEPS_A_CELL, "edge")
-    around = [
-        np.roll(padded, shift, (0, 1)) + np.roll(padded, -shift, (0, 1))
-        for shift in np.rint(2 * _STEPS_A_CELL * np.c_[np.cos(angles), np.sin(angles)]).astype(int)
-    ]
-    inner = (slice(2 * _STEPS_A_CELL, -2 * _STEPS_A_CELL),) * 2
-    peaks = scores - np.max(around, axis=0)[inner] / 2
-    offsets = step * (np.indices(scores.shape).reshape(2, -1).T - reach)
-    velocity = (path[-2].state.position - path[1].state.position) / seconds
-    is_rest = is_calm & (np.linalg.norm(velocity[:2] + offsets, axis=1) < 2 * tuning.REST_SPEED)
-    is_rival = scores > tuning.RIVAL_SHARE * scores[reach, reach]
-    is_rival &= peaks > tuning.PEAK_SIGMAS * np.sqrt(scores)
-    is_best, is_higher = peaks == peaks.max(), scores > scores[reach, reach]
-    at_rest = is_rest & (is_rival | is_best & is_higher).ravel()
-    for chosen in (at_rest, (is_best & is_rival).ravel()):
-        if chosen.any():
-            return np.append(offsets[chosen][peaks.ravel()[chosen].argmax()], 0)
-    return np.zeros(3)
 
 
 def _a_turn_apart(scans: list[Scan]) -> list[Scan]:
@@ -125,28 +81,6 @@ def _score(support: np.ndarray, votes: float) -> np.ndarray:
     return np.linalg.det(support + (3 + 0.01 * votes) * np.eye(2))
 
 
-@kernel
-def _add_support(
-    support: np.ndarray,
-    table: np.ndarray,
-    points: np.ndarray,
-    normals: np.ndarray,
-    votes: np.ndarray,
-    cell: float,
-    step: float,
-) -> None:
-    """For each level shift by whole steps, add the voters that then meet an earlier return."""
-    reach = len(support) // 2
-    for i in range(len(points)):
-        for x in range(len(support)):
-            for y in range(len(support)):
-                point = add(row(points, i), ((x - reach) * step, (y - reach) * step, 0.0))
-                if find(table, cell_key(point, cell, 0.0, 0)) != ABSENT:
-                    for a in range(2):
-                        for b in range(2):
-                            support[x, y, a, b] += votes[i] * normals[i, a] * normals[i, b]
-
-
 def _voters(scan: Scan, imu: ImuBuffer, belief: Belief, config: Config) -> _Voters:
     planes, origin = PlaneMap(config.map.voxel_size_m, _MAP_BUDGET), belief.state.position
     matcher = ScanMatcher(config.lidars[scan.lidar], planes, imu)
@@ -168,8 +102,7 @@ def _voters(scan: Scan, imu: ImuBuffer, belief: Belief, config: Config) -> _Vote
     chosen = chosen[np.diff(np.floor(marks), prepend=-1) > 0]
     votes = _share_of_its_place(points[chosen])
     votes *= len(votes) / (votes.sum() + 1e-9)
-    returns = world_points(deskewed.dense, belief.state)
-    return _Voters(belief, planes, returns, points[chosen], normals[chosen], votes)
+    return _Voters(belief, planes, points[chosen], normals[chosen], votes)
 
 
 def _share_of_its_place(points: np.ndarray) -> np.ndarray:

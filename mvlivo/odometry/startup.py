@@ -23,8 +23,9 @@ from mvlivo.odometry.first_path import (
     unseen_in,
     velocity_by_slopes,
 )
-from mvlivo.odometry.first_velocity import missed_velocity, search_velocity
+from mvlivo.odometry.first_velocity import search_velocity
 from mvlivo.odometry.measurement_queue import Batch, MeasurementQueue
+from mvlivo.odometry.people import without_people
 
 
 def scans_of_one_lidar(batches: list[Batch]) -> list[Scan]:
@@ -103,14 +104,32 @@ class RestProbe:
 def _against_ground(
     state: State, scans: list[Scan], imu: ImuBuffer, path: list[Belief], config: Config
 ) -> State | None:
-    """The first state, if the path from which it was fitted has followed a crowd."""
-    is_still = _is_still(imu, scans)
-    if not (missed := missed_velocity(scans, imu, path, config, is_still)).any():
+    """The first state, if the path from which it was fitted has followed a crowd.
+
+    The IMU cannot tell a crowd that walks in step from the ground, and the crowd may fill most of
+    the view. So the path is found again without whatever might be a person.
+    """
+    clear = [without_people(scan, at.state) for scan, at in zip(scans, path, strict=True)]
+    if min(len(scan.points) for scan in clear) < tuning.FEWEST_CLEAR:
         return None
-    velocity = state.velocity + state.R_world_imu @ path[0].state.R_world_imu.T @ missed
-    if is_still and np.linalg.norm(velocity) < 2 * tuning.REST_SPEED:
+    start_ns, seconds = path[0].stamp_ns, (path[-1].stamp_ns - path[0].stamp_ns) * 1e-9
+    followed, (slowest, fastest) = path[-1].state.position / seconds, tuning.CROWD_SPEEDS
+    for sigmas in tuning.SLOPE_PASSES:
+        guess = Belief(start_ns, state, guess_covariance(state, True, *sigmas))
+        found = follow(clear, imu, guess, config)
+        end, seen = found[-1].belief, so3.IDENTITY - unseen_in(found)
+        missed = np.linalg.norm((seen @ (end.state.position / seconds - followed))[:2])
+        variance = (seen @ end.covariance[layout.POSITION, layout.POSITION] @ seen)[:2, :2].trace()
+        sigma = (variance * max(misfit_of(found), 1.0)) ** 0.5 / seconds
+        if not max(slowest, tuning.CROWD_SIGMAS * sigma) < missed < fastest:
+            return None
+        state = replace(fit_start(found, imu, followed)[0], blocks=state.blocks)
+    if (
+        _is_still(imu, scans)
+        and np.linalg.norm(end.state.position) / seconds < 2 * tuning.REST_SPEED
+    ):
         return _unaccelerated(scans, imu, state)
-    return replace(state, velocity=velocity)
+    return state
 
 
 def _unaccelerated(scans: list[Scan], imu: ImuBuffer, calibrated: State) -> State:

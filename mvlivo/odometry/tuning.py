@@ -48,11 +48,6 @@ RATE_SIGMA = 0.3
 LEAST_START_FIT, WORST_START_MISFIT_M, WORST_GYRO_BIAS, WORST_GRAVITY = 0.02, 0.15, 0.1, 1.5
 # The first velocity is sought up to this speed, on a grid of this step, in this many scans.
 TOP_START_SPEED, SPEED_STEP, SEARCH_SCANS = 40.0, 2.0, 4  # m/s
-# A second search, in cells of this width and height in m, tells the ground from a crowd on it.
-CROWD_CELL_M = 0.08, 0.5
-# A peak of its score must stand out by this many standard deviations of a count, and reach this
-# share of the score of what the path has followed.
-PEAK_SIGMAS, RIVAL_SHARE = 3.0, 0.7
 # They lie this far apart: the usual period of a spinning LiDAR.
 TURN_S = 0.1
 # This many points of each scan vote, if their rays meet their surfaces at a greater cosine.
@@ -63,6 +58,12 @@ OWN_VEHICLE_M, PLACE_SIZE_M = 3.0, 4.0
 SHORTLIST_STRIDE, SHORTLIST = 5, 100
 # A velocity with this share of the best score, or this few votes less, cannot be told from it.
 PLAUSIBLE_SCORE_SHARE, CHANCE_VOTES = 0.85, 3.0
+# People are this wide and this tall in m. Beyond the reach, few of them are in view.
+PERSON_SIZE_M, CROWD_REACH_M = (0.4, 2.0), 20.0
+# The path is found again without them, if each scan keeps this many returns.
+FEWEST_CLEAR = 50
+# It has followed a crowd if the two differ by a speed in this span in m/s, and by this many sigmas.
+CROWD_SPEEDS, CROWD_SIGMAS = (0.15, 2.0), 6.0
 # Of rotation (rad) and position (m) where a restart joins the old path.
 RESTART_SIGMAS = 0.1, 0.5
 
