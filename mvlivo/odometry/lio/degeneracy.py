@@ -23,15 +23,19 @@ def find_degeneracy(
     points: np.ndarray,
     pivot: np.ndarray,
     last: Degeneracy,
-) -> Degeneracy:
-    """`information` is over the knots' poses.
+) -> tuple[Degeneracy, float]:
+    """Also returns the support of the weakest direction, as far as `AMPLE_SUPPORT`.
 
-    Each rotation is tried with the translation that hides it best, as along a spiral ramp.
+    `information` is over the knots' poses. Each rotation is tried with the translation that hides
+    it best, as along a spiral ramp.
     """
+    least = tuning.AMPLE_SUPPORT
 
     def weak(twists: np.ndarray, part: slice, before: np.ndarray) -> np.ndarray:
         """A direction that wobbled from scan to scan would let the filter triangulate it."""
-        now = twists[: _count_weak(pools, matched, points, pivot, twists), part]
+        nonlocal least
+        count, support = _count_weak(pools, matched, points, pivot, twists)
+        now, least = twists[:count, part], min(least, support)
         is_same = len(now) and np.linalg.norm(now.T @ now - before.T @ before) < SAME_DIRECTION
         return before if is_same else now
 
@@ -43,7 +47,7 @@ def find_degeneracy(
     shifts = -held.T / strengths[len(translations) :] @ held @ rigid[POSITION, ROTATION]
     turns = principal_axes(rigid[ROTATION, ROTATION] + rigid[ROTATION, POSITION] @ shifts)[1:]
     twists = np.hstack([turns, turns @ shifts.T])
-    return Degeneracy(weak(twists, ROTATION, last.rotations), translations, shifts)
+    return Degeneracy(weak(twists, ROTATION, last.rotations), translations, shifts), least
 
 
 @kernel
@@ -58,8 +62,8 @@ def _as_one_body(information: np.ndarray) -> np.ndarray:
 @kernel
 def _count_weak(
     pools: Pools, matched: np.ndarray, points: np.ndarray, pivot: np.ndarray, twists: np.ndarray
-) -> int:
-    """How many of the twists, weakest first, lack support."""
+) -> tuple[int, float]:
+    """How many of the twists, weakest first, lack support. If none does, the first one's."""
     for weak in range(3):
         turn, shift, support = row(twists, weak), row(twists[:, 3:], weak), 0.0
         for i in range(len(points)):
@@ -78,6 +82,8 @@ def _count_weak(
                         continue
                     facing2 *= tuning.DISTRIBUTION_SUPPORT
                 support += facing2 / dot(motion, motion)
-                if support >= tuning.LEAST_SUPPORT:
-                    return weak
-    return 3
+                if support >= tuning.AMPLE_SUPPORT:
+                    break
+        if support >= tuning.LEAST_SUPPORT:
+            return weak, 0.0 if weak else support
+    return 3, 0.0

@@ -130,11 +130,11 @@ class ScanMatcher:
         matches = match(pools, located, matched_at, noise, pose, self._least)
         if seen := seen_range_noise(pools, located[0], matched_at, origin):
             self._range_noise += NOISE_MEMORY * (seen - self._range_noise)
-        degeneracy, T_prior = self._degeneracy, state.T_world_imu
+        degeneracy, support, T_prior = self._degeneracy, 0.0, state.T_world_imu
         regions = regions_of(matched_at, self.map.voxel_size)
 
         def linearise(error: np.ndarray, iteration: int) -> NormalEquations:
-            nonlocal matched_at, matches, degeneracy
+            nonlocal matched_at, matches, degeneracy, support
             points = matched_at
             if iteration:
                 points = deskew(sweep.points, sweep.times, knots.times, _corrected(T_prior, error))
@@ -150,7 +150,7 @@ class ScanMatcher:
                 pools.planes, matches, weights, points, elevation_jacobians, pose
             )
             if self._tests_degeneracy and (moved or iteration == 0):
-                degeneracy = find_degeneracy(
+                degeneracy, support = find_degeneracy(
                     information, pools, matches.planes, points, pose.pivot, self._degeneracy
                 )
             if degeneracy.size:
@@ -174,7 +174,7 @@ class ScanMatcher:
             dense=corrected(scan.dense, scan.dense.times), sparse=corrected(sweep, sweep.times)
         )
         on, off = agreement(pools, matches, world_points(scan.sparse, belief.state), self.map.scans)
-        self._least = PLANAR if principal_axes(on)[0][0] > tuning.AMPLE_SUPPORT else DISTRIBUTION
+        self._least = PLANAR if support >= tuning.AMPLE_SUPPORT else DISTRIBUTION
         share = on.trace() / len(sweep.points)
         return Registration(
             belief, scan, degeneracy, share, _worst_share(on, off), innovation, is_placed
