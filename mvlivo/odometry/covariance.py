@@ -22,6 +22,7 @@ class PoseCovariance:
     """
 
     def __init__(self) -> None:
+        self.slip = 0.0  # the variance by which the pose may have slipped along weak directions
         self._walk = np.zeros((6, 6))
         self._visual_travel = np.zeros(6)  # along directions that no LiDAR constrained
         self._first_pose_by_calibration = np.zeros((6, 0))
@@ -76,8 +77,12 @@ class PoseCovariance:
             seen = degeneracy.projector()
             inherited = seen @ inherited @ seen.T
             self._visual_travel[POSITION] += travel - seen[POSITION, POSITION] @ travel
-        # A pose that was lost may have settled in a map of its own, and not in the old one.
         was, now = (belief.covariance[POSITION, POSITION] for belief in (before, after))
+        # The few planes that hold a weak direction are young, and so tell only each step.
+        for each in scans:
+            inherited[POSITION, POSITION] += each.weakly_gained
+            self.slip += distortion * min(each.weakly_gained.trace(), now.trace())
+        # A pose that was lost may have settled in a map of its own, and not in the old one.
         if (spread := was.trace()) > tuning.LOST_SIGMA_M**2 and spread > now.trace():
             variances, axes = np.linalg.eigh(was - now)
             inherited[POSITION, POSITION] += axes * np.maximum(variances, 0) @ axes.T

@@ -77,6 +77,7 @@ class Estimator:
         further = product(list(self.lidars)[1:], ("rotation", "position", "time offset"))
         self.calibrator, self._covariance = Calibrator({*distrusted, *further}), PoseCovariance()
         self.monitor, self.degeneracy = Monitor(self.tests, self.lidars, journal), Degeneracy()
+        self._weak = Degeneracy()  # where a camera is worth all its images
         self.restarts = -1  # until the first start
         self._frames = 0
         self._held_ns = -(2**62)  # when the first LiDAR last constrained all motion
@@ -113,6 +114,7 @@ class Estimator:
             self._last_prior = self.prior(self.belief, batch.stamp_ns)
             self.belief = self._last_prior.belief
         self.degeneracy = shared_degeneracy([each.degeneracy for each in self._scans])
+        self._weak = shared_degeneracy([each.weak for each in self._scans])
         for sensor, some in samples.items():
             self._use(sensor, some)
         self._make_frame()
@@ -121,8 +123,8 @@ class Estimator:
         self._add_drift(before)
         if self.calibrator.is_due(batch.stamp_ns) and lift.CABIN not in self.belief.state.blocks:
             self._review_calibration()
-        estimate, drift = self.estimate(self.belief), self._covariance.drift
-        return self.monitor.judge(estimate, self.belief, drift, bool(self._scans), self._misfit())
+        estimate, has_scan = self.estimate(self.belief), bool(self._scans)
+        return self.monitor.judge(estimate, self.belief, self._covariance, has_scan, self._misfit())
 
     def step_image(self, image: Image) -> None:
         """The filter stays at the last pose; the IMU reaches from there to the exposure."""
@@ -202,7 +204,8 @@ class Estimator:
 
     def _propose(self, sensor: str, prior: Prior, measurement: Any) -> Update:
         # The first scan is degenerate only for want of a map.
-        degeneracy = self.degeneracy if self.plane_map.scans != 1 else Degeneracy()
+        degeneracy = self._weak if sensor in self.cameras else self.degeneracy
+        degeneracy = degeneracy if self.plane_map.scans != 1 else Degeneracy()
         is_held = prior.belief.stamp_ns - self._held_ns < UNAIDED_S * 1e9
         context = Context(self.tests[sensor].noise_scale, degeneracy, is_held and sensor != "lidar")
         return self.updaters[sensor].update(prior, measurement, context)

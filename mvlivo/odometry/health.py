@@ -11,6 +11,7 @@ from mvlivo.geometry.vectors import principal_axes
 from mvlivo.journal import Journal
 from mvlivo.measurements import Estimate
 from mvlivo.odometry import tuning
+from mvlivo.odometry.covariance import PoseCovariance
 from mvlivo.odometry.esikf.consistency import ConsistencyTest
 from mvlivo.odometry.esikf.state import POSITION, ROTATION, Belief
 from mvlivo.odometry.esikf.tuning import UNAIDED_S
@@ -33,8 +34,8 @@ class Monitor:
         self._credible: Estimate | None = None  # the last one before a runaway
         self._before_credible: Estimate | None = None
         self._at_last_scan: Estimate | None = None
-        # Stamps, with the position's sigma and the variance of the map's rotation.
-        self._sigmas: deque[tuple[int, float, float]] = deque()
+        # Stamps, with the position's sigma, and the variances of the map's rotation and slip.
+        self._sigmas: deque[tuple[int, float, float, float]] = deque()
 
     @property
     def fault(self) -> str:
@@ -48,17 +49,21 @@ class Monitor:
         return next((each.fault or "no scan fits" for each in lidars if each.rejections), "")
 
     def judge(
-        self, estimate: Estimate, belief: Belief, drift: np.ndarray, has_scan: bool, misfit: str
+        self,
+        estimate: Estimate,
+        belief: Belief,
+        covariance: PoseCovariance,
+        has_scan: bool,
+        misfit: str,
     ) -> Estimate:
-        """`drift` is the map's covariance of rotation and position. `misfit` says why the pose is
-        wrong although the scans are accepted, if it is."""
+        """`misfit` says why the pose is wrong although the scans are accepted, if it is."""
         if has_scan:
             self._at_last_scan = estimate
         self.runaway = self.runaway or self._runaway(estimate)
         if not self.runaway or self._credible is None:
             own = estimate._replace(T_world_imu=estimate.T_world_imu.copy())
             self._credible, self._before_credible = own, self._credible
-        growth, was_lost = self._sigma_growth(belief, drift), self.lost
+        growth, was_lost = self._sigma_growth(belief, covariance), self.lost
         self.lost = self.runaway or self._unaided(estimate.stamp_ns) or misfit or growth
         if self.lost and not was_lost:
             self._journal.warn(
@@ -104,12 +109,12 @@ class Monitor:
         ]
         return ". ".join([", and ".join(causes), *untold[:1]])
 
-    def _sigma_growth(self, belief: Belief, drift: np.ndarray) -> str:
+    def _sigma_growth(self, belief: Belief, covariance: PoseCovariance) -> str:
         """Sensors that fit may still leave a direction to the IMU, as on a bare field. Or they fit
         only a map that they keep making anew."""
         variances, _, _, (x, y, z) = principal_axes(belief.covariance[POSITION, POSITION].copy())
-        sigma, turning = abs(variances[-1]) ** 0.5, drift[ROTATION, ROTATION].trace()
-        self._sigmas.append((belief.stamp_ns, sigma, turning))
+        sigma, turning = abs(variances[-1]) ** 0.5, covariance.drift[ROTATION, ROTATION].trace()
+        self._sigmas.append((belief.stamp_ns, sigma, turning, covariance.slip))
         while belief.stamp_ns - self._sigmas[0][0] > tuning.LOST_SPAN_S * 1e9:
             self._sigmas.popleft()
         if (turning := turning - self._sigmas[0][2]) > tuning.LOST_SIGMA_RAD**2:
@@ -117,6 +122,11 @@ class Monitor:
                 "the scans hold so loosely to the map that it may have turned by "
                 f"{math.degrees(turning**0.5):.0f} deg in the last seconds. "
                 + self._tests[self._lidars[0]].causes
+            )
+        if (slip := covariance.slip - self._sigmas[0][3]) > tuning.LOST_SLIP_M**2:
+            return (
+                f"so few surfaces show the motion along ({x:.1f}, {y:.1f}, {z:.1f}) that it may "
+                f"have slipped by {slip**0.5:.1f} m in the last seconds"
             )
         # A camera needs a few images to find a first velocity that the LiDAR could not see.
         is_starting = belief.stamp_ns - self._sigmas[0][0] < tuning.START_UP_S * 1e9

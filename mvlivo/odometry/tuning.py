@@ -131,6 +131,8 @@ DISTRUSTED_GYRO = 100.0
 # The pose is also lost while its standard deviation against the map grows by this much in this
 # time, or the map's rotation by this much. The error in that time may then pass half a metre.
 LOST_SIGMA_M, LOST_SPAN_S, LOST_SIGMA_RAD = 0.2, 10.0, 0.03
+# So it is while it may have slipped by this much in that time, where few planes hold it.
+LOST_SLIP_M = 0.7
 # The filter has run away beyond this speed or its standard deviation, in m/s, or when the IMU
 # alone has changed the velocity by more than this step (m/s) and this much a second (m/s^2).
 TOP_SPEED, WORST_VELOCITY_SIGMA, PLAUSIBLE_SPEED_CHANGE = 100.0, 5.0, (3.0, 10.0)

@@ -36,9 +36,7 @@ def last_error(walked, outcome):
     return np.linalg.norm(travels[0] - travels[1])
 
 
-@pytest.mark.parametrize(("scatter", "view", "limit"), [(0.15, 1.0, 0.03), (0.1, 0.6, 0.15)])
-def test_a_rig_at_rest_does_not_take_on_a_crowd_s_speed(scatter, view, limit):
-    """With a part of the view blocked, the crowd outweighs the pillars."""
+def error_in_a_crowd(walk, scatter, view):
     rng = np.random.default_rng(0)
     people = np.c_[rng.normal(0, 5, 60), rng.uniform(1.2, 4.5, 60), rng.normal(1.2, scatter, 60)]
     people[::2, 1] *= -1
@@ -46,9 +44,19 @@ def test_a_rig_at_rest_does_not_take_on_a_crowd_s_speed(scatter, view, limit):
     def crowd(time):
         return [make_box((x + v * time, y, 0), (0.35, 0.5, 1.75), 0.0, GREY) for x, y, v in people]
 
-    walked = Walked.record(Busy(Walk(rest_s=9, radius=None), crowd), 3.0)
+    walked = Walked.record(Busy(walk, crowd), 3.0)
     events = changed(walked, Scan, lambda s: [s.taken(np.flatnonzero(s.times < 0.1 * view))])
-    assert last_error(walked, run_events(walked, events, mode="lio")) < limit
+    return last_error(walked, run_events(walked, events, mode="lio"))
+
+
+@pytest.mark.parametrize(("scatter", "view", "limit"), [(0.15, 1.0, 0.03), (0.1, 0.6, 0.15)])
+def test_a_rig_at_rest_does_not_take_on_a_crowd_s_speed(scatter, view, limit):
+    """With a part of the view blocked, the crowd outweighs the pillars."""
+    assert error_in_a_crowd(Walk(rest_s=9, radius=None), scatter, view) < limit
+
+
+def test_a_rig_that_walks_with_a_crowd_in_step_does_not_take_it_for_the_ground():
+    assert error_in_a_crowd(Walk(speed=0.8, rest_s=-5, radius=None), 0.02, 0.6) < 0.15
 
 
 def test_a_lorry_that_sets_off_with_the_rig_does_not_hold_it_back():

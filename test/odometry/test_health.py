@@ -5,6 +5,7 @@ import numpy as np
 from mvlivo.geometry import se3
 from mvlivo.journal import Journal
 from mvlivo.measurements import Estimate
+from mvlivo.odometry.covariance import PoseCovariance
 from mvlivo.odometry.esikf.consistency import ConsistencyTest
 from mvlivo.odometry.esikf.degeneracy import Degeneracy
 from mvlivo.odometry.esikf.state import IMU_DIMENSION, Belief, State
@@ -24,7 +25,7 @@ class Drive:
         self.monitor = Monitor(self.tests, ["lidar"], self.journal)
         self.step(10, lidar=FITS)
 
-    def step(self, times=1, sigma=0.01, speed=1.0, turning=0.0, **innovations):
+    def step(self, times=1, sigma=0.01, speed=1.0, turning=0.0, slip=0.0, **innovations):
         for _ in range(times):
             self.count += 1
             belief = Belief(self.count * 10**8, State(), sigma**2 * np.eye(IMU_DIMENSION))
@@ -35,7 +36,9 @@ class Drive:
             pose, twist = se3.pose(np.eye(3), (self.count / 10, 0, 0)), speed * np.eye(3)[0]
             covariances = 1e-4 * np.eye(6), 1e-4 * np.eye(6)
             estimate = Estimate(belief.stamp_ns, pose, twist, np.zeros(3), *covariances, [], False)
-            drift = turning**2 * np.eye(6) / 3
+            drift = PoseCovariance()
+            drift.inherit(turning**2 * np.eye(6) / 3)
+            drift.slip = slip**2
             reported = self.monitor.judge(estimate, belief, drift, accepted.get("lidar", False), "")
         return reported
 
@@ -63,6 +66,13 @@ def test_a_map_whose_rotation_drifts_fast_is_lost_and_one_that_drifts_slowly_is_
     assert not any(drive.step(110, turning=0.02 * k**0.5, lidar=FITS).lost for k in range(9))
     assert drive.step(turning=0.07, lidar=FITS).lost and "turned by" in drive.monitor.lost
     assert not drive.step(110, turning=0.07, lidar=FITS).lost
+
+
+def test_a_pose_that_may_have_slipped_far_within_seconds_is_lost():
+    drive = Drive()
+    assert not any(drive.step(110, slip=0.5 * k**0.5, lidar=FITS).lost for k in range(5))
+    assert drive.step(slip=1.5, lidar=FITS).lost and "slipped by 1.1 m" in drive.monitor.lost
+    assert not drive.step(110, slip=1.5, lidar=FITS).lost
 
 
 def test_a_runaway_coasts_at_the_last_credible_speed_and_then_stands():

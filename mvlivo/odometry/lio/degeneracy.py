@@ -1,8 +1,10 @@
-"""Directions that the planes do not constrain.
+"""Directions that the planes constrain weakly, or not at all.
 
 Along a tunnel, noisy normals fake information and would make the filter sure of a guess. So a
 direction counts as constrained only if some planes face it by far more than their noise.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,41 +15,58 @@ from mvlivo.odometry.esikf.degeneracy import Degeneracy
 from mvlivo.odometry.esikf.state import POSITION, ROTATION
 from mvlivo.odometry.esikf.tuning import SAME_DIRECTION
 from mvlivo.odometry.lio import tuning
-from mvlivo.odometry.lio.merging import Pools
+from mvlivo.odometry.lio.plane import faces_motion
 
 
-def find_degeneracy(
+class Localisability(NamedTuple):
+    """As in X-ICP (Tuna et al. 2024), a direction has no support, some, or enough."""
+
+    degenerate: Degeneracy = Degeneracy()
+    weak: Degeneracy = Degeneracy()  # those too. Only the planes that face them may measure them.
+    is_ample: bool = False  # every direction has so much that fewer points would do
+
+
+def localisability(
     information: np.ndarray,
-    pools: Pools,
+    planes: np.ndarray,
     matched: np.ndarray,
     points: np.ndarray,
     pivot: np.ndarray,
-    last: Degeneracy,
-) -> tuple[Degeneracy, float]:
-    """Also returns the support of the weakest direction, as far as `AMPLE_SUPPORT`.
+    last: Localisability,
+) -> Localisability:
+    """`information` is over the knots' poses.
 
-    `information` is over the knots' poses. Each rotation is tried with the translation that hides
-    it best, as along a spiral ramp.
+    Each rotation is tried with the translation that hides it best, as along a spiral ramp.
     """
-    least = tuning.AMPLE_SUPPORT
-
-    def weak(twists: np.ndarray, part: slice, before: np.ndarray) -> np.ndarray:
-        """A direction that wobbled from scan to scan would let the filter triangulate it."""
-        nonlocal least
-        count, support = _count_weak(pools, matched, points, pivot, twists)
-        now, least = twists[:count, part], min(least, support)
-        is_same = len(now) and np.linalg.norm(now.T @ now - before.T @ before) < SAME_DIRECTION
-        return before if is_same else now
-
-    rigid, twists = _as_one_body(information), np.zeros((3, 6))
+    rigid, slides = _as_one_body(information), np.zeros((3, 6))
     strengths, *axes = principal_axes(rigid[POSITION, POSITION].copy())
-    twists[:, POSITION] = axes
-    translations = weak(twists, POSITION, last.translations)
-    held = twists[len(translations) :, POSITION]
-    shifts = -held.T / strengths[len(translations) :] @ held @ rigid[POSITION, ROTATION]
-    turns = principal_axes(rigid[ROTATION, ROTATION] + rigid[ROTATION, POSITION] @ shifts)[1:]
-    twists = np.hstack([turns, turns @ shifts.T])
-    return Degeneracy(weak(twists, ROTATION, last.rotations), translations, shifts), least
+    slides[:, POSITION] = axes
+    of_slides = _supports(planes, matched, points, pivot, slides)
+
+    def below(enough: float, before: Degeneracy) -> tuple[Degeneracy, float]:
+        count = _leading_below(of_slides, enough)
+        held = slides[count:, POSITION]
+        shifts = -held.T / strengths[count:] @ held @ rigid[POSITION, ROTATION]
+        turns = principal_axes(rigid[ROTATION, ROTATION] + rigid[ROTATION, POSITION] @ shifts)[1:]
+        screws = np.hstack([turns, turns @ shifts.T])
+        of_screws = _supports(planes, matched, points, pivot, screws)
+        rotations = _steady(screws[: _leading_below(of_screws, enough), ROTATION], before.rotations)
+        translations = _steady(slides[:count, POSITION], before.translations)
+        return Degeneracy(rotations, translations, shifts), min(of_slides[0], of_screws[0])
+
+    weak, least = below(tuning.FULL_SUPPORT, last.weak)
+    degenerate = below(tuning.LEAST_SUPPORT, weak)[0] if weak.size else weak
+    return Localisability(degenerate, weak, least >= tuning.AMPLE_SUPPORT)
+
+
+def _leading_below(supports: np.ndarray, enough: float) -> int:
+    return next((k for k, each in enumerate(supports.tolist()) if each >= enough), len(supports))
+
+
+def _steady(now: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """A direction that wobbled from scan to scan would let the filter triangulate it."""
+    is_same = len(now) and np.linalg.norm(now.T @ now - before.T @ before) < SAME_DIRECTION
+    return before if is_same else now
 
 
 @kernel
@@ -60,30 +79,35 @@ def _as_one_body(information: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _count_weak(
-    pools: Pools, matched: np.ndarray, points: np.ndarray, pivot: np.ndarray, twists: np.ndarray
-) -> tuple[int, float]:
-    """How many of the twists, weakest first, lack support. If none does, the first one's."""
-    for weak in range(3):
-        turn, shift, support = row(twists, weak), row(twists[:, 3:], weak), 0.0
+def _supports(
+    planes: np.ndarray,
+    matched: np.ndarray,
+    points: np.ndarray,
+    pivot: np.ndarray,
+    twists: np.ndarray,
+) -> np.ndarray:
+    """How many points' worth of planes face each twist. The weakest comes first, so the count
+    ends with one that has full support."""
+    supports = np.full(3, tuning.AMPLE_SUPPORT)
+    for k in range(3):
+        turn, shift, support = row(twists, k), row(twists[:, 3:], k), 0.0
         for i in range(len(points)):
             if matched[i] == ABSENT:
                 continue
-            plane, arm = pools.planes[matched[i]], subtract(row(points, i), pivot)
+            plane, arm = planes[matched[i]], subtract(row(points, i), pivot)
             motion = add(cross(turn, arm), shift)
-            facing2 = dot(plane.normal, motion) ** 2
-            noise2 = dot(plane.tilt_u, motion) ** 2 + dot(plane.tilt_v, motion) ** 2
-            if facing2 > max(
-                tuning.LEAST_FACING**2 * dot(motion, motion), tuning.FACING_SIGMAS**2 * noise2
-            ):
-                if plane.is_distribution:  # across its rays, the view bounds it as the surface does
-                    along2 = dot(arm, motion) ** 2 / dot(arm, arm)
-                    if not dot(turn, turn) and along2 < tuning.DISTRIBUTION_FACING**2:
-                        continue
-                    facing2 *= tuning.DISTRIBUTION_SUPPORT
-                support += facing2 / dot(motion, motion)
-                if support >= tuning.AMPLE_SUPPORT:
-                    break
-        if support >= tuning.LEAST_SUPPORT:
-            return weak, 0.0 if weak else support
-    return 3, 0.0
+            if not faces_motion(plane, row(points, i), motion, tuning.LEAST_FACING):
+                continue
+            share = dot(plane.normal, motion) ** 2 / dot(motion, motion)
+            if plane.is_distribution:  # across its rays, the view bounds it as the surface does
+                along2 = dot(arm, motion) ** 2 / dot(arm, arm)
+                if not dot(turn, turn) and along2 < tuning.DISTRIBUTION_FACING**2:
+                    continue
+                share *= tuning.DISTRIBUTION_SUPPORT
+            support += share
+            if support >= tuning.AMPLE_SUPPORT:
+                break
+        supports[k] = support
+        if support >= tuning.FULL_SUPPORT:
+            break
+    return supports

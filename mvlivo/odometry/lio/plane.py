@@ -23,6 +23,7 @@ from mvlivo.geometry.vectors import (
     unit,
 )
 from mvlivo.jit import inlined, kernel
+from mvlivo.odometry.lio import tuning
 
 SUMS = np.dtype(
     [
@@ -147,3 +148,18 @@ def chi_square(anchor: Record, other: Record) -> float:
         dot(difference, cross(first, second)),
     )
     return dot(difference, cramer) / dot(first, cross(second, third))
+
+
+@inlined
+def faces_motion(plane: Record, point: Vector, motion: Vector, least_cosine: float) -> bool:
+    """Whether a point that makes this motion would surely leave its plane.
+
+    A few leaves are flat by chance. And where a plane is still growing, as under a scan line that
+    sweeps on, its tilt takes up whatever the pose has drifted.
+    """
+    noise2 = dot(plane.tilt_u, motion) ** 2 + dot(plane.tilt_v, motion) ** 2
+    least2 = max(least_cosine**2 * dot(motion, motion), tuning.FACING_SIGMAS**2 * noise2)
+    count = max(plane.noise2, plane.thickness2) / plane.offset_variance
+    aside2 = dot(plane.tilt_u, subtract(point, plane.centre)) ** 2 / plane.offset_variance
+    is_known = count >= tuning.FEWEST_TO_SUPPORT and aside2 < tuning.PLANE_EXTENT_SIGMAS**2
+    return is_known and dot(plane.normal, motion) ** 2 > least2

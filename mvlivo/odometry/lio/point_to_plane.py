@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.geometry.vectors import Vector, cross, dot, row, scale, subtract, transform
+from mvlivo.geometry.vectors import Vector, add, cross, dot, row, scale, subtract, transform
 from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD
 from mvlivo.jit import inlined, kernel, prefetch
 from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.merging import Pools, root
-from mvlivo.odometry.lio.plane import distance
+from mvlivo.odometry.lio.plane import distance, faces_motion
 from mvlivo.odometry.lio.voxels import PLANAR, is_stale
 
 
@@ -89,10 +89,13 @@ def accumulate(
     points: np.ndarray,
     by_elevation: np.ndarray,
     pose: PosePrior,
+    weak: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """H' W H and H' W r for the distances of Eq. 14 of Wang et al.
 
     They are over the knots' poses, and last the beams' elevation, which has moved the map too.
+    A point whose plane does not face one of the `weak` twists is blind to it. Or the noise in
+    thousands of normals would drown the few points that do see it.
     """
     spans = len(pose.covariances) - 1
     # The points are sorted by the span between two knots in which they lie. Their terms stand in
@@ -111,6 +114,12 @@ def accumulate(
             _jacobian(row(points, i), pose.pivot, normal) + (by_beams, height)
         ):
             terms[k, a, counts[k]] = weight * term
+        for j in range(len(weak)):
+            turn, ray = row(weak, j), subtract(row(points, i), pose.pivot)
+            motion, first = add(cross(turn, ray), row(weak[:, 3:], j)), 0 if dot(turn, turn) else 3
+            if not faces_motion(plane, row(points, i), motion, tuning.LEAST_SLOPE):
+                for a in range(first, first + 3):
+                    terms[k, a, counts[k]] -= weight * dot(normal, motion) * weak[j, a]
         terms[k, 8, counts[k]] = pose.places[i] - k
         counts[k] += 1
     return _assembled(_moments(terms, counts))

@@ -20,7 +20,7 @@ from mvlivo.odometry.esikf.tuning import NOISE_MEMORY
 from mvlivo.odometry.esikf.update import Innovation, NormalEquations, iterated_update
 from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.calibration import ELEVATION
-from mvlivo.odometry.lio.degeneracy import find_degeneracy
+from mvlivo.odometry.lio.degeneracy import Localisability, localisability
 from mvlivo.odometry.lio.deskew import Sweep, deskew, raised, sampled, thin, world_points
 from mvlivo.odometry.lio.knots import Knots, knots_along, observed_at
 from mvlivo.odometry.lio.plane_map import PlaneMap
@@ -56,6 +56,9 @@ class Registration(NamedTuple):
     inlier_share: float | None  # the same among those near a plane, in the worst direction
     innovation: Innovation
     is_placed: bool = True  # its LiDAR's calibration is known well enough to map with it
+    weak: Degeneracy = Degeneracy()  # the degenerate directions, and those that few planes hold
+    # What it took off the position's covariance, if there are any.
+    weakly_gained: np.ndarray = np.zeros((3, 3))
 
 
 class ScanMatcher:
@@ -71,7 +74,7 @@ class ScanMatcher:
         self._tests_degeneracy = tests_degeneracy
         self._factor = tuning.THOROUGH_FACTOR if is_thorough else 1.0
         self._cell_size, self._range_noise = plane_map.voxel_size / 2, config.range_noise_m
-        self._degeneracy, self._least = Degeneracy(), DISTRIBUTION
+        self._directions = Localisability()
 
     def deskew(self, scan: Scan, belief: Belief) -> Deskewed:
         """The scan may end before or after the belief's instant."""
@@ -111,11 +114,7 @@ class ScanMatcher:
         """A scan `is_further` if another LiDAR holds the pose and has made the map. It then counts
         only for what is known of its calibration against that one."""
         sweep, knots, state = scan.sparse, scan.knots, prior.belief.state
-        observed, count, pools = (
-            observed_at(knots, prior, scan.lidar),
-            len(knots.times),
-            self.map.pools,
-        )
+        observed, pools = observed_at(knots, prior, scan.lidar), self.map.pools
         is_placed = True
         if is_further:
             mean, covariance = errors_of(prior.belief, observed.by_state)
@@ -127,14 +126,15 @@ class ScanMatcher:
         matched_at, origin = world_points(sweep, state), _origin(state, scan)
         noise, elevation_jacobians, _ = scan.errors
         located = self.map.locate(matched_at, origin)
-        matches = match(pools, located, matched_at, noise, pose, self._least)
+        least = PLANAR if self._directions.is_ample else DISTRIBUTION
+        matches = match(pools, located, matched_at, noise, pose, least)
         if seen := seen_range_noise(pools, located[0], matched_at, origin):
             self._range_noise += NOISE_MEMORY * (seen - self._range_noise)
-        degeneracy, support, T_prior = self._degeneracy, 0.0, state.T_world_imu
+        directions, T_prior = self._directions, state.T_world_imu
         regions = regions_of(matched_at, self.map.voxel_size)
 
         def linearise(error: np.ndarray, iteration: int) -> NormalEquations:
-            nonlocal matched_at, matches, degeneracy, support
+            nonlocal matched_at, matches, directions
             points = matched_at
             if iteration:
                 points = deskew(sweep.points, sweep.times, knots.times, _corrected(T_prior, error))
@@ -142,27 +142,22 @@ class ScanMatcher:
             if moved or (iteration and _is_loose(matches)):
                 faded = pose._replace(covariances=covariances * tuning.POSE_FADE**iteration)
                 matched_at = points
-                matches = match(
-                    pools, self.map.locate(points, origin), points, noise, faded, self._least
-                )
+                matches = match(pools, self.map.locate(points, origin), points, noise, faded, least)
             weights = match_weights(pools.planes, matches, points, regions, pose.pivot)
-            information, gradient = accumulate(
-                pools.planes, matches, weights, points, elevation_jacobians, pose
-            )
+            terms = pools.planes, matches, weights, points, elevation_jacobians, pose
             if self._tests_degeneracy and (moved or iteration == 0):
-                degeneracy, support = find_degeneracy(
-                    information, pools, matches.planes, points, pose.pivot, self._degeneracy
+                information, gradient = accumulate(*terms, Degeneracy().twists())
+                directions = localisability(
+                    information, pools.planes, matches.planes, points, pose.pivot, self._directions
                 )
-            if degeneracy.size:
-                keep = np.eye(len(gradient))
-                keep[:-1, :-1] = np.kron(np.eye(count), degeneracy.projector())
-                information, gradient = keep.T @ information @ keep, gradient @ keep
-            return NormalEquations(information, gradient)
+                if not directions.weak.size:
+                    return NormalEquations(information, gradient)
+            return NormalEquations(*accumulate(*terms, directions.weak.twists()))
 
         belief, error, innovation = iterated_update(
             prior.belief, observed, linearise, tuning.MAX_ITERATIONS, noise_scale
         )
-        self._degeneracy = degeneracy
+        self._directions = directions
         corrections = se3.inverse(belief.state.T_world_imu) @ _corrected(T_prior, error)
 
         def corrected(old: Sweep, times: np.ndarray) -> Sweep:
@@ -174,11 +169,12 @@ class ScanMatcher:
             dense=corrected(scan.dense, scan.dense.times), sparse=corrected(sweep, sweep.times)
         )
         on, off = agreement(pools, matches, world_points(scan.sparse, belief.state), self.map.scans)
-        self._least = PLANAR if support >= tuning.AMPLE_SUPPORT else DISTRIBUTION
         share = on.trace() / len(sweep.points)
-        return Registration(
-            belief, scan, degeneracy, share, _worst_share(on, off), innovation, is_placed
-        )
+        found = belief, scan, directions.degenerate, share, _worst_share(on, off), innovation
+        if directions.weak.size:
+            gained = (prior.belief.covariance - belief.covariance)[POSITION, POSITION]
+            return Registration(*found, is_placed, directions.weak, gained)
+        return Registration(*found, is_placed)
 
     def extend_map(self, belief: Belief, scan: Deskewed) -> None:
         state = belief.state
@@ -200,7 +196,7 @@ class ScanMatcher:
         """The factor on the counts of points. With a good IMU among planes, few are enough."""
         doubt = abs(prior.covariance[POSITION, POSITION].trace()) ** 0.5 / tuning.SURE_POSITION_M
         factor = min(doubt, tuning.DOUBT_FACTOR) if doubt > 1 else 1.0
-        return factor if self._least == PLANAR else tuning.FEW_PLANES_FACTOR
+        return factor if self._directions.is_ample else tuning.FEW_PLANES_FACTOR
 
     def _thinned(self, sweep: Sweep, count: float) -> Sweep:
         """Thin with a cell that follows the scene's scale, so that the cost stays level."""

@@ -36,7 +36,7 @@ REGION_EDGE, SHARED_SIGMA_M, SHARED_SIGMA_RAD, SHARED_THICKNESS = 6.0, 0.003, 5e
 DISTRIBUTION_FACING, DISTRIBUTION_VARIANCE_FACTOR = 0.5, 2.0
 # They look different from each side, which bends a long path. So they are left out while this
 # many points' worth of planes face every direction.
-AMPLE_SUPPORT = 100.0
+AMPLE_SUPPORT = 50.0
 # The pose's covariance widens the gate at first, and fades by this factor with each iteration.
 POSE_FADE = 0.25
 # Points are matched anew once they have moved this far on average.
@@ -49,8 +49,12 @@ MAX_ITERATIONS = 15
 # A plane constrains a motion if the cosine between the two exceeds this, and also exceeds its
 # own noise by this many standard deviations.
 LEAST_FACING, FACING_SIGMAS = 0.25, 4.0
-# A direction is constrained by this many points' worth of such planes.
-LEAST_SUPPORT = 4.0
+# It must hold this many points, and the matched one must lie within this many of their standard
+# deviations along its narrower axis. Points that fill it evenly reach the root of 3.
+FEWEST_TO_SUPPORT, PLANE_EXTENT_SIGMAS = 10.0, 1.8
+# A direction is degenerate below this many points' worth of such planes, and weak below the second
+# figure. A weak one is measured by the planes that face it by the third, and by no others.
+LEAST_SUPPORT, FULL_SUPPORT, LEAST_SLOPE = 4.0, 15.0, 0.08
 # A point on a distribution counts this much, for a scan line across a tunnel looks like one.
 DISTRIBUTION_SUPPORT = 0.1
 

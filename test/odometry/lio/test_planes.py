@@ -9,13 +9,14 @@ from mvlivo.geometry import se3, so3
 from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.odometry.esikf.state import State
 from mvlivo.odometry.lio import plane
-from mvlivo.odometry.lio.degeneracy import Degeneracy, find_degeneracy
+from mvlivo.odometry.lio.degeneracy import Localisability, localisability
 from mvlivo.odometry.lio.deskew import Sweep, deskew, raised
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.point_noise import sensor_errors, with_pose_errors
 from mvlivo.odometry.lio.point_to_plane import Matches, PosePrior, accumulate, match
 from mvlivo.odometry.lio.voxels import CONVERGED, DISTRIBUTION, PLANAR
 
+NO_TWISTS = np.zeros((0, 6))
 NOISE = 0.015
 FAR = np.array([3000.0, -4000.0, 120.0])  # 5 km from the origin
 
@@ -245,19 +246,54 @@ def test_point_to_plane_jacobian(seed):
     matches = Matches(np.arange(30), 0 * variances, variances.copy(), np.arange(30))
     pose = PosePrior(pivot, times / knots[1], np.zeros((4, 6, 6)))
     information, gradient = accumulate(
-        planes, matches, 1 / variances, pivot + arms, elevation_jacobians, pose
+        planes, matches, 1 / variances, pivot + arms, elevation_jacobians, pose, NO_TWISTS
     )
     assert np.allclose(information, H.T / variances @ H, atol=1e-5)
     assert np.allclose(gradient, H.T / variances @ heights(np.zeros(25)), atol=1e-6)
 
 
-def degeneracy_of(plane_map, points):
+def information_of(plane_map, points, weak=NO_TWISTS):
     matches, planes = matched(plane_map, points), plane_map.pools.planes
     rigid = PosePrior(np.zeros(3), np.zeros(len(points)), np.zeros((2, 6, 6)))
-    information = accumulate(planes, matches, 1 / matches.variances, points, 0 * points, rigid)[0]
-    return find_degeneracy(
-        information, plane_map.pools, matches.planes, points, rigid.pivot, Degeneracy()
-    )
+    return accumulate(planes, matches, 1 / matches.variances, points, 0 * points, rigid, weak)[0]
+
+
+def directions_of(plane_map, points):
+    planes, indices = plane_map.pools.planes, matched(plane_map, points).planes
+    information = information_of(plane_map, points)
+    return localisability(information, planes, indices, points, np.zeros(3), Localisability())
+
+
+def degeneracy_of(plane_map, points):
+    return directions_of(plane_map, points).degenerate
+
+
+@pytest.mark.parametrize(("count", "is_degenerate"), [(2, True), (10, False)])
+def test_a_weak_direction_is_measured_by_the_planes_that_face_it_and_no_others(
+    count, is_degenerate
+):
+    rng = np.random.default_rng(0)
+
+    def corridor(points):
+        parts = [surface(rng, lambda x, y: -3, points, ((-2, -2), (2, 2))) for _ in range(2)]
+        return np.vstack([parts[0], np.roll(parts[1], -1, axis=1)])
+
+    def door(points, size):
+        return np.roll(surface(rng, lambda x, y: 9, points, ((-size, -size), (size, size))), 1, 1)
+
+    plane_map = mapped([np.vstack([corridor(400), door(300, 1.0)])], merges=False)
+    walls, few = corridor(6000), door(count, 0.3)
+    found = directions_of(plane_map, np.vstack([walls, few]))
+    assert found.degenerate.size == is_degenerate and not found.is_ample
+    (twist,) = found.weak.twists()
+    assert np.allclose(abs(twist), np.eye(6)[3], atol=0.02)
+
+    def along(points, weak):
+        return twist @ information_of(plane_map, points, weak)[:6, :6] @ twist
+
+    true = along(few, NO_TWISTS)
+    assert along(walls, NO_TWISTS) > 0.3 * true  # from the noise of their normals
+    assert np.isclose(along(np.vstack([walls, few]), twist[None]), true, rtol=0.05)
 
 
 @pytest.mark.parametrize(
@@ -326,3 +362,25 @@ def test_a_post_is_matched_from_the_front_though_it_is_no_plane():
     found = matched(plane_map, post(200)).planes
     assert (found != ABSENT).mean() > 0.9
     assert np.abs(plane_map.pools.planes["normal"][found[found != ABSENT], 0]).min() > 0.5
+
+
+def statuses(points):
+    """Of the voxels, as a level LiDAR at the origin sees these points."""
+    plane_map, ranges = PlaneMap(0.5), np.linalg.norm(points, axis=1, keepdims=True)
+    plane_map.insert(points, isotropic(len(points)), np.zeros(3), ranges * (0.0, 0.0, 1.0))
+    return plane_map.pools.voxels["status"][: plane_map.count]
+
+
+def test_a_scan_line_on_a_wall_is_no_distribution_though_a_thin_pole_is():
+    rng = np.random.default_rng(0)
+    along, noise = rng.uniform(-2, 2, (600, 1)), rng.normal(0, NOISE, (600, 3))
+    assert statuses((20, 0, 0.4) + along * (0, 1, 0) + noise).max() < DISTRIBUTION
+    assert np.mean(statuses((20, 0, 0.4) + along * (0, 0, 1) + noise) == DISTRIBUTION) > 0.7
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_rain_seldom_makes_distributions(seed):
+    drops = np.random.default_rng(seed).uniform(
+        (20.145, -3.855, -3.855), (28.145, 4.145, 4.145), (4600, 3)
+    )
+    assert np.mean(statuses(drops) == DISTRIBUTION) < 0.02
