@@ -123,7 +123,12 @@ class Estimator:
         self._add_drift(before)
         if self.calibrator.is_due(batch.stamp_ns) and lift.CABIN not in self.belief.state.blocks:
             self._review_calibration()
-        estimate, has_scan = self.estimate(self.belief), bool(self._scans)
+        # A scan that fits poorly may have been accepted by chance, and vouches for no speed.
+        has_scan = any(
+            (each.inlier_share or 1.0) > DOUBT[1] * self.tests[each.scan.lidar].usual_inlier_share
+            for each in self._scans
+        )
+        estimate = self.estimate(self.belief)
         return self.monitor.judge(estimate, self.belief, self._covariance, has_scan, self._misfit())
 
     def step_image(self, image: Image) -> None:

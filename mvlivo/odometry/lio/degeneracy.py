@@ -23,7 +23,6 @@ class Localisability(NamedTuple):
 
     degenerate: Degeneracy = Degeneracy()
     weak: Degeneracy = Degeneracy()  # those too. Only the planes that face them may measure them.
-    is_ample: bool = False  # every direction has so much that fewer points would do
 
 
 def localisability(
@@ -43,7 +42,7 @@ def localisability(
     slides[:, POSITION] = axes
     of_slides = _supports(planes, matched, points, pivot, slides)
 
-    def below(enough: float, before: Degeneracy) -> tuple[Degeneracy, float]:
+    def below(enough: float, before: Degeneracy) -> Degeneracy:
         count = _leading_below(of_slides, enough)
         held = slides[count:, POSITION]
         shifts = -held.T / strengths[count:] @ held @ rigid[POSITION, ROTATION]
@@ -52,11 +51,10 @@ def localisability(
         of_screws = _supports(planes, matched, points, pivot, screws)
         rotations = _steady(screws[: _leading_below(of_screws, enough), ROTATION], before.rotations)
         translations = _steady(slides[:count, POSITION], before.translations)
-        return Degeneracy(rotations, translations, shifts), min(of_slides[0], of_screws[0])
+        return Degeneracy(rotations, translations, shifts)
 
-    weak, least = below(tuning.FULL_SUPPORT, last.weak)
-    degenerate = below(tuning.LEAST_SUPPORT, weak)[0] if weak.size else weak
-    return Localisability(degenerate, weak, least >= tuning.AMPLE_SUPPORT)
+    weak = below(tuning.FULL_SUPPORT, last.weak)
+    return Localisability(below(tuning.LEAST_SUPPORT, weak) if weak.size else weak, weak)
 
 
 def _leading_below(supports: np.ndarray, enough: float) -> int:
@@ -88,7 +86,7 @@ def _supports(
 ) -> np.ndarray:
     """How many points' worth of planes face each twist. The weakest comes first, so the count
     ends with one that has full support."""
-    supports = np.full(3, tuning.AMPLE_SUPPORT)
+    supports = np.full(3, tuning.FULL_SUPPORT)
     for k in range(3):
         turn, shift, support = row(twists, k), row(twists[:, 3:], k), 0.0
         for i in range(len(points)):
@@ -105,9 +103,7 @@ def _supports(
                     continue
                 share *= tuning.DISTRIBUTION_SUPPORT
             support += share
-            if support >= tuning.AMPLE_SUPPORT:
-                break
+            if support >= tuning.FULL_SUPPORT:
+                return supports
         supports[k] = support
-        if support >= tuning.FULL_SUPPORT:
-            break
     return supports

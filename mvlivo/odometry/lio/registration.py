@@ -74,7 +74,7 @@ class ScanMatcher:
         self._tests_degeneracy = tests_degeneracy
         self._factor = tuning.THOROUGH_FACTOR if is_thorough else 1.0
         self._cell_size, self._range_noise = plane_map.voxel_size / 2, config.range_noise_m
-        self._directions = Localisability()
+        self._directions, self._least = Localisability(), DISTRIBUTION
 
     def deskew(self, scan: Scan, belief: Belief) -> Deskewed:
         """The scan may end before or after the belief's instant."""
@@ -126,8 +126,7 @@ class ScanMatcher:
         matched_at, origin = world_points(sweep, state), _origin(state, scan)
         noise, elevation_jacobians, _ = scan.errors
         located = self.map.locate(matched_at, origin)
-        least = PLANAR if self._directions.is_ample else DISTRIBUTION
-        matches = match(pools, located, matched_at, noise, pose, least)
+        matches = match(pools, located, matched_at, noise, pose, self._least)
         if seen := seen_range_noise(pools, located[0], matched_at, origin):
             self._range_noise += NOISE_MEMORY * (seen - self._range_noise)
         directions, T_prior = self._directions, state.T_world_imu
@@ -142,7 +141,9 @@ class ScanMatcher:
             if moved or (iteration and _is_loose(matches)):
                 faded = pose._replace(covariances=covariances * tuning.POSE_FADE**iteration)
                 matched_at = points
-                matches = match(pools, self.map.locate(points, origin), points, noise, faded, least)
+                matches = match(
+                    pools, self.map.locate(points, origin), points, noise, faded, self._least
+                )
             weights = match_weights(pools.planes, matches, points, regions, pose.pivot)
             terms = pools.planes, matches, weights, points, elevation_jacobians, pose
             if self._tests_degeneracy and (moved or iteration == 0):
@@ -169,6 +170,8 @@ class ScanMatcher:
             dense=corrected(scan.dense, scan.dense.times), sparse=corrected(sweep, sweep.times)
         )
         on, off = agreement(pools, matches, world_points(scan.sparse, belief.state), self.map.scans)
+        is_ample = principal_axes(on)[0][0] > tuning.AMPLE_SUPPORT and not directions.weak.size
+        self._least = PLANAR if is_ample else DISTRIBUTION
         share = on.trace() / len(sweep.points)
         found = belief, scan, directions.degenerate, share, _worst_share(on, off), innovation
         if directions.weak.size:
@@ -196,7 +199,7 @@ class ScanMatcher:
         """The factor on the counts of points. With a good IMU among planes, few are enough."""
         doubt = abs(prior.covariance[POSITION, POSITION].trace()) ** 0.5 / tuning.SURE_POSITION_M
         factor = min(doubt, tuning.DOUBT_FACTOR) if doubt > 1 else 1.0
-        return factor if self._directions.is_ample else tuning.FEW_PLANES_FACTOR
+        return factor if self._least == PLANAR else tuning.FEW_PLANES_FACTOR
 
     def _thinned(self, sweep: Sweep, count: float) -> Sweep:
         """Thin with a cell that follows the scene's scale, so that the cost stays level."""

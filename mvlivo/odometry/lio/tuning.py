@@ -35,8 +35,8 @@ REGION_EDGE, SHARED_SIGMA_M, SHARED_SIGMA_RAD, SHARED_THICKNESS = 6.0, 0.003, 5e
 # are far from Gaussian, so their variance is taken this many times.
 DISTRIBUTION_FACING, DISTRIBUTION_VARIANCE_FACTOR = 0.5, 2.0
 # They look different from each side, which bends a long path. So they are left out while this
-# many points' worth of planes face every direction.
-AMPLE_SUPPORT = 50.0
+# many points' worth of planes face every direction, and none is weak.
+AMPLE_SUPPORT = 100.0
 # The pose's covariance widens the gate at first, and fades by this factor with each iteration.
 POSE_FADE = 0.25
 # Points are matched anew once they have moved this far on average.
