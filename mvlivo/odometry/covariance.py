@@ -78,8 +78,8 @@ class PoseCovariance:
             inherited = seen @ inherited @ seen.T
             self._visual_travel[POSITION] += travel - seen[POSITION, POSITION] @ travel
         was, now = (belief.covariance[POSITION, POSITION] for belief in (before, after))
-        # The few planes that hold a weak direction are young, and so tell only each step.
-        for each in scans:
+        # In motion, the few planes that hold a weak direction are new, and tell only each step.
+        for each in scans if math.hypot(*after.state.velocity) > tuning.REST_SPEED else ():
             inherited[POSITION, POSITION] += each.weakly_gained
             self.slip += distortion * min(each.weakly_gained.trace(), now.trace())
         # A pose that was lost may have settled in a map of its own, and not in the old one.

@@ -208,8 +208,8 @@ class Estimator:
         )
 
     def _propose(self, sensor: str, prior: Prior, measurement: Any) -> Update:
-        # The first scan is degenerate only for want of a map.
         degeneracy = self._weak if sensor in self.cameras else self.degeneracy
+        # The first scan is degenerate only for want of a map.
         degeneracy = degeneracy if self.plane_map.scans != 1 else Degeneracy()
         is_held = prior.belief.stamp_ns - self._held_ns < UNAIDED_S * 1e9
         context = Context(self.tests[sensor].noise_scale, degeneracy, is_held and sensor != "lidar")

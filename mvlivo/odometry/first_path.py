@@ -77,7 +77,7 @@ def velocity_by_slopes(
     Rolling ground is too weak to hold a path, but it tells walking from standing.
     """
     searched, start_ns = state.velocity, scans[0].stamp_ns
-    for sigmas in tuning.SLOPE_PASSES:
+    for sigmas in tuning.VELOCITY_PASSES:
         guess = Belief(start_ns, state, guess_covariance(state, True, *sigmas))
         path = follow(scans, imu, guess, config, tests_degeneracy=False)
         guessed = propagate(guess, imu, scans[-1].stamp_ns, config.imu).belief.state.position

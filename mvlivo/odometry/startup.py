@@ -114,7 +114,7 @@ def _against_ground(
         return None
     start_ns, seconds = path[0].stamp_ns, (path[-1].stamp_ns - path[0].stamp_ns) * 1e-9
     followed, (slowest, fastest) = path[-1].state.position / seconds, tuning.CROWD_SPEEDS
-    for sigmas in tuning.SLOPE_PASSES:
+    for sigmas in tuning.VELOCITY_PASSES:
         guess = Belief(start_ns, state, guess_covariance(state, True, *sigmas))
         found = follow(clear, imu, guess, config)
         end, seen = found[-1].belief, so3.IDENTITY - unseen_in(found)
@@ -124,12 +124,8 @@ def _against_ground(
         if not max(slowest, tuning.CROWD_SIGMAS * sigma) < missed < fastest:
             return None
         state = replace(fit_start(found, imu, followed)[0], blocks=state.blocks)
-    if (
-        _is_still(imu, scans)
-        and np.linalg.norm(end.state.position) / seconds < 2 * tuning.REST_SPEED
-    ):
-        return _unaccelerated(scans, imu, state)
-    return state
+    is_slow = np.linalg.norm(end.state.position) / seconds < 2 * tuning.REST_SPEED
+    return _unaccelerated(scans, imu, state) if is_slow and _is_still(imu, scans) else state
 
 
 def _unaccelerated(scans: list[Scan], imu: ImuBuffer, calibrated: State) -> State:

@@ -12,7 +12,7 @@ class Context(NamedTuple):
     """What an updater may know of the others."""
 
     noise_scale: float = 1.0  # the factor on this sensor's nominal variance
-    degeneracy: Degeneracy = Degeneracy()  # what the last pose's scans left unobserved
+    degeneracy: Degeneracy = Degeneracy()  # what the last scans left open; for a camera, or weak
     is_further: bool = False  # the first LiDAR holds the pose without this sensor
 
 

@@ -94,8 +94,8 @@ def accumulate(
     """H' W H and H' W r for the distances of Eq. 14 of Wang et al.
 
     They are over the knots' poses, and last the beams' elevation, which has moved the map too.
-    A point whose plane does not face one of the `weak` twists is blind to it. Or the noise in
-    thousands of normals would drown the few points that do see it.
+    A point whose plane does not face one of the `weak` twists is made blind to it. Otherwise,
+    the noise in thousands of normals would drown the few points that do see it.
     """
     spans = len(pose.covariances) - 1
     # The points are sorted by the span between two knots in which they lie. Their terms stand in
@@ -116,7 +116,8 @@ def accumulate(
             terms[k, a, counts[k]] = weight * term
         for j in range(len(weak)):
             turn, ray = row(weak, j), subtract(row(points, i), pose.pivot)
-            motion, first = add(cross(turn, ray), row(weak[:, 3:], j)), 0 if dot(turn, turn) else 3
+            motion = add(cross(turn, ray), row(weak[:, 3:], j))
+            first = 0 if dot(turn, turn) else 3  # a screw is measured by its rotation
             if not faces_motion(plane, row(points, i), motion, tuning.LEAST_SLOPE):
                 for a in range(first, first + 3):
                     terms[k, a, counts[k]] -= weight * dot(normal, motion) * weak[j, a]
