@@ -58,7 +58,8 @@ def initial_belief(
             path = follow(scans if inertial else scans[:2], imu, guess, config)
             beliefs = [found.belief for found in path]
             if inertial:
-                if sigmas == tuning.START_UP_PASSES[0] and unseen_in(path).any():
+                is_open_ground = round(unseen_in(path).trace()) >= 2
+                if sigmas == tuning.START_UP_PASSES[0] and is_open_ground:
                     searched = velocity_by_slopes(scans, imu, state, config, misfit_of(path))
                 state, fault = fit_start(path, imu, searched)
             else:
@@ -121,9 +122,10 @@ def _against_ground(
         missed = np.linalg.norm((seen @ (end.state.position / seconds - followed))[:2])
         variance = (seen @ end.covariance[layout.POSITION, layout.POSITION] @ seen)[:2, :2].trace()
         sigma = (variance * max(misfit_of(found), 1.0)) ** 0.5 / seconds
-        if not max(slowest, tuning.CROWD_SIGMAS * sigma) < missed < fastest:
+        fitted, fault = fit_start(found, imu, followed)
+        if fault or not max(slowest, tuning.CROWD_SIGMAS * sigma) < missed < fastest:
             return None
-        state = replace(fit_start(found, imu, followed)[0], blocks=state.blocks)
+        state = replace(fitted, blocks=state.blocks)
     is_slow = np.linalg.norm(end.state.position) / seconds < 2 * tuning.REST_SPEED
     return _unaccelerated(scans, imu, state) if is_slow and _is_still(imu, scans) else state
 

@@ -30,8 +30,8 @@ START_UP_PASSES = (1.5, 2.0), (0.5, 1.0), (0.1, 0.3)
 SETTLED_SIGMAS, FIRM_SIGMAS = (0.05, 0.15), (0.03, 0.03)
 # The start-up learns nothing along a direction that this share of its scans leave open.
 UNSEEN_SHARE = 0.45
-# Passes with these standard deviations seek the velocity anew: there by the ground's slopes, and in
-# a crowd without the people.
+# Passes with these standard deviations seek the velocity anew: on open ground by its slopes, and
+# in a crowd without the people.
 VELOCITY_PASSES = (1.5, 0.3), (0.7, 0.3)
 # The fitted acceleration is uncertain by the first figure, times the path's standard deviation over
 # its duration squared. It is weighed against what is usual, in m/s^2.

@@ -90,6 +90,7 @@ def accumulate(
     by_elevation: np.ndarray,
     pose: PosePrior,
     weak: np.ndarray,
+    least_cosine: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """H' W H and H' W r for the distances of Eq. 14 of Wang et al.
 
@@ -118,7 +119,7 @@ def accumulate(
             turn, ray = row(weak, j), subtract(row(points, i), pose.pivot)
             motion = add(cross(turn, ray), row(weak[:, 3:], j))
             first = 0 if dot(turn, turn) else 3  # a screw is measured by its rotation
-            if not faces_motion(plane, row(points, i), motion, tuning.LEAST_SLOPE):
+            if not faces_motion(plane, row(points, i), motion, least_cosine):
                 for a in range(first, first + 3):
                     terms[k, a, counts[k]] -= weight * dot(normal, motion) * weak[j, a]
         terms[k, 8, counts[k]] = pose.places[i] - k

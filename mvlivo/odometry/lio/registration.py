@@ -147,13 +147,13 @@ class ScanMatcher:
             weights = match_weights(pools.planes, matches, points, regions, pose.pivot)
             terms = pools.planes, matches, weights, points, elevation_jacobians, pose
             if self._tests_degeneracy and (moved or iteration == 0):
-                information, gradient = accumulate(*terms, Degeneracy().twists())
+                information, gradient = accumulate(*terms, *Localisability().to_accumulate())
                 directions = localisability(
                     information, pools.planes, matches.planes, points, pose.pivot, self._directions
                 )
                 if not directions.weak.size:
                     return NormalEquations(information, gradient)
-            return NormalEquations(*accumulate(*terms, directions.weak.twists()))
+            return NormalEquations(*accumulate(*terms, *directions.to_accumulate()))
 
         belief, error, innovation = iterated_update(
             prior.belief, observed, linearise, tuning.MAX_ITERATIONS, noise_scale

@@ -246,7 +246,7 @@ def test_point_to_plane_jacobian(seed):
     matches = Matches(np.arange(30), 0 * variances, variances.copy(), np.arange(30))
     pose = PosePrior(pivot, times / knots[1], np.zeros((4, 6, 6)))
     information, gradient = accumulate(
-        planes, matches, 1 / variances, pivot + arms, elevation_jacobians, pose, NO_TWISTS
+        planes, matches, 1 / variances, pivot + arms, elevation_jacobians, pose, NO_TWISTS, 0.0
     )
     assert np.allclose(information, H.T / variances @ H, atol=1e-5)
     assert np.allclose(gradient, H.T / variances @ heights(np.zeros(25)), atol=1e-6)
@@ -255,7 +255,8 @@ def test_point_to_plane_jacobian(seed):
 def information_of(plane_map, points, weak=NO_TWISTS):
     matches, planes = matched(plane_map, points), plane_map.pools.planes
     rigid = PosePrior(np.zeros(3), np.zeros(len(points)), np.zeros((2, 6, 6)))
-    return accumulate(planes, matches, 1 / matches.variances, points, 0 * points, rigid, weak)[0]
+    weights = 1 / matches.variances
+    return accumulate(planes, matches, weights, points, 0 * points, rigid, weak, 0.08)[0]
 
 
 def directions_of(plane_map, points):
