@@ -11,6 +11,7 @@ from mvlivo.diagnosis.evidence import Evidence
 from mvlivo.diagnosis.finding import Finding
 from mvlivo.odometry import results
 from mvlivo.odometry.calibration import Calibrator
+from mvlivo.odometry.tuning import WORST_EXTRINSICS
 
 # For each parameter: the error that matters, and a unit for users with its factor.
 _SCALES = {
@@ -36,6 +37,7 @@ def verdicts(calibrator: Calibrator, sensor: str) -> Iterator[Verdict]:
     evidence, is_wrong = calibrator.evidence, calibrator.is_contradicted
     errors, covariance, _ = evidence.fit(np.ones(len(calibrator.correction)))
     blamed = evidence.observable.fit(calibrator.prior_sigmas(is_wrong))[0]
+    is_linear = _uncorrected_turn(calibrator, errors) < WORST_EXTRINSICS[1]
     for k, parameter in enumerate(calibrator.parameters):
         if parameter.sensor != sensor or parameter.name not in _SCALES:
             continue
@@ -45,7 +47,9 @@ def verdicts(calibrator: Calibrator, sensor: str) -> Iterator[Verdict]:
         text = f"{factor * size:.2g} {unit}"
         if parameter.name == "rotation":
             least = _least_rotation(calibrator, blamed, k, least)
-        if is_wrong[k] and size > least:
+        if not is_linear and parameter.name != "rotation":
+            yield Verdict(parameter.name, "unobservable", text, [])
+        elif is_wrong[k] and size > least:
             claim, others = "", _alternatives(calibrator, k)
             for words, rows in _references(calibrator, k):
                 bound = _least_error(rows @ errors, rows @ covariance @ rows.T)
@@ -103,6 +107,17 @@ def _references(calibrator: Calibrator, own: int) -> Iterator[tuple[str, np.ndar
     yield "off", rows
     if own and parameters[own].name == first.name == "rotation":
         yield f"off the {first.sensor}'s", rows - identity[calibrator.values_of(0)] * first.sigma
+
+
+def _uncorrected_turn(calibrator: Calibrator, errors: np.ndarray) -> float:
+    """In rad. The evidence is linear, so a large one would seem to be errors of other values."""
+    left = errors - calibrator.correction
+    turns = [
+        np.linalg.norm(left[calibrator.values_of(k)]) * each.sigma
+        for k, each in enumerate(calibrator.parameters)
+        if each.name == "rotation"
+    ]
+    return float(max(turns, default=0.0))
 
 
 def _least_error(error: np.ndarray, covariance: np.ndarray) -> float:

@@ -307,6 +307,7 @@ def test_an_extrinsic_that_is_far_off_is_told(lively, axis):
     outcome = lio(lively, events, lidar__T_imu_lidar=given)
     assert_never_silently_wrong(lively, outcome)
     assert any("extrinsic" in text for text in outcome.journal.warnings)
+    assert not any("time offset is" in text for text in outcome.journal.warnings)
 
 
 def test_points_that_a_scan_repeats_from_the_last_one_are_used_once(short_walk):
