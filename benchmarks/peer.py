@@ -12,7 +12,7 @@ from mvlivo.geometry import se3
 from mvlivo.inputs.opening import open_recording
 from mvlivo.journal import Journal
 from mvlivo.measurements import ImuSample, Scan
-from mvlivo.odometry.lio.deskew import usable_returns
+from mvlivo.odometry.returns import usable_returns
 
 _INDOOR_RANGE_M = 25.0
 

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-from llvmlite import ir
+from llvmlite import binding, ir
 
 from mvlivo.errors import OutputError
 from mvlivo.numba_import import cgutils, intrinsic, numba, register_jitable
@@ -117,6 +117,24 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
 
     return numba.void(array, numba.int64), generate
 
+
+@intrinsic
+def _address(_: Any, value: Any) -> Any:
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return builder.ptrtoint(cgutils.alloca_once_value(builder, arguments[0]), cgutils.intp_t)
+
+    return numba.uintp(value), generate
+
+
+def blas_routine(name: str, arguments: int) -> Any:
+    """One of SciPy's, for kernels to call. It takes each of its arguments by `address`."""
+    found = numba.extending.get_cython_function_address("scipy.linalg.cython_blas", name)
+    binding.add_symbol(f"mvlivo_{name}", found)
+    return numba.types.ExternalFunction(f"mvlivo_{name}", numba.void(*[numba.uintp] * arguments))
+
+
+# In a kernel, the address of a copy of a number. It holds until the function returns.
+address = cast(Callable[[Any], int], _address)
 
 # The C library's pread(descriptor, address, bytes, offset), so that a kernel can go through a file
 # without taking the interpreter's lock for each piece.

@@ -30,6 +30,11 @@ def log(R: np.ndarray) -> np.ndarray:
     return math.copysign(angle, axis @ axis_sine) * axis / np.linalg.norm(axis)
 
 
+def angle_between(R: np.ndarray, other: np.ndarray) -> float:
+    chord = math.dist(R.ravel().tolist(), other.ravel().tolist()) / 2**0.5
+    return 2 * math.asin(min(chord / 2, 1.0))
+
+
 def from_roll_pitch(up: np.ndarray) -> np.ndarray:
     """The rotation without yaw that carries the direction `up` to +z."""
     roll, pitch = math.atan2(up[1], up[2]), math.atan2(-up[0], math.hypot(up[1], up[2]))

@@ -37,7 +37,7 @@ from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.registration import Registration, ScanMatcher
 from mvlivo.odometry.lio.updater import LidarUpdater
 from mvlivo.odometry.measurement_queue import Batch
-from mvlivo.odometry.prediction import as_estimate
+from mvlivo.odometry.prediction import SWAP, as_estimate
 from mvlivo.odometry.vio.turns import Turns
 from mvlivo.odometry.vio.updater import VisualUpdater
 from mvlivo.odometry.wheels import WheelUpdater
@@ -148,9 +148,7 @@ class Estimator:
     def prior(self, belief: Belief, stamp_ns: int) -> Prior:
         with self._journal.stage("propagate"):
             prior = propagate(belief, self._imu, stamp_ns, self._config.imu)
-            return prior._replace(
-                belief=lift.with_cabin_moved(prior.belief, prior.motion.times[-1])
-            )
+            return Prior(lift.with_cabin_moved(prior.belief, prior.motion.times[-1]), *prior[1:])
 
     @property
     def is_imu_distrusted(self) -> bool:
@@ -198,7 +196,7 @@ class Estimator:
     def estimate(self, belief: Belief) -> Estimate:
         """The filter's belief, or one propagated from it, in the terms that users read."""
         belief = lift.in_world(belief)
-        covariance, weak = self._covariance.total(belief), np.roll(self.degeneracy.basis(), 3, 1)
+        covariance, weak = self._covariance.total(belief), self.degeneracy.basis().take(SWAP, 1)
         return as_estimate(belief, self._imu, self._config.imu, covariance, weak)
 
     def _register(self, name: str, updater: Updater) -> None:
@@ -221,7 +219,7 @@ class Estimator:
         return is_accepted
 
     def _use(self, sensor: str, measurement: Any) -> None:
-        prior = self._last_prior._replace(belief=self.belief)
+        prior = Prior(self.belief, *self._last_prior[1:])
         self._settle(sensor, prior, self._propose(sensor, prior, measurement))
 
     def _use_scan(self, scan: Scan) -> None:
@@ -361,9 +359,10 @@ class Estimator:
             before, self.belief, self.degeneracy, self._scans, self._distortion
         )
         drift, position = self._covariance.drift, (layout.POSITION, layout.POSITION)
-        if drift[position].trace() > tuning.FORGETTING_M**2:
+        if sum(drift.diagonal().tolist()[layout.POSITION]) > tuning.FORGETTING_M**2:
             self.plane_map.forget_stale()
         if self._frame is not None:
+            drift = drift.copy()
             drift[position] += self.belief.covariance[position]
             self._frame = self._frame._replace(drift=drift)
 

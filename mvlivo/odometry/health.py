@@ -80,7 +80,7 @@ class Monitor:
     def reported(self, estimate: Estimate) -> Estimate:
         if self.runaway and self._credible is not None:
             return _coasted(_steadied(self._credible, self._before_credible), estimate.stamp_ns)
-        return estimate._replace(lost=bool(self.lost))
+        return estimate._replace(lost=True) if self.lost else estimate
 
     def objection_to(self, start: Belief) -> str:
         """The readings that threw the filter may also mislead a new start."""
@@ -113,7 +113,7 @@ class Monitor:
         """Sensors that fit may still leave a direction to the IMU, as on a bare field. Or they fit
         only a map that they keep making anew."""
         variances, _, _, (x, y, z) = principal_axes(belief.covariance[POSITION, POSITION].copy())
-        sigma, turning = abs(variances[-1]) ** 0.5, covariance.drift[ROTATION, ROTATION].trace()
+        sigma, turning = abs(variances[-1]) ** 0.5, _summed(covariance.drift, ROTATION)
         self._sigmas.append((belief.stamp_ns, sigma, turning, covariance.slip))
         while belief.stamp_ns - self._sigmas[0][0] > tuning.LOST_SPAN_S * 1e9:
             self._sigmas.popleft()
@@ -138,8 +138,8 @@ class Monitor:
         )
 
     def _runaway(self, estimate: Estimate) -> str:
-        speed = math.hypot(*estimate.velocity)
-        sigma = abs(estimate.twist_covariance[:3, :3].trace()) ** 0.5
+        speed = math.hypot(*estimate.velocity.tolist())
+        sigma = abs(_summed(estimate.twist_covariance, slice(3))) ** 0.5
         plausible = speed < tuning.TOP_SPEED and sigma < tuning.WORST_VELOCITY_SIGMA
         if (last := self._at_last_scan) is not None:
             change = math.dist(_world_velocity(estimate), _world_velocity(last))
@@ -154,15 +154,22 @@ def _is_plausible(speed_change: float, elapsed_ns: int) -> bool:
 
 def _is_jump(before: Estimate, after: Estimate) -> bool:
     seconds = (after.stamp_ns - before.stamp_ns) * 1e-9
-    way = (_world_velocity(before) + _world_velocity(after)) * (seconds / 2)
-    (R_before, start), (R_after, end) = ((T[:3, :3], T[:3, 3]) for _, T, *_ in (before, after))
-    angle = math.acos(min(max(((R_before * R_after).sum() - 1) / 2, -1.0), 1.0))
-    rate = math.hypot(*before.angular_velocity) + math.hypot(*after.angular_velocity)
-    return math.dist(end - start, way) > tuning.JUMP_M or angle - rate * seconds > tuning.JUMP_RAD
+    start, end = before.T_world_imu, after.T_world_imu
+    speeds = zip(_world_velocity(before), _world_velocity(after), strict=True)
+    way = [(first + last) * seconds / 2 for first, last in speeds]
+    if math.dist((end - start)[:3, 3].tolist(), way) > tuning.JUMP_M:
+        return True
+    rate = sum(math.hypot(*each.angular_velocity.tolist()) for each in (before, after))
+    return so3.angle_between(start[:3, :3], end[:3, :3]) - rate * seconds > tuning.JUMP_RAD
 
 
-def _world_velocity(estimate: Estimate) -> np.ndarray:
-    return estimate.T_world_imu[:3, :3] @ estimate.velocity
+def _world_velocity(estimate: Estimate) -> list[float]:
+    u, v, w = estimate.velocity.tolist()
+    return [x * u + y * v + z * w for x, y, z, _ in estimate.T_world_imu.tolist()[:3]]
+
+
+def _summed(covariance: np.ndarray, columns: slice) -> float:
+    return sum(covariance.diagonal().tolist()[columns])
 
 
 def _steadied(estimate: Estimate, before: Estimate | None) -> Estimate:

@@ -11,12 +11,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mvlivo.geometry import so3
+from mvlivo.geometry.vectors import dot, row
+from mvlivo.jit import kernel
 from mvlivo.journal import Journal
 from mvlivo.measurements import Scan
 from mvlivo.odometry import tuning
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import Prior, path_along
-from mvlivo.odometry.esikf.state import ACCEL_BIAS, GRAVITY, POSITION, VELOCITY, Belief, Block
+from mvlivo.odometry.esikf.state import ACCEL_BIAS, GRAVITY, POSITION, POSITION_ROW, VELOCITY, Belief, Block
 from mvlivo.odometry.esikf.update import linear_update
 from mvlivo.odometry.esikf.updater import Context, Update
 
@@ -110,7 +112,7 @@ class LiftUpdater:
         # Integrated back from now, since updates have moved the state meanwhile.
         state, times = _left(belief).state, (np.array(stamps_ns) - belief.stamp_ns) * 1e-9
         backwards = self._imu.integrate(state, belief.stamp_ns, stamps_ns[0])
-        path = path_along(state.kinematics, backwards)[0][:, :3, 3]
+        path = path_along(state.packed, backwards)[:, POSITION_ROW]
         rig = np.interp(-times, -backwards.times, path @ _up(belief))
         # A hand makes the rig's height unsteady, and a LiDAR that sees no floor the cabin's.
         spans = times[lag:] - times[:-lag]
@@ -150,7 +152,8 @@ def with_cabin_moved(belief: Belief, seconds: float) -> Belief:
 
 def has_ridden(belief: Belief) -> bool:
     """Whether the filter's pose is one in a cabin that has left its place in the map."""
-    return abs(belief.state.blocks.get(CABIN, Cabin()).height) > tuning.SHORTEST_RIDE_M
+    cabin = belief.state.blocks.get(CABIN)
+    return cabin is not None and abs(cabin.height) > tuning.SHORTEST_RIDE_M
 
 
 def in_world(belief: Belief) -> Belief:
@@ -174,10 +177,10 @@ def _is_enclosed(belief: Belief, scans: list[Scan]) -> bool:
     """Whether the returns lie all round a small floor. A narrow view of a wall is no cabin."""
     reaches, state = np.zeros(_SECTORS), belief.state
     for scan in scans:
+        if _sees_beyond_cabin(scan.points):
+            return False
         points = scan.points[::_SAMPLE_STRIDE]
         is_far = np.einsum("ij,ij->i", points, points) > tuning.CABIN_SIZE_M**2
-        if np.count_nonzero(is_far) >= tuning.BEYOND_CABIN_SHARE * len(is_far):
-            return False
         R_level_imu = so3.from_roll_pitch(_up(belief)) @ state.R_world_imu
         x, y, z = R_level_imu @ state.blocks[scan.lidar].R_imu_lidar @ points.T
         sectors, level = np.arctan2(y, x) * (_SECTORS / 2 / np.pi) % _SECTORS, np.hypot(x, y)
@@ -187,6 +190,16 @@ def _is_enclosed(belief: Belief, scans: list[Scan]) -> bool:
     if not len(seen) or np.diff(seen, append=seen[0] + _SECTORS).max() > _SECTORS / 2:
         return False
     return bool(np.pi * np.mean(reaches[seen] ** 2) < tuning.CABIN_AREA_M2)
+
+
+@kernel
+def _sees_beyond_cabin(points: np.ndarray) -> bool:
+    far, enough = 0, tuning.BEYOND_CABIN_SHARE * -(-len(points) // _SAMPLE_STRIDE)
+    for i in range(0, len(points), _SAMPLE_STRIDE):
+        far += dot(row(points, i), row(points, i)) > tuning.CABIN_SIZE_M**2
+        if far >= enough:
+            return True
+    return False
 
 
 def _acceleration_sigma(belief: Belief) -> float:
@@ -201,6 +214,6 @@ def _up(belief: Belief) -> np.ndarray:
 
 
 def _row(belief: Belief, columns: int | slice, values: float | np.ndarray) -> np.ndarray:
-    row = np.zeros(len(belief.covariance))
-    row[columns] = values
-    return row
+    by_state = np.zeros(len(belief.covariance))
+    by_state[columns] = values
+    return by_state

@@ -7,44 +7,54 @@ import numpy as np
 from mvlivo.config.schema import Config
 from mvlivo.config.sections import ImuConfig
 from mvlivo.geometry import so3
+from mvlivo.geometry.matrices import add_propagated
+from mvlivo.geometry.vectors import cross, dot, row, vector
+from mvlivo.jit import kernel
 from mvlivo.journal import Journal
 from mvlivo.measurements import Estimate, ImuSample
 from mvlivo.odometry import tuning
 from mvlivo.odometry.esikf import state as layout
-from mvlivo.odometry.esikf.imu import ImuBuffer
+from mvlivo.odometry.esikf.imu import ImuBuffer, corrected_rate
 from mvlivo.odometry.esikf.propagation import propagate
-from mvlivo.odometry.esikf.state import Belief, State
+from mvlivo.odometry.esikf.state import UNMEASURED_RATE_ROW, VELOCITY_ROW, Belief, State
 from mvlivo.odometry.startup import at_base
 from mvlivo.odometry.timing.gate import StampGate
 
-_SWAPPED = np.ix_(*[[3, 4, 5, 0, 1, 2]] * 2)  # the filter has the rotation first, and ROS last
-_TWIST_BY_STATE = np.zeros((6, layout.IMU_DIMENSION))
-_TWIST_BY_STATE[3:, layout.GYRO_BIAS] = -so3.IDENTITY
-_TWIST_BY_STATE[3:, layout.UNMEASURED_RATE] = so3.IDENTITY
+SWAP = np.array([3, 4, 5, 0, 1, 2])  # the filter has the rotation first, and ROS last
+_V, _BG, _U = layout.VELOCITY.start, layout.GYRO_BIAS.start, layout.UNMEASURED_RATE.start
 
 
 def as_estimate(
     belief: Belief, imu: ImuBuffer, noise: ImuConfig, pose_covariance: np.ndarray, weak: np.ndarray
 ) -> Estimate:
-    state, P = belief.state, belief.covariance[layout.IMU, layout.IMU]
-    R_imu_world, unmeasured = state.R_world_imu.T, imu.unmeasured_axes(belief.stamp_ns)
-    gyro, period = imu.gyro_at(belief.stamp_ns)
-    twist_by_state = _TWIST_BY_STATE.copy()
-    twist_by_state[:3, layout.ROTATION] = R_imu_world @ so3.hat(state.velocity)
-    twist_by_state[:3, layout.VELOCITY] = R_imu_world
-    twist_by_state[3:, layout.UNMEASURED_RATE] *= unmeasured
-    twist_covariance = twist_by_state @ P @ twist_by_state.T
-    twist_covariance[3:, 3:] += noise.gyro_noise**2 / period * so3.IDENTITY
-    return Estimate(
-        belief.stamp_ns,
-        state.T_world_imu,
-        R_imu_world @ state.velocity,
-        state.corrected_rate(gyro) + unmeasured * state.unmeasured_rate,
-        pose_covariance[_SWAPPED],
-        twist_covariance,
-        weak,
-        lost=False,
-    )
+    state, (gyro, period) = belief.state, imu.gyro_at(belief.stamp_ns)
+    unmeasured, variance = imu.unmeasured_axes(belief.stamp_ns), noise.gyro_noise**2 / period
+    velocity, rate, covariance = _twist(state.packed, belief.covariance, gyro, unmeasured, variance)
+    covariances = _swapped(pose_covariance), covariance
+    return Estimate(belief.stamp_ns, state.T_world_imu, velocity, rate, *covariances, weak, False)
+
+
+def _swapped(covariance: np.ndarray) -> np.ndarray:
+    return covariance.take(SWAP, 0).take(SWAP, 1)
+
+
+@kernel
+def _twist(
+    packed: np.ndarray, P: np.ndarray, gyro: np.ndarray, unmeasured: np.ndarray, variance: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The linear and the angular velocity in the IMU's axes, and their covariance."""
+    velocity, rate, covariance = np.zeros(3), np.zeros(3), np.zeros((6, 6))
+    by_state, world_velocity = np.zeros((6, len(P))), row(packed, VELOCITY_ROW)
+    for a in range(3):
+        axis = packed[0, a], packed[1, a], packed[2, a]
+        velocity[a], covariance[3 + a, 3 + a] = dot(axis, world_velocity), variance
+        rate[a] = corrected_rate(packed, vector(gyro), a)
+        rate[a] += unmeasured[a] * packed[UNMEASURED_RATE_ROW, a]
+        for b, by_turn in enumerate(cross(axis, world_velocity)):
+            by_state[a, b], by_state[a, _V + b] = by_turn, axis[b]
+        by_state[3 + a, _BG + a], by_state[3 + a, _U + a] = -1.0, unmeasured[a]
+    add_propagated(covariance, by_state, P)
+    return velocity, rate, covariance
 
 
 class ImuPredictor:
@@ -109,5 +119,5 @@ def _imu_block(reported: Estimate, belief: Belief) -> Belief:
     velocity = R @ reported.velocity
     state = replace(belief.state, R_world_imu=R, position=position, velocity=velocity, blocks={})
     covariance = belief.covariance[layout.IMU, layout.IMU].copy()
-    covariance[layout.POSE, layout.POSE] = reported.pose_covariance[_SWAPPED]
+    covariance[layout.POSE, layout.POSE] = _swapped(reported.pose_covariance)
     return Belief(reported.stamp_ns, state, covariance)

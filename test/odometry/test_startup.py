@@ -8,7 +8,7 @@ from mvlivo.geometry import se3
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image, Scan
 from mvlivo.odometry import startup
-from mvlivo.odometry.lio.deskew import usable_returns
+from mvlivo.odometry.returns import usable_returns
 from mvlivo.odometry.measurement_queue import MeasurementQueue
 from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.sim.motion import Walk

@@ -22,7 +22,7 @@ class Degeneracy(NamedTuple):
     def twists(self) -> np.ndarray:
         """Rows of (rotation, translation), the rotations first."""
         rows, count = np.zeros((self.size, 6)), len(self.rotations)
-        if self.size:
+        if len(rows):
             rows[:count] = np.hstack([self.rotations, self.rotations @ self.shifts.T])
             rows[count:, POSITION] = self.translations
         return rows

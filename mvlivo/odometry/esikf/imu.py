@@ -7,11 +7,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mvlivo.geometry.vectors import add, rotate, row, scale, store, subtract, transform
+from mvlivo.geometry.vectors import Vector, add, rotate, row, scale, store, subtract, transform
 from mvlivo.jit import inlined, kernel
 from mvlivo.measurements import ImuSample
 from mvlivo.odometry.esikf import tuning
-from mvlivo.odometry.esikf.state import SCALE_INDICES, State
+from mvlivo.odometry.esikf.state import (
+    ACCEL_BIAS_ROW,
+    GYRO_BIAS_ROW,
+    GYRO_SCALE_ROW,
+    SCALE_INDICES,
+    UNMEASURED_RATE_ROW,
+    State,
+)
 from mvlivo.odometry.esikf.vibration import noise_floor, scatter
 from mvlivo.odometry.tuning import PAUSE_S
 
@@ -132,12 +139,20 @@ class ImuBuffer:
             (self._samples.times[samples], self._samples.rows[samples]),
             (noises.times[changes], noises.rows[changes]),
             self._floors.rows[self._floors.index_at(stamps[last - 1])],
-            np.concatenate(
-                [state.gyro_bias, state.accel_bias, state.unmeasured_rate, state.gyro_scale]
-            ),
+            state.packed,
             from_ns,
             to_ns,
         )
+
+
+@inlined
+def corrected_rate(packed: np.ndarray, gyro: Vector, axis: int) -> float:
+    """One axis of a gyro's reading, less its bias and its errors of scale."""
+    rate = gyro[axis] - packed[GYRO_BIAS_ROW, axis]
+    for other in range(3):
+        index = SCALE_INDICES[axis, other]
+        rate -= packed[GYRO_SCALE_ROW + index // 3, index % 3] * gyro[other]
+    return rate
 
 
 @kernel
@@ -145,11 +160,10 @@ def _preintegrated(
     samples: tuple[np.ndarray, np.ndarray],
     noises: tuple[np.ndarray, np.ndarray],
     floor: np.ndarray,
-    offsets: np.ndarray,
+    packed: np.ndarray,
     from_ns: int,
     to_ns: int,
 ) -> Preintegral:
-    """`offsets` are the two biases, the unmeasured rate and the gyro's errors of scale."""
     (stamps_ns, readings), (changes_ns, densities) = samples, noises
     knots, values, gaps = _knots(stamps_ns, readings, from_ns, to_ns)
     span, (least, most) = (stamps_ns[-1] - stamps_ns[0]) * 1e-9, tuning.JOLT_SHARES
@@ -165,7 +179,7 @@ def _preintegrated(
         for axis in range(3):
             noise[k, 6 + axis] = densities[which, 6 + axis]
             unmeasured[k, axis] = densities[which, 6 + axis] > 0
-    turns, velocities, positions, rates = _integrate(knots, values, unmeasured, offsets)
+    turns, velocities, positions, rates = _integrate(knots, values, unmeasured, packed)
     return Preintegral(knots, turns, velocities, positions, values, rates, gaps, unmeasured, noise)
 
 
@@ -207,7 +221,7 @@ def _knots(
 
 @inlined
 def _integrate(
-    times: np.ndarray, readings: np.ndarray, unmeasured: np.ndarray, offsets: np.ndarray
+    times: np.ndarray, readings: np.ndarray, unmeasured: np.ndarray, packed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The trapezoidal rule, since readings are linear between knots."""
     rotations, rates = np.zeros((len(times), 3, 3)), np.zeros((len(times), 3))
@@ -215,11 +229,9 @@ def _integrate(
     rotations[0, 0, 0] = rotations[0, 1, 1] = rotations[0, 2, 2] = 1.0
     for k in range(len(times)):
         for axis in range(3):
-            beyond = unmeasured[max(k - 1, 0), axis] * offsets[6 + axis]
-            rates[k, axis] = readings[k, axis] - offsets[axis] + beyond
-            for other in range(3):
-                rates[k, axis] -= offsets[9 + SCALE_INDICES[axis, other]] * readings[k, other]
-    accel_bias = offsets[3], offsets[4], offsets[5]
+            beyond = unmeasured[max(k - 1, 0), axis] * packed[UNMEASURED_RATE_ROW, axis]
+            rates[k, axis] = corrected_rate(packed, row(readings, k), axis) + beyond
+    accel_bias = row(packed, ACCEL_BIAS_ROW)
     for k in range(len(times) - 1):
         dt = times[k + 1] - times[k]
         back_turn = scale(add(row(rates, k), row(rates, k + 1)), -dt / 2)

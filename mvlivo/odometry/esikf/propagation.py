@@ -7,12 +7,16 @@ import numpy as np
 
 from mvlivo.config.sections import ImuConfig
 from mvlivo.geometry.matrices import add_product, add_product_transposed
-from mvlivo.geometry.vectors import add, cross, row, scale, store, subtract, transform
-from mvlivo.jit import kernel
+from mvlivo.geometry.vectors import Vector, add, cross, row, scale, store, subtract, transform, transform_back
+from mvlivo.jit import inlined, kernel
 from mvlivo.odometry.esikf import tuning
 from mvlivo.odometry.esikf.imu import ImuBuffer, Preintegral
 from mvlivo.odometry.esikf.state import (
     GRAVITY,
+    GRAVITY_ROW,
+    POSITION_ROW,
+    VELOCITY_ROW,
+    Consider,
     GYRO_BIAS,
     GYRO_SCALE,
     IMU_DIMENSION,
@@ -35,7 +39,7 @@ class Prior(NamedTuple):
 
     belief: Belief
     motion: Preintegral
-    attitudes: np.ndarray  # (K, 3, 3) R_world_imu in the middle of each step
+    start: np.ndarray  # the packed state before that motion
     sigmas: np.ndarray  # (K, 9) of each step's noise: gyro, accelerometer, unmeasured rate
     by_noise: np.ndarray  # (IMU_DIMENSION, 9 K): the state by that noise, in units of its sigmas
 
@@ -45,13 +49,12 @@ class Prior(NamedTuple):
         They are by the IMU's block, (M, 6, IMU_DIMENSION), and by the steps' noise, (M, 6, 9 K).
         Gravity and the accelerometer's bias move a pose too little in such a span to count.
         """
-        return _pose_jacobians(times, self.motion, self.attitudes, self.sigmas)
+        return _pose_jacobians(times, self.motion, self.start, self.sigmas)
 
 
 def advance(state: State, motion: Preintegral) -> State:
     """The state at the motion's last knot."""
-    poses, velocities = path_along(state.kinematics, motion)
-    return state.moved(poses[-1], velocities[-1])
+    return State.unpacked(_advanced(state.packed, motion), state.blocks)
 
 
 def transition(state: State, motion: Preintegral) -> tuple[np.ndarray, np.ndarray]:
@@ -59,7 +62,7 @@ def transition(state: State, motion: Preintegral) -> tuple[np.ndarray, np.ndarra
 
     That noise is the gyro's, the accelerometer's, and the change of the unmeasured rate after it.
     """
-    return _transition(state.kinematics, motion)
+    return _transition(state.packed, motion)
 
 
 def noise_sigmas(motion: Preintegral, noise: ImuConfig) -> np.ndarray:
@@ -73,22 +76,18 @@ def propagate(belief: Belief, imu: ImuBuffer, to_ns: int, noise: ImuConfig) -> P
     if any(state.unmeasured_rate.tolist()):
         state = replace(state, unmeasured_rate=state.unmeasured_rate * kept)
     motion = imu.integrate(state, belief.stamp_ns, to_ns)
-    kinematics, sigmas = state.kinematics, noise_sigmas(motion, noise)
+    packed, sigmas = state.packed, noise_sigmas(motion, noise)
     covariance, sensitivity, by_noise = _spread(
-        np.ascontiguousarray(belief.covariance),
-        np.ascontiguousarray(consider.sensitivity if consider else belief.covariance[:, :0]),
-        _transition(kinematics, motion),
+        belief.covariance,
+        (consider or Consider.none(len(belief.covariance))).sensitivity,
+        _transition(packed, motion),
         kept,
         sigmas,
-        (noise.gyro_bias_walk**2 * motion.times[-1], noise.accel_bias_walk**2 * motion.times[-1]),
+        (noise.gyro_bias_walk**2, noise.accel_bias_walk**2, (to_ns - belief.stamp_ns) * 1e-9),
     )
-    poses, velocities = path_along(kinematics, motion)
-    state, consider = (
-        state.moved(poses[-1], velocities[-1]),
-        consider and consider.mapped(sensitivity),
-    )
-    attitudes = (poses[1:, :3, :3] + poses[:-1, :3, :3]) / 2
-    return Prior(Belief(to_ns, state, covariance, consider), motion, attitudes, sigmas, by_noise)
+    consider = consider and consider.mapped(sensitivity)
+    belief = Belief(to_ns, advance(state, motion), covariance, consider)
+    return Prior(belief, motion, packed, sigmas, by_noise)
 
 
 def motion_covariance(motion: Preintegral, by_noise: np.ndarray, noise: ImuConfig) -> np.ndarray:
@@ -98,21 +97,31 @@ def motion_covariance(motion: Preintegral, by_noise: np.ndarray, noise: ImuConfi
 
 
 @kernel
-def path_along(kinematics: np.ndarray, motion: Preintegral) -> tuple[np.ndarray, np.ndarray]:
-    """T_world_imu and the velocity at each knot of a motion, from a state's `kinematics` on."""
-    position, velocity, gravity = row(kinematics, 3), row(kinematics, 4), row(kinematics, 5)
-    poses, velocities = np.zeros((len(motion.times), 4, 4)), np.zeros((len(motion.times), 3))
-    for k, time in enumerate(motion.times):
-        fallen = add(position, add(scale(velocity, time), scale(gravity, time * time / 2)))
-        place = add(fallen, transform(kinematics, row(motion.positions, k)))
-        gained = add(scale(gravity, time), transform(kinematics, row(motion.velocities, k)))
-        store(velocities[k], add(velocity, gained))
-        for a in range(3):
-            axis = motion.rotations[k, 0, a], motion.rotations[k, 1, a], motion.rotations[k, 2, a]
-            poses[k, 0, a], poses[k, 1, a], poses[k, 2, a] = transform(kinematics, axis)
-            poses[k, a, 3] = place[a]
-        poses[k, 3, 3] = 1.0
-    return poses, velocities
+def path_along(packed: np.ndarray, motion: Preintegral) -> np.ndarray:
+    """The packed state at each knot of a motion, up to its velocity."""
+    path = np.zeros((len(motion.times), VELOCITY_ROW + 1, 3))
+    for k in range(len(path)):
+        _store_at(path[k], packed, motion, k)
+    return path
+
+
+@kernel
+def _advanced(packed: np.ndarray, motion: Preintegral) -> np.ndarray:
+    moved = packed.copy()
+    _store_at(moved, packed, motion, len(motion.times) - 1)
+    return moved
+
+
+@inlined
+def _store_at(moved: np.ndarray, packed: np.ndarray, motion: Preintegral, k: int) -> None:
+    time, velocity, gravity = motion.times[k], row(packed, VELOCITY_ROW), row(packed, GRAVITY_ROW)
+    fallen = add(scale(velocity, time), scale(gravity, time * time / 2))
+    way = add(fallen, transform(packed, row(motion.positions, k)))
+    store(moved[POSITION_ROW], add(row(packed, POSITION_ROW), way))
+    gained = add(scale(gravity, time), transform(packed, row(motion.velocities, k)))
+    store(moved[VELOCITY_ROW], add(velocity, gained))
+    for a in range(3):
+        store(moved[a], transform_back(motion.rotations[k], row(packed, a)))
 
 
 @kernel
@@ -122,9 +131,12 @@ def _spread(
     jacobians: tuple[np.ndarray, np.ndarray],
     kept: np.ndarray,
     sigmas: np.ndarray,
-    bias_variances: tuple[float, float],
+    walks: tuple[float, float, float],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """F P F' + Q, F times the sensitivity, and the root of Q less the biases' part."""
+    """F P F' + Q, F times the sensitivity, and the root of Q less the biases' part.
+
+    `walks` are the two biases' variances for a second, and the seconds.
+    """
     (F, by_step), by_noise = jacobians, np.zeros((IMU_DIMENSION, 9 * len(sigmas)))
     for k in range(len(sigmas)):
         for j in range(9):
@@ -132,18 +144,18 @@ def _spread(
                 by_noise[i, 9 * k + j] = by_step[k, i, j] * sigmas[k, j]
         for a in range(3):
             by_noise[_U + a, 9 * k + 6 + a] = sigmas[k, 6 + a]
-    for i in range(IMU_DIMENSION):  # F less the identity is sparse
+    for i in range(IMU_DIMENSION):  # the other blocks stay as they are
         for a in range(3):
             F[i, _U + a] *= kept[a]
         F[i, i] -= 1.0
     half, moved = covariance.copy(), sensitivity.copy()
-    add_product(moved, F, sensitivity)
-    add_product(half, F, covariance)
+    add_product(moved, F, sensitivity, 1.0)
+    add_product(half, F, covariance, 1.0)
     whole = half.copy()
-    add_product_transposed(whole, half, F)
-    add_product_transposed(whole, by_noise, by_noise)
+    add_product_transposed(whole, half, F, 1.0)
+    add_product_transposed(whole, by_noise, by_noise, 1.0)
     for a in range(6):
-        whole[_BG + a, _BG + a] += bias_variances[a // 3]
+        whole[_BG + a, _BG + a] += walks[a // 3] * walks[2]
     return whole, moved, by_noise
 
 
@@ -169,10 +181,8 @@ def _transition(R: np.ndarray, motion: Preintegral) -> tuple[np.ndarray, np.ndar
         )
         velocity_to_come = transform(R, subtract(row(velocities, last), velocity))
         position_to_come = transform(R, subtract(row(positions, last), coasted))
-        for a in range(3):  # the IMU's axis in the middle of the step, in the world
-            before = rotations[k, 0, a], rotations[k, 1, a], rotations[k, 2, a]
-            after = rotations[k + 1, 0, a], rotations[k + 1, 1, a], rotations[k + 1, 2, a]
-            axis = transform(R, scale(add(before, after), 0.5))
+        for a in range(3):
+            axis = _axis_in_step(R, rotations, k, a)
             by_gyro = axis + cross(axis, position_to_come) + cross(axis, velocity_to_come)
             by_accel = (0.0, 0.0, 0.0) + scale(axis, remaining) + axis
             for i in range(9):
@@ -185,6 +195,14 @@ def _transition(R: np.ndarray, motion: Preintegral) -> tuple[np.ndarray, np.ndar
                     turn = step * (readings[k, b] + readings[k + 1, b]) / 2
                     F[i, _S + SCALE_INDICES[a, b]] -= turn * by_gyro[i]
     return F, by_noise
+
+
+@inlined
+def _axis_in_step(R: np.ndarray, rotations: np.ndarray, k: int, a: int) -> Vector:
+    """One of the IMU's axes in the world, in the middle of a step."""
+    before = rotations[k, 0, a], rotations[k, 1, a], rotations[k, 2, a]
+    after = rotations[k + 1, 0, a], rotations[k + 1, 1, a], rotations[k + 1, 2, a]
+    return transform(R, scale(add(before, after), 0.5))
 
 
 @kernel
@@ -205,10 +223,14 @@ def _noise_sigmas(motion: Preintegral, gyro_floor: float, accel_floor: float) ->
 
 @kernel
 def _pose_jacobians(
-    times: np.ndarray, motion: Preintegral, attitudes: np.ndarray, sigmas: np.ndarray
+    times: np.ndarray, motion: Preintegral, start: np.ndarray, sigmas: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     by_state = np.zeros((len(times), 6, IMU_DIMENSION))
     by_noise = np.zeros((len(times), 6, 9 * len(sigmas)))
+    axes = np.zeros((len(sigmas), 3, 3))
+    for k in range(len(sigmas)):
+        for a in range(3):
+            store(axes[k, a], _axis_in_step(start, motion.rotations, k, a))
     for m, time in enumerate(times):
         outside = -time  # the seconds back to that time that lie in no step
         for k in range(len(sigmas)):
@@ -220,7 +242,7 @@ def _pose_jacobians(
             share, outside = within / max(step, 1e-12), outside - within
             for i in range(3):
                 for a in range(3):
-                    axis, column = attitudes[k, i, a], 9 * k + a
+                    axis, column = axes[k, a, i], 9 * k + a
                     by_state[m, i, _U + a] -= within * axis * motion.unmeasured[k, a]
                     for b in range(3):
                         turn = within * motion.readings[k, b]
@@ -233,6 +255,6 @@ def _pose_jacobians(
             by_state[m, i, i] = by_state[m, _P + i, _P + i] = 1.0
             by_state[m, _P + i, _V + i] = time
             for a in range(3):
-                by_state[m, i, _BG + a] = -time * attitudes[len(attitudes) // 2, i, a]
-                by_state[m, i, _U + a] -= outside * attitudes[0, i, a] * motion.unmeasured[0, a]
+                by_state[m, i, _BG + a] = -time * axes[len(axes) // 2, a, i]
+                by_state[m, i, _U + a] -= outside * axes[0, a, i] * motion.unmeasured[0, a]
     return by_state, by_noise

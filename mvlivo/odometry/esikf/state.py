@@ -6,11 +6,14 @@ R = Exp(error) R_estimate.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvlivo.geometry import se3, so3
+from mvlivo.geometry.vectors import rotate
+from mvlivo.jit import kernel
 from mvlivo.measurements import STANDARD_GRAVITY
 
 IMU_DIMENSION = 27
@@ -28,23 +31,24 @@ POSE = slice(0, 6)
 MOTION = slice(0, 9)
 BIASES = slice(9, 15)
 IMU = slice(0, IMU_DIMENSION)
+# The rows of `State.packed`. The rotation has the first three, and the gyro's scale the last two.
+POSITION_ROW, VELOCITY_ROW, GYRO_BIAS_ROW, ACCEL_BIAS_ROW = 3, 4, 5, 6
+GRAVITY_ROW, UNMEASURED_RATE_ROW, GYRO_SCALE_ROW = 7, 8, 9
 
 
 @dataclass(frozen=True)
 class Block:
     """One sensor's states. A subclass lists them as fields: rotation matrices, vectors, numbers."""
 
-    @property
+    @cached_property
     def dimension(self) -> int:
-        return sum(map(_dimension, vars(self).values()))
+        return sum(map(_dimension, _values(self)))
 
     def plus(self, error: np.ndarray) -> "Block":
-        return type(self)(*_plus(list(vars(self).values()), error)) if any(error.tolist()) else self
+        return type(self)(*_plus(_values(self), error)) if any(error.tolist()) else self
 
     def minus(self, other: "Block") -> np.ndarray:
-        if self is other:
-            return np.zeros(self.dimension)
-        return _minus(list(vars(self).values()), list(vars(other).values()))
+        return np.zeros(self.dimension) if self is other else _minus(_values(self), _values(other))
 
 
 @dataclass(frozen=True)
@@ -66,42 +70,36 @@ class State:
     def T_world_imu(self) -> np.ndarray:
         return se3.pose(self.R_world_imu, self.position)
 
-    @property
-    def kinematics(self) -> np.ndarray:
-        """For kernels: the rotation's three rows, then the position, the velocity and gravity."""
-        parts = self.R_world_imu.ravel(), self.position, self.velocity, self.gravity
-        return np.concatenate(parts).reshape(6, 3)
+    @cached_property
+    def packed(self) -> np.ndarray:
+        """The IMU's block for kernels, in rows of three and in the order of the fields."""
+        return np.concatenate(_values(self)[:-1], axis=None, dtype=float).reshape(-1, 3)
+
+    @staticmethod
+    def unpacked(packed: np.ndarray, blocks: Mapping[str, Any]) -> "State":
+        vectors, scale = packed[POSITION_ROW:GYRO_SCALE_ROW], packed[GYRO_SCALE_ROW:].ravel()
+        state = State(packed[:3], *vectors, scale, blocks)  # type: ignore[call-arg, arg-type, misc]
+        vars(state)["packed"] = packed
+        return state
 
     @property
     def dimension(self) -> int:
         return IMU_DIMENSION + sum(block.dimension for block in self.blocks.values())
 
-    def corrected_rate(self, gyro: np.ndarray) -> np.ndarray:
-        """A gyro's reading less its bias and its errors of scale."""
-        return gyro - self.gyro_bias - self.gyro_scale[SCALE_INDICES] @ gyro
-
     def columns(self, sensor: str) -> slice:
         """Where a sensor's block lies in the error state."""
         return self._layout()[sensor]
-
-    def moved(self, T_world_imu: np.ndarray, velocity: np.ndarray) -> "State":
-        R, position = T_world_imu[:3, :3].copy(), T_world_imu[:3, 3].copy()
-        slow = self.gyro_bias, self.accel_bias, self.gravity, self.unmeasured_rate
-        return State(R, position, velocity, *slow, self.gyro_scale, self.blocks)
 
     def plus(self, error: np.ndarray) -> "State":
         blocks = {
             name: self.blocks[name].plus(error[columns]) for name, columns in self._layout().items()
         }
-        return State(*_plus(self._imu_values(), error), blocks=blocks)  # type: ignore[misc]
+        return State.unpacked(_packed_plus(self.packed, error), blocks)
 
     def minus(self, other: "State") -> np.ndarray:
         """The error with other.plus(error) == self."""
         blocks = [block.minus(other.blocks[name]) for name, block in self.blocks.items()]
-        return np.concatenate([_minus(self._imu_values(), other._imu_values()), *blocks])
-
-    def _imu_values(self) -> list[Any]:
-        return list(vars(self).values())[:-1]
+        return np.concatenate([_minus(_values(self)[:-1], _values(other)[:-1]), *blocks])
 
     def _layout(self) -> dict[str, slice]:
         layout, start = {}, IMU_DIMENSION
@@ -125,6 +123,12 @@ class Consider(NamedTuple):
     def mapped(self, sensitivity: np.ndarray) -> "Consider":
         return Consider(sensitivity, *self[1:])
 
+    @staticmethod
+    def none(dimension: int) -> "Consider":
+        """For kernels, which take no None."""
+        vector, matrix = np.zeros(0), np.zeros((0, 0))
+        return Consider(np.zeros((dimension, 0)), vector, matrix, matrix, vector)
+
 
 @dataclass(frozen=True)
 class Belief:
@@ -134,6 +138,10 @@ class Belief:
     state: State
     covariance: np.ndarray
     consider: Consider | None = None
+
+    def variance(self, columns: slice) -> float:
+        """The sum of these states' variances."""
+        return sum(self.covariance.diagonal()[columns].tolist())
 
     def with_block(self, sensor: str, block: Block) -> "Belief":
         """With a sensor's states appended, at first with no uncertainty."""
@@ -156,7 +164,7 @@ class Belief:
         """With only these states of the error, in this order. The caller sets the mean."""
         consider = self.consider and self.consider.mapped(self.consider.sensitivity[order])
         covariance = self.covariance.take(order, 0).take(order, 1)
-        return replace(self, covariance=covariance, consider=consider)
+        return Belief(self.stamp_ns, self.state, covariance, consider)
 
     def transformed(self, state: State, F: np.ndarray) -> "Belief":
         """At a new state, whose error is F times the old one's."""
@@ -167,6 +175,21 @@ class Belief:
         widened = self.covariance.copy()
         widened[columns, columns] += covariance
         return replace(self, covariance=widened)
+
+
+@kernel
+def _packed_plus(packed: np.ndarray, error: np.ndarray) -> np.ndarray:
+    moved, turn = packed.copy(), (error[0], error[1], error[2])
+    for a in range(3):
+        column = packed[0, a], packed[1, a], packed[2, a]
+        moved[0, a], moved[1, a], moved[2, a] = rotate(turn, column)
+    for i in range(3, IMU_DIMENSION):
+        moved[2 + i // 3, i % 3] += error[i]
+    return moved
+
+
+def _values(fields: Block | State) -> list[Any]:
+    return [getattr(fields, name) for name in fields.__dataclass_fields__]
 
 
 def _dimension(value: Any) -> int:

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvlivo.geometry import se3, so3
+from mvlivo.geometry.vectors import cross, row, store, vector
+from mvlivo.jit import kernel
 from mvlivo.odometry.calibration import Limits, Parameter
-from mvlivo.odometry.esikf.state import GRAVITY, POSE, POSITION, ROTATION, Block, State
+from mvlivo.odometry.esikf.state import GRAVITY, POSE, ROTATION, Block, State
 from mvlivo.odometry.lio import tuning
 
 EXTRINSIC_ROTATION, EXTRINSIC_POSITION, DELAY, ELEVATION, DIMENSION = (
@@ -38,15 +40,23 @@ class LidarState(Block):
     def pose_jacobians(self, attitudes: np.ndarray, twists: np.ndarray) -> np.ndarray:
         """(M, 6, 8): the errors of the IMU's poses that would move the points as these states do.
 
-        `twists` are the angular and linear velocities, in the world's axes.
+        `attitudes` start with R_world_imu. `twists` are the angular and linear velocities, in the world's axes.
         """
-        jacobians = np.zeros((len(attitudes), 6, DIMENSION))
-        jacobians[:, ROTATION, EXTRINSIC_ROTATION] = jacobians[:, POSITION, EXTRINSIC_POSITION] = (
-            attitudes
-        )
-        jacobians[:, POSITION, EXTRINSIC_ROTATION] = attitudes @ so3.hat(self.position)
-        jacobians[..., DELAY] = twists
-        return jacobians
+        return _pose_jacobians(attitudes, twists, self.position)
+
+
+@kernel
+def _pose_jacobians(attitudes: np.ndarray, twists: np.ndarray, lever: np.ndarray) -> np.ndarray:
+    jacobians = np.zeros((len(attitudes), 6, DIMENSION))
+    for m in range(len(attitudes)):
+        for i in range(3):
+            axes = row(attitudes[m], i)
+            store(jacobians[m, i], axes)
+            for j, value in enumerate(cross(axes, vector(lever)) + axes):
+                jacobians[m, 3 + i, j] = value
+        for i in range(6):
+            jacobians[m, i, DELAY] = twists[m, i]
+    return jacobians
 
 
 def parameters(lidar: str, has_imu: bool) -> list[Parameter]:
@@ -71,7 +81,7 @@ def first_pose_jacobian(state: State, lidar: str, rate: np.ndarray) -> np.ndarra
     """
     R, jacobian = state.R_world_imu, np.zeros((state.dimension, DIMENSION))
     twist = np.concatenate([R @ rate, state.velocity])
-    jacobian[POSE] = -state.blocks[lidar].pose_jacobians(R[None], twist)[0]
+    jacobian[POSE] = -state.blocks[lidar].pose_jacobians(state.packed[None], twist[None])[0]
     jacobian[GRAVITY] = -so3.hat(state.gravity) @ jacobian[ROTATION]
     return jacobian
 

@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.geometry.vectors import add, cross, dot, principal_axes, row, subtract
+from mvlivo.geometry.vectors import Vector, add, cross, dot, principal_axes, row, scale, store, subtract, transform
 from mvlivo.geometry.voxel_table import ABSENT
-from mvlivo.jit import kernel
+from mvlivo.jit import inlined, kernel
 from mvlivo.odometry.esikf.degeneracy import Degeneracy
-from mvlivo.odometry.esikf.state import POSITION, ROTATION
 from mvlivo.odometry.esikf.tuning import SAME_DIRECTION
 from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.plane import faces_motion
@@ -39,32 +38,14 @@ def localisability(
     pivot: np.ndarray,
     last: Localisability,
 ) -> Localisability:
-    """`information` is over the knots' poses.
-
-    Each rotation is tried with the translation that hides it best, as along a spiral ramp.
-    """
-    rigid, slides = _as_one_body(information), np.zeros((3, 6))
-    strengths, *axes = principal_axes(rigid[POSITION, POSITION].copy())
-    slides[:, POSITION] = axes
-    of_slides = _supports(planes, matched, points, pivot, slides)
+    """`information` is over the knots' poses."""
 
     def below(enough: float, before: Degeneracy) -> Degeneracy:
-        count = _leading_below(of_slides, enough)
-        held = slides[count:, POSITION]
-        shifts = -held.T / strengths[count:] @ held @ rigid[POSITION, ROTATION]
-        turns = principal_axes(rigid[ROTATION, ROTATION] + rigid[ROTATION, POSITION] @ shifts)[1:]
-        screws = np.hstack([turns, turns @ shifts.T])
-        of_screws = _supports(planes, matched, points, pivot, screws)
-        rotations = _steady(screws[: _leading_below(of_screws, enough), ROTATION], before.rotations)
-        translations = _steady(slides[:count, POSITION], before.translations)
-        return Degeneracy(rotations, translations, shifts)
+        turns, slides, shifts = _unsupported(information, planes, matched, points, pivot, enough)
+        return Degeneracy(_steady(turns, before.rotations), _steady(slides, before.translations), shifts)
 
     weak = below(tuning.FULL_SUPPORT, last.weak)
     return Localisability(below(tuning.LEAST_SUPPORT, weak) if weak.size else weak, weak)
-
-
-def _leading_below(supports: np.ndarray, enough: float) -> int:
-    return next((k for k, each in enumerate(supports.tolist()) if each >= enough), len(supports))
 
 
 def _steady(now: np.ndarray, before: np.ndarray) -> np.ndarray:
@@ -74,42 +55,66 @@ def _steady(now: np.ndarray, before: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _as_one_body(information: np.ndarray) -> np.ndarray:
-    rigid = np.zeros((6, 6))
-    for i in range(len(information) - 1):
-        for j in range(len(information) - 1):
-            rigid[i % 6, j % 6] += information[i, j]
-    return rigid
-
-
-@kernel
-def _supports(
+def _unsupported(
+    information: np.ndarray,
     planes: np.ndarray,
     matched: np.ndarray,
     points: np.ndarray,
     pivot: np.ndarray,
-    twists: np.ndarray,
-) -> np.ndarray:
-    """How many points' worth of planes face each twist. The weakest comes first, so the count
-    ends with one that has full support."""
-    supports = np.full(3, tuning.FULL_SUPPORT)
-    for k in range(3):
-        turn, shift, support = row(twists, k), row(twists[:, 3:], k), 0.0
-        for i in range(len(points)):
-            if matched[i] == ABSENT:
+    enough: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The fields of `Degeneracy`, for the directions with less support than is enough.
+
+    Each rotation is tried with the translation that hides it best, as along a spiral ramp.
+    """
+    blocks = np.zeros((2, 2, 3, 3))  # of rotation and translation, with the knots as one body
+    for i in range(len(information) - 1):
+        for j in range(len(information) - 1):
+            blocks[i // 3 % 2, j // 3 % 2, i % 3, j % 3] += information[i, j]
+    found, counts, shifts = np.zeros((2, 3, 3)), np.zeros(2, np.int64), np.zeros((3, 3))
+    for kind in (1, 0):
+        strengths, first, second, third = principal_axes(blocks[kind, kind])
+        axes = first, second, third
+        for axis in axes:  # the weakest comes first
+            turn, shift = (scale(axis, 0.0), axis) if kind else (axis, transform(shifts, axis))
+            if _support(planes, matched, points, pivot, turn, shift) >= enough:
+                break
+            store(found[kind, counts[kind]], axis)
+            counts[kind] += 1
+        for k in range(counts[kind], 3 * kind):  # the translations that are held take up a part
+            coupling = transform(blocks[0, 1], axes[k])
+            for a in range(3):
+                for b in range(3):
+                    shifts[a, b] -= axes[k][a] * coupling[b] / strengths[k]
+                    blocks[0, 0, a, b] -= coupling[a] * coupling[b] / strengths[k]
+    return found[0, : counts[0]], found[1, : counts[1]], shifts
+
+
+@inlined
+def _support(
+    planes: np.ndarray,
+    matched: np.ndarray,
+    points: np.ndarray,
+    pivot: np.ndarray,
+    turn: Vector,
+    shift: Vector,
+) -> float:
+    """How many points' worth of planes face a twist, up to full support."""
+    support = 0.0
+    for i in range(len(points)):
+        if matched[i] == ABSENT:
+            continue
+        plane, arm = planes[matched[i]], subtract(row(points, i), pivot)
+        motion = add(cross(turn, arm), shift)
+        if not faces_motion(plane, row(points, i), motion, tuning.LEAST_FACING):
+            continue
+        share = dot(plane.normal, motion) ** 2 / dot(motion, motion)
+        if plane.is_distribution:  # across its rays, the view bounds it as the surface does
+            along2 = dot(arm, motion) ** 2 / dot(arm, arm)
+            if not dot(turn, turn) and along2 < tuning.DISTRIBUTION_FACING**2:
                 continue
-            plane, arm = planes[matched[i]], subtract(row(points, i), pivot)
-            motion = add(cross(turn, arm), shift)
-            if not faces_motion(plane, row(points, i), motion, tuning.LEAST_FACING):
-                continue
-            share = dot(plane.normal, motion) ** 2 / dot(motion, motion)
-            if plane.is_distribution:  # across its rays, the view bounds it as the surface does
-                along2 = dot(arm, motion) ** 2 / dot(arm, arm)
-                if not dot(turn, turn) and along2 < tuning.DISTRIBUTION_FACING**2:
-                    continue
-                share *= tuning.DISTRIBUTION_SUPPORT
-            support += share
-            if support >= tuning.FULL_SUPPORT:
-                return supports
-        supports[k] = support
-    return supports
+            share *= tuning.DISTRIBUTION_SUPPORT
+        support += share
+        if support >= tuning.FULL_SUPPORT:
+            break
+    return support

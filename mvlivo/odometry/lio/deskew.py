@@ -1,22 +1,15 @@
 """From a raw scan to an undistorted, thinned one."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.config.sections import LidarConfig
 from mvlivo.geometry import se3
-from mvlivo.geometry.vectors import Vector, add, dot, row, scale, store, subtract
+from mvlivo.geometry.vectors import Vector, add, dot, row, scale, store, subtract, transform, transform_back, vector
 from mvlivo.geometry.voxel_table import cells_of
 from mvlivo.jit import inlined, kernel
-from mvlivo.measurements import Scan
-from mvlivo.odometry.esikf.state import State
-from mvlivo.odometry.lio import tuning
+from mvlivo.odometry.esikf.state import POSITION_ROW, VELOCITY_ROW, State
 
-_RANGE_BINS = 2 ** (np.arange(48) / 4 - 1.875)  # their middles, m
-_KEPT_SHARES = np.minimum(_RANGE_BINS / _RANGE_BINS[:, None], 1)  # by the range from which all stay
-_HISTOGRAM_STRIDE = 7
 
 
 class Sweep(NamedTuple):
@@ -35,37 +28,6 @@ class Sweep(NamedTuple):
         return self._replace(points=se3.apply(T, self.points), origin=se3.apply(T, self.origin))
 
 
-def usable_returns(scan: Scan, lidar: LidarConfig) -> Scan:
-    """The finite returns within range, less any whose time lies far from all the others'.
-
-    The earliest comes first and the latest last, so nothing has to search for them again.
-    """
-    intensities = scan.intensities if len(scan.intensities) else np.zeros(len(scan.times), "f4")
-    points, times, intensities = _within(
-        np.require(scan.points, np.float32, ["C", "A", "W"]),
-        np.require(scan.times, float, ["C", "A", "W"]),
-        np.require(intensities, np.float32, ["C", "A", "W"]),
-        lidar.min_range_m,
-        lidar.max_range_m,
-    )
-    scan = Scan(scan.stamp_ns, points, times, scan.lidar, intensities)
-    if len(times):
-        some = np.sort(times[:: len(times) // 200 + 1])
-        first, last = some[len(some) // 20], some[-1 - len(some) // 20]
-        middle, reach = (first + last) / 2, max(last - first, tuning.LEAST_TIME_SPREAD_S)
-        if max(middle - times[0], times[-1] - middle) > reach:
-            return usable_returns(scan.taken(np.flatnonzero(abs(times - middle) <= reach)), lidar)
-    return scan
-
-
-def sampled(scan: Scan, wanted: int) -> Scan:
-    """About `wanted` points. Near ones crowd together, so they are the first to go."""
-    if len(scan.points) <= wanted:
-        return scan
-    full_range = np.interp(-wanted, -_KEPT_SHARES @ _range_histogram(scan.points), _RANGE_BINS)
-    return scan.taken(np.flatnonzero(_by_chance(scan.points.ravel(), full_range)))
-
-
 def thin(sweep: Sweep, cell_size: float) -> Sweep:
     """One centroid for each occupied cell."""
     points, times = _centroids(sweep.points, sweep.times, *cells_of(sweep.points, cell_size))
@@ -74,69 +36,24 @@ def thin(sweep: Sweep, cell_size: float) -> Sweep:
 
 def world_points(sweep: Sweep, state: State) -> np.ndarray:
     """The points in the world, with their deskewing corrected to the state's velocity."""
-    return _place(sweep, state.kinematics)
+    return _place(sweep, state.packed)
 
 
 @kernel
-def _within(
-    points: np.ndarray, times: np.ndarray, intensities: np.ndarray, near: float, far: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    kept = np.empty_like(points), np.empty_like(times), np.empty_like(intensities)
-    count, earliest, latest, first, last = 0, 0, 0, math.inf, -math.inf
-    for i in range(len(points)):
-        point = row(points, i)
-        if near * near < dot(point, point) < far * far and abs(times[i]) < 4e9:
-            for axis in range(3):
-                kept[0][count, axis] = points[i, axis]
-            kept[1][count] = times[i]
-            kept[2][count] = intensities[i] if abs(intensities[i]) < 1e30 else 0.0
-            if times[i] < first:
-                earliest, first = count, times[i]
-            if times[i] >= last:
-                latest, last = count, times[i]
-            count += 1
-    if count:
-        _swap(kept, 0, earliest)
-        _swap(kept, count - 1, latest if latest else earliest)
-    return kept[0][:count], kept[1][:count], kept[2][:count]
-
-
-@inlined
-def _swap(columns: tuple[np.ndarray, np.ndarray, np.ndarray], i: int, k: int) -> None:
-    points, times, intensities = columns
-    times[i], times[k] = times[k], times[i]
-    intensities[i], intensities[k] = intensities[k], intensities[i]
-    for axis in range(3):
-        points[i, axis], points[k, axis] = points[k, axis], points[i, axis]
-
-
-@inlined
-def _bits(value: float) -> int:
-    return int(np.float64(value).view(np.int64))
-
-
-@kernel
-def _range_histogram(points: np.ndarray) -> np.ndarray:
-    counts = np.zeros(len(_RANGE_BINS))
-    for i in range(0, len(points), _HISTOGRAM_STRIDE):
-        # A float's upper bits are its logarithm, near enough.
-        bits = _bits(dot(row(points, i), row(points, i)))
-        counts[min(max((bits >> 51) - 2 * (1023 - 4), 0), len(counts) - 1)] += _HISTOGRAM_STRIDE
-    return counts
-
-
-@kernel
-def _by_chance(coordinates: np.ndarray, full_range: float) -> np.ndarray:
-    """Keeps a point with the chance range / full_range. Its own bits are the dice. All is flat and
-    32 bits wide, so that the loop vectorises."""
-    is_kept, step = np.empty(len(coordinates) // 3, np.bool_), np.float32(full_range / 1024)
-    for i in range(len(is_kept)):
-        x, y, z = coordinates[3 * i], coordinates[3 * i + 1], coordinates[3 * i + 2]
-        range2 = np.float32(x * x + y * y + z * z)
-        mixed = np.uint32(range2.view(np.uint32) * np.uint32(0x9E3779B1))
-        dice = np.float32(np.int32(mixed >> np.uint32(22))) * step
-        is_kept[i] = dice * dice < range2
-    return is_kept
+def seen_from(
+    packed: np.ndarray, path: np.ndarray, R_imu_sensor: np.ndarray, lever: np.ndarray
+) -> np.ndarray:
+    """For `deskew`: a sensor's poses along a path of packed states, in the frame of another."""
+    poses = np.zeros((len(path), 3, 4))
+    for k in range(len(path)):
+        offset = subtract(row(path[k], POSITION_ROW), row(packed, POSITION_ROW))
+        for a in range(4):
+            if a < 3:
+                axis = transform(path[k], (R_imu_sensor[0, a], R_imu_sensor[1, a], R_imu_sensor[2, a]))
+            else:
+                axis = add(transform(path[k], vector(lever)), offset)
+            poses[k, 0, a], poses[k, 1, a], poses[k, 2, a] = transform_back(packed, axis)
+    return poses
 
 
 @kernel
@@ -207,10 +124,10 @@ def _centroids(
 
 
 @kernel
-def _place(sweep: Sweep, kinematics: np.ndarray) -> np.ndarray:
+def _place(sweep: Sweep, packed: np.ndarray) -> np.ndarray:
     result = np.empty((len(sweep.points), 3))
-    R, position = (row(kinematics, 0), row(kinematics, 1), row(kinematics, 2)), row(kinematics, 3)
-    correction = subtract(row(kinematics, 4), sweep.velocity)
+    R, position = (row(packed, 0), row(packed, 1), row(packed, 2)), row(packed, POSITION_ROW)
+    correction = subtract(row(packed, VELOCITY_ROW), sweep.velocity)
     for i in range(len(result)):
         point, time = row(sweep.points, i), sweep.times[i]
         for a in range(3):

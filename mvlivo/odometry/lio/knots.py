@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.geometry.matrices import add_product, add_product_transposed
-from mvlivo.geometry.vectors import cross, row, transform
+from mvlivo.geometry.matrices import add_product, add_product_transposed, product
+from mvlivo.geometry.vectors import cross, row, store, subtract, transform, vector
 from mvlivo.jit import kernel
 from mvlivo.odometry.esikf.imu import Preintegral
 from mvlivo.odometry.esikf.propagation import Prior
-from mvlivo.odometry.esikf.state import IMU_DIMENSION
+from mvlivo.odometry.esikf.state import POSITION_ROW, VELOCITY_ROW
 from mvlivo.odometry.esikf.update import Observed
 from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.calibration import DELAY, ELEVATION
@@ -24,7 +24,7 @@ class Knots(NamedTuple):
 
     times: np.ndarray  # (M,) seconds after the scan's end, descending from 0
     end: float  # the scan's end, in seconds after the filter's instant
-    poses: np.ndarray  # (M, 4, 4) T_world_imu
+    states: np.ndarray  # (M, 5, 3): packed, as from `path_along`
     twists: np.ndarray  # (M, 6) angular and linear velocity, in the world's axes
     time_sigma: float  # of the scan's stamp
 
@@ -32,15 +32,15 @@ class Knots(NamedTuple):
 @kernel
 def knots_along(
     backwards: Preintegral,
-    path: tuple[np.ndarray, np.ndarray],
+    path: np.ndarray,
     span: float,
     end: float,
     time_sigma: float,
 ) -> Knots:
     """`path` is what `path_along` gives for that motion."""
-    (poses, velocities), step = path, span / (tuning.KNOTS - 1)
+    step = span / (tuning.KNOTS - 1)
     times, twists = np.zeros(tuning.KNOTS), np.zeros((tuning.KNOTS, 6))
-    chosen = np.zeros((tuning.KNOTS, 4, 4))
+    states = np.zeros((tuning.KNOTS, path.shape[1], 3))
     for m in range(tuning.KNOTS):
         times[m], nearest, total = -m * step, 0, 0.0
         for k, time in enumerate(backwards.times):
@@ -49,12 +49,12 @@ def knots_along(
             # Averaged over a knot's span, since the gyro's noise would pass for motion.
             weight = max(1 - abs(time - times[m]) / step, 1e-9)
             total += weight
-            twist = transform(poses[k], row(backwards.rates, k)) + row(velocities, k)
+            twist = transform(path[k], row(backwards.rates, k)) + row(path[k], VELOCITY_ROW)
             for a in range(6):
                 twists[m, a] += weight / total * (twist[a] - twists[m, a])
-        for a in range(16):
-            chosen[m, a // 4, a % 4] = poses[nearest, a // 4, a % 4]
-    return Knots(times, end, chosen, twists, time_sigma)
+        for a in range(path.shape[1]):
+            store(states[m, a], row(path[nearest], a))
+    return Knots(times, end, states, twists, time_sigma)
 
 
 def observed_at(knots: Knots, prior: Prior, lidar: str) -> Observed:
@@ -62,11 +62,10 @@ def observed_at(knots: Knots, prior: Prior, lidar: str) -> Observed:
     state = prior.belief.state
     jacobians = (
         *prior.pose_jacobians(knots.end + knots.times),
-        state.blocks[lidar].pose_jacobians(knots.poses[:, :3, :3], knots.twists),
+        state.blocks[lidar].pose_jacobians(knots.states, knots.twists),
     )
-    covariance, first = np.ascontiguousarray(prior.belief.covariance), state.columns(lidar).start
-    levers = knots.poses[:, :3, 3] - state.position
-    found = _observed(jacobians, first, levers, covariance, prior.by_noise, knots.time_sigma)
+    first, P = state.columns(lidar).start, prior.belief.covariance
+    found = _observed(jacobians, first, knots, state.position, P, prior.by_noise)
     return Observed(*found, _TOLERANCE)
 
 
@@ -74,42 +73,39 @@ def observed_at(knots: Knots, prior: Prior, lidar: str) -> Observed:
 def _observed(
     jacobians: tuple[np.ndarray, np.ndarray, np.ndarray],
     first: int,
-    levers: np.ndarray,
+    knots: Knots,
+    pivot: np.ndarray,
     P: np.ndarray,
     state_by_noise: np.ndarray,
-    time_sigma: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The `jacobians` are by the IMU's block, by its noise, and by the LiDAR's block, which starts
     at the column `first`."""
-    size, (of_imu, of_noise, of_lidar) = 6 * len(levers) + 1, jacobians
+    size, (of_imu, of_noise, of_lidar) = 6 * len(knots.times) + 1, jacobians
     by_state, by_noise = np.zeros((size, len(P))), np.zeros((size, of_noise.shape[2]))
     for part, whole, start in (
         (of_imu, by_state, 0),
         (of_noise, by_noise, 0),
         (of_lidar, by_state, first),
     ):
-        for m in range(len(levers)):
+        for m in range(len(knots.times)):
+            lever = subtract(row(knots.states[m], POSITION_ROW), vector(pivot))
             for j in range(part.shape[2]):
                 turn = part[m, 0, j], part[m, 1, j], part[m, 2, j]
-                shift = cross(row(levers, m), turn)  # all turn about the one pivot
+                shift = cross(lever, turn)  # all turn about the one pivot
                 for a in range(3):
                     whole[6 * m + a, start + j] = turn[a]
                     whole[6 * m + 3 + a, start + j] = part[m, 3 + a, j] + shift[a]
     by_state[-1, first + ELEVATION] = 1.0
 
     # That same noise has made the state uncertain.
-    shared, cross_covariance = np.zeros((IMU_DIMENSION, size)), np.zeros((len(P), size))
-    add_product_transposed(shared, state_by_noise, by_noise)
-    add_product_transposed(cross_covariance, P, by_state)
-    covariance = np.zeros((size, size))
-    add_product_transposed(covariance, by_noise, by_noise)
+    cross_covariance, covariance = np.zeros((len(P), size)), np.zeros((size, size))
+    add_product_transposed(cross_covariance, state_by_noise, by_noise, 1.0)
+    shared = product(by_state, cross_covariance)
+    add_product_transposed(cross_covariance, P, by_state, 1.0)
+    add_product(covariance, by_state, cross_covariance, 1.0)
+    add_product_transposed(covariance, by_noise, by_noise, 1.0)
     for i in range(size):
-        for k in range(IMU_DIMENSION):
-            cross_covariance[k, i] += shared[k, i]
-            for j in range(size * (by_state[i, k] != 0)):
-                covariance[j, i] += by_state[i, k] * shared[k, j]
         for j in range(size):
             delays = by_state[i, first + DELAY] * by_state[j, first + DELAY]
-            covariance[i, j] += time_sigma**2 * delays
-    add_product(covariance, by_state, cross_covariance)
+            covariance[i, j] += shared[j, i] + knots.time_sigma**2 * delays
     return by_state, covariance, cross_covariance

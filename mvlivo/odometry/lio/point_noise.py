@@ -15,6 +15,7 @@ from mvlivo.geometry.vectors import (
 )
 from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.jit import inlined, kernel
+from mvlivo.odometry.esikf.state import VELOCITY_ROW
 from mvlivo.odometry.lio.deskew import Sweep, by_elevation
 from mvlivo.odometry.lio.merging import Pools, root
 from mvlivo.odometry.lio.voxels import DISTRIBUTION, is_wide
@@ -25,7 +26,7 @@ _AXES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 @kernel
 def sensor_errors(
-    sweep: Sweep, kinematics: np.ndarray, up: Vector, noise: tuple[float, float], reach: float
+    sweep: Sweep, packed: np.ndarray, up: Vector, noise: tuple[float, float], reach: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """In the world's axes: the points' (N, 3, 3) covariances under this range and bearing `noise`,
     by Eq. 3 of Wang et al., and their Jacobians by the beams' elevation toward `up`. Also whether
@@ -34,8 +35,8 @@ def sensor_errors(
     covariances, jacobians = np.empty((count, 3, 3)), np.empty((count, 3))
     is_far = np.empty(count, np.bool_)
     for i in range(count):
-        ray = transform(kinematics, subtract(row(sweep.points, i), sweep.origin))
-        ray = subtract(ray, scale(row(kinematics, 4), sweep.times[i]))
+        ray = transform(packed, subtract(row(sweep.points, i), sweep.origin))
+        ray = subtract(ray, scale(row(packed, VELOCITY_ROW), sweep.times[i]))
         squared_range = dot(ray, ray) + 1e-12
         across = squared_range * bearing_noise**2
         along = (range_noise**2 - across) / squared_range

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.geometry.vectors import Vector, add, cross, dot, row, scale, subtract, transform
+from mvlivo.geometry.vectors import Vector, add, cross, dot, principal_axes, row, scale, subtract, transform
 from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD
 from mvlivo.jit import inlined, kernel, prefetch
 from mvlivo.odometry.lio import tuning
@@ -29,6 +29,15 @@ class Matches(NamedTuple):
     variances: np.ndarray  # (N,) of the distance, from the point and the plane
     total_variances: np.ndarray  # (N,) the same, plus the pose's share
     nearby: np.ndarray  # (N,) one of the point's voxels that has a plane, or ABSENT
+
+
+class Agreement(NamedTuple):
+    """Of a scan with the map, counted in points."""
+
+    on_planes: float
+    near_planes: float  # those too
+    least_support: float  # by those on planes, in the weakest direction
+    worst_share: float  # of those on planes among those near one, in the worst direction
 
 
 @kernel
@@ -128,11 +137,10 @@ def accumulate(
 
 
 @kernel
-def agreement(pools: Pools, matches: Matches, points: np.ndarray, scan: int) -> np.ndarray:
-    """Sums of n n' for the points on their planes, with no allowance for the pose, and for those
-    that are near a plane and miss it. To miss a plane that was last seen long ago is drift."""
+def agreement(pools: Pools, matches: Matches, points: np.ndarray, scan: int) -> Agreement:
+    """With no allowance for the pose. To miss a plane that was last seen long ago is drift."""
     _, voxels, _, planes, _ = pools
-    sums = np.zeros((2, 3, 3))
+    on, near = np.zeros((3, 3)), np.zeros((3, 3))  # sums of n n'
     for i in range(len(points)):
         if matches.nearby[i] == ABSENT:
             continue
@@ -145,8 +153,18 @@ def agreement(pools: Pools, matches: Matches, points: np.ndarray, scan: int) -> 
             continue
         for a in range(3):
             for b in range(3):
-                sums[0 if fits else 1, a, b] += plane.normal[a] * plane.normal[b]
-    return sums
+                near[a, b] += plane.normal[a] * plane.normal[b]
+                on[a, b] += fits * (plane.normal[a] * plane.normal[b])
+    # By direction, since the ground fits wherever the scan slides. Few points prove little.
+    counts, first, second, third = principal_axes(near)
+    axes, shares, benefit = (first, second, third), np.zeros((3, 3)), tuning.FEWEST_OVERLAPPING
+    for a in range(3):
+        for b in range(3):
+            shares[a, b] = dot(axes[a], transform(on, axes[b])) + benefit * (a == b)
+            shares[a, b] /= math.sqrt((counts[a] + benefit) * (counts[b] + benefit))
+    supports, worst = principal_axes(on)[0], principal_axes(shares)[0][0]
+    ones = 1.0, 1.0, 1.0
+    return Agreement(dot(supports, ones), dot(counts, ones), supports[0], worst)
 
 
 @inlined

@@ -7,7 +7,7 @@ import numpy as np
 
 from mvlivo.config.sections import LidarConfig
 from mvlivo.geometry import se3, so3
-from mvlivo.geometry.vectors import dot, principal_axes, rotate, row, subtract
+from mvlivo.geometry.vectors import dot, rotate, row, subtract
 from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.jit import kernel
 from mvlivo.measurements import Scan
@@ -15,13 +15,14 @@ from mvlivo.odometry.esikf.consider import errors_of
 from mvlivo.odometry.esikf.degeneracy import Degeneracy
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import Prior, advance, path_along
-from mvlivo.odometry.esikf.state import POSE, POSITION, Belief, State
+from mvlivo.odometry.esikf.state import POSE, POSITION, POSITION_ROW, Belief, State
 from mvlivo.odometry.esikf.tuning import NOISE_MEMORY
 from mvlivo.odometry.esikf.update import Innovation, NormalEquations, iterated_update
 from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.calibration import ELEVATION
 from mvlivo.odometry.lio.degeneracy import Localisability, localisability
-from mvlivo.odometry.lio.deskew import Sweep, deskew, raised, sampled, thin, world_points
+from mvlivo.odometry.lio.deskew import Sweep, deskew, raised, seen_from, thin, world_points
+from mvlivo.odometry.lio.sampling import sampled
 from mvlivo.odometry.lio.knots import Knots, knots_along, observed_at
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.point_noise import seen_range_noise, sensor_errors, with_pose_errors
@@ -30,6 +31,7 @@ from mvlivo.odometry.lio.voxels import DISTRIBUTION, PLANAR
 from mvlivo.odometry.lio.weights import match_weights, regions_of
 
 _SAMPLE_STRIDE = 10
+_WORLD = State()
 # Where the covariance of each knot's pose lies in that of all that a scan observes, flattened.
 _POSES = np.arange(6 * tuning.KNOTS).reshape(-1, 6)
 _BLOCKS = (_POSES.size + 1) * _POSES[:, :, None] + _POSES[:, None]
@@ -87,11 +89,11 @@ class ScanMatcher:
         if end_ns != belief.stamp_ns:
             at_end = advance(state, self._imu.integrate(state, belief.stamp_ns, end_ns))
         backwards = self._imu.integrate(at_end, end_ns, end_ns - round(span * 1e9))
-        path = path_along(at_end.kinematics, backwards)
+        path = path_along(at_end.packed, backwards)
         knots = knots_along(
             backwards, path, span, (end_ns - belief.stamp_ns) * 1e-9, float(scan.time_sigma)
         )
-        T_imu_lidar = se3.inverse(state.T_world_imu) @ path[0] @ extrinsic.T_imu_lidar
+        T_imu_lidar = seen_from(state.packed, path, extrinsic.R_imu_lidar, extrinsic.position)
 
         speed = min(math.hypot(*state.velocity.tolist()), 40)
         need = self._factor * self._need(belief)
@@ -105,7 +107,7 @@ class ScanMatcher:
         # Only the first LiDAR's elevation is estimated.
         up = state.R_world_imu @ extrinsic.R_imu_lidar[:, 2] * (scan.lidar == "lidar")
         noise, reach = self._noise(knots), tuning.BODY_RADIUS * self.map.voxel_size
-        errors = sensor_errors(sparse, state.kinematics, tuple(up.tolist()), noise, reach)
+        errors = sensor_errors(sparse, state.packed, tuple(up.tolist()), noise, reach)
         return Deskewed(scan.lidar, dense, sparse, knots, scan.points, scan.intensities, errors)
 
     def register(
@@ -129,14 +131,15 @@ class ScanMatcher:
         matches = match(pools, located, matched_at, noise, pose, self._least)
         if seen := seen_range_noise(pools, located[0], matched_at, origin):
             self._range_noise += NOISE_MEMORY * (seen - self._range_noise)
-        directions, T_prior = self._directions, state.T_world_imu
+        directions = self._directions
         regions = regions_of(matched_at, self.map.voxel_size)
 
         def linearise(error: np.ndarray, iteration: int) -> NormalEquations:
             nonlocal matched_at, matches, directions
             points = matched_at
             if iteration:
-                points = deskew(sweep.points, sweep.times, knots.times, _corrected(T_prior, error))
+                poses = _knot_poses(_WORLD, state, error)
+                points = deskew(sweep.points, sweep.times, knots.times, poses)
             moved = iteration and _mean_distance(points, matched_at) > tuning.REMATCH_M
             if moved or (iteration and _is_loose(matches)):
                 faded = pose._replace(covariances=covariances * tuning.POSE_FADE**iteration)
@@ -159,21 +162,20 @@ class ScanMatcher:
             prior.belief, observed, linearise, tuning.MAX_ITERATIONS, noise_scale
         )
         self._directions = directions
-        corrections = se3.inverse(belief.state.T_world_imu) @ _corrected(T_prior, error)
+        corrections = _knot_poses(belief.state, state, error)
+        lidar_at = se3.apply(corrections[0], sweep.origin)
 
-        def corrected(old: Sweep, times: np.ndarray) -> Sweep:
-            points = deskew(old.points, times, knots.times, corrections)
-            origin = se3.apply(corrections[0], old.origin)
-            return Sweep(points, old.times, belief.state.velocity, origin)
+        def corrected(old: Sweep) -> Sweep:
+            points = deskew(old.points, old.times, knots.times, corrections)
+            return Sweep(points, old.times, belief.state.velocity, lidar_at)
 
-        scan = scan._replace(
-            dense=corrected(scan.dense, scan.dense.times), sparse=corrected(sweep, sweep.times)
-        )
-        on, off = agreement(pools, matches, world_points(scan.sparse, belief.state), self.map.scans)
-        is_ample = principal_axes(on)[0][0] > tuning.AMPLE_SUPPORT and not directions.weak.size
+        scan = Deskewed(scan.lidar, corrected(scan.dense), corrected(sweep), *scan[3:])
+        fit = agreement(pools, matches, world_points(scan.sparse, belief.state), self.map.scans)
+        is_ample = fit.least_support > tuning.AMPLE_SUPPORT and not directions.weak.size
         self._least = PLANAR if is_ample else DISTRIBUTION
-        share = on.trace() / len(sweep.points)
-        found = belief, scan, directions.degenerate, share, _worst_share(on, off), innovation
+        inliers = None if fit.near_planes < tuning.FEWEST_OVERLAPPING else fit.worst_share
+        share = fit.on_planes / len(sweep.points)
+        found = belief, scan, directions.degenerate, share, inliers, innovation
         if directions.weak.size:
             gained = (prior.belief.covariance - belief.covariance)[POSITION, POSITION]
             return Registration(*found, is_placed, directions.weak, gained)
@@ -190,14 +192,14 @@ class ScanMatcher:
             world_points(scan.sparse, state),
             scan.errors,
             tuple(state.position.tolist()),
-            belief.covariance[POSE, POSE].copy(),
+            belief.covariance,
             by_elevation,
         )
         self.map.insert(points, noise, _origin(state, scan), jacobians)
 
     def _need(self, prior: Belief) -> float:
         """The factor on the counts of points. With a good IMU among planes, few are enough."""
-        doubt = abs(prior.covariance[POSITION, POSITION].trace()) ** 0.5 / tuning.SURE_POSITION_M
+        doubt = abs(prior.variance(POSITION)) ** 0.5 / tuning.SURE_POSITION_M
         factor = min(doubt, tuning.DOUBT_FACTOR) if doubt > 1 else 1.0
         return factor if self._least == PLANAR else tuning.FEW_PLANES_FACTOR
 
@@ -210,7 +212,8 @@ class ScanMatcher:
         if wanted > greatest and count < tuning.MOST_THINNED:
             # A larger cell's centroid would lie off its surface.
             cells = len(sparse.points)
-            kept = np.linspace(0, cells - 1, min(int(count), cells)).astype(int)
+            most = min(int(count), cells)
+            kept = np.arange(most) * (cells - 1) // max(most - 1, 1)
             sparse = sparse._replace(points=sparse.points.take(kept, 0), times=sparse.times[kept])
         return sparse
 
@@ -247,24 +250,18 @@ def _mean_distance(points: np.ndarray, others: np.ndarray) -> float:
     return total * _SAMPLE_STRIDE / len(points)
 
 
+def _knot_poses(frame: State, prior: State, error: np.ndarray) -> np.ndarray:
+    """For each knot, the pose that carries the sweep's points into a state's frame."""
+    return seen_from(frame.packed, _corrected(prior.packed, error), so3.IDENTITY, _WORLD.position)
+
+
 @kernel
-def _corrected(T_world_imu: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """For each knot, the pose that carries the sweep's points into the world."""
-    poses = np.zeros((len(error) // 6, 4, 4))
-    for k in range(len(poses)):
-        turn, poses[k, 3, 3] = (error[6 * k], error[6 * k + 1], error[6 * k + 2]), 1.0
+def _corrected(packed: np.ndarray, error: np.ndarray) -> np.ndarray:
+    states = np.zeros((len(error) // 6, POSITION_ROW + 1, 3))
+    for k in range(len(states)):
+        turn = error[6 * k], error[6 * k + 1], error[6 * k + 2]
         for a in range(3):
-            axis = T_world_imu[0, a], T_world_imu[1, a], T_world_imu[2, a]
-            poses[k, 0, a], poses[k, 1, a], poses[k, 2, a] = rotate(turn, axis)
-            poses[k, a, 3] = T_world_imu[a, 3] + error[6 * k + 3 + a]
-    return poses
-
-
-def _worst_share(on: np.ndarray, off: np.ndarray) -> float | None:
-    """By direction, since the ground fits wherever the scan slides. None without overlap."""
-    if (near := on + off).trace() < tuning.FEWEST_OVERLAPPING:
-        return None
-    benefit = tuning.FEWEST_OVERLAPPING * so3.IDENTITY
-    counts, *axes = principal_axes(near + benefit)
-    whitener = np.array(axes) / np.sqrt(counts)[:, None]
-    return principal_axes(whitener @ (on + benefit) @ whitener.T)[0][0]
+            axis = packed[0, a], packed[1, a], packed[2, a]
+            states[k, 0, a], states[k, 1, a], states[k, 2, a] = rotate(turn, axis)
+            states[k, POSITION_ROW, a] = packed[POSITION_ROW, a] + error[6 * k + 3 + a]
+    return states

@@ -59,7 +59,7 @@ class LidarUpdater:
             < tuning.LEAST_UNCOVERED_SHARE
         ):
             return "all its returns are near, as if it were covered"
-        is_unsure = prior.covariance[POSITION, POSITION].trace() > self.matcher.map.voxel_size**2
+        is_unsure = prior.variance(POSITION) > self.matcher.map.voxel_size**2
         if is_unsure and len(is_far) < tuning.FEWEST_TO_REGAIN:
             return "its returns are too few to find their place in the map"
         return ""

@@ -1,6 +1,8 @@
 """The times of a sensor that measures at a steady rate, such as a LiDAR or a camera."""
 
+import math
 from collections import deque
+from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
 
@@ -62,21 +64,21 @@ class PeriodicClock:
         self.period = self.jitter = 0.0
         if len(self._times) < _FEWEST_STAMPS:
             return np.zeros(1), np.zeros(1)
-        times = np.array(self._times)
-        steps = times[1:] - times[:-1]
-        self.period = max(median(steps.tolist()), 1e-6)
-        periods = np.maximum(np.round(steps / self.period), 1)  # some may be missing
-        misses = steps - periods * self.period
-        bends = misses[1:] - misses[:-1]  # blind to a rate that wanders
-        self.jitter = float(bends @ bends / (6 * len(bends))) ** 0.5
+        steps = [later - earlier for earlier, later in pairwise(self._times)]
+        self.period = period = max(median(steps), 1e-6)
+        periods = [max(round(step / period), 1) for step in steps]  # some may be missing
+        misses = [step - count * period for step, count in zip(steps, periods, strict=True)]
+        # Their changes are blind to a rate that wanders.
+        self.jitter = math.dist(misses[1:], misses[:-1]) / (6 * (len(misses) - 1)) ** 0.5
         if self.jitter < tuning.LEAST_JITTER_S:
             return np.zeros(1), np.zeros(1)
         # A longer fit is less noisy, but lags behind a rate that wanders. So the longest is taken
         # that agrees with all shorter ones (Lepski's method).
+        times, bends = np.array(self._times), np.diff(misses)
         counts, best = np.append(0, np.cumsum(periods)), (np.zeros(1), np.full(1, self.jitter))
         jitter = min(self.jitter, _spread(bends) / 6**0.5)  # without the wild stamps
         # The rounding to a coarse clock's tick does not average out over a few stamps.
-        tick = 1e-6 * np.gcd.reduce(np.rint(steps * 1e6).astype(int))
+        tick = 1e-6 * np.gcd.reduce(np.rint(np.diff(times) * 1e6).astype(int))
         low, high = -np.inf, np.inf
         for size in tuning.FIT_STAMPS:
             shifts, sigmas, scatter = _line_fit(counts[-size:], times[-size:])

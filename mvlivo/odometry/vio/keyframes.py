@@ -93,7 +93,7 @@ def _plane_by_lidar(tracks: np.ndarray, shutter: Shutter, state: State) -> np.nd
     twist = np.append(view["angular_velocity"], view["velocity"])
     by_pose = np.hstack([np.cross(tracks["point"] - view["position"], normals), normals])
     by_pose[tracks["depth_source"] != FROM_LIDAR] = 0
-    return by_pose @ state.blocks["lidar"].pose_jacobians(view["R_world_imu"][None], twist)[0]
+    return by_pose @ state.blocks["lidar"].pose_jacobians(view["R_world_imu"][None], twist[None])[0]
 
 
 def without_unused(belief: Belief, camera: str, tracks: np.ndarray) -> Belief:

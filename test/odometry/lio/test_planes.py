@@ -79,7 +79,7 @@ def test_sensor_covariance_matches_monte_carlo():
     samples = origin + rays * rng.normal(25, 0.02, (len(rays), 1))
     sweep = Sweep(origin + 25 * ray[None], np.zeros(1), np.zeros(3), origin)
     (covariance,), _, _ = sensor_errors(
-        sweep, State().kinematics, (0.0, 0.0, 1.0), (0.02, 0.002), 1.0
+        sweep, State().packed, (0.0, 0.0, 1.0), (0.02, 0.002), 1.0
     )
     assert np.allclose(np.cov(samples.T), covariance, atol=5e-5)
 

@@ -4,7 +4,7 @@ from numerics import SEEDS
 
 from mvlivo import Config
 from mvlivo.measurements import Scan
-from mvlivo.odometry.lio.deskew import usable_returns
+from mvlivo.odometry.returns import usable_returns
 
 
 @pytest.mark.parametrize("seed", SEEDS)
