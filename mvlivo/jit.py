@@ -109,11 +109,11 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
         signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
         function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], signature)
         read, keep_in_all_caches, as_data = (cgutils.int32_t(flag) for flag in (0, 3, 1))
-        for line in range(
-            0, context.get_abi_sizeof(context.get_data_type(array.dtype)), _CACHE_LINE
-        ):
-            address = builder.gep(start, [builder.add(offset, offset.type(line))])
-            builder.call(function, [address, read, keep_in_all_caches, as_data])
+        size = context.get_abi_sizeof(context.get_data_type(array.dtype))
+        # A record may start anywhere in a line, and so end in one more.
+        for line in sorted({*range(0, size, _CACHE_LINE), max(size - 8, 0)}):
+            place = builder.gep(start, [builder.add(offset, offset.type(line))])
+            builder.call(function, [place, read, keep_in_all_caches, as_data])
 
     return numba.void(array, numba.int64), generate
 

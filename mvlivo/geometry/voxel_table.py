@@ -81,17 +81,18 @@ def claim_all(table: np.ndarray, keys: np.ndarray, count: int) -> tuple[np.ndarr
     return indices, count
 
 
-@kernel
 def cells_of(points: np.ndarray, size: float) -> tuple[np.ndarray, int]:
-    """The number of each point's cell, counted as they come, and how many cells there are.
+    """The number of each point's cell, counted as they come, and how many cells there are."""
+    return numbered(cell_keys(points, size, 0.0, 0))
 
-    Its table holds no keys, so it is small enough to stay in the processor's cache.
-    """
+
+@kernel
+def numbered(cells: np.ndarray) -> tuple[np.ndarray, int]:
+    """Replaces keys by numbers. Its table holds no keys, so it stays in the processor's cache."""
     slots = 64
-    while slots < 2 * len(points):
+    while slots < 2 * len(cells):
         slots *= 2
-    table, cells, count = np.zeros(slots, np.int32), cell_keys(points, size, 0.0, 0), 0
-    keys = np.empty(len(points), np.int64)
+    table, keys, count = np.zeros(slots, np.int32), np.empty(len(cells), np.int64), 0
     for i, key in enumerate(cells):
         slot = _home(table, key)
         while table[slot] and keys[table[slot] - 1] != key:
@@ -104,9 +105,14 @@ def cells_of(points: np.ndarray, size: float) -> tuple[np.ndarray, int]:
 
 
 @inlined
+def hashed(key: int) -> int:
+    """Its upper bits are the best mixed."""
+    return int(np.int64(np.uint64(key ^ key >> 29) * _GOLDEN))
+
+
+@inlined
 def _home(table: np.ndarray, key: int) -> int:
-    mixed = np.uint64(key ^ key >> 29) * _GOLDEN
-    return int(np.int64(mixed >> np.uint64(32))) & len(table) - 1
+    return hashed(key) >> 32 & len(table) - 1
 
 
 @inlined

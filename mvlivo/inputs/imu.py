@@ -49,7 +49,7 @@ class ImuInput(Sensor):
         return lambda raw, config: assembler.add(*_read(raw, config.imu))
 
     def from_values(self, stamp_ns: int, *values: Any) -> ImuSample:
-        gyro, accel = (np.array(vector, float) for vector in values)
+        gyro, accel = [np.array(vector, float) for vector in values]
         if gyro.shape != (3,) or accel.shape != (3,):
             raise InputError(
                 f"An IMU sample takes two 3-vectors, not {gyro.shape} and {accel.shape}."

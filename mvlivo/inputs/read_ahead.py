@@ -16,6 +16,7 @@ from mvlivo.measurements import Image, Measurement, Scan
 
 _BATCHES_AHEAD = 3
 _LONGEST_BATCH = 500
+_TIME_STRIDE = 101
 
 _Batch = list[tuple[float, Measurement]]
 # From an image and the stamp of its camera's last, to whether its pixels will be asked for.
@@ -66,7 +67,8 @@ class _Reader:
             for camera, offset_s in self._offsets_s.items():
                 if self._end_s is not None and self._images[camera]:
                     self._decode_likely_image(camera, self._end_s + offset_s)
-            self._end_s = scan.stamp_ns * 1e-9 + float(np.fmax.reduce(scan.times, initial=-1.0))
+            some = scan.times[:: -_TIME_STRIDE]
+            self._end_s = scan.stamp_ns * 1e-9 + float(np.fmax.reduce(some, initial=-1.0))
         return batch
 
     def _decode_likely_image(self, camera: str, wanted_s: float) -> None:

@@ -10,15 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from mvlivo.geometry.vectors import carry, store, vector
-from mvlivo.geometry.voxel_table import (
-    ABSENT,
-    cell_key,
-    cell_keys,
-    cells_of,
-    claim_all,
-    find,
-    new_table,
-)
+from mvlivo.geometry.voxel_table import ABSENT, cell_key, claim_all, find, hashed, new_table, numbered
 from mvlivo.jit import kernel, pread
 from mvlivo.measurements import MAP_POINT, MapCloud
 from mvlivo.results.folder import unnamed_file, writing
@@ -51,15 +43,16 @@ class MapStore:
         """Only what the file lacks is added, so on a patrol it stops growing. Returns that."""
         added = []
         for part in np.array_split(points, len(points) // _SORTED_AT_ONCE + 1):
-            with writing(self._path or self.folder):
-                tiles = {tile: self._news(rows, tile) for tile, rows in self._tiles(part)}
-            rows, first = np.concatenate([np.zeros(0, ROW), *tiles.values()]), self._count
-            self.append(rows)
-            added.append(rows.view(MAP_POINT))
+            (rows, tiles), runs, count = self._tiles(part), {}, 0
             for tile, own in tiles.items():
-                if len(own):
-                    self._runs[tile] = [*self._runs.get(tile, []), (first, len(own))]
-                    first += len(own)
+                size = len(news := self._news(own, tile))
+                rows[count : count + size] = news
+                if size:
+                    runs[tile] = [*self._runs.get(tile, []), (self._count + count, size)]
+                count += size
+            self.append(rows[:count])
+            self._runs |= runs
+            added.append(rows[:count].view(MAP_POINT))
         while self._sample and self._count > _OVERVIEW_POINTS * self._sample_stride:
             self._sample = [np.concatenate(self._sample)[::2].copy()]
             self._sample_stride *= 2
@@ -112,7 +105,7 @@ class MapStore:
         runs = dict(self._runs)
         if not runs:
             return map(self._as_cloud, [live.view(ROW).copy()], [T])
-        in_memory = dict(self._tiles(live))
+        _, in_memory = self._tiles(live)
 
         def merged() -> Iterator[MapCloud]:
             for tile in {**in_memory, **runs}:
@@ -136,13 +129,12 @@ class MapStore:
 
         return read
 
-    def _tiles(self, points: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        positions, edge = points["position"].copy(), _TILE_CELLS * self._spacing
-        numbers, count = cells_of(positions, edge)
-        order = np.argsort(numbers.astype(np.min_scalar_type(count)), kind="stable")
-        ends = np.cumsum(sizes := np.bincount(numbers))
-        keys = cell_keys(positions[order[ends - sizes]], edge, 0.0, 0)
-        return zip(keys.tolist(), np.split(points.view(ROW).take(order), ends), strict=False)
+    def _tiles(self, points: np.ndarray) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+        """A copy in the order of the tiles, and each tile's part of that."""
+        edge = _TILE_CELLS * self._spacing
+        ordered, starts = _grouped(points, *numbered(_keys(points, edge)))
+        rows, keys = ordered.view(ROW), _keys(ordered.take(starts), edge).tolist()
+        return rows, dict(zip(keys, np.split(rows, starts[1:]), strict=False))
 
     def _read(self, runs: list[tuple[int, int]]) -> np.ndarray:
         size = MAP_POINT.itemsize
@@ -153,50 +145,84 @@ class MapStore:
         """Those in cells that the file leaves empty, and those with a far better colour."""
         if tile not in self._runs:
             return rows
-        file, table = (self._file or 0, np.array(self._runs[tile])), new_table(2 * len(rows))
-        return _unbeaten(rows.view(MAP_POINT), file, table, self._spacing).view(ROW)
+        points, table = rows.view(MAP_POINT), new_table(len(rows))
+        keys, file = _keys(points, self._spacing), (self._file or 0, np.array(self._runs[tile]))
+        cells, count = claim_all(table, keys, 0)
+        rivals = _stored_precisions(file, table, keys, self._spacing)
+        return rows[: _keep_unbeaten(points, cells, _best_coloured(points, cells, count), rivals)]
 
     def _best_of_each_cell(self, rows: np.ndarray) -> np.ndarray:
         points = rows.view(MAP_POINT)
-        return _best_coloured(points, *cells_of(points["position"].copy(), self._spacing))
+        return _best_coloured(points, *numbered(_keys(points, self._spacing)))
 
     def _as_cloud(self, rows: np.ndarray, T: np.ndarray) -> MapCloud:
         """A point that was placed after the camera had passed takes its neighbour's colour."""
         points = rows.view(MAP_POINT)
-        positions, reach = points["position"].copy(), 2 * self._spacing
+        reach = 2 * self._spacing
         while reach < 1.3 * _FARTHEST_COLOUR_M and points["precision"].any():
-            cells, count = cells_of(positions, reach)
+            cells, count = numbered(_keys(points, reach))
             _borrow_colours(points, _best_coloured(points, cells, count)[cells])
             reach *= 2.2
         return MapCloud(*_convert(points, T), points["intensity"].copy())
 
 
 @kernel
-def _unbeaten(
-    points: np.ndarray, file: tuple[int, np.ndarray], table: np.ndarray, spacing: float
-) -> np.ndarray:
-    """Each cell's best point, unless a stored one is nearly as good. `file` is a descriptor, and
-    the runs to read."""
+def _keys(points: np.ndarray, size: float) -> np.ndarray:
     keys = np.empty(len(points), np.int64)
     for i in range(len(points)):
-        keys[i] = cell_key(vector(points[i].position), spacing, 0.0, 0)
-    cells, count = claim_all(table, keys, 0)
-    best, rivals = _best_coloured(points, cells, count), np.full(count, -1.0)
-    (descriptor, runs), stored = file, np.empty(_READ_AT_ONCE, points.dtype)
+        keys[i] = cell_key(vector(points[i].position), size, 0.0, 0)
+    return keys
+
+
+@kernel
+def _grouped(points: np.ndarray, groups: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The points in the order of their groups' numbers, and where each group starts."""
+    ordered, starts = np.empty_like(points), np.zeros(count, np.int64)
+    for group in groups:
+        starts[group] += 1
+    for group in range(1, count):
+        starts[group] += starts[group - 1]
+    for i in range(len(points) - 1, -1, -1):
+        starts[groups[i]] -= 1
+        ordered[starts[groups[i]]] = points[i]
+    return ordered, starts
+
+
+@kernel
+def _stored_precisions(
+    file: tuple[int, np.ndarray], table: np.ndarray, keys: np.ndarray, spacing: float
+) -> np.ndarray:
+    """The best that is stored for each of the table's cells, or -1. `file` is a descriptor, and the
+    runs to read."""
+    # Most stored points are in none of these cells. A sieve tells that sooner than the table.
+    precisions, sieve = np.full(len(keys), -1.0), np.zeros(8 * len(table), np.bool_)
+    for key in keys:
+        sieve[hashed(key) >> 32 & len(sieve) - 1] = True
+    (descriptor, runs), stored = file, np.empty(_READ_AT_ONCE, MAP_POINT)
     for run in range(len(runs)):
         end = runs[run, 0] + runs[run, 1]
         for first in range(runs[run, 0], end, len(stored)):
             size = min(end - first, len(stored)) * stored.itemsize
             size = pread(descriptor, stored.ctypes.data, size, first * stored.itemsize)
             for i in range(size // stored.itemsize):  # what cannot be read is stored again
-                cell = find(table, cell_key(vector(stored[i].position), spacing, 0.0, 0))
+                key = cell_key(vector(stored[i].position), spacing, 0.0, 0)
+                cell = find(table, key) if sieve[hashed(key) >> 32 & len(sieve) - 1] else ABSENT
                 if cell != ABSENT:
-                    rivals[cell] = max(rivals[cell], _BETTER_COLOUR * stored[i].precision)
-    kept, count = np.empty_like(points), 0
-    for cell, i in enumerate(best):
-        kept[count] = points[i]
-        count += points[i].precision > rivals[cell]
-    return kept[:count]
+                    precisions[cell] = max(precisions[cell], stored[i].precision)
+    return precisions
+
+
+@kernel
+def _keep_unbeaten(
+    points: np.ndarray, cells: np.ndarray, best: np.ndarray, rivals: np.ndarray
+) -> int:
+    """Moves each cell's best point to the front, unless its rival is nearly as good."""
+    count = 0
+    for i, cell in enumerate(cells):
+        is_kept = best[cell] == i and points[i].precision > _BETTER_COLOUR * rivals[cell]
+        points[count] = points[i]
+        count += is_kept
+    return count
 
 
 @kernel

@@ -59,8 +59,7 @@ class MeasurementQueue:
         self._lidars = {
             name: _Lidar(ScanStream(name, lidar, journal)) for name, lidar in config.lidars.items()
         }
-        self._streams: dict[str, Stream] = {"imu": self._imu_stream}
-        self._streams |= {name: lidar.stream for name, lidar in self._lidars.items()}
+        self._streams: dict[str, Stream] = {name: each.stream for name, each in self._lidars.items()}
         self._waiting: list[Any] = []  # in order of time
         self._images = defaultdict[str, ImageQueue](lambda: ImageQueue(journal))
         self.images_received = 0
@@ -82,7 +81,11 @@ class MeasurementQueue:
         return self.imu.stamps_ns[-1] - (self._pose_ns or 0) > 0.8 * self.period_ns
 
     def add(self, measurement: Any) -> None:
-        if isinstance(measurement, ImuSample | Scan) and not self._is_usable(measurement):
+        if isinstance(measurement, ImuSample):
+            if self._is_plausible(measurement):
+                self._enqueue_samples(self._imu_stream.admit(measurement))
+            return
+        if isinstance(measurement, Scan) and not self._is_usable(measurement):
             return
         self.images_received += isinstance(measurement, Image)
         if (sensor := sensor_of(measurement)) not in self._streams:
@@ -92,12 +95,15 @@ class MeasurementQueue:
 
     def stop_holding(self) -> None:
         """The streams hand on their first messages now, and fit uneven stamps once they can."""
+        self._imu_stream.stop_holding()
+        self._enqueue_samples([])
         for stream in self._streams.values():
             stream.stop_holding()
             self._enqueue(stream, [])
 
     def end(self) -> None:
         """No more is coming, so nothing is held back."""
+        self._enqueue_samples(self._imu_stream.flush())
         for stream in self._streams.values():
             self._enqueue(stream, stream.flush())
         self.stop_holding()
@@ -185,22 +191,20 @@ class MeasurementQueue:
             if isinstance(measurement, Scan):
                 self._note_scan(measurement)
         for measurement in stream.timed(admitted):
-            if isinstance(measurement, ImuSample):
-                self._append_imu(measurement)
-                continue
             # The IMU is the clock, so the error of its times counts as that of the others'.
             sigma = math.hypot(measurement.time_sigma, self._imu_stream.clock.sigma)
             is_image = isinstance(measurement, Image)
             append = self._images[measurement.camera].append if is_image else self._append
             append(measurement._replace(time_sigma=sigma))
 
-    def _append_imu(self, sample: ImuSample) -> None:
-        stamps, reading = self.imu.stamps_ns, sample.gyro.tolist() + sample.accel.tolist()
-        if stamps:
-            self._note_gap("IMU", sample.stamp_ns, stamps[-1], tuning.IMU_GAP_S)
-            if stamps[0] < sample.stamp_ns - _IMU_MEMORY_NS - _NS:
-                self.imu.forget_before(sample.stamp_ns - _IMU_MEMORY_NS)
-        self.imu.append(sample.stamp_ns, reading)
+    def _enqueue_samples(self, admitted: list[ImuSample]) -> None:
+        stamps = self.imu.stamps_ns
+        for stamp_ns, gyro, accel in self._imu_stream.timed(admitted):
+            if stamps:
+                self._note_gap("IMU", stamp_ns, stamps[-1], tuning.IMU_GAP_S)
+                if stamps[0] < stamp_ns - _IMU_MEMORY_NS - _NS:
+                    self.imu.forget_before(stamp_ns - _IMU_MEMORY_NS)
+            self.imu.append(stamp_ns, gyro.tolist() + accel.tolist())
 
     def _append(self, measurement: Any) -> None:
         stamp_ns, stamps, sensor = measurement.stamp_ns, self.imu.stamps_ns, sensor_of(measurement)
@@ -237,35 +241,30 @@ class MeasurementQueue:
         if now_ns is not None:
             lidar.latencies.append(max(now_ns - end_ns, 0))
 
-    def _is_usable(self, measurement: ImuSample | Scan) -> bool:
-        journal = self._journal
-        if isinstance(measurement, Scan):
-            lidar = measurement.lidar
-            if len(measurement.points) < _FEWEST_POINTS:
-                journal.drop(
-                    "scan_empty",
-                    f"Dropped a scan with {len(measurement.points)} usable points. If this goes "
-                    f"on, check {lidar}.min_range_m and {lidar}.max_range_m.",
-                )
-            elif (span := measurement.times[-1] - measurement.times[0]) > _LONGEST_SCAN_S:
-                journal.drop(
-                    "scan_too_long",
-                    f"Dropped a scan whose point times span {span:.3g} s. Set {lidar}.time_unit.",
-                )
-            else:
-                return True
-            return False
-        rate, force = (
-            math.hypot(*measurement.gyro.tolist()),
-            math.hypot(*measurement.accel.tolist()),
-        )
-        if not (rate < _LARGEST_RATE and force < _LARGEST_FORCE):
-            journal.drop(
+    def _is_usable(self, scan: Scan) -> bool:
+        if len(scan.points) < _FEWEST_POINTS:
+            self._journal.drop(
+                "scan_empty",
+                f"Dropped a scan with {len(scan.points)} usable points. If this goes "
+                f"on, check {scan.lidar}.min_range_m and {scan.lidar}.max_range_m.",
+            )
+        elif (span := scan.times[-1] - scan.times[0]) > _LONGEST_SCAN_S:
+            self._journal.drop(
+                "scan_too_long",
+                f"Dropped a scan whose point times span {span:.3g} s. Set {scan.lidar}.time_unit.",
+            )
+        else:
+            return True
+        return False
+
+    def _is_plausible(self, sample: ImuSample) -> bool:
+        rate, force = math.hypot(*sample.gyro.tolist()), math.hypot(*sample.accel.tolist())
+        if not (is_plausible := rate < _LARGEST_RATE and force < _LARGEST_FORCE):
+            self._journal.drop(
                 "imu_invalid",
                 f"Dropped an IMU sample that reads {rate:.3g} rad/s and {force:.3g} m/s^2.",
             )
-            return False
-        return True
+        return is_plausible
 
     def _note_silence(self, pose_ns: int) -> None:
         first_ns = self._first_pose_ns = self._first_pose_ns or pose_ns

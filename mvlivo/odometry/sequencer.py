@@ -82,7 +82,10 @@ class Sequencer:
     def add(self, measurement: Measurement) -> list[Estimate]:
         """The estimates that this measurement completes, one for each scan period."""
         cameras = self.estimator.cameras
-        if isinstance(measurement, Scan):
+        if isinstance(measurement, ImuSample):
+            if self.config.mode != "lo":
+                self.queue.add(measurement)
+        elif isinstance(measurement, Scan):
             with self.journal.stage("deskew"):
                 measurement = returns_of_surroundings(measurement, self.config)
                 self.queue.add(measurement)
@@ -94,7 +97,7 @@ class Sequencer:
                 self.queue.add(measurement)
         elif isinstance(measurement, GnssFix):  # the back end's
             return []
-        elif self.config.mode != "lo" or not isinstance(measurement, ImuSample):
+        else:
             self.queue.add(measurement)
         if not self.running and isinstance(measurement, Scan | ImuSample):
             with self.journal.stage("start_up"):

@@ -6,15 +6,18 @@ from collections.abc import Callable
 import numpy as np
 
 from mvlivo.geometry.camera import Lens
-from mvlivo.geometry.vectors import Vector, dot, row, subtract
+from mvlivo.geometry.vectors import Vector, dot, row, subtract, vector
 from mvlivo.geometry.visible_points import VisiblePoints, in_image, in_view, unhidden
-from mvlivo.geometry.voxel_table import ABSENT, cell_keys, claim_all, find_all, new_table
-from mvlivo.jit import kernel
+from mvlivo.geometry.voxel_table import LOOKAHEAD, cell_key, hashed
+from mvlivo.jit import inlined, kernel, prefetch
 from mvlivo.measurements import MAP_POINT
 
-BUDGET = 600_000  # points in memory: about 40 MB with their table
+BUDGET = 600_000  # points in memory: about 30 MB with their table
 
-_INDEXED_AT_ONCE = 50_000  # points; bounds the memory
+# A slot of the table holds a point's index in these bits, and its cell's hash in the others. That is
+# half the size of a table with keys, at the cost of about one point in thirty million.
+_INDEX_MASK = (1 << 20) - 1
+_KEPT_SHARE = 0.7  # of the points, in an eviction
 _UNIT = 127  # the length of a direction in bytes
 _LEVELS = 120  # of a colour's precision, each four times the last
 
@@ -25,9 +28,10 @@ class ColourMap:
     def __init__(
         self, spacing: float, spill: Callable[[np.ndarray], object], budget: int = BUDGET
     ) -> None:
-        self.last_scan = np.zeros((0, 3), np.float32)
+        self._last_scan = np.zeros((0, 3), np.float32)
         self._spacing, self._spill = spacing, spill
-        self._table, self._pool = new_table(budget), np.zeros(budget, MAP_POINT)
+        self._table = np.zeros(1 << int(budget / 0.6).bit_length(), np.int64)
+        self._pool = np.zeros(budget, MAP_POINT)
         self._sides = np.zeros((budget, 4), np.int8)  # the fourth is for `take_changed`
         self._painters = np.zeros(budget, np.uint8)
         self.scans = self._count = 0
@@ -54,22 +58,14 @@ class ColourMap:
     def insert(self, points: np.ndarray, viewpoint: np.ndarray, intensities: np.ndarray) -> None:
         """Add a scan's world points, seen from `viewpoint`, where their cells are still empty."""
         stride = 4 * len(points) // len(self._pool) + 1
-        points, intensities = points[::stride].astype(np.float32), intensities[::stride].copy()
+        points = points[::stride].astype(np.float32)
         if self._count + len(points) > len(self._pool):
             self._evict(points[::10].mean(0))
-        indices, count = claim_all(self._table, self._keys(points), self._count)
-        columns = points, intensities
-        _fill(self._pool, self._sides, self._count, indices, columns, tuple(viewpoint), self.scans)
-        self.scans += 1
-        self.last_scan, self._last_indices, self._count = points, indices, count
-
-    def make_room(self) -> None:
-        """Evict now if the next scan would, so that its pose need not wait."""
-        if self._count + 1.5 * len(self.last_scan) > len(self._pool):
-            self._evict(self.last_scan[::10].mean(0))
-            indices = find_all(self._table, self._keys(self.last_scan))
-            self.last_scan = self.last_scan[indices != ABSENT]
-            self._last_indices = indices[indices != ABSENT]
+        scan = points, np.ascontiguousarray(intensities[::stride]), tuple(viewpoint), self.scans
+        self._last_indices, self._count = _insert(
+            self._table, self._pool, self._sides, self._count, scan, self._spacing
+        )
+        self._last_scan, self.scans = points, self.scans + 1
 
     def take_changed(self, everything: bool = False) -> np.ndarray:
         """Copies of the points that are new since the last call, or have a far better colour."""
@@ -77,22 +73,18 @@ class ColourMap:
 
     def visible(self, T_camera_world: np.ndarray, K: np.ndarray, lens: Lens) -> VisiblePoints:
         """The map points that the last scan hit, that lie in the image and that nothing hides."""
-        ahead = in_image(self.last_scan, self._last_indices, T_camera_world, K, lens).indices
+        ahead = in_image(self._last_scan, self._last_indices, T_camera_world, K, lens).indices
         return unhidden(in_view(self.points, ahead, T_camera_world, K, lens), lens)
 
-    def _keys(self, positions: np.ndarray) -> np.ndarray:
-        return cell_keys(np.ascontiguousarray(positions), self._spacing, 0.0, 0)
-
     def _evict(self, centre: np.ndarray) -> None:
-        some = np.linalg.norm(self.points["position"][::16] - centre, axis=1)
+        some = np.sort(np.linalg.norm(self.points["position"][:: self._count // 5000 + 1] - centre, axis=1))
+        radius = float(some[int(_KEPT_SHARE * len(some))])
         pools = self.points, self.sides.view("u4"), self.painters
-        gone = _remove_beyond(*pools, tuple(centre.tolist()), float(np.quantile(some, 0.7)))
+        gone = _remove_beyond(*pools, tuple(centre.tolist()), radius)
         self._spill(gone)
         self._count -= len(gone)
         self._table[:] = self._sides[self._count :] = 0
-        for first in range(0, self._count, _INDEXED_AT_ONCE):
-            positions = self.points["position"][first : first + _INDEXED_AT_ONCE]
-            claim_all(self._table, self._keys(positions), first)
+        _index(self._table, self.points, self._spacing)
 
 
 def exposure(map_points: np.ndarray, colours: np.ndarray) -> float | None:
@@ -114,26 +106,58 @@ def _brightness_ratios(map_points: np.ndarray, colours: np.ndarray) -> np.ndarra
 
 
 @kernel
-def _fill(
+def _insert(
+    table: np.ndarray,
     pool: np.ndarray,
     sides: np.ndarray,
     count: int,
-    indices: np.ndarray,
-    columns: tuple[np.ndarray, np.ndarray],
-    viewpoint: Vector,
-    step: int,
-) -> None:
-    points, intensities = columns
+    scan: tuple[np.ndarray, np.ndarray, Vector, int],
+    spacing: float,
+) -> tuple[np.ndarray, int]:
+    """The index of the point in each return's cell, and the new count."""
+    points, intensities, viewpoint, step = scan
+    indices = np.empty(len(points), np.int64)
+    for i in range(len(points)):
+        indices[i] = _tag(row(points, i), spacing)
+    _claim(table, indices, count)
     for i in range(len(points)):
         if indices[i] == count:
-            back = subtract(viewpoint, row(points, i))
-            shrink = _UNIT / (dot(back, back) ** 0.5 + 1e-6)
+            point, back = pool[count], subtract(viewpoint, row(points, i))
+            shrink = _UNIT / (math.sqrt(dot(back, back)) + 1e-6)
             for axis in range(3):
-                pool[count].position[axis], pool[count].colour[axis] = points[i, axis], 0.0
-                sides[count, axis] = round(shrink * back[axis])
-            pool[count].precision, pool[count].step = 0.0, step
-            pool[count].intensity = intensities[i]
+                point.position[axis], point.colour[axis] = points[i, axis], 0.0
+                sides[count, axis] = np.rint(shrink * back[axis])
+            point.precision, point.step, point.intensity = 0.0, step, intensities[i]
             count += 1
+    return indices, count
+
+
+@kernel
+def _index(table: np.ndarray, points: np.ndarray, spacing: float) -> None:
+    for first in range(0, len(points), 4096):
+        tags = np.empty(min(len(points) - first, 4096), np.int64)
+        for i in range(len(tags)):
+            tags[i] = _tag(vector(points[first + i].position), spacing)
+        _claim(table, tags, first)
+
+
+@inlined
+def _tag(position: Vector, spacing: float) -> int:
+    return hashed(cell_key(position, spacing, 0.0, 0)) | _INDEX_MASK
+
+
+@inlined
+def _claim(table: np.ndarray, tags: np.ndarray, count: int) -> None:
+    """Replaces tags by indices. New ones are numbered from `count`. A free slot holds 0."""
+    last = len(table) - 1
+    for i, tag in enumerate(tags):
+        prefetch(table, tags[min(i + 2 * LOOKAHEAD, len(tags) - 1)] >> 44 & last)
+        slot = tag >> 44 & last
+        while table[slot] != 0 and table[slot] | _INDEX_MASK != tag:
+            slot = slot + 1 & last
+        is_new = table[slot] == 0
+        table[slot] = tag - count if is_new else table[slot]
+        tags[i], count = tag - table[slot], count + is_new
 
 
 @kernel

@@ -45,8 +45,6 @@ def work_on(tasks: deque[Task], colour_map: ColourMap, journal: Journal) -> Step
             with journal.stage("colour"):
                 painter = painter or Painter(colour_map)
                 yield from painter.paint(image)
-        with journal.stage("point_map"):
-            colour_map.make_room()
 
 
 def _is_trusted(image: CameraFrame, sequencer: Sequencer) -> bool:

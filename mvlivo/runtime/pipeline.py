@@ -336,8 +336,6 @@ class Pipeline:
             except OutputError as error:  # the odometry matters more than the map's far parts
                 self.journal.warn("spill", f"Part of the coloured map is lost. {error}")
                 return [points]
-            finally:
-                return_free_memory()
 
         self._spilling = self._spills.submit(write)
         if self._checkpoints is not None:

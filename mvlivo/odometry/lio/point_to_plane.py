@@ -62,7 +62,8 @@ def match(
     for grid in range(len(located)):
         for i in range(count):
             prefetch(voxels, max(located[grid, min(i + 2 * LOOKAHEAD, count - 1)], 0))
-            prefetch(planes, voxels[max(located[grid, min(i + LOOKAHEAD, count - 1)], 0)].plane)
+            coming = voxels[max(located[grid, min(i + LOOKAHEAD, count - 1)], 0)]
+            prefetch(planes, coming.plane * (coming.status >= least))
             voxel = located[grid, i]
             if voxel == ABSENT or voxels[voxel].status < least:
                 continue

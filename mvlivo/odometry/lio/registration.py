@@ -81,10 +81,12 @@ class ScanMatcher:
     def deskew(self, scan: Scan, belief: Belief) -> Deskewed:
         """The scan may end before or after the belief's instant."""
         state, extrinsic = belief.state, belief.state.blocks[scan.lidar]
-        end_ns, span = (
-            scan.stamp_ns + round(extrinsic.delay * 1e9),
-            max(-float(scan.times.min()), 1e-3),
-        )
+        speed = min(math.hypot(*state.velocity.tolist()), 40)
+        need = self._factor * self._need(belief)
+        scan = sampled(scan, round(need * tuning.POINTS_AT_REST + tuning.POINTS_A_SPEED * speed))
+
+        end_ns = scan.stamp_ns + round(extrinsic.delay * 1e9)
+        span = max(-float(scan.times.min()), 1e-3)
         at_end = state
         if end_ns != belief.stamp_ns:
             at_end = advance(state, self._imu.integrate(state, belief.stamp_ns, end_ns))
@@ -94,10 +96,6 @@ class ScanMatcher:
             backwards, path, span, (end_ns - belief.stamp_ns) * 1e-9, float(scan.time_sigma)
         )
         T_imu_lidar = seen_from(state.packed, path, extrinsic.R_imu_lidar, extrinsic.position)
-
-        speed = min(math.hypot(*state.velocity.tolist()), 40)
-        need = self._factor * self._need(belief)
-        scan = sampled(scan, round(need * tuning.POINTS_AT_REST + tuning.POINTS_A_SPEED * speed))
         points = raised(scan.points, extrinsic.elevation) if extrinsic.elevation else scan.points
         points = deskew(points, scan.times, backwards.times, T_imu_lidar)
         dense = Sweep(points, scan.times, state.velocity, T_imu_lidar[0, :3, 3].copy())

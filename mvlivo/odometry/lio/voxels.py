@@ -105,7 +105,10 @@ def gather(
 def refit(pools: Pools, due: np.ndarray, grids: np.ndarray, origin: Vector, merges: bool) -> None:
     """Fit these voxels' planes, and merge those that have converged."""
     _, voxels, sums, planes, _ = pools
-    for index in due:
+    for k, index in enumerate(due):
+        prefetch(voxels, due[min(k + 4, len(due) - 1)])
+        prefetch(sums, voxels[due[min(k + 2, len(due) - 1)]].plane)
+        prefetch(planes, voxels[due[min(k + 2, len(due) - 1)]].plane)
         voxel = voxels[index]
         plane, count = planes[voxel.plane], sums[voxel.plane].count
         fit(sums[voxel.plane], plane)

@@ -7,8 +7,8 @@ the map are biased there. So a bus alongside counts as a few regions, and not as
 import numpy as np
 
 from mvlivo.geometry.vectors import dot, row, scale, subtract, transform
-from mvlivo.geometry.voxel_table import ABSENT, cells_of
-from mvlivo.jit import kernel
+from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD, cells_of
+from mvlivo.jit import kernel, prefetch
 from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.point_to_plane import Matches
 
@@ -27,6 +27,7 @@ def match_weights(
     # The normal equations for a shift of each region: three rows of information, and the gradient.
     sums = np.zeros((regions.max() + 1, 4, 3))
     for i in range(len(points)):
+        prefetch(planes, max(matches.planes[min(i + LOOKAHEAD, len(points) - 1)], 0))
         if matches.planes[i] == ABSENT:
             continue
         plane = planes[matches.planes[i]]

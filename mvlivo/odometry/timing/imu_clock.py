@@ -4,8 +4,9 @@ Such a stamp is late and never early, so the true times are the lower envelope o
 lost sample lifts that envelope by one period.
 """
 
+from bisect import bisect_left
 from collections import deque
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -70,16 +71,17 @@ class ImuClock:
         return sample._replace(stamp_ns=stamp_ns)
 
     def _fit(self) -> None:
-        latest = np.fromiter(islice(reversed(self._raw), 2 * _SAMPLES_A_FIT), np.int64)
+        latest = islice(reversed(self._raw), 2 * _SAMPLES_A_FIT)
+        ranked = sorted([later - earlier for later, earlier in pairwise(latest)])
         # Raw stamps lag the fitted ones, so the fit must not come and go.
         even_share = _EVEN_SHARES[self._period_ns > 0]
-        steps, self._since_fit, self._period_ns = latest[:-1] - latest[1:], 0, 0
-        self.sigma = 0.0
-        if len(steps) < _SAMPLES_A_FIT // 2:
+        self._since_fit, self._period_ns, self.sigma = 0, 0, 0.0
+        if len(ranked) < _SAMPLES_A_FIT // 2:
             return
         # Lost samples make steps longer. Only late stamps make the following ones shorter.
-        shortest, usual, longest = np.sort(steps)[np.array([1, 10, 19]) * len(steps) // 20]
-        period = np.minimum(steps, longest).mean()
+        shortest, usual, longest = (ranked[k * len(ranked) // 20] for k in (1, 10, 19))
+        count = bisect_left(ranked, longest)
+        period = longest + (sum(ranked[:count]) - count * longest) / len(ranked)
         if shortest > max(even_share * usual, 0.5 * period):
             return
         times = np.fromiter(self._raw, np.int64) - self._raw[0]

@@ -67,16 +67,19 @@ class BurstSplitter:
 
     def __init__(self) -> None:
         self._stamp_ns: int | None = None
-        self._burst: list[list[float]] = []  # the readings with that stamp
+        self._burst: list[ImuSample] = []  # the samples with that stamp
 
     def add(self, sample: ImuSample) -> list[ImuSample]:
-        reading = sample.gyro.tolist() + sample.accel.tolist()
         if sample.stamp_ns != self._stamp_ns:
-            self._stamp_ns, self._burst = sample.stamp_ns, [reading]
-        elif reading not in self._burst and len(self._burst) < _LONGEST_BURST:
+            self._stamp_ns, self._burst = sample.stamp_ns, [sample]
+        elif len(self._burst) < _LONGEST_BURST and _reading(sample) not in map(_reading, self._burst):
             sample = sample._replace(stamp_ns=sample.stamp_ns + len(self._burst) * _NUDGE_NS)
-            self._burst.append(reading)
+            self._burst.append(sample)
         return [sample]  # the gate drops a repeat, and the samples of a clock that stands
 
     def flush(self) -> list[ImuSample]:
         return []
+
+
+def _reading(sample: ImuSample) -> list[float]:
+    return sample.gyro.tolist() + sample.accel.tolist()

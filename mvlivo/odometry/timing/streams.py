@@ -29,8 +29,10 @@ class Stream:
 
     def admit(self, message: Any) -> list[Any]:
         """What may go on to `timed` now, with rising stamps."""
-        messages = self._sorter.add(message) if self._sorter else [message]
-        return [passed for each in messages for passed in self.gate.admit(each)]
+        passed = []
+        for each in self._sorter.add(message) if self._sorter else [message]:
+            passed += self.gate.admit(each)
+        return passed
 
     def flush(self) -> list[Any]:
         """The same, when no more is coming."""
