@@ -126,6 +126,7 @@ def run_source(
         journal.warn("interrupted", INTERRUPTED)
     for estimate in pipeline.finish():
         report(estimate, 1.0)
+    pipeline.sequencer.plane_map.clear()  # the save needs its memory
     pipeline.snapshot()()
     if not (is_stopped or pipeline.scans):
         causes = (

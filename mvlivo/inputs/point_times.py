@@ -89,7 +89,8 @@ def point_times(cloud: Cloud, points: np.ndarray, lidar: LidarConfig, section: s
         turns = in_order if lidar.time_field == "order" else _turns(cloud, points, in_order)
         return (turns - (lidar.time_origin == "end")) * lidar.scan_period_s
     times = _column(cloud, lidar.time_field, section)
-    times *= _UNITS[lidar.time_unit]
+    if lidar.time_unit != "s":
+        times *= _UNITS[lidar.time_unit]
     if lidar.time_origin == "epoch":
         times -= cloud.stamp_ns * 1e-9
     elif lidar.time_origin != "stamp":

@@ -67,7 +67,7 @@ class _Reader:
             for camera, offset_s in self._offsets_s.items():
                 if self._end_s is not None and self._images[camera]:
                     self._decode_likely_image(camera, self._end_s + offset_s)
-            some = scan.times[:: -_TIME_STRIDE]
+            some = scan.times[::-_TIME_STRIDE]
             self._end_s = scan.stamp_ns * 1e-9 + float(np.fmax.reduce(some, initial=-1.0))
         return batch
 

@@ -10,7 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from mvlivo.geometry.vectors import carry, store, vector
-from mvlivo.geometry.voxel_table import ABSENT, cell_key, claim_all, find, hashed, new_table, numbered
+from mvlivo.geometry.voxel_table import (
+    ABSENT,
+    cell_key,
+    claim_all,
+    find,
+    hashed,
+    new_table,
+    numbered,
+)
 from mvlivo.jit import kernel, pread
 from mvlivo.measurements import MAP_POINT, MapCloud
 from mvlivo.results.folder import unnamed_file, writing

@@ -18,7 +18,15 @@ from mvlivo.measurements import Scan
 from mvlivo.odometry import tuning
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import Prior, path_along
-from mvlivo.odometry.esikf.state import ACCEL_BIAS, GRAVITY, POSITION, POSITION_ROW, VELOCITY, Belief, Block
+from mvlivo.odometry.esikf.state import (
+    ACCEL_BIAS,
+    GRAVITY,
+    POSITION,
+    POSITION_ROW,
+    VELOCITY,
+    Belief,
+    Block,
+)
 from mvlivo.odometry.esikf.update import linear_update
 from mvlivo.odometry.esikf.updater import Context, Update
 

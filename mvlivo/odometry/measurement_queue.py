@@ -59,7 +59,9 @@ class MeasurementQueue:
         self._lidars = {
             name: _Lidar(ScanStream(name, lidar, journal)) for name, lidar in config.lidars.items()
         }
-        self._streams: dict[str, Stream] = {name: each.stream for name, each in self._lidars.items()}
+        self._streams: dict[str, Stream] = {
+            name: each.stream for name, each in self._lidars.items()
+        }
         self._waiting: list[Any] = []  # in order of time
         self._images = defaultdict[str, ImageQueue](lambda: ImageQueue(journal))
         self.images_received = 0

@@ -56,7 +56,11 @@ def _plain(array: np.ndarray, kind: type) -> np.ndarray:
 def _within(
     points: np.ndarray, times: np.ndarray, intensities: np.ndarray, near: float, far: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    kept = np.empty(points.shape, np.float32), np.empty(len(times)), np.zeros(len(times), np.float32)
+    kept = (
+        np.empty(points.shape, np.float32),
+        np.empty(len(times)),
+        np.zeros(len(times), np.float32),
+    )
     count, earliest, latest, first, last = 0, 0, 0, math.inf, -math.inf
     for i in range(len(points)):
         x, y, z = np.float32(points[i, 0]), np.float32(points[i, 1]), np.float32(points[i, 2])

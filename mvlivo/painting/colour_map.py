@@ -14,8 +14,8 @@ from mvlivo.measurements import MAP_POINT
 
 BUDGET = 600_000  # points in memory: about 30 MB with their table
 
-# A slot of the table holds a point's index in these bits, and its cell's hash in the others. That is
-# half the size of a table with keys, at the cost of about one point in thirty million.
+# A slot of the table holds a point's index in these bits, and its cell's hash in the others. That
+# is half the size of a table with keys, at the cost of about one point in thirty million.
 _INDEX_MASK = (1 << 20) - 1
 _KEPT_SHARE = 0.7  # of the points, in an eviction
 _UNIT = 127  # the length of a direction in bytes
@@ -77,7 +77,9 @@ class ColourMap:
         return unhidden(in_view(self.points, ahead, T_camera_world, K, lens), lens)
 
     def _evict(self, centre: np.ndarray) -> None:
-        some = np.sort(np.linalg.norm(self.points["position"][:: self._count // 5000 + 1] - centre, axis=1))
+        some = np.sort(
+            np.linalg.norm(self.points["position"][:: self._count // 5000 + 1] - centre, axis=1)
+        )
         radius = float(some[int(_KEPT_SHARE * len(some))])
         pools = self.points, self.sides.view("u4"), self.painters
         gone = _remove_beyond(*pools, tuple(centre.tolist()), radius)

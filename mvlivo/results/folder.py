@@ -1,6 +1,7 @@
 """The result folder. It never replaces an earlier result, and no file is half-written."""
 
 import fcntl
+import functools
 import itertools
 import json
 import os
@@ -54,9 +55,13 @@ class ResultFolder:
             raise InputError(f"The run in {path} is still going on. Stop it, and it will finish.")
         return folder
 
+    @functools.cached_property
+    def _odometry(self) -> Path:
+        return self.path / _ODOMETRY
+
     def restore(self) -> bool:
         """Make the folder again if it has been deleted, and say whether it had."""
-        if (self.path / _ODOMETRY).exists():
+        if self._odometry.exists():
             return False
         with writing(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
@@ -86,10 +91,7 @@ class ResultFolder:
 
     def append_odometry(self, lines: str) -> None:
         """All of the lines or none, so that the file stays readable when the disk fills."""
-        with (
-            writing(self.path / _ODOMETRY),
-            (self.path / _ODOMETRY).open("ab", buffering=0) as file,
-        ):
+        with writing(self._odometry), open(self._odometry, "ab", buffering=0) as file:
             before, remaining = file.tell(), lines.encode()
             try:
                 while remaining:

@@ -16,8 +16,8 @@ from mvlivo.maps.obstacles import are_obstacles
 from mvlivo.maps.store import MapStore
 from mvlivo.measurements import MAP_POINT, Scan
 from mvlivo.numba_import import event
-from mvlivo.odometry.lio.sampling import sampled
 from mvlivo.odometry.lio.plane_map import PlaneMap
+from mvlivo.odometry.lio.sampling import sampled
 from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.odometry.vio.bansac import bansac
 from mvlivo.odometry.vio.consensus import essential_problem, pnp_problem

@@ -52,7 +52,7 @@ class BackendFrameBuilder:
         belief, state, image, motion = odometry.belief, odometry.belief.state, odometry.image, None
         degenerate = np.zeros((6, 6))  # a segment's first scan has no map to constrain it
         if self._last[0] == odometry.segment:
-            basis = odometry.degeneracy.basis() @ np.kron(np.eye(2), state.R_world_imu)
+            basis = (odometry.degeneracy.basis().reshape(-1, 3) @ state.R_world_imu).reshape(-1, 6)
             degenerate = basis.T @ basis
             if odometry.follows_imu:
                 motion = preintegrate(self._imu, self._last[1], belief, self._noise)
@@ -61,7 +61,7 @@ class BackendFrameBuilder:
         dense = odometry.dense
         count = len(dense.points)
         share = tuning.SCAN_POINTS / max(count, 1)
-        kept = np.arange(count, dtype=np.uint32) * _GOLDEN < 2**32 * share
+        kept = np.flatnonzero(np.arange(count, dtype=np.uint32) * _GOLDEN < 2**32 * share)
         observations = thumbnail = None
         if image is not None:
             observations = observe(image, state)
@@ -74,7 +74,7 @@ class BackendFrameBuilder:
             belief.stamp_ns,
             state,
             belief.covariance[_SHARED, _SHARED].copy(),
-            dense._replace(points=dense.points.compress(kept, 0), times=dense.times[kept]),
+            dense._replace(points=dense.points.take(kept, 0), times=dense.times[kept]),
             degenerate,
             motion,
             observations,

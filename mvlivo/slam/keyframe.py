@@ -10,15 +10,13 @@ from mvlivo.measurements import STANDARD_GRAVITY
 from mvlivo.slam import tuning
 from mvlivo.slam.ba.association import planar_parts
 from mvlivo.slam.ba.clusters import (
-    concatenated,
-    merged_by_group,
+    merged_by_cell,
     normals,
-    number_cells,
     transformed,
     with_weight_limit,
 )
 from mvlivo.slam.ba.plane_factor import Surfaces
-from mvlivo.slam.ba.window import WindowFrame, plane_thickness
+from mvlivo.slam.ba.window import WindowFrame, placed_clusters, plane_thickness
 from mvlivo.slam.loops.appearance import Thumbnail
 from mvlivo.slam.loops.btc import find_keypoints
 from mvlivo.slam.loops.scan_context import scan_context
@@ -58,7 +56,7 @@ def middle(scans: list[WindowFrame]) -> WindowFrame:
 def make_keyframe(scans: list[WindowFrame], config: Config) -> tuple[Keyframe, np.ndarray]:
     """The keyframe, and its pose in the scans' frame."""
     centre, last, voxel_size = middle(scans), scans[-1], config.map.voxel_size_m
-    clusters = concatenated([transformed(scan.surfaces.clusters, scan.pose) for scan in scans])
+    clusters = merged_by_cell(placed_clusters(scans), voxel_size)[0]
     planes = with_weight_limit(
         planar_parts(clusters, voxel_size, plane_thickness(config)), tuning.KEYFRAME_PLANE_WEIGHT
     )
@@ -69,11 +67,11 @@ def make_keyframe(scans: list[WindowFrame], config: Config) -> tuple[Keyframe, n
     pose = se3.pose(so3.from_roll_pitch(up).T, centre.pose[:3, 3])
     back = se3.inverse(pose)
 
-    cloud = se3.apply(
-        back, merged_by_group(clusters, *number_cells(clusters["mean"], voxel_size))["mean"]
-    )
-    ranges = np.linalg.norm(cloud, axis=1)
-    cloud = cloud[np.sort(np.argsort(ranges)[: tuning.KEYFRAME_POINTS])].astype(np.float32)
+    cloud = se3.apply(back, clusters["mean"].copy())
+    if len(cloud) > tuning.KEYFRAME_POINTS:
+        nearest = np.argpartition(np.einsum("ij,ij->i", cloud, cloud), tuning.KEYFRAME_POINTS)
+        cloud = cloud.take(np.sort(nearest[: tuning.KEYFRAME_POINTS]), 0)
+    cloud = cloud.astype(np.float32)
     points = [s.frame.points(back @ s.pose, back[:3, :3] @ s.velocity) for s in scans]
     typical = middle(sorted(scans, key=lambda scan: scan.surfaces.degenerate.trace()))
     axes = np.kron(np.eye(2), (back @ typical.pose)[:3, :3])

@@ -8,8 +8,8 @@ from mvlivo.geometry import se3
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image, Scan
 from mvlivo.odometry import startup
-from mvlivo.odometry.returns import usable_returns
 from mvlivo.odometry.measurement_queue import MeasurementQueue
+from mvlivo.odometry.returns import usable_returns
 from mvlivo.odometry.sequencer import Sequencer
 from mvlivo.sim.motion import Walk
 from mvlivo.sim.simulation import EPOCH_NS, Rig, Simulation

@@ -7,24 +7,34 @@ import numpy as np
 
 from mvlivo.config.sections import ImuConfig
 from mvlivo.geometry.matrices import add_product, add_product_transposed
-from mvlivo.geometry.vectors import Vector, add, cross, row, scale, store, subtract, transform, transform_back
+from mvlivo.geometry.vectors import (
+    Vector,
+    add,
+    cross,
+    row,
+    scale,
+    store,
+    subtract,
+    transform,
+    transform_back,
+)
 from mvlivo.jit import inlined, kernel
 from mvlivo.odometry.esikf import tuning
 from mvlivo.odometry.esikf.imu import ImuBuffer, Preintegral
 from mvlivo.odometry.esikf.state import (
     GRAVITY,
     GRAVITY_ROW,
-    POSITION_ROW,
-    VELOCITY_ROW,
-    Consider,
     GYRO_BIAS,
     GYRO_SCALE,
     IMU_DIMENSION,
     POSITION,
+    POSITION_ROW,
     SCALE_INDICES,
     UNMEASURED_RATE,
     VELOCITY,
+    VELOCITY_ROW,
     Belief,
+    Consider,
     State,
 )
 
@@ -92,8 +102,8 @@ def propagate(belief: Belief, imu: ImuBuffer, to_ns: int, noise: ImuConfig) -> P
 
 def motion_covariance(motion: Preintegral, by_noise: np.ndarray, noise: ImuConfig) -> np.ndarray:
     """What the readings' noise adds to the rotation, position and velocity."""
-    scaled = by_noise * noise_sigmas(motion, noise)[:, None]
-    return (scaled @ scaled.swapaxes(1, 2)).sum(0)
+    root = (by_noise.swapaxes(1, 2) * noise_sigmas(motion, noise)[..., None]).reshape(-1, 9)
+    return root.T @ root
 
 
 @kernel

@@ -223,5 +223,7 @@ def _innovation(
     of_pose = np.zeros(6)
     for a in range(6):
         column = by_state[:, a].copy()
-        of_pose[a] = inner(weighted, column) / (abs(inner(column, times(weight, column))) + _RIDGE) ** 0.5
+        of_pose[a] = (
+            inner(weighted, column) / (abs(inner(column, times(weight, column))) + _RIDGE) ** 0.5
+        )
     return Innovation(priors_part + sensors_part, freedom, noise_scale, of_pose)

@@ -40,7 +40,8 @@ class LidarState(Block):
     def pose_jacobians(self, attitudes: np.ndarray, twists: np.ndarray) -> np.ndarray:
         """(M, 6, 8): the errors of the IMU's poses that would move the points as these states do.
 
-        `attitudes` start with R_world_imu. `twists` are the angular and linear velocities, in the world's axes.
+        `attitudes` start with R_world_imu. `twists` are the angular and linear velocities, in the
+        world's axes.
         """
         return _pose_jacobians(attitudes, twists, self.position)
 

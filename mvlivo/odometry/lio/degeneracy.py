@@ -8,7 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.geometry.vectors import Vector, add, cross, dot, principal_axes, row, scale, store, subtract, transform
+from mvlivo.geometry.vectors import (
+    Vector,
+    add,
+    cross,
+    dot,
+    principal_axes,
+    row,
+    scale,
+    store,
+    subtract,
+    transform,
+)
 from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.jit import inlined, kernel
 from mvlivo.odometry.esikf.degeneracy import Degeneracy
@@ -42,7 +53,9 @@ def localisability(
 
     def below(enough: float, before: Degeneracy) -> Degeneracy:
         turns, slides, shifts = _unsupported(information, planes, matched, points, pivot, enough)
-        return Degeneracy(_steady(turns, before.rotations), _steady(slides, before.translations), shifts)
+        return Degeneracy(
+            _steady(turns, before.rotations), _steady(slides, before.translations), shifts
+        )
 
     weak = below(tuning.FULL_SUPPORT, last.weak)
     return Localisability(below(tuning.LEAST_SUPPORT, weak) if weak.size else weak, weak)

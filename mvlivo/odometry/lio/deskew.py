@@ -5,11 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.geometry import se3
-from mvlivo.geometry.vectors import Vector, add, dot, row, scale, store, subtract, transform, transform_back, vector
+from mvlivo.geometry.vectors import (
+    Vector,
+    add,
+    dot,
+    row,
+    scale,
+    store,
+    subtract,
+    transform,
+    transform_back,
+    vector,
+)
 from mvlivo.geometry.voxel_table import cells_of
 from mvlivo.jit import inlined, kernel
 from mvlivo.odometry.esikf.state import POSITION_ROW, VELOCITY_ROW, State
-
 
 
 class Sweep(NamedTuple):
@@ -49,7 +59,9 @@ def seen_from(
         offset = subtract(row(path[k], POSITION_ROW), row(packed, POSITION_ROW))
         for a in range(4):
             if a < 3:
-                axis = transform(path[k], (R_imu_sensor[0, a], R_imu_sensor[1, a], R_imu_sensor[2, a]))
+                axis = transform(
+                    path[k], (R_imu_sensor[0, a], R_imu_sensor[1, a], R_imu_sensor[2, a])
+                )
             else:
                 axis = add(transform(path[k], vector(lever)), offset)
             poses[k, 0, a], poses[k, 1, a], poses[k, 2, a] = transform_back(packed, axis)

@@ -46,13 +46,18 @@ def new_plane(pools: Pools) -> int:
 
 
 @inlined
+def free_plane(pools: Pools, plane: int) -> None:
+    pools.planes[plane].parent, pools.places[1] = pools.places[1], plane
+
+
+@inlined
 def try_merge(pools: Pools, voxel: Record, neighbour: Record) -> None:
     """Join two converged voxels' planes if they are one.
 
     The test is between the whole planes, or gently curved ground would chain into one. A fit to
     the pooled sums takes the place of Eqs. 12 and 13 of Wang et al.
     """
-    _, _, sums, planes, places = pools
+    _, _, sums, planes, _ = pools
     small, large = root(planes, voxel.plane), root(planes, neighbour.plane)
     if sums[small].count > sums[large].count:
         small, large = large, small
@@ -63,4 +68,4 @@ def try_merge(pools: Pools, voxel: Record, neighbour: Record) -> None:
     planes[large].members += planes[small].members
     voxel.plane = neighbour.plane = planes[small].parent = large
     if planes[small].members == 1:  # nothing points at it any more
-        planes[small].parent, places[1] = places[1], small
+        free_plane(pools, small)

@@ -10,10 +10,13 @@ from mvlivo.odometry.lio.merging import Pools
 from mvlivo.odometry.lio.plane import PLANE, SUMS, distance
 from mvlivo.odometry.lio.point_to_plane import PosePrior, match
 from mvlivo.odometry.lio.voxels import (
+    CONVERGED,
     DISTRIBUTION,
+    UNUSED,
     VOXEL,
     gather,
     refit,
+    release_stale,
     staggered_grids,
     voxel_keys,
 )
@@ -26,18 +29,22 @@ class PlaneMap:
         self, voxel_size: float, budget: int = tuning.MAP_BUDGET, merges: bool = True
     ) -> None:
         self.voxel_size, self.grids = voxel_size, staggered_grids(voxel_size)
-        self.count = self.scans = self._forgot_at = 0
+        self.scans = self._forgot_at = 0
         self._budget, self._merges = budget, merges
+        self.clear()
+
+    def clear(self) -> None:
         # Pages of zeros cost nothing until they are written.
-        arrays = (np.zeros(budget, dtype) for dtype in (VOXEL, SUMS, PLANE))
-        self.pools = Pools(new_table(budget), *arrays, np.array([0, ABSENT]))  # type: ignore[call-arg]
+        arrays = (np.zeros(self._budget, dtype) for dtype in (VOXEL, SUMS, PLANE))
+        self.pools = Pools(new_table(self._budget), *arrays, np.array([0, ABSENT]))  # type: ignore[call-arg]
+        self.count = 0
 
     @property
     def plane_count(self) -> int:
         return int(self.pools.places[0])
 
     def roots(self, voxels: np.ndarray) -> np.ndarray:
-        """The planes of these voxels."""
+        """The planes of these voxels, none of which may be unused."""
         planes, parents = self.pools.voxels["plane"][voxels], self.pools.planes["parent"]
         while (parents[planes] != planes).any():
             planes = parents[planes]
@@ -69,6 +76,7 @@ class PlaneMap:
         indices, self.count = claim_all(self.pools.table, keys, self.count)
         due = gather(self.pools, keys, indices, points, covariances, by_elevation, self.scans)
         refit(self.pools, due, self.grids, seen_from, self._merges)
+        release_stale(self.pools, self.count, self.scans)
 
     def surfaces(
         self, points: np.ndarray, tolerance: float = 0.02, origin: np.ndarray = _NOWHERE
@@ -90,8 +98,9 @@ class PlaneMap:
 
     def part_merged(self) -> None:
         """Their voxels start over when they are next seen."""
-        voxels = self.pools.voxels[: self.count]
-        voxels["offset"][self.pools.planes["members"][self.roots(np.arange(self.count))] > 1] = 1.0
+        voxels, members = self.pools.voxels[: self.count], self.pools.planes["members"]
+        converged = np.flatnonzero(voxels["status"] == CONVERGED)
+        voxels["offset"][converged[members[self.roots(converged)] > 1]] = 1.0
 
     def forget_stale(self) -> None:
         """For when the pose has drifted so far that old planes would lead it astray."""
@@ -101,13 +110,11 @@ class PlaneMap:
             if self.scans > tuning.STALE_SCANS:
                 self._evict(int(np.count_nonzero(ages <= tuning.STALE_SCANS)))
 
-    def clear(self) -> None:
-        self._evict(0)
-
     def _evict(self, most: int) -> None:
         """Keep the voxels that were seen last, and their planes."""
         table, voxels, sums, planes, places = self.pools
         kept = np.sort(np.argsort(-voxels["last_scan"][: self.count], kind="stable")[:most])
+        kept = kept[voxels["status"][kept] != UNUSED]
         kept_planes, renumbered = np.unique(self.roots(kept), return_inverse=True)
         for pool, chosen in ((voxels, kept), (sums, kept_planes), (planes, kept_planes)):
             _compact(pool.view(np.int64).reshape(len(pool), -1), chosen.astype(np.int64))

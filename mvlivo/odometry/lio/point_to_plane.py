@@ -9,7 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.geometry.vectors import Vector, add, cross, dot, principal_axes, row, scale, subtract, transform
+from mvlivo.geometry.vectors import (
+    Vector,
+    add,
+    cross,
+    dot,
+    principal_axes,
+    row,
+    scale,
+    subtract,
+    transform,
+)
 from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD
 from mvlivo.jit import inlined, kernel, prefetch
 from mvlivo.odometry.lio import tuning

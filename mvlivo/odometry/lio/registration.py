@@ -22,11 +22,11 @@ from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.calibration import ELEVATION
 from mvlivo.odometry.lio.degeneracy import Localisability, localisability
 from mvlivo.odometry.lio.deskew import Sweep, deskew, raised, seen_from, thin, world_points
-from mvlivo.odometry.lio.sampling import sampled
 from mvlivo.odometry.lio.knots import Knots, knots_along, observed_at
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.point_noise import seen_range_noise, sensor_errors, with_pose_errors
 from mvlivo.odometry.lio.point_to_plane import Matches, PosePrior, accumulate, agreement, match
+from mvlivo.odometry.lio.sampling import sampled
 from mvlivo.odometry.lio.voxels import DISTRIBUTION, PLANAR
 from mvlivo.odometry.lio.weights import match_weights, regions_of
 

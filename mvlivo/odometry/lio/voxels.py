@@ -10,7 +10,7 @@ from mvlivo.geometry.vectors import Record, Vector, add, dot, row, scale, subtra
 from mvlivo.geometry.voxel_table import ABSENT, LOOKAHEAD, cell_key, find, grid_of
 from mvlivo.jit import inlined, kernel, prefetch
 from mvlivo.odometry.lio import tuning
-from mvlivo.odometry.lio.merging import Pools, new_plane, root, try_merge
+from mvlivo.odometry.lio.merging import Pools, free_plane, new_plane, root, try_merge
 from mvlivo.odometry.lio.plane import add_point, clear, distance, fit
 
 # DISTRIBUTION points are no plane, but are thin in some direction: a post, a trunk, a bush's face.
@@ -29,6 +29,7 @@ VOXEL = np.dtype(
     align=True,
 )
 
+_RELEASE_SCANS = 32
 _AROUND = ((1.0, 0.0), (-1.0, 0.0), (0.5, 0.87), (-0.5, 0.87), (0.5, -0.87), (-0.5, -0.87))
 
 
@@ -119,6 +120,18 @@ def refit(pools: Pools, due: np.ndarray, grids: np.ndarray, origin: Vector, merg
             _merge_around(pools, voxel, grids)
         elif voxel.status < PLANAR and count >= tuning.POINTS_TO_RETRY:
             _start_over(pools, voxel)
+
+
+@kernel
+def release_stale(pools: Pools, count: int, scan: int) -> None:
+    """Outdoors, most voxels never find a plane. Once stale, such a voxel would start over anyway,
+    so it gives its sums back. Each scan looks at another part of the `count` voxels."""
+    part = scan % _RELEASE_SCANS
+    for index in range(part * count // _RELEASE_SCANS, (part + 1) * count // _RELEASE_SCANS):
+        voxel = pools.voxels[index]
+        if voxel.status == NO_PLANE and is_stale(voxel, scan):
+            free_plane(pools, voxel.plane)
+            voxel.status = UNUSED
 
 
 @inlined

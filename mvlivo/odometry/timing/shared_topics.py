@@ -72,7 +72,9 @@ class BurstSplitter:
     def add(self, sample: ImuSample) -> list[ImuSample]:
         if sample.stamp_ns != self._stamp_ns:
             self._stamp_ns, self._burst = sample.stamp_ns, [sample]
-        elif len(self._burst) < _LONGEST_BURST and _reading(sample) not in map(_reading, self._burst):
+        elif len(self._burst) < _LONGEST_BURST and _reading(sample) not in map(
+            _reading, self._burst
+        ):
             sample = sample._replace(stamp_ns=sample.stamp_ns + len(self._burst) * _NUDGE_NS)
             self._burst.append(sample)
         return [sample]  # the gate drops a repeat, and the samples of a clock that stands

@@ -11,7 +11,7 @@ import numpy as np
 
 from mvlivo.jit import inlined, kernel
 from mvlivo.odometry.vio import tuning
-from mvlivo.odometry.vio.sampling import grey_at
+from mvlivo.odometry.vio.sampling import grey_at, store_window
 
 LEVELS = 3
 WINDOW_RADIUS = 5
@@ -41,12 +41,8 @@ def cut_patches(pyramid: Pyramid, pixels: np.ndarray) -> np.ndarray:
     patches = np.empty((len(pixels), *PATCH_SHAPE), np.float32)
     for i in range(len(pixels)):
         for level in range(LEVELS):
-            image = pyramid[level]
-            left = pixels[i, 0] / (1 << level) - _PATCH_RADIUS
-            top = pixels[i, 1] / (1 << level) - _PATCH_RADIUS
-            for y in range(PATCH_SHAPE[1]):
-                for x in range(PATCH_SHAPE[2]):
-                    patches[i, level, y, x] = grey_at(image, left + x, top + y)
+            x, y = pixels[i, 0] / (1 << level), pixels[i, 1] / (1 << level)
+            store_window(patches[i, level], pyramid[level], x, y)
     return patches
 
 
@@ -143,19 +139,14 @@ def _align(
     """Inverse compositional steps. The correlation returned is 0 if they do not settle."""
     energy = _inner(template, 0, 0) + 1e-9
     xx, xy, yy = _inner(template, 1, 1), _inner(template, 1, 2), _inner(template, 2, 2)
-    determinant = xx * yy - xy * xy + 1e-9
+    determinant, window = xx * yy - xy * xy + 1e-9, np.empty((_WINDOW, _WINDOW), np.float32)
     for _ in range(_MAX_STEPS):
         total = squares = overlap = along_x = along_y = 0.0
-        for line in range(_WINDOW):
-            for column in range(_WINDOW):
-                value = grey_at(image, x + column - WINDOW_RADIUS, y + line - WINDOW_RADIUS)
-                k = line * _WINDOW + column
-                total, squares = total + value, squares + value * value
-                overlap += value * template[0, k]
-                along_x, along_y = (
-                    along_x + value * template[1, k],
-                    along_y + value * template[2, k],
-                )
+        store_window(window, image, x, y)
+        for k, value in enumerate(window.ravel()):
+            total, squares = total + value, squares + np.float64(value) * value
+            overlap += value * template[0, k]
+            along_x, along_y = along_x + value * template[1, k], along_y + value * template[2, k]
         if overlap <= 1e-6:
             break
         gain = overlap / energy

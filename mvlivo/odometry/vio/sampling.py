@@ -16,6 +16,27 @@ def grey_at(image: np.ndarray, x: float, y: float) -> float:
 
 
 @inlined
+def store_window(window: np.ndarray, image: np.ndarray, x: float, y: float) -> None:
+    """The grey levels in a square around a place. Inside the image, they all blend alike."""
+    size = len(window)
+    x, y = x - size // 2, y - size // 2
+    is_inside = 0 <= x < image.shape[1] - size - 1 and 0 <= y < image.shape[0] - size - 1
+    left, top = (int(x), int(y)) if is_inside else (0, 0)
+    right_share, bottom_share = np.float32(x - left), np.float32(y - top)
+    for line in range(size):
+        if not is_inside:
+            for k in range(size):
+                window[line, k] = grey_at(image, x + k, y + line)
+            continue
+        upper, lower = image[top + line][left:], image[top + line + 1][left:]
+        for k in range(size):
+            a, b = np.float32(upper[k]), np.float32(upper[k + 1])
+            c, d = np.float32(lower[k]), np.float32(lower[k + 1])
+            above = a + right_share * (b - a)
+            window[line, k] = above + bottom_share * (c + right_share * (d - c) - above)
+
+
+@inlined
 def colour_at(image: np.ndarray, x: float, y: float) -> Vector:
     left, right_share = _split(x, image.shape[1])
     top, bottom_share = _split(y, image.shape[0])

@@ -8,10 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.geometry.vectors import principal_axes
-from mvlivo.geometry.voxel_table import ABSENT, cell_keys, claim_all, find_all, new_table
+from mvlivo.geometry.voxel_table import ABSENT, claim_all, find_all, new_table, numbered
 from mvlivo.jit import kernel
 from mvlivo.slam import tuning
-from mvlivo.slam.ba.clusters import CLUSTER, accumulate, concatenated, merged_by_group, select
+from mvlivo.slam.ba.clusters import (
+    CLUSTER,
+    accumulate,
+    cluster_keys,
+    concatenated,
+    merged_by_cell,
+    merged_by_group,
+    select,
+)
 
 
 class Planes(NamedTuple):
@@ -35,6 +43,7 @@ class FixedClusters:
         self._swept_at = 0.0
 
     def add(self, clusters: np.ndarray, travel: float) -> None:
+        clusters, _ = merged_by_cell(clusters, self._voxel_size)
         full = (
             self._count + len(tuning.PLANE_SIZES_VOXELS) * len(clusters)
             > tuning.FIXED_CLUSTER_BUDGET
@@ -70,11 +79,12 @@ def find_planes(
     clusters: np.ndarray, voxel_size: float, thickness: float, fixed: FixedClusters | None = None
 ) -> Planes:
     """`clusters` share a frame. A plane's points deviate from it by at most `thickness`."""
+    clusters, cells = merged_by_cell(clusters, voxel_size)  # larger voxels never part a small one
     of_cluster, waiting = np.full(len(clusters), ABSENT), np.arange(len(clusters))
     fixed_parts, found = [], 0
     for level, size in enumerate(tuning.PLANE_SIZES_VOXELS):
         keys = _keys(clusters, voxel_size, level)
-        voxels, count = claim_all(new_table(len(keys)), keys, 0)
+        voxels, count = numbered(keys.copy())
         voxel_keys = np.empty(count, np.int64)
         voxel_keys[voxels] = keys
         held = fixed.at(voxel_keys) if fixed else np.zeros(count, CLUSTER)
@@ -86,7 +96,7 @@ def find_planes(
         fixed_parts.append(select(held, flat))
         found += int(flat.sum())
         clusters, waiting = select(clusters, ~placed), waiting[~placed]
-    return Planes(of_cluster, concatenated(fixed_parts))
+    return Planes(of_cluster[cells], concatenated(fixed_parts))
 
 
 def planar_parts(clusters: np.ndarray, voxel_size: float, thickness: float) -> np.ndarray:
@@ -96,9 +106,7 @@ def planar_parts(clusters: np.ndarray, voxel_size: float, thickness: float) -> n
 
 
 def _keys(clusters: np.ndarray, voxel_size: float, level: int) -> np.ndarray:
-    return cell_keys(
-        clusters["mean"].copy(), tuning.PLANE_SIZES_VOXELS[level] * voxel_size, 0.0, level
-    )
+    return cluster_keys(clusters, tuning.PLANE_SIZES_VOXELS[level] * voxel_size, level)
 
 
 @kernel

@@ -2,28 +2,45 @@
 
 import numpy as np
 
-from mvlivo.geometry.vectors import Record, carry, dot, principal_axes, row, store, transform
-from mvlivo.geometry.voxel_table import cell_keys, claim_all, new_table
-from mvlivo.jit import inlined, kernel
+from mvlivo.geometry.vectors import (
+    Record,
+    carry,
+    dot,
+    principal_axes,
+    row,
+    store,
+    transform,
+    vector,
+)
+from mvlivo.geometry.voxel_table import LOOKAHEAD, cell_key, cells_of, numbered
+from mvlivo.jit import inlined, kernel, prefetch
 
 CLUSTER = np.dtype([("mean", "<f8", 3), ("weight", "<f4"), ("covariance", "<f4", (3, 3))])
 _ROW = f"V{CLUSTER.itemsize}"  # NumPy copies plain bytes far faster than records
 
 
-def number_cells(points: np.ndarray, voxel_size: float) -> tuple[np.ndarray, int]:
-    """The number of each point's grid cell, and how many cells are occupied."""
-    keys = cell_keys(np.ascontiguousarray(points, float), voxel_size, 0.0, 0)
-    return claim_all(new_table(len(keys)), keys, 0)
-
-
 def cluster_points(points: np.ndarray, voxel_size: float) -> np.ndarray:
     """One cluster for each occupied cell, weighing as much as it has points."""
-    return _gather(points, *number_cells(points, voxel_size))
+    return _gather(points, *cells_of(points, voxel_size))
+
+
+def merged_by_cell(clusters: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
+    """One cluster for each cell that holds a mean, and the cell of each given one."""
+    cells, count = numbered(cluster_keys(clusters, size, 0))
+    return merged_by_group(clusters, cells, count), cells
+
+
+@kernel
+def cluster_keys(clusters: np.ndarray, size: float, grid: int) -> np.ndarray:
+    keys = np.empty(len(clusters), np.int64)
+    for i in range(len(clusters)):
+        keys[i] = cell_key(vector(clusters[i].mean), size, 0.0, grid)
+    return keys
 
 
 def with_weight_limit(clusters: np.ndarray, most: float) -> np.ndarray:
     """Neighbouring points share their errors, so no cluster may weigh more than `most`."""
-    result = select(clusters, slice(None)).copy()
+    result = concatenated([clusters])
     result["weight"] /= 1 + result["weight"] / most
     return result
 
@@ -39,8 +56,9 @@ def concatenated(parts: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([part.view(_ROW) for part in parts]).view(CLUSTER)
 
 
-def select(clusters: np.ndarray, which: np.ndarray | slice) -> np.ndarray:
-    return clusters.view(_ROW)[which].view(CLUSTER)
+def select(clusters: np.ndarray, which: np.ndarray) -> np.ndarray:
+    """By indices, or by a mask."""
+    return clusters.take(np.flatnonzero(which) if which.dtype == bool else which)
 
 
 @kernel
@@ -82,6 +100,7 @@ def merge(total: Record, cluster: Record, weight: float) -> None:
 @kernel
 def accumulate(totals: np.ndarray, clusters: np.ndarray, groups: np.ndarray) -> None:
     for i in range(len(clusters)):
+        prefetch(totals, max(groups[min(i + LOOKAHEAD, len(clusters) - 1)], 0))
         if groups[i] >= 0:
             merge(totals[groups[i]], clusters[i], clusters[i].weight)
 

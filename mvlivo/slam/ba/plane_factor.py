@@ -21,7 +21,7 @@ from mvlivo.geometry.vectors import (
     subtract,
     transform,
 )
-from mvlivo.geometry.voxel_table import ABSENT, claim_all, new_table
+from mvlivo.geometry.voxel_table import ABSENT, numbered
 from mvlivo.jit import inlined, kernel
 from mvlivo.slam import tuning
 from mvlivo.slam.ba.association import FixedClusters, find_planes
@@ -31,7 +31,6 @@ from mvlivo.slam.ba.clusters import (
     merge,
     merged_by_group,
     normals,
-    select,
     transform_into,
     transformed,
 )
@@ -65,13 +64,14 @@ class PlaneFactor:
         # One cluster for each pair of a plane and a pose, in the order of the planes.
         used = planes != ABSENT
         pairs = planes[used] * len(parts) + owners[used]
-        groups, count = claim_all(new_table(len(pairs)), pairs + 1, 0)
+        groups, count = numbered(pairs.copy())
         pair_of_group = np.empty(count, np.int64)
         pair_of_group[groups] = pairs
         order = np.argsort(pair_of_group)
-        self._clusters = select(
-            merged_by_group(select(concatenated(parts), used), groups, count), order
-        )
+        ranks, places = np.empty_like(order), np.full(len(used), ABSENT)
+        ranks[order] = np.arange(count)
+        places[used] = ranks[groups]
+        self._clusters = merged_by_group(concatenated(parts), places, count)
         planes, self._owners = np.divmod(pair_of_group[order], len(parts))
         self._starts = np.searchsorted(planes, np.arange(len(self._fixed) + 1))
         self._thickness, self._degenerate = (

@@ -62,6 +62,10 @@ class WindowFrame:
         return self.T_local_odom[:3, :3] @ self.frame.state.gravity
 
 
+def placed_clusters(scans: list[WindowFrame]) -> np.ndarray:
+    return concatenated([transformed(scan.surfaces.clusters, scan.pose) for scan in scans])
+
+
 class Window:
     """Lasts for one segment."""
 
@@ -101,8 +105,8 @@ class Window:
         for scan in leaving:
             step = scan.pose - (self._anchor or scan).pose
             self._travel += float(np.linalg.norm(step[:3, 3]))
-            self._fixed.add(transformed(scan.surfaces.clusters, scan.pose), self._travel)
             self._hang_on(scan)
+        self._fixed.add(placed_clusters(leaving), self._travel)
         return leaving
 
     def _hang_on(self, scan: WindowFrame) -> None:
@@ -126,8 +130,7 @@ class Window:
                 break
         else:
             return "the adjustment does not converge"
-        placed = concatenated([transformed(scan.surfaces.clusters, scan.pose) for scan in scans])
-        planes = planar_parts(placed, self._voxel_size, self._thickness)
+        planes = planar_parts(placed_clusters(scans), self._voxel_size, self._thickness)
         if weakest_constraint(planes) < tuning.START_MIN_PLANES:
             return "the planes do not face three directions"
         magnitude = np.linalg.norm(gravity)

@@ -29,11 +29,10 @@ def find_keypoints(points: np.ndarray, voxel_size: float) -> np.ndarray:
     peaks = peaks[np.argsort(-heights.ravel()[peaks], kind="stable")]
     positions = np.column_stack([sums[peaks, :2] / sums[peaks, 2:], ground.ravel()[peaks]])
     kept: list[int] = []
-    free = np.ones(len(peaks), bool)
+    free, spots = np.ones(len(peaks), bool), positions[:, 0] + 1j * positions[:, 1]
     while free.any() and len(kept) < tuning.BTC_KEYPOINTS:
         kept.append(int(free.argmax()))
-        gaps = np.linalg.norm(positions[:, :2] - positions[kept[-1], :2], axis=1)
-        free &= gaps > tuning.BTC_SPACING_VOXELS * voxel_size
+        free &= np.abs(spots - spots[kept[-1]]) > tuning.BTC_SPACING_VOXELS * voxel_size
     keypoints = np.zeros(len(kept), KEYPOINT)
     keypoints["position"], keypoints["bits"] = positions[kept], bits[peaks[kept]]
     return keypoints

@@ -4,6 +4,7 @@ This is Quatro, the coarse matching of Yu et al. (Sec. 3.1).
 """
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from mvlivo.geometry import se3, so3
 from mvlivo.jit import kernel
@@ -14,7 +15,7 @@ def solve_yaw_and_translation(
     source: np.ndarray, target: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, int]:
     """T_target_source between two level frames, and how many pairs it brings within tolerance."""
-    lengths = [np.linalg.norm(p[:, None, :2] - p[:, :2], axis=2) for p in (source, target)]
+    lengths = [cdist(p[:, :2], p[:, :2]) for p in (source, target)]
     # Right pairs keep their distances from one another, and use no point twice.
     consistent = (np.abs(lengths[0] - lengths[1]) < tolerance) & (np.minimum(*lengths) > 0)
     clique = _large_clique(

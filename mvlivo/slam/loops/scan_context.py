@@ -9,14 +9,15 @@ SHAPE = _RINGS, _SECTORS = 20, 60
 
 def scan_context(cloud: np.ndarray) -> np.ndarray:
     """Of a level cloud around the origin. The rings narrow inwards, to serve indoors too."""
-    x, y, z = cloud[np.hypot(cloud[:, 0], cloud[:, 1]) < tuning.SCAN_CONTEXT_REACH_M].T
+    x, y, z = cloud.T
+    shares = np.sqrt(x * x + y * y) / tuning.SCAN_CONTEXT_REACH_M
+    x, y, z, shares = (values[shares < 1] for values in (x, y, z, shares))
     grid = np.zeros(SHAPE, np.float32)
     if len(z):
-        rings = np.minimum(
-            _RINGS * (np.hypot(x, y) / tuning.SCAN_CONTEXT_REACH_M) ** 0.7, _RINGS - 1
-        ).astype(int)
+        rings = np.minimum(_RINGS * shares**0.7, _RINGS - 1).astype(int)
         sectors = np.floor(np.arctan2(y, x) * _SECTORS / (2 * np.pi)).astype(int) % _SECTORS
-        np.maximum.at(grid, (rings, sectors), np.maximum(z - np.percentile(z, 5), 0.1))
+        heights = np.maximum(z - np.percentile(z, 5), 0.1).astype(np.float32)
+        np.maximum.at(grid.ravel(), _SECTORS * rings + sectors, heights)
     return grid * (grid.any(0).mean() >= tuning.SCAN_CONTEXT_MIN_COVER)
 
 

@@ -14,7 +14,7 @@ from mvlivo.odometry.lio.deskew import Sweep, deskew, raised
 from mvlivo.odometry.lio.plane_map import PlaneMap
 from mvlivo.odometry.lio.point_noise import sensor_errors, with_pose_errors
 from mvlivo.odometry.lio.point_to_plane import Matches, PosePrior, accumulate, match
-from mvlivo.odometry.lio.voxels import CONVERGED, DISTRIBUTION, PLANAR
+from mvlivo.odometry.lio.voxels import CONVERGED, DISTRIBUTION, PLANAR, UNUSED
 
 NO_TWISTS = np.zeros((0, 6))
 NOISE = 0.015
@@ -59,18 +59,28 @@ def matched(plane_map, points, pose_noise=0.0):
 
 
 def all_roots(plane_map):
-    return plane_map.roots(np.arange(plane_map.count))
+    return plane_map.roots(np.flatnonzero(plane_map.pools.voxels["status"] != UNUSED))
 
 
 def assert_forest_is_sound(plane_map):
     _, voxels, _, planes, (used, free) = plane_map.pools
-    roots = all_roots(plane_map)
+    roots, voxels = all_roots(plane_map), voxels[voxels["status"] != UNUSED]
     sharers = np.bincount(roots, minlength=used)
     assert len(sharers) == used and (sharers <= planes["members"][:used]).all()
-    assert (voxels["status"][: len(roots)][planes["members"][roots] > 1] == CONVERGED).all()
+    assert (voxels["status"][planes["members"][roots] > 1] == CONVERGED).all()
     while free != ABSENT:
-        assert free not in voxels["plane"][: len(roots)] and not sharers[free]
+        assert free not in voxels["plane"] and not sharers[free]
         free = planes["parent"][free]
+
+
+def test_voxels_that_never_find_a_plane_give_their_sums_back():
+    rng = np.random.default_rng(0)
+    floor = surface(rng, lambda x, y: 0)
+    drops = [rng.uniform(0, 50, (20, 3)) + np.array([10.0 * k, 0, 20]) for k in range(1000)]
+    plane_map = mapped([floor, *drops])
+    assert plane_map.plane_count < 0.4 * plane_map.count
+    assert (matched(plane_map, floor).planes != ABSENT).mean() > 0.95
+    assert_forest_is_sound(plane_map)
 
 
 def test_sensor_covariance_matches_monte_carlo():
@@ -78,9 +88,7 @@ def test_sensor_covariance_matches_monte_carlo():
     rays = Rotation.from_rotvec(rng.normal(0, 0.002, (40_000, 3))).apply(ray)
     samples = origin + rays * rng.normal(25, 0.02, (len(rays), 1))
     sweep = Sweep(origin + 25 * ray[None], np.zeros(1), np.zeros(3), origin)
-    (covariance,), _, _ = sensor_errors(
-        sweep, State().packed, (0.0, 0.0, 1.0), (0.02, 0.002), 1.0
-    )
+    (covariance,), _, _ = sensor_errors(sweep, State().packed, (0.0, 0.0, 1.0), (0.02, 0.002), 1.0)
     assert np.allclose(np.cov(samples.T), covariance, atol=5e-5)
 
 
