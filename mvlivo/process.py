@@ -17,14 +17,14 @@ _ENDING_SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
-def tune_process() -> None:
+def tune_process(is_live: bool = False) -> None:
     """Call it before NumPy is imported."""
     # On matrices and images this small, thread pools cost more than they give.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
         os.environ.setdefault(name, "1")
     os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")  # a bad image gets a warning of our own
-    # The estimator lets go of the GIL in every kernel, and must not wait long to get it back.
-    sys.setswitchinterval(0.0005)
+    if is_live:  # the estimator lets go of the GIL in every kernel, and must soon have it back
+        sys.setswitchinterval(0.0005)
     # numba holds a million objects, and the collector would walk them far too often.
     gc.set_threshold(20_000)
     # glibc would hand each scan's arrays back to the system, and fault them in again.

@@ -4,7 +4,7 @@ import sys
 
 from mvlivo.process import tune_process
 
-tune_process()
+tune_process(is_live=True)  # as the node is, which some tests run
 # Under nohup, the programs that the tests start would inherit that SIGHUP is ignored.
 signal.signal(signal.SIGHUP, signal.SIG_DFL)
 # DDS stays on this machine, in a domain of this run's own, and of this pytest-xdist worker's.

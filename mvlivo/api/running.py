@@ -15,7 +15,8 @@ from mvlivo.inputs.read_ahead import read_ahead
 from mvlivo.inputs.recording import Recording as Source
 from mvlivo.inputs.trajectories import read_poses
 from mvlivo.journal import Journal, log
-from mvlivo.measurements import Estimate
+from mvlivo.measurements import Estimate, Scan
+from mvlivo.odometry.returns import returns_of_surroundings
 from mvlivo.results.export.result import Result
 from mvlivo.results.folder import ResultFolder
 from mvlivo.results.live_view import ViewListener, live_view
@@ -89,7 +90,12 @@ def run_source(
 
     def replay(may_change: bool) -> Settings:
         """It looks once for better settings, and ends early if there are any."""
-        stream = read_ahead(source.read(), source.config, journal, pipeline.sequencer.wants_image)
+        config, wants = source.config, pipeline.sequencer.wants_image
+        prepared = (
+            (seconds, returns_of_surroundings(item, config) if isinstance(item, Scan) else item)
+            for seconds, item in source.read()
+        )
+        stream = read_ahead(prepared, config, journal, wants)
         with contextlib.closing(stream):
             for seconds, measurement in stream:
                 if estimates := pipeline.add(measurement):

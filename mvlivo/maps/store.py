@@ -48,11 +48,12 @@ class MapStore:
         self._sample_stride = 1
 
     def spill(self, points: np.ndarray) -> list[np.ndarray]:
-        """Only what the file lacks is added, so on a patrol it stops growing. Returns that."""
+        """Only what the file lacks is added, so on a patrol it stops growing. Returns that, in
+        parts of `points`, which it overwrites."""
         added = []
         for part in np.array_split(points, len(points) // _SORTED_AT_ONCE + 1):
-            (rows, tiles), runs, count = self._tiles(part), {}, 0
-            for tile, own in tiles.items():
+            rows, runs, count = part.view(ROW), {}, 0
+            for tile, own in self._tiles(part).items():
                 size = len(news := self._news(own, tile))
                 rows[count : count + size] = news
                 if size:
@@ -62,7 +63,9 @@ class MapStore:
             self._runs |= runs
             added.append(rows[:count].view(MAP_POINT))
         while self._sample and self._count > _OVERVIEW_POINTS * self._sample_stride:
-            self._sample = [np.concatenate(self._sample)[::2].copy()]
+            starts = accumulate(map(len, self._sample), initial=0)
+            parts = zip(self._sample, starts, strict=False)
+            self._sample = [rows[start % 2 :: 2].copy() for rows, start in parts]
             self._sample_stride *= 2
         return added
 
@@ -113,7 +116,7 @@ class MapStore:
         runs = dict(self._runs)
         if not runs:
             return map(self._as_cloud, [live.view(ROW).copy()], [T])
-        _, in_memory = self._tiles(live)
+        in_memory = self._tiles(live)
 
         def merged() -> Iterator[MapCloud]:
             for tile in {**in_memory, **runs}:
@@ -137,12 +140,12 @@ class MapStore:
 
         return read
 
-    def _tiles(self, points: np.ndarray) -> tuple[np.ndarray, dict[int, np.ndarray]]:
-        """A copy in the order of the tiles, and each tile's part of that."""
+    def _tiles(self, points: np.ndarray) -> dict[int, np.ndarray]:
+        """Copies, by the tiles' keys."""
         edge = _TILE_CELLS * self._spacing
         ordered, starts = _grouped(points, *numbered(_keys(points, edge)))
         rows, keys = ordered.view(ROW), _keys(ordered.take(starts), edge).tolist()
-        return rows, dict(zip(keys, np.split(rows, starts[1:]), strict=False))
+        return dict(zip(keys, np.split(rows, starts[1:]), strict=False))
 
     def _read(self, runs: list[tuple[int, int]]) -> np.ndarray:
         size = MAP_POINT.itemsize

@@ -31,8 +31,7 @@ class OdometryFrame(NamedTuple):
     @property
     def image(self) -> CameraFrame | None:
         """The one with the most tracks."""
-        tracked = (each for each in self.images.values() if each.is_tracked)
-        return max(tracked, key=lambda each: len(each.tracks), default=None)
+        return max(self.images.values(), key=lambda each: len(each.tracks), default=None)
 
     @property
     def dense(self) -> Sweep:

@@ -20,7 +20,7 @@ from mvlivo.odometry.vio.tuning import READOUT_REACH_S
 
 _NS = 10**9
 _IMU_MEMORY_NS = 30 * _NS
-_MOST_WAITING = {Scan: 50}  # of each sensor; they are large
+_MOST_SCANS, _MOST_SAMPLES = 50, 500  # that wait, of each sensor
 _FEWEST_POINTS = 20
 _LONGEST_SCAN_S = 2.0
 _LARGEST_RATE, _LARGEST_FORCE = 200.0, 2000.0  # rad/s and m/s^2; no IMU measures more
@@ -226,7 +226,8 @@ class MeasurementQueue:
             return
         own = [m for m in self._waiting if sensor_of(m) == sensor]
         surplus = [m for m in own if m.stamp_ns >= stamp_ns]  # from an abandoned future
-        for gone in surplus or own[: len(own) >= _MOST_WAITING.get(type(measurement), 500)]:
+        most = _MOST_SCANS if isinstance(measurement, Scan) else _MOST_SAMPLES
+        for gone in surplus or own[: len(own) >= most]:
             self._waiting = [m for m in self._waiting if m is not gone]
             self._drop_uncovered(gone)
         insort(self._waiting, measurement, key=_stamp)

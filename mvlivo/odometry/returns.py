@@ -12,8 +12,16 @@ from mvlivo.measurements import Scan
 from mvlivo.odometry.lio import tuning
 
 
-def returns_of_surroundings(scan: Scan, config: Config) -> Scan:
-    """Those that are within range, and not on the robot's own body."""
+class Surroundings(Scan):
+    """A scan with only the returns that are within range, and not on the robot's own body."""
+
+
+def returns_of_surroundings(scan: Scan, config: Config) -> Surroundings:
+    """Whoever reads ahead may have done this already."""
+    return scan if isinstance(scan, Surroundings) else Surroundings(*_off_body(scan, config))
+
+
+def _off_body(scan: Scan, config: Config) -> Scan:
     lidar = getattr(config, scan.lidar)
     scan = usable_returns(scan, lidar)
     if not (box := config.base.box_m):

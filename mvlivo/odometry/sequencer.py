@@ -70,7 +70,7 @@ class Sequencer:
             used,
             self.queue.images_received - used - dropped,
             sum(each.images_fitted for each in cameras),
-            shown.last_tracked if shown else None,
+            shown.last_frame if shown else None,
             estimator.last_returns,
             estimator.belief,
         )

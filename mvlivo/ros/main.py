@@ -33,7 +33,7 @@ def run_player() -> None:
 
 
 def _run(name: str, work: Callable[[Any, threading.Event], None]) -> None:
-    tune_process()
+    tune_process(is_live=True)
     make_room_for_large_messages()
     _find_room_for_logs()
     stop = stop_on_signals()

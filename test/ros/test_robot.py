@@ -111,7 +111,7 @@ def test_a_clock_step_and_a_late_camera_lose_nothing_even_without_the_private_wa
 ):
     (tmp_path / "sitecustomize.py").write_text(
         "from mvlivo.process import tune_process\n"
-        "tune_process()\n"
+        "tune_process(is_live=True)\n"
         "from mvlivo.ros.receiver import Receiver\n"
         "Receiver._take_for_a_round = lambda *_: None.wait_set\n"
     )

@@ -1,5 +1,6 @@
 """The images that colour the dense map, and what each of them can see."""
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -33,6 +34,7 @@ from mvlivo.odometry.vio.mask_intake import MaskIntake
 
 _WIDEST_SLOPE = 2.5  # of a ray against the axis; a pinhole's rim beyond it colours nothing
 _NEAREST_M = 0.2
+_MAPPED_IMAGES, _MAPPED_DEPTHS = 32, 128
 
 
 # These hold tuples, since a kernel would count references to arrays at every point.
@@ -88,6 +90,9 @@ class Views:
         self._sources = {name: _Source(each) for name, each in cameras.items()}
         self._images, self._masks = (Shelf(folder, np.dtype("u1")) for _ in range(2))
         self._depths = Shelf(folder, np.dtype("f4"))
+        # Neighbouring tiles share their views, and to map one costs as much as to use it.
+        self.image = functools.lru_cache(_MAPPED_IMAGES)(self._image)
+        self.depths = functools.lru_cache(_MAPPED_DEPTHS)(self._depth_buffer)
 
     def offer(self, item: PlacedImage | Mask) -> None:
         name = item.camera if isinstance(item, Mask) else item.image.camera
@@ -123,10 +128,10 @@ class Views:
         self.owners.append(list(self._sources).index(name))
         source.last = image.stamp_ns, self.taken[-1].T_camera_world
 
-    def image(self, number: int) -> np.ndarray:
+    def _image(self, number: int) -> np.ndarray:
         return self._images.mapped(number).reshape(self.cameras[number].lens.height, -1, 3)
 
-    def depths(self, number: int) -> np.ndarray:
+    def _depth_buffer(self, number: int) -> np.ndarray:
         return self._depths.mapped(number).reshape(self.cameras[number].shape)
 
     def render_depths(self, number: int, tiles: list[np.ndarray]) -> np.ndarray:

@@ -83,10 +83,11 @@ class ScanMatcher:
         state, extrinsic = belief.state, belief.state.blocks[scan.lidar]
         speed = min(math.hypot(*state.velocity.tolist()), 40)
         need = self._factor * self._need(belief)
+        earliest = scan.times[0]  # unless the scan was cut since its returns were chosen
         scan = sampled(scan, round(need * tuning.POINTS_AT_REST + tuning.POINTS_A_SPEED * speed))
 
         end_ns = scan.stamp_ns + round(extrinsic.delay * 1e9)
-        span = max(-float(scan.times.min()), 1e-3)
+        span = max(-float(min(earliest, scan.times.min())), 1e-3)
         at_end = state
         if end_ns != belief.stamp_ns:
             at_end = advance(state, self._imu.integrate(state, belief.stamp_ns, end_ns))
@@ -210,8 +211,7 @@ class ScanMatcher:
         if wanted > greatest and count < tuning.MOST_THINNED:
             # A larger cell's centroid would lie off its surface.
             cells = len(sparse.points)
-            most = min(int(count), cells)
-            kept = np.arange(most) * (cells - 1) // max(most - 1, 1)
+            kept = np.linspace(0, cells - 1, min(int(count), cells)).astype(int)
             sparse = sparse._replace(points=sparse.points.take(kept, 0), times=sparse.times[kept])
         return sparse
 

@@ -1,8 +1,9 @@
 """The times of a sensor that measures at a steady rate, such as a LiDAR or a camera."""
 
 import math
+import operator
 from collections import deque
-from itertools import pairwise
+from itertools import islice
 from statistics import median
 from typing import NamedTuple
 
@@ -64,11 +65,13 @@ class PeriodicClock:
         self.period = self.jitter = 0.0
         if len(self._times) < _FEWEST_STAMPS:
             return np.zeros(1), np.zeros(1)
-        steps = [later - earlier for earlier, later in pairwise(self._times)]
+        steps = list(map(operator.sub, islice(self._times, 1, None), self._times))
         self.period = period = max(median(steps), 1e-6)
-        periods = [max(round(step / period), 1) for step in steps]  # some may be missing
-        misses = [step - count * period for step, count in zip(steps, periods, strict=True)]
-        # Their changes are blind to a rate that wanders.
+        periods, misses = [1] * len(steps), steps
+        if max(steps) > 1.4 * period:  # some are missing
+            periods = [max(round(step / period), 1) for step in steps]
+            misses = [step - count * period for step, count in zip(steps, periods, strict=True)]
+        # The changes from miss to miss are blind to a rate that wanders.
         self.jitter = math.dist(misses[1:], misses[:-1]) / (6 * (len(misses) - 1)) ** 0.5
         if self.jitter < tuning.LEAST_JITTER_S:
             return np.zeros(1), np.zeros(1)

@@ -139,12 +139,12 @@ def _align(
     """Inverse compositional steps. The correlation returned is 0 if they do not settle."""
     energy = _inner(template, 0, 0) + 1e-9
     xx, xy, yy = _inner(template, 1, 1), _inner(template, 1, 2), _inner(template, 2, 2)
-    determinant, window = xx * yy - xy * xy + 1e-9, np.empty((_WINDOW, _WINDOW), np.float32)
+    determinant, window = xx * yy - xy * xy + 1e-9, np.empty((_WINDOW, _WINDOW))
     for _ in range(_MAX_STEPS):
         total = squares = overlap = along_x = along_y = 0.0
         store_window(window, image, x, y)
         for k, value in enumerate(window.ravel()):
-            total, squares = total + value, squares + np.float64(value) * value
+            total, squares = total + value, squares + value * value
             overlap += value * template[0, k]
             along_x, along_y = along_x + value * template[1, k], along_y + value * template[2, k]
         if overlap <= 1e-6:

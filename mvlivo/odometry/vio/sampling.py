@@ -22,7 +22,7 @@ def store_window(window: np.ndarray, image: np.ndarray, x: float, y: float) -> N
     x, y = x - size // 2, y - size // 2
     is_inside = 0 <= x < image.shape[1] - size - 1 and 0 <= y < image.shape[0] - size - 1
     left, top = (int(x), int(y)) if is_inside else (0, 0)
-    right_share, bottom_share = np.float32(x - left), np.float32(y - top)
+    right_share, bottom_share = x - left, y - top
     for line in range(size):
         if not is_inside:
             for k in range(size):
@@ -30,10 +30,10 @@ def store_window(window: np.ndarray, image: np.ndarray, x: float, y: float) -> N
             continue
         upper, lower = image[top + line][left:], image[top + line + 1][left:]
         for k in range(size):
-            a, b = np.float32(upper[k]), np.float32(upper[k + 1])
-            c, d = np.float32(lower[k]), np.float32(lower[k + 1])
-            above = a + right_share * (b - a)
-            window[line, k] = above + bottom_share * (c + right_share * (d - c) - above)
+            above = _blend(upper[k], upper[k + 1], right_share)
+            window[line, k] = _blend(
+                above, _blend(lower[k], lower[k + 1], right_share), bottom_share
+            )
 
 
 @inlined

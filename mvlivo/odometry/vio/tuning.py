@@ -44,9 +44,6 @@ MOST_KEYFRAMES, MOST_DEPTHS = 6, 40
 # decoded, of one camera after another. Slots start a little before an image is due, so that jitter
 # does not decide.
 IMAGE_SLOT_S, SLOT_MARGIN_S = 0.3, 0.015
-# Of those images, every other one is not tracked, if the camera has moved and turned by less than
-# this, in m and rad, and has this many tracks.
-SAME_VIEW, FEWEST_TO_REST = (1.0, 0.2), 30
 # Slots grow with this power of the number of cameras. With 1 they would cost no more than one,
 # but pass too much unseen.
 SHARING_POWER = 0.5

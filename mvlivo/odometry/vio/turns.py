@@ -17,7 +17,7 @@ class Turn:
     """One camera's. A camera that is silent or covered leaves its slots to the others."""
 
     def __init__(self, turns: Turns) -> None:
-        self._turns, self.wants_all = turns, True
+        self._turns, self._wants_all = turns, True
         self._first_ns: int | None = None  # of the first usable image, at which its slots start
         self._last_ns = self._images_in_motion = 0
         self._now_ns, self._tracked_ns = 0, -(2**62)  # stamps of poses
@@ -31,7 +31,7 @@ class Turn:
 
     def wants(self, stamp_ns: int, earlier_ns: int) -> bool:
         """Whether this image is worth its cost, if the one before it had the `earlier_ns`."""
-        return self.wants_all or self._round(stamp_ns) != self._round(earlier_ns)
+        return self._wants_all or self._round(stamp_ns) != self._round(earlier_ns)
 
     def takes(self, stamp_ns: int, pose_ns: int, is_moving: bool, is_needed: bool) -> bool:
         """Decide on the camera's next image. All are needed while the LiDARs leave a direction."""
@@ -41,12 +41,12 @@ class Turn:
         self._place, self._sharers = sharers.index(self), len(sharers)
         self._images_in_motion += is_moving * self._sharers
         is_calibrating = is_moving and self._images_in_motion <= tuning.CALIBRATING_IMAGES
-        self.wants_all = self._turns.uses_all_images or is_calibrating or is_needed
-        return is_wanted or self.wants_all
+        self._wants_all = self._turns.uses_all_images or is_calibrating or is_needed
+        return is_wanted or self._wants_all
 
     def note_image(self, is_usable: bool) -> None:
         """Of the image that it took last. The next one stands in for one that is of no use."""
-        self.wants_all |= not is_usable
+        self._wants_all |= not is_usable
         if is_usable and self._first_ns is None:
             self._first_ns = self._last_ns
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mvlivo.config.schema import Config
-from mvlivo.geometry import so3
 from mvlivo.geometry.camera import Lens, focal_lengths, make_lens
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image
@@ -32,7 +31,7 @@ from mvlivo.odometry.vio.seeding import SurfaceLookup
 from mvlivo.odometry.vio.tracker import Tracker
 from mvlivo.odometry.vio.tracks import FROM_LIDAR
 from mvlivo.odometry.vio.turns import Turn
-from mvlivo.odometry.vio.views import Shutter, shutter_of, with_view
+from mvlivo.odometry.vio.views import Shutter, with_view
 from mvlivo.odometry.vio.window import window_values, with_values
 
 
@@ -48,7 +47,6 @@ class CameraFrame(NamedTuple):
     angular_velocity: np.ndarray  # in the world's axes
     weight: float = 1.0  # of its tracks' nominal information; 0 if the image was rejected
     camera: str = "camera"
-    is_tracked: bool = True  # or else it has no tracks, and only colours the map
 
 
 class _Tracked(NamedTuple):
@@ -88,7 +86,6 @@ class VisualUpdater:
         self.masks = MaskIntake(self._settings, journal, name)
         self.images_used = self.images_fitted = 0
         self.last_frame: CameraFrame | None = None
-        self.last_tracked: CameraFrame | None = None
         self._config, self._last_scan, self._surfaces = config, last_scan, surfaces
         self._imu, self._stage = imu, journal.stage
         self._meter, self._exposure = QualityMeter(), 1.0
@@ -132,17 +129,12 @@ class VisualUpdater:
             rotation = partial(self._rotation, belief.state, image.stamp_ns)
             mask = self.masks.for_image(image.stamp_ns, rgb, self.images.working_camera, rotation)
         with self._stage("track"):
-            if (exposed := shutter_of(belief, self._imu, image, len(rgb))) is None:
+            if (viewed := with_view(belief, self._imu, self._config.imu, image, len(rgb))) is None:
                 return Update(belief)
-            (shutter, motion), pyramid = exposed, build_pyramid(rgb)
-            T_world_camera = shutter.T_world_camera(belief.state.blocks[name])
-            mask = self._body.added_to(mask, pyramid, T_world_camera[:3, 2])
+            (belief, shutter), pyramid = viewed, build_pyramid(rgb)
+            axis = shutter.T_world_camera(belief.state.blocks[name])[:3, 2]
+            mask = self._body.added_to(mask, pyramid, axis)
             frame = Frame(image.stamp_ns, rgb, pyramid, self._meter.rate(pyramid), mask)
-            if (last := self.last_tracked) and self._repeats(last, T_world_camera):
-                seen = self._camera_frame(frame, shutter, belief.state, last.weight)
-                self.last_frame = seen._replace(tracks=seen.tracks[:0], is_tracked=False)
-                return Update(belief)
-            belief = with_view(belief, shutter, motion, self._config.imu, image)
             prediction = self._tracker.track(frame, shutter, belief.state)
         tracks = self._tracker.tracks
         if len(tracks) < tuning.FEWEST_TRACKS:
@@ -181,44 +173,25 @@ class VisualUpdater:
             self.images_fitted += update.innovation is not None
             with self._stage("camera_update"):
                 belief, shutter = self._follow_update(update.belief, tracked)
+        camera = camera_state(belief.state, self._name)
         with self._stage("refill"):
             tracker.tracks = self._keyframes.refill(
                 tracker.tracks, frame, shutter, belief.state, self._exposure, view_state
             )
             belief = without_unused(belief, self._name, tracker.tracks)
         self.turn.note_tracks(len(tracker.tracks))
-        weight = is_accepted * frame.quality / self._correlated_images
-        self.last_frame = self._camera_frame(frame, shutter, belief.state, weight)
-        self.last_tracked = self.last_frame
-        return belief
-
-    def _repeats(self, last: CameraFrame, T_world_camera: np.ndarray) -> bool:
-        """Whether tracking would add little. The errors of tracks last from image to image."""
-        if self.turn.wants_all or last is not self.last_frame or not last.weight:
-            return False
-        way, turn = tuning.SAME_VIEW
-        before = last.T_world_camera
-        return (
-            len(self._tracker.tracks) >= tuning.FEWEST_TO_REST
-            and math.dist(before[:3, 3], T_world_camera[:3, 3]) < way
-            and so3.angle_between(before[:3, :3], T_world_camera[:3, :3]) < turn
-        )
-
-    def _camera_frame(
-        self, frame: Frame, shutter: Shutter, state: State, weight: float
-    ) -> CameraFrame:
-        camera = camera_state(state, self._name)
-        return CameraFrame(
+        self.last_frame = CameraFrame(
             frame,
-            self._tracker.lens,
+            tracker.lens,
             camera.K,
             shutter.T_world_camera(camera),
             shutter.readout_motion(camera),
-            self._tracker.tracks,
+            tracker.tracks,
             shutter.middle[0]["angular_velocity"],
-            weight,
+            is_accepted * frame.quality / self._correlated_images,
             self._name,
         )
+        return belief
 
     @property
     def _correlated_images(self) -> float:

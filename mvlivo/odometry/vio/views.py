@@ -81,10 +81,13 @@ def view_after(state: State, motion: Preintegral, time_offset: float) -> np.ndar
     return np.array([(R, moved.position, rate, moved.velocity, time_offset, 0.0)], VIEW)
 
 
-def shutter_of(
-    belief: Belief, imu: ImuBuffer, image: Image, height: int
-) -> tuple[Shutter, Preintegral] | None:
-    """Also the motion from the filter's instant to the exposure. None without a gyro."""
+def with_view(
+    belief: Belief, imu: ImuBuffer, noise: ImuConfig, image: Image, height: int
+) -> tuple[Belief, Shutter] | None:
+    """The belief with an image's view as the window's last six states. None without a gyro.
+
+    The filter stays at its own instant, and the IMU reaches from there to the exposure.
+    """
     state, time_offset = belief.state, camera_state(belief.state, image.camera).time_offset
     middle_ns = image.stamp_ns + round(time_offset * 1e9)
     reach_ns = round(tuning.READOUT_REACH_S * 1e9)
@@ -96,21 +99,16 @@ def shutter_of(
     middle = _row_views(
         view_after(state, motion, time_offset), times, around.rates, np.zeros(1), 0.0
     )
-    return Shutter(middle, times, around.rates, height), motion
 
-
-def with_view(
-    belief: Belief, shutter: Shutter, motion: Preintegral, noise: ImuConfig, image: Image
-) -> Belief:
-    """With an image's view as the window's last six states. The filter stays at its own instant."""
-    (F, by_noise), middle = transition(belief.state, motion), shutter.middle
+    F, by_noise = transition(state, motion)
     by_state = np.zeros((6, len(belief.covariance)))
     by_state[:, IMU] = F[POSE]
     forwards = motion._replace(times=np.abs(motion.times))
     time_sigma = max(image.time_sigma, tuning.TIMING_SIGMA_S)
     jitter = time_sigma * np.append(middle["angular_velocity"], middle["velocity"])
     covariance = motion_covariance(forwards, by_noise, noise)[POSE, POSE] + np.outer(jitter, jitter)
-    return extended(belief, image.camera, np.zeros(6), by_state, covariance)
+    shutter = Shutter(middle, times, around.rates, height)
+    return extended(belief, image.camera, np.zeros(6), by_state, covariance), shutter
 
 
 @kernel

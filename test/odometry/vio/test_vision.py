@@ -24,7 +24,7 @@ from mvlivo.odometry.vio.lucas_kanade import (
 )
 from mvlivo.odometry.vio.projection import project_points
 from mvlivo.odometry.vio.tracks import TRACK, TRIANGULATED, UNKNOWN, predict
-from mvlivo.odometry.vio.views import VIEW, shutter_of, with_view
+from mvlivo.odometry.vio.views import VIEW, with_view
 from mvlivo.odometry.vio.window import NO_STATE, extended, window_values
 from mvlivo.painting.colour_map import ColourMap, exposure
 
@@ -43,7 +43,7 @@ class Scene:
         rng = np.random.default_rng(seed)
         self.imu, state = random_imu(rng), random_state(rng)
         camera, belief = camera_state(state, NAME), Belief(500_000_000, state, np.eye(DIMENSION))
-        belief, first = self.viewed(belief, Image(400_000_000, None))
+        belief, first = with_view(belief, self.imu, Config().imu, Image(400_000_000, None), 480)
         T_world_camera = first.T_world_camera(camera)
         self.tracks = tracks = np.zeros(12, TRACK)
         tracks["point"] = se3.apply(T_world_camera, rng.uniform([-2, -2, 7], [2, 2, 12], (12, 3)))
@@ -59,12 +59,10 @@ class Scene:
         tracks["depth_source"][0] = TRIANGULATED
         inverse_range = 1 / np.linalg.norm(rays[:1], axis=1)
         belief = extended(belief, NAME, inverse_range, np.zeros((1, DIMENSION + 6)), np.eye(1))
-        belief, self.shutter = self.viewed(belief, Image(540_000_000, None))
+        belief, self.shutter = with_view(
+            belief, self.imu, Config().imu, Image(540_000_000, None), 480
+        )
         self.state, self.rows = belief.state, rng.uniform(0, 479, (12, 2))
-
-    def viewed(self, belief, image):
-        shutter, motion = shutter_of(belief, self.imu, image, 480)
-        return with_view(belief, shutter, motion, Config().imu, image), shutter
 
     def predict(self, error=None, tracks=None):
         state = self.state if error is None else self.state.plus(error)
