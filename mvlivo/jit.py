@@ -16,7 +16,7 @@ from typing import Any, TypeVar, cast
 from llvmlite import binding, ir
 
 from mvlivo.errors import OutputError
-from mvlivo.numba_import import cgutils, intrinsic, numba, register_jitable
+from mvlivo.numba_import import Compiler, cgutils, intrinsic, numba, register_jitable
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _PACKAGE = Path(__file__).parent
@@ -27,6 +27,22 @@ _OPTIONS["no_cfunc_wrapper"] = True  # an entry for C, which nothing calls, take
 # Settings and warnings are out of a kernel's reach.
 _IMPORT = re.compile(r"^from (mvlivo\.(?!config|journal|errors)[\w.]+) import", re.MULTILINE)
 _CACHE_LINE = 64  # bytes
+
+
+class _Compiler(Compiler):
+    """numba optimises each function by itself, and then again in its module. Once is enough. The
+    method is private: should numba rename it, compiling only takes longer."""
+
+    def compile_extra(self, function: Any) -> Any:
+        codegen = self.state.targetctx.codegen()
+        library = self.state.library = codegen.create_library(function.__qualname__)
+        library.enable_object_caching()
+        layout = str(codegen.target_data)
+        library._optimize_functions = lambda module: setattr(module, "data_layout", layout)
+        return super().compile_extra(function)
+
+
+_OPTIONS["pipeline_class"] = _Compiler
 
 
 @functools.cache
@@ -98,6 +114,11 @@ def kernel(function: _Function) -> _Function:
 def inlined(function: _Function) -> _Function:
     """For a part of a kernel. Python gets no compiled version, which saves time in compiling."""
     return cast(_Function, register_jitable(**_OPTIONS)(function))
+
+
+def subroutine(function: _Function) -> _Function:
+    """For a part that does so much that a call costs nothing. Copies of it would compile slowly."""
+    return cast(_Function, register_jitable(**_OPTIONS | {"forceinline": False})(function))
 
 
 @intrinsic

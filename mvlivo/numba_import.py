@@ -15,6 +15,7 @@ if _hide:
 try:
     import numba
     from numba.core import cgutils, event
+    from numba.core.compiler import Compiler
     from numba.extending import intrinsic, register_jitable
 finally:
     if _loaded is not None:
@@ -22,4 +23,4 @@ finally:
     elif _hide:
         del sys.modules["coverage"]
 
-__all__ = ["cgutils", "event", "intrinsic", "numba", "register_jitable"]
+__all__ = ["Compiler", "cgutils", "event", "intrinsic", "numba", "register_jitable"]

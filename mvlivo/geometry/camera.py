@@ -63,12 +63,12 @@ def focal_lengths(lens: Lens, K: np.ndarray) -> tuple[float, float]:
     return K[0] / (1 + lens.xi), K[1] / (1 + lens.xi)
 
 
-@kernel
+@inlined
 def depth_of(lens: Lens, point: Vector) -> float:
     return math.sqrt(dot(point, point)) if lens.is_fisheye else point[2]
 
 
-@kernel
+@inlined
 def project(lens: Lens, K: np.ndarray, point: Vector) -> tuple[float, float]:
     """The pixel of a point in the camera frame; NaN outside the lens's field."""
     if not (depth_of(lens, point) > _NEAREST_DEPTH and _is_in_field(lens, point)):
@@ -78,7 +78,7 @@ def project(lens: Lens, K: np.ndarray, point: Vector) -> tuple[float, float]:
     return K[0] * x + K[2], K[1] * y + K[3]
 
 
-@kernel
+@inlined
 def projection_jacobian(lens: Lens, K: np.ndarray, point: Vector) -> tuple[Vector, Vector]:
     """The rows of the pixel's derivative by the point."""
     divisor, slope = _divisor(lens, point)
@@ -118,7 +118,7 @@ def ray_at(lens: Lens, K: np.ndarray, u: float, v: float) -> Vector:
     return np.nan, np.nan, np.nan
 
 
-@kernel
+@inlined
 def distort(lens: Lens, x: float, y: float) -> tuple[float, float]:
     r2 = x * x + y * y
     factor = _radial(lens, r2)[0]
@@ -128,7 +128,7 @@ def distort(lens: Lens, x: float, y: float) -> tuple[float, float]:
     )
 
 
-@kernel
+@inlined
 def distortion_jacobian(lens: Lens, x: float, y: float) -> Vector:
     """The xx, xy and yy entries of the symmetric Jacobian of `distort`."""
     factor, slope = _radial(lens, x * x + y * y)

@@ -2,44 +2,44 @@
 
 import numpy as np
 
-from mvlivo.jit import address, blas_routine, inlined
+from mvlivo.jit import address, blas_routine, subroutine
 
 _dgemm = blas_routine("dgemm", 13)
 _AS_IS, _TRANSPOSED = ord("N"), ord("T")
 
 
-@inlined
+@subroutine
 def product(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     total = np.zeros((len(A), B.shape[1]))
     add_product(total, A, B, 1.0)
     return total
 
 
-@inlined
+@subroutine
 def add_product(total: np.ndarray, A: np.ndarray, B: np.ndarray, factor: float) -> None:
     """Adds A B to the upper left of `total`, over as many rows of B as A has columns."""
     _add(total, A, B, factor, (len(A), B.shape[1], A.shape[1], _AS_IS, _AS_IS))
 
 
-@inlined
+@subroutine
 def add_product_transposed(total: np.ndarray, A: np.ndarray, B: np.ndarray, factor: float) -> None:
     """Adds A B', over as many columns of A as B has."""
     _add(total, A, B, factor, (len(A), len(B), B.shape[1], _AS_IS, _TRANSPOSED))
 
 
-@inlined
+@subroutine
 def add_transposed_product(total: np.ndarray, A: np.ndarray, B: np.ndarray, factor: float) -> None:
     """Adds A' B."""
     _add(total, A, B, factor, (A.shape[1], B.shape[1], len(B), _TRANSPOSED, _AS_IS))
 
 
-@inlined
+@subroutine
 def add_propagated(total: np.ndarray, J: np.ndarray, P: np.ndarray) -> None:
     """Adds J P J'."""
     add_product_transposed(total, product(J, P), J, 1.0)
 
 
-@inlined
+@subroutine
 def times(A: np.ndarray, v: np.ndarray) -> np.ndarray:
     """A v."""
     total = np.zeros(len(A))
@@ -49,7 +49,7 @@ def times(A: np.ndarray, v: np.ndarray) -> np.ndarray:
     return total
 
 
-@inlined
+@subroutine
 def add_times_transposed(total: np.ndarray, A: np.ndarray, v: np.ndarray, factor: float) -> None:
     """Adds A' v."""
     for k in range(len(v)):
@@ -57,7 +57,7 @@ def add_times_transposed(total: np.ndarray, A: np.ndarray, v: np.ndarray, factor
             total[i] += factor * v[k] * A[k, i]
 
 
-@inlined
+@subroutine
 def inner(a: np.ndarray, b: np.ndarray) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -65,7 +65,7 @@ def inner(a: np.ndarray, b: np.ndarray) -> float:
     return total
 
 
-@inlined
+@subroutine
 def eliminate(rows: np.ndarray) -> None:
     """Turns [A | B] into [I | A^-1 B], by Gauss and Jordan with partial pivoting. Values that are
     not finite come out as such."""
@@ -84,7 +84,7 @@ def eliminate(rows: np.ndarray) -> None:
                     rows[i, j] -= factor * rows[k, j]
 
 
-@inlined
+@subroutine
 def _add(
     total: np.ndarray, A: np.ndarray, B: np.ndarray, factor: float, form: tuple[int, ...]
 ) -> None:

@@ -27,7 +27,7 @@ def store(target: np.ndarray, a: Vector) -> None:
     target[0], target[1], target[2] = a
 
 
-@kernel
+@inlined
 def add(a: VectorLike, b: VectorLike) -> Vector:
     return a[0] + b[0], a[1] + b[1], a[2] + b[2]
 

@@ -30,7 +30,7 @@ def cell_keys(points: np.ndarray, size: float, shift: float, grid: int) -> np.nd
     return keys
 
 
-@kernel
+@inlined
 def cell_key(point: Vector, size: float, shift: float, grid: int) -> int:
     """The key of the cell around a point. Grids 0 to 6 can share one table."""
     per_metre = 1.0 / size
@@ -40,7 +40,7 @@ def cell_key(point: Vector, size: float, shift: float, grid: int) -> int:
     return (((grid + 1) << _AXIS_BITS | x) << _AXIS_BITS | y) << _AXIS_BITS | z
 
 
-@kernel
+@inlined
 def grid_of(key: int) -> int:
     return (key >> 3 * _AXIS_BITS) - 1
 
@@ -52,7 +52,7 @@ def cell_centres(keys: np.ndarray, size: float, shift: float) -> np.ndarray:
     return (cells + 0.5) * size - shift
 
 
-@kernel
+@inlined
 def find(table: np.ndarray, key: int) -> int:
     slot = _probe(table, key)
     return table[slot, 1] if table[slot, 0] == key else ABSENT

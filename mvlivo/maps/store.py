@@ -132,10 +132,9 @@ class MapStore:
 
         def read() -> Iterator[np.ndarray]:
             for first in range(0, count, _CHUNK_POINTS):
-                size, start = MAP_POINT.itemsize * np.array(
-                    [min(count - first, _CHUNK_POINTS), first]
-                )
-                yield np.frombuffer(bytearray(os.pread(file or 0, size, start)), MAP_POINT)
+                points = np.empty(min(count - first, _CHUNK_POINTS), MAP_POINT)
+                size = os.preadv(file or 0, [points.view(np.uint8).data], first * points.itemsize)
+                yield points[: size // points.itemsize]
             yield live
 
         return read

@@ -98,9 +98,9 @@ def exposure(map_points: np.ndarray, colours: np.ndarray) -> float | None:
 
 @kernel
 def _brightness_ratios(map_points: np.ndarray, colours: np.ndarray) -> np.ndarray:
-    ratios, count = np.empty(len(colours)), 0
+    ratios, count, ones = np.empty(len(colours)), 0, (1.0, 1.0, 1.0)
     for i in range(len(colours)):
-        stored, seen = map_points[i].colour.sum(), colours[i].sum()
+        stored, seen = dot(vector(map_points[i].colour), ones), dot(row(colours, i), ones)
         if min(stored, seen) > 30:
             ratios[count] = seen / stored
             count += 1

@@ -80,3 +80,16 @@ def test_on_a_patrol_the_file_stops_growing():
         store.spill(points)
         sizes.append(sum(map(len, store.chunks(points[:0])())))
     assert sizes[-1] < sizes[0] + 20
+
+
+def test_across_evictions_memory_holds_one_point_a_cell_and_no_cell_is_lost():
+    rng, store, cells = np.random.default_rng(0), MapStore(0.1), set()
+    colour_map = ColourMap(0.1, store.spill, budget=5000)
+    for step in range(40):
+        own = rng.integers(-20, 20, (1000, 3)) // (1, 1, 10) + (2 * step, 0, 0)
+        colour_map.insert(0.1 * own + 0.05, np.zeros(3), np.zeros(1000, "f4"))
+        cells |= set(map(tuple, own.tolist()))
+        assert len(np.unique(colour_map.points["position"], axis=0)) == len(colour_map.points)
+    saved = np.vstack([each.points for each in store.pieces(colour_map.points, np.eye(4))])
+    assert len(cells) > 3 * 5000
+    assert sorted(map(tuple, np.floor(saved / 0.1).astype(int).tolist())) == sorted(cells)

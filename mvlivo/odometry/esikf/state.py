@@ -78,7 +78,7 @@ class State:
     @staticmethod
     def unpacked(packed: np.ndarray, blocks: Mapping[str, Any]) -> "State":
         vectors, scale = packed[POSITION_ROW:GYRO_SCALE_ROW], packed[GYRO_SCALE_ROW:].ravel()
-        state = State(packed[:3], *vectors, scale, blocks)  # type: ignore[call-arg, arg-type, misc]
+        state = State(packed[:3], *vectors, scale, blocks)  # type: ignore[call-arg]
         vars(state)["packed"] = packed
         return state
 

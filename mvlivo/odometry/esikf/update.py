@@ -16,7 +16,7 @@ from mvlivo.geometry.matrices import (
     product,
     times,
 )
-from mvlivo.jit import inlined, kernel
+from mvlivo.jit import kernel, subroutine
 from mvlivo.odometry.esikf import tuning
 from mvlivo.odometry.esikf.state import Belief, Consider
 
@@ -154,7 +154,7 @@ def _posterior(
     return times(cross_covariance, weighted), covariance, consider, times(S, weighted), innovation
 
 
-@inlined
+@subroutine
 def _solved(
     A: np.ndarray, B: np.ndarray, columns: np.ndarray, vector: np.ndarray, diagonal: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -171,7 +171,7 @@ def _solved(
     return rows[:, size:-1].copy(), rows[:, -1].copy()
 
 
-@inlined
+@subroutine
 def _unexplained(
     consider: Consider, by_calibration: np.ndarray, weight: np.ndarray, weighted: np.ndarray
 ) -> tuple[np.ndarray, float]:
@@ -181,7 +181,7 @@ def _unexplained(
     add_transposed_product(matrix, by_calibration, weighted_jacobian, 1.0)
     add_times_transposed(vector, by_calibration, weighted, 1.0)
     add_times_transposed(vector, matrix, consider.mean, -1.0)
-    _, explained = _solved(matrix, C, C[:0], vector, 1.0)
+    _, explained = _solved(matrix, C, C[:0], vector, np.float64(1.0))
     errors, left = consider.mean.copy(), weighted.copy()
     add_times_transposed(errors, C, explained, 1.0)
     for i in range(len(left)):
@@ -189,7 +189,7 @@ def _unexplained(
     return left, inner(explained, times(C, explained))
 
 
-@inlined
+@subroutine
 def _innovation(
     observed: Observed,
     information: np.ndarray,

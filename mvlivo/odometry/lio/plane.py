@@ -22,7 +22,7 @@ from mvlivo.geometry.vectors import (
     transform,
     unit,
 )
-from mvlivo.jit import inlined, kernel
+from mvlivo.jit import inlined
 from mvlivo.odometry.lio import tuning
 
 SUMS = np.dtype(
@@ -56,7 +56,7 @@ PLANE = np.dtype(
 )
 
 
-@kernel
+@inlined
 def add_point(sums: Record, point: Vector, covariance: np.ndarray, by_elevation: Vector) -> None:
     _shift_mean(sums, point, by_elevation, 1.0)
     for a in range(3):
@@ -99,7 +99,7 @@ def _shift_mean(sums: Record, point: Vector, by_elevation: Vector, count: float)
     sums.count += count
 
 
-@kernel
+@inlined
 def fit(sums: Record, plane: Record) -> None:
     """The plane and its covariance: Eqs. 6 to 10 of Wang et al., about the centroid."""
     (least, middle, greatest), normal, u, v = principal_axes(sums.scatter)
@@ -118,7 +118,7 @@ def fit(sums: Record, plane: Record) -> None:
     store(plane.elevation_slope, add(scale(u, along_u), scale(v, along_v)))
 
 
-@kernel
+@inlined
 def distance(plane: Record, point: Vector) -> tuple[float, float]:
     """A point's signed distance, and the variance that the plane's uncertainty gives it."""
     arm = subtract(point, plane.centre)
@@ -126,7 +126,7 @@ def distance(plane: Record, point: Vector) -> tuple[float, float]:
     return dot(plane.normal, arm), variance
 
 
-@kernel
+@inlined
 def chi_square(anchor: Record, other: Record) -> float:
     """The squared Mahalanobis distance between two planes' (a, b, d), in the anchor's frame.
 

@@ -13,19 +13,24 @@ from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.point_to_plane import Matches
 
 
-def regions_of(points: np.ndarray, voxel_size: float) -> np.ndarray:
-    """Numbers from 0 on, the same for the points of one region."""
-    return cells_of(points, tuning.REGION_EDGE * voxel_size)[0]
+def regions_of(points: np.ndarray, voxel_size: float) -> tuple[np.ndarray, int]:
+    """Numbers from 0 on, the same for the points of one region, and how many there are."""
+    return cells_of(points, tuning.REGION_EDGE * voxel_size)
 
 
 @kernel
 def match_weights(
-    planes: np.ndarray, matches: Matches, points: np.ndarray, regions: np.ndarray, pivot: np.ndarray
+    planes: np.ndarray,
+    matches: Matches,
+    points: np.ndarray,
+    numbered: tuple[np.ndarray, int],
+    pivot: np.ndarray,
 ) -> np.ndarray:
     """The inverse variances. They are Cauchy's twice: for a point, and for its whole region."""
     weights = np.zeros(len(points))
     # The normal equations for a shift of each region: three rows of information, and the gradient.
-    sums = np.zeros((regions.max() + 1, 4, 3))
+    regions, count = numbered
+    sums = np.zeros((count, 4, 3))
     for i in range(len(points)):
         prefetch(planes, max(matches.planes[min(i + LOOKAHEAD, len(points) - 1)], 0))
         if matches.planes[i] == ABSENT:

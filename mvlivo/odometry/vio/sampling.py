@@ -31,9 +31,8 @@ def store_window(window: np.ndarray, image: np.ndarray, x: float, y: float) -> N
         upper, lower = image[top + line][left:], image[top + line + 1][left:]
         for k in range(size):
             above = _blend(upper[k], upper[k + 1], right_share)
-            window[line, k] = _blend(
-                above, _blend(lower[k], lower[k + 1], right_share), bottom_share
-            )
+            below = _blend(lower[k], lower[k + 1], right_share)
+            window[line, k] = _blend(above, below, bottom_share)
 
 
 @inlined

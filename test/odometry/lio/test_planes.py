@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from mvlivo.geometry import se3, so3
 from mvlivo.geometry.voxel_table import ABSENT
+from mvlivo.jit import kernel
 from mvlivo.odometry.esikf.state import State
 from mvlivo.odometry.lio import plane
 from mvlivo.odometry.lio.degeneracy import Localisability, localisability
@@ -16,6 +17,9 @@ from mvlivo.odometry.lio.point_noise import sensor_errors, with_pose_errors
 from mvlivo.odometry.lio.point_to_plane import Matches, PosePrior, accumulate, match
 from mvlivo.odometry.lio.voxels import CONVERGED, DISTRIBUTION, PLANAR, UNUSED
 
+add_point, chi_square, distance, fit_plane = map(
+    kernel, (plane.add_point, plane.chi_square, plane.distance, plane.fit)
+)
 NO_TWISTS = np.zeros((0, 6))
 NOISE = 0.015
 FAR = np.array([3000.0, -4000.0, 120.0])  # 5 km from the origin
@@ -28,8 +32,8 @@ def isotropic(count, deviation=NOISE):
 def fitted(points, covariance):
     sums, result = np.zeros(1, plane.SUMS)[0], np.zeros(1, plane.PLANE)[0]
     for point in points:
-        plane.add_point(sums, tuple(point), covariance, (0.0, 0.0, 0.0))
-    plane.fit(sums, result)
+        add_point(sums, tuple(point), covariance, (0.0, 0.0, 0.0))
+    fit_plane(sums, result)
     return result
 
 
@@ -112,7 +116,7 @@ def test_plane_covariance_matches_monte_carlo(origin):
     fits = [
         fitted(truth + rng.normal(size=truth.shape) @ root.T, root @ root.T) for _ in range(1500)
     ]
-    results = np.array([[plane.distance(fit, tuple(probe)) for probe in probes] for fit in fits])
+    results = np.array([[distance(fit, tuple(probe)) for probe in probes] for fit in fits])
     # The fit takes the larger of the noise and the thickness, which adds about 7 %.
     assert np.allclose((results[..., 0] ** 2).mean(0) / results[..., 1].mean(0), 0.95, atol=0.12)
 
@@ -124,7 +128,7 @@ def test_coplanar_patches_give_chi_square_with_three_degrees(origin):
     for _ in range(600):
         patches = [surface(rng, lambda x, y: 0, 80, ((x, 0), (x + 0.5, 0.5))) for x in (0, 1.5)]
         values.append(
-            plane.chi_square(*(fitted(origin + patch @ R.T, isotropic(1)[0]) for patch in patches))
+            chi_square(*(fitted(origin + patch @ R.T, isotropic(1)[0]) for patch in patches))
         )
     assert 2.5 < np.mean(values) < 3.3
     assert 0.02 < np.mean(np.array(values) > 7.81) < 0.07
