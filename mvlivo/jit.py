@@ -16,7 +16,7 @@ from typing import Any, TypeVar, cast
 from llvmlite import binding, ir
 
 from mvlivo.errors import OutputError
-from mvlivo.numba_import import Compiler, cgutils, intrinsic, numba, register_jitable
+from mvlivo.numba_import import Compiler, ConfigStack, cgutils, intrinsic, numba, register_jitable
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _PACKAGE = Path(__file__).parent
@@ -30,14 +30,21 @@ _CACHE_LINE = 64  # bytes
 
 
 class _Compiler(Compiler):
-    """numba optimises each function by itself, and then again in its module. Once is enough. The
-    method is private: should numba rename it, compiling only takes longer."""
+    """Spares numba two kinds of repeated work. Should a release of numba ignore this, compiling
+    only takes longer."""
+
+    def define_pipelines(self) -> Any:
+        # A callee is compiled anew for each set of its callers' flags, so all callers look alike.
+        flags = ConfigStack().top()
+        flags.release_gil, flags.no_cpython_wrapper, flags.forceinline = False, True, True
+        return super().define_pipelines()
 
     def compile_extra(self, function: Any) -> Any:
         codegen = self.state.targetctx.codegen()
         library = self.state.library = codegen.create_library(function.__qualname__)
         library.enable_object_caching()
         layout = str(codegen.target_data)
+        # Each function would be optimised by itself, and then again in its module.
         library._optimize_functions = lambda module: setattr(module, "data_layout", layout)
         return super().compile_extra(function)
 

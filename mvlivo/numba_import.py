@@ -16,6 +16,7 @@ try:
     import numba
     from numba.core import cgutils, event
     from numba.core.compiler import Compiler
+    from numba.core.targetconfig import ConfigStack
     from numba.extending import intrinsic, register_jitable
 finally:
     if _loaded is not None:
@@ -23,4 +24,4 @@ finally:
     elif _hide:
         del sys.modules["coverage"]
 
-__all__ = ["Compiler", "cgutils", "event", "intrinsic", "numba", "register_jitable"]
+__all__ = ["Compiler", "ConfigStack", "cgutils", "event", "intrinsic", "numba", "register_jitable"]
