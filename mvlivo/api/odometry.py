@@ -18,6 +18,7 @@ from mvlivo.measurements import (
     Estimate,
     LidarCalibration,
     Measurement,
+    Scan,
     Trajectory,
     sensor_of,
 )
@@ -61,6 +62,8 @@ class Odometry:
     def add_measurement(self, measurement: Measurement) -> list[Estimate]:
         """What a `Recording` gives, perhaps changed by the program."""
         self._check(sensor_of(measurement))
+        if isinstance(measurement, Scan):
+            measurement = self._checked(measurement)
         return self._pipeline.add(measurement)
 
     def add_imu(self, stamp_ns: int, gyro: ArrayLike, accel: ArrayLike) -> list[Estimate]:
@@ -158,6 +161,18 @@ class Odometry:
     def warnings(self) -> list[str]:
         """What has gone wrong with the data so far. Each is also sent to the logger `mvlivo`."""
         return self._sequencer.journal.warnings
+
+    def _checked(self, scan: Scan) -> Scan:
+        """The kernels take it for granted that a scan's arrays are of one length."""
+        self._sensors[scan.lidar].from_values(scan.stamp_ns, scan.points, scan.times)
+        if len(scan.intensities) in (0, len(scan.times)):
+            return scan
+        self._sequencer.journal.notice(
+            "intensity_count",
+            f"A scan has {len(scan.times)} points but {len(scan.intensities)} intensities, so "
+            "those are left out. `Scan.taken` chooses points together with their intensities.",
+        )
+        return scan._replace(intensities=scan.intensities[:0])
 
     def _check_camera(self, camera: str) -> None:
         config = self._sequencer.config

@@ -5,11 +5,14 @@ owner sizes it for a budget, and builds a new one when it evicts.
 """
 
 import math
+from typing import TypeVar
 
 import numpy as np
 
 from mvlivo.geometry.vectors import Vector, row
 from mvlivo.jit import inlined, kernel, prefetch
+
+_Keys = TypeVar("_Keys", int, np.ndarray)
 
 ABSENT = -1
 LOOKAHEAD = 16  # elements between a prefetch and its use
@@ -41,7 +44,7 @@ def cell_key(point: Vector, size: float, shift: float, grid: int) -> int:
 
 
 @inlined
-def grid_of(key: int) -> int:
+def grid_of(key: _Keys) -> _Keys:
     return (key >> 3 * _AXIS_BITS) - 1
 
 

@@ -17,7 +17,8 @@ BUDGET = 600_000  # points in memory: about 30 MB with their table
 # A slot of the table holds a point's index in these bits, and its cell's hash in the others. That
 # is half the size of a table with keys, at the cost of about one point in thirty million.
 _INDEX_MASK = (1 << 20) - 1
-_KEPT_SHARE = 0.7  # of the points, in an eviction
+_KEPT_SHARE, _RANKED_POINTS = 0.7, 5000  # of an eviction, and the sample that gives its radius
+_INDEXED_AT_ONCE = 4096  # points, so that their tags stay in the processor's cache
 _UNIT = 127  # the length of a direction in bytes
 _LEVELS = 120  # of a colour's precision, each four times the last
 
@@ -77,10 +78,9 @@ class ColourMap:
         return unhidden(in_view(self.points, ahead, T_camera_world, K, lens), lens)
 
     def _evict(self, centre: np.ndarray) -> None:
-        some = np.sort(
-            np.linalg.norm(self.points["position"][:: self._count // 5000 + 1] - centre, axis=1)
-        )
-        radius = float(some[int(_KEPT_SHARE * len(some))])
+        some = self.points["position"][:: self._count // _RANKED_POINTS + 1]
+        distances = np.sort(np.linalg.norm(some - centre, axis=1))
+        radius = float(distances[int(_KEPT_SHARE * len(some))])
         pools = self.points, self.sides.view("u4"), self.painters
         gone = _remove_beyond(*pools, tuple(centre.tolist()), radius)
         self._spill(gone)
@@ -136,8 +136,8 @@ def _insert(
 
 @kernel
 def _index(table: np.ndarray, points: np.ndarray, spacing: float) -> None:
-    for first in range(0, len(points), 4096):
-        tags = np.empty(min(len(points) - first, 4096), np.int64)
+    for first in range(0, len(points), _INDEXED_AT_ONCE):
+        tags = np.empty(min(len(points) - first, _INDEXED_AT_ONCE), np.int64)
         for i in range(len(tags)):
             tags[i] = _tag(vector(points[first + i].position), spacing)
         _claim(table, tags, first)
@@ -150,7 +150,8 @@ def _tag(position: Vector, spacing: float) -> int:
 
 @inlined
 def _claim(table: np.ndarray, tags: np.ndarray, count: int) -> None:
-    """Replaces tags by indices. New ones are numbered from `count`. A free slot holds 0."""
+    """Replaces tags by indices, of which new ones count from `count`. A slot holds its tag less its
+    index, or 0 if it is free. The tag's upper 20 bits say where its search starts."""
     last = len(table) - 1
     for i, tag in enumerate(tags):
         prefetch(table, tags[min(i + 2 * LOOKAHEAD, len(tags) - 1)] >> 44 & last)

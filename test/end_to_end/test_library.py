@@ -13,7 +13,7 @@ from runs import ROOT, succeed
 from runs import mvlivo as command
 
 import mvlivo
-from mvlivo.measurements import Trajectory
+from mvlivo.measurements import Scan, Trajectory
 from mvlivo.results.formats import tum_text
 from mvlivo.sim.simulation import EPOCH_NS
 
@@ -69,6 +69,15 @@ def test_a_run_that_is_stopped_or_interrupted_is_saved(short_bag, tmp_path):
     with pytest.raises(KeyboardInterrupt):
         mvlivo.run(short_bag, tmp_path / "b", config, progress=interrupt)
     assert len(mvlivo.Result(tmp_path / "b").cloud.points)
+
+
+def test_a_changed_scan_whose_arrays_differ_in_length_is_not_misread(short_walk):
+    odometry = mvlivo.Odometry(mvlivo.Config().updated(short_walk.rig.settings()))
+    scan = next(each for _, each in short_walk.events if isinstance(each, Scan))
+    with pytest.raises(mvlivo.MvlivoError, match=r"\(100,\)"):
+        odometry.add_measurement(scan._replace(times=scan.times[:100]))
+    odometry.add_measurement(scan._replace(intensities=np.ones(100, np.float32)))
+    assert "but 100 intensities" in odometry.warnings()[0]
 
 
 def test_without_its_back_end_the_odometry_goes_on_and_says_so(short_walk, tmp_path):

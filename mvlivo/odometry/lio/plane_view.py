@@ -17,7 +17,7 @@ def plane_patches(plane_map: PlaneMap, centre: np.ndarray) -> ColouredCloud:
     voxels, planes = plane_map.pools.voxels[: plane_map.count], plane_map.pools.planes
     flat = np.flatnonzero(voxels["status"] >= PLANAR)
     keys, roots = voxels["key"][flat], plane_map.roots(flat)
-    grids, is_merged = grid_of(keys), planes["members"][roots] > 1  # type: ignore[arg-type]
+    grids, is_merged = grid_of(keys), planes["members"][roots] > 1
     # The faster the rig moves, the coarser the grid in which voxels get to converge and merge.
     edges = plane_map.grids[:, 0]
     areas = np.bincount(grids[is_merged], minlength=len(edges)) * edges**1.6  # biased to the finer

@@ -83,7 +83,7 @@ class ScanMatcher:
         state, extrinsic = belief.state, belief.state.blocks[scan.lidar]
         speed = min(math.hypot(*state.velocity.tolist()), 40)
         need = self._factor * self._need(belief)
-        earliest = scan.times[0]  # unless the scan was cut since its returns were chosen
+        earliest = scan.times[0]  # but a scan that was cut may have it elsewhere
         scan = sampled(scan, round(need * tuning.POINTS_AT_REST + tuning.POINTS_A_SPEED * speed))
 
         end_ns = scan.stamp_ns + round(extrinsic.delay * 1e9)
