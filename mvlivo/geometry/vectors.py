@@ -87,6 +87,14 @@ def rotate(rotation_vector: Vector, a: Vector) -> Vector:
     return add(add(a, scale(once, math.sin(angle) / angle)), twice)
 
 
+@inlined
+def store_rotated(target: np.ndarray, rotation_vector: Vector, R: np.ndarray) -> None:
+    """Exp(rotation_vector) R, in the first three rows of both. They may be the same array."""
+    for a in range(3):
+        column = rotate(rotation_vector, (R[0, a], R[1, a], R[2, a]))
+        target[0, a], target[1, a], target[2, a] = column
+
+
 @kernel
 def principal_axes(matrix: np.ndarray) -> tuple[Vector, Vector, Vector, Vector]:
     """Eigenvalues of a symmetric 3x3 matrix, ascending, and then their three eigenvectors."""

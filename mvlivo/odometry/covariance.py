@@ -11,7 +11,7 @@ from mvlivo.jit import inlined, kernel
 from mvlivo.odometry import tuning
 from mvlivo.odometry.calibration import Calibrator
 from mvlivo.odometry.esikf.degeneracy import Degeneracy
-from mvlivo.odometry.esikf.state import POSE, POSITION, Belief
+from mvlivo.odometry.esikf.state import POSE, POSITION, Belief, summed_variance
 from mvlivo.odometry.lio.registration import Registration
 
 _RANGE_STRIDE = 50
@@ -71,7 +71,10 @@ class PoseCovariance:
             seen = degeneracy.projector()
             inherited = seen @ inherited @ seen.T
             self._visual_travel[POSITION] += travel - seen[POSITION, POSITION] @ travel
-        was, now = before.variance(POSITION), after.variance(POSITION)
+        was, now = (
+            summed_variance(before.covariance, POSITION),
+            summed_variance(after.covariance, POSITION),
+        )
         # In motion, the few planes that hold a weak direction are new, and tell only each step.
         for each in scans:
             if each.weak.size and math.hypot(*after.state.velocity) > tuning.REST_SPEED:

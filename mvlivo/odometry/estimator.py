@@ -359,7 +359,7 @@ class Estimator:
             before, self.belief, self.degeneracy, self._scans, self._distortion
         )
         drift, position = self._covariance.drift, (layout.POSITION, layout.POSITION)
-        if sum(drift.diagonal().tolist()[layout.POSITION]) > tuning.FORGETTING_M**2:
+        if layout.summed_variance(drift, layout.POSITION) > tuning.FORGETTING_M**2:
             self.plane_map.forget_stale()
         if self._frame is not None:
             drift = drift.copy()

@@ -13,7 +13,7 @@ from mvlivo.measurements import Estimate
 from mvlivo.odometry import tuning
 from mvlivo.odometry.covariance import PoseCovariance
 from mvlivo.odometry.esikf.consistency import ConsistencyTest
-from mvlivo.odometry.esikf.state import POSITION, ROTATION, Belief
+from mvlivo.odometry.esikf.state import POSITION, ROTATION, Belief, summed_variance
 from mvlivo.odometry.esikf.tuning import UNAIDED_S
 
 
@@ -113,7 +113,7 @@ class Monitor:
         """Sensors that fit may still leave a direction to the IMU, as on a bare field. Or they fit
         only a map that they keep making anew."""
         variances, _, _, (x, y, z) = principal_axes(belief.covariance[POSITION, POSITION].copy())
-        sigma, turning = abs(variances[-1]) ** 0.5, _summed(covariance.drift, ROTATION)
+        sigma, turning = abs(variances[-1]) ** 0.5, summed_variance(covariance.drift, ROTATION)
         self._sigmas.append((belief.stamp_ns, sigma, turning, covariance.slip))
         while belief.stamp_ns - self._sigmas[0][0] > tuning.LOST_SPAN_S * 1e9:
             self._sigmas.popleft()
@@ -139,7 +139,7 @@ class Monitor:
 
     def _runaway(self, estimate: Estimate) -> str:
         speed = math.hypot(*estimate.velocity.tolist())
-        sigma = abs(_summed(estimate.twist_covariance, slice(3))) ** 0.5
+        sigma = abs(summed_variance(estimate.twist_covariance, slice(3))) ** 0.5
         plausible = speed < tuning.TOP_SPEED and sigma < tuning.WORST_VELOCITY_SIGMA
         if (last := self._at_last_scan) is not None:
             change = math.dist(_world_velocity(estimate), _world_velocity(last))
@@ -166,10 +166,6 @@ def _is_jump(before: Estimate, after: Estimate) -> bool:
 def _world_velocity(estimate: Estimate) -> list[float]:
     u, v, w = estimate.velocity.tolist()
     return [x * u + y * v + z * w for x, y, z, _ in estimate.T_world_imu.tolist()[:3]]
-
-
-def _summed(covariance: np.ndarray, columns: slice) -> float:
-    return sum(covariance.diagonal().tolist()[columns])
 
 
 def _steadied(estimate: Estimate, before: Estimate | None) -> Estimate:

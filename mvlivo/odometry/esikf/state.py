@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvlivo.geometry import se3, so3
-from mvlivo.geometry.vectors import rotate
+from mvlivo.geometry.vectors import store_rotated, vector
 from mvlivo.jit import kernel
 from mvlivo.measurements import STANDARD_GRAVITY
 
@@ -126,8 +126,8 @@ class Consider(NamedTuple):
     @staticmethod
     def none(dimension: int) -> "Consider":
         """For kernels, which take no None."""
-        vector, matrix = np.zeros(0), np.zeros((0, 0))
-        return Consider(np.zeros((dimension, 0)), vector, matrix, matrix, vector)
+        values, matrix = np.zeros(0), np.zeros((0, 0))
+        return Consider(np.zeros((dimension, 0)), values, matrix, matrix, values)
 
 
 @dataclass(frozen=True)
@@ -138,10 +138,6 @@ class Belief:
     state: State
     covariance: np.ndarray
     consider: Consider | None = None
-
-    def variance(self, columns: slice) -> float:
-        """The sum of these states' variances."""
-        return sum(self.covariance.diagonal()[columns].tolist())
 
     def with_block(self, sensor: str, block: Block) -> "Belief":
         """With a sensor's states appended, at first with no uncertainty."""
@@ -177,12 +173,14 @@ class Belief:
         return replace(self, covariance=widened)
 
 
+def summed_variance(covariance: np.ndarray, columns: slice) -> float:
+    return sum(covariance.diagonal().tolist()[columns])
+
+
 @kernel
 def _packed_plus(packed: np.ndarray, error: np.ndarray) -> np.ndarray:
-    moved, turn = packed.copy(), (error[0], error[1], error[2])
-    for a in range(3):
-        column = packed[0, a], packed[1, a], packed[2, a]
-        moved[0, a], moved[1, a], moved[2, a] = rotate(turn, column)
+    moved = packed.copy()
+    store_rotated(moved, vector(error), packed)
     for i in range(3, IMU_DIMENSION):
         moved[2 + i // 3, i % 3] += error[i]
     return moved

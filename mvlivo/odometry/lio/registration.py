@@ -7,7 +7,7 @@ import numpy as np
 
 from mvlivo.config.sections import LidarConfig
 from mvlivo.geometry import se3, so3
-from mvlivo.geometry.vectors import dot, rotate, row, subtract
+from mvlivo.geometry.vectors import dot, row, store_rotated, subtract, vector
 from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.jit import kernel
 from mvlivo.measurements import Scan
@@ -15,7 +15,7 @@ from mvlivo.odometry.esikf.consider import errors_of
 from mvlivo.odometry.esikf.degeneracy import Degeneracy
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import Prior, advance, path_along
-from mvlivo.odometry.esikf.state import POSE, POSITION, POSITION_ROW, Belief, State
+from mvlivo.odometry.esikf.state import POSE, POSITION, POSITION_ROW, Belief, State, summed_variance
 from mvlivo.odometry.esikf.tuning import NOISE_MEMORY
 from mvlivo.odometry.esikf.update import Innovation, NormalEquations, iterated_update
 from mvlivo.odometry.lio import tuning
@@ -198,7 +198,7 @@ class ScanMatcher:
 
     def _need(self, prior: Belief) -> float:
         """The factor on the counts of points. With a good IMU among planes, few are enough."""
-        doubt = abs(prior.variance(POSITION)) ** 0.5 / tuning.SURE_POSITION_M
+        doubt = abs(summed_variance(prior.covariance, POSITION)) ** 0.5 / tuning.SURE_POSITION_M
         factor = min(doubt, tuning.DOUBT_FACTOR) if doubt > 1 else 1.0
         return factor if self._least == PLANAR else tuning.FEW_PLANES_FACTOR
 
@@ -257,9 +257,7 @@ def _knot_poses(frame: State, prior: State, error: np.ndarray) -> np.ndarray:
 def _corrected(packed: np.ndarray, error: np.ndarray) -> np.ndarray:
     states = np.zeros((len(error) // 6, POSITION_ROW + 1, 3))
     for k in range(len(states)):
-        turn = error[6 * k], error[6 * k + 1], error[6 * k + 2]
+        store_rotated(states[k], vector(error[6 * k :]), packed)
         for a in range(3):
-            axis = packed[0, a], packed[1, a], packed[2, a]
-            states[k, 0, a], states[k, 1, a], states[k, 2, a] = rotate(turn, axis)
             states[k, POSITION_ROW, a] = packed[POSITION_ROW, a] + error[6 * k + 3 + a]
     return states

@@ -7,7 +7,7 @@ from mvlivo.geometry import se3
 from mvlivo.journal import Journal
 from mvlivo.measurements import Scan
 from mvlivo.odometry.esikf.propagation import Prior
-from mvlivo.odometry.esikf.state import POSITION, Belief
+from mvlivo.odometry.esikf.state import POSITION, Belief, summed_variance
 from mvlivo.odometry.esikf.updater import Context, Update
 from mvlivo.odometry.lio import tuning
 from mvlivo.odometry.lio.calibration import LidarState
@@ -59,7 +59,7 @@ class LidarUpdater:
             < tuning.LEAST_UNCOVERED_SHARE
         ):
             return "all its returns are near, as if it were covered"
-        is_unsure = prior.variance(POSITION) > self.matcher.map.voxel_size**2
+        is_unsure = summed_variance(prior.covariance, POSITION) > self.matcher.map.voxel_size**2
         if is_unsure and len(is_far) < tuning.FEWEST_TO_REGAIN:
             return "its returns are too few to find their place in the map"
         return ""

@@ -14,6 +14,7 @@ from mvlivo.geometry.vectors import (
     row,
     scale,
     store,
+    store_rotated,
     transform,
     vector,
 )
@@ -115,7 +116,7 @@ def with_view(
 def correct_view(view: Record, error: np.ndarray) -> None:
     """Turn a view about its own position, and move it."""
     turn = error[0], error[1], error[2]
-    _turn_view(view, turn)
+    store_rotated(view.R_world_imu, turn, view.R_world_imu)
     store(view.angular_velocity, rotate(turn, vector(view.angular_velocity)))
     store(view.position, add(view.position, error[3:]))
 
@@ -135,7 +136,7 @@ def _row_views(
         view, time = views[i], min(max(rows[i] * readout_time, times[0] + half), times[-1] - half)
         turn = scale(_turn(times, rates, min(time, 0.0), max(time, 0.0)), np.sign(time))
         rate = scale(_turn(times, rates, time - half, time + half), 1 / (2 * half))
-        _turn_view(view, transform(R, turn))
+        store_rotated(view.R_world_imu, transform(R, turn), view.R_world_imu)
         store(view.angular_velocity, transform(R, rate))
         store(view.position, add(view.position, scale(view.velocity, time)))
         view.time_offset, view.row = view.time_offset + time, rows[i]
@@ -153,10 +154,3 @@ def _turn(times: np.ndarray, rates: np.ndarray, start: float, end: float) -> Vec
             mean = add(scale(row(rates, k), 1 - share), scale(row(rates, k + 1), share))
             total = add(total, scale(mean, high - low))
     return total
-
-
-@inlined
-def _turn_view(view: Record, turn: Vector) -> None:
-    R = view.R_world_imu
-    for axis in range(3):
-        R[0, axis], R[1, axis], R[2, axis] = rotate(turn, (R[0, axis], R[1, axis], R[2, axis]))
