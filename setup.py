@@ -51,7 +51,7 @@ setup(
     ],
     install_requires=[
         "matplotlib>=3.6",
-        "mcap>=1.1",
+        "mcap>=1.6",
         "numba>=0.59",
         "numpy>=1.26",
         "opencv-python-headless>=4.8",

@@ -80,7 +80,10 @@ class Ros1Mcap:
     ) -> Iterator[tuple[Connection, int, bytes]]:
         topics = [connection.topic for connection in connections]
         with self._path.open("rb") as file:
-            for _, channel, message in make_reader(file).iter_messages(topics, start_ns, stop_ns):
+            found = make_reader(file).iter_messages(
+                topics, starting_at=start_ns, ending_before=stop_ns
+            )
+            for _, channel, message in found:
                 yield self._channels[channel.id], message.log_time, message.data
 
 
