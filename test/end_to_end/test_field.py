@@ -325,18 +325,33 @@ def test_points_that_a_scan_repeats_from_the_last_one_are_used_once(short_walk):
     assert np.allclose(lio(short_walk, events).poses, lio(short_walk).poses, atol=1e-6)
 
 
+def with_body(events, rows, fading=1):
+    """The images' last rows show the rig. If the rest is faded, the rig has the best corners."""
+    blocks = np.random.default_rng(0).integers(0, 255, (rows // 10, 32, 1))
+    body = np.kron(blocks, np.ones((10, 10, 3)))
+    for arrival, item in events:
+        if isinstance(item, Image):
+            pixels = item.pixels // fading + 40 * (fading - 1)
+            pixels[-len(body) :] = body
+            item = item._replace(pixels=pixels)
+        yield arrival, item
+
+
 def test_the_rig_s_own_body_in_the_image_is_not_tracked(short_walk):
-    body = np.kron(np.random.default_rng(0).integers(0, 255, (10, 32, 1)), np.ones((10, 10, 3)))
-
-    def with_body(item):
-        if not isinstance(item, Image):
-            return item
-        pixels = item.pixels // 3 + 80  # plain surroundings, so the body has the best corners
-        pixels[-len(body) :] = body
-        return item._replace(pixels=pixels)
-
-    outcome = run_events(short_walk, [(t, with_body(item)) for t, item in short_walk.until(4)])
+    outcome = run_events(short_walk, with_body(short_walk.until(4), 100, fading=3))
     status = outcome.sequencer.status
     rows = status.last_image.tracks["pixel"][:, 1]
-    assert len(rows) > 20 and rows.max() < 240 - len(body)
+    assert len(rows) > 20 and rows.max() < 140
     assert status.sensors["camera"].noise_scale < 5 and outcome.ate < 0.003
+
+
+class Tremor(Walk):
+    def poses(self, times):
+        return super().poses(4 * times)[0], np.tile((0, 0, 1.4), (len(times), 1))
+
+
+def test_the_body_does_not_turn_a_tremor_into_travel():
+    gait = Tremor(rest_s=-2, radius=None, sway_deg=(0.4, 0.4, 0.4))
+    walked = Walked.record(Simulation(3, Rig(), gait, lambda rng: meadow(rng)[:1]), 3.0)
+    outcome = run_events(walked, with_body(walked.events, 40))
+    assert np.abs(errors(walked, outcome)).max() < 0.03

@@ -37,6 +37,24 @@ class BodyMask:
         return mask | self._mask
 
 
+def ride_along(
+    tracks: np.ndarray, found: np.ndarray, R_world_imu: np.ndarray, focal_length: float
+) -> np.ndarray:
+    """The tracks that have stayed in place through a turn that is too small to make a mask.
+
+    A gyro's bias fakes such a turn, so other tracks among those `found` must have moved.
+    """
+    if not found.any():
+        return found
+    rays = tracks["point"] - tracks["first_origin"]
+    turned = np.einsum("nji,nj->ni", tracks["first_view"]["R_world_imu"], rays) @ R_world_imu.T
+    expected = focal_length * np.linalg.norm(turned - rays, axis=1) / np.linalg.norm(rays, axis=1)
+    moved = np.linalg.norm(tracks["pixel"] - tracks["first_pixel"], axis=1)
+    expected = np.minimum(expected, np.sort(moved[found])[found.sum() * 3 // 4])
+    expected = np.minimum(expected, tuning.BODY_FLOW_PX)  # in more, parallax may cancel the turn
+    return (expected > tuning.RIDING_FLOW_PX) & (moved < tuning.RIDING_SHARE * expected)
+
+
 @kernel
 def _unchanged_blocks(before: np.ndarray, now: np.ndarray) -> np.ndarray:
     """1 where the steps between pixels correlate both ways, which no change of exposure alters."""

@@ -10,6 +10,7 @@ from mvlivo.odometry.vio.calibration import camera_state
 from mvlivo.odometry.vio.consensus import essential_problem, pnp_problem
 from mvlivo.odometry.vio.frame import Frame
 from mvlivo.odometry.vio.lucas_kanade import cut_patches, track_patches
+from mvlivo.odometry.vio.own_body import ride_along
 from mvlivo.odometry.vio.projection import project_points
 from mvlivo.odometry.vio.tracks import TRACK, UNKNOWN, Prediction, inside, predict, select
 from mvlivo.odometry.vio.views import Shutter
@@ -44,10 +45,11 @@ class Tracker:
         tracks["pixel"], tracks["covariance"] = flow.pixels, flow.covariances
         kept = (flow.correlations > tuning.LEAST_CORRELATION) & inside(flow.pixels, self.lens)
         kept[kept] = frame.unmasked(flow.pixels[kept])
+        focal_length = focal_lengths(self.lens, camera_state(state, self._camera).K)[0]
+        kept &= ~ride_along(tracks, kept, shutter.middle[0]["R_world_imu"], focal_length)
         depth.follow_parallax(tracks, prediction.of(found))
 
         prediction = self.predict(shutter, state)
-        focal_length = focal_lengths(self.lens, camera_state(state, self._camera).K)[0]
         before, after = tracks["ray"], self.rays(prediction, shutter, state)
         kept &= np.isfinite(before + after).all(1)
         if kept.sum() >= tuning.FEWEST_TRACKS:

@@ -17,6 +17,8 @@ READOUT_REACH_S, RATE_SPAN_S = 0.025, 0.01
 # A block of the image shows the rig if it correlates this much with itself after a turn by so many
 # pixels, and so do this many of the eight around it.
 BODY_CORRELATION, BODY_FLOW_PX, BODY_BLOCKS = 0.85, 4.0, 3
+# So does a track that has moved by less than this share of a turn, from this many pixels on.
+RIDING_SHARE, RIDING_FLOW_PX = 0.25, 0.4
 
 # --- Seeding
 # A keyframe starts at most one track in each of this many cells, the best of so many tries.
