@@ -26,7 +26,7 @@ class _Voters(NamedTuple):
     belief: Belief
     planes: PlaneMap  # of that scan alone
     points: np.ndarray
-    normals: np.ndarray
+    normals: np.ndarray  # toward the LiDAR
     votes: np.ndarray
 
 
@@ -72,6 +72,8 @@ def _scores(velocities: np.ndarray, voters: list[_Voters], stride: int) -> np.nd
                 moved.reshape(-1, 3), tuning.SPEED_STEP * interval / 4, now.belief.state.position
             )
             alike = np.abs(np.einsum("vpi,pi->vp", found.reshape(moved.shape), normals)) > 0.9
+            # A surface has one side, or one wall of an aisle would pass for the other.
+            alike &= np.einsum("vpi,pi->vp", moved - before.belief.state.position, normals) < 0
             support[some] += np.tensordot(alike, normal_moments, 1)
     return _score(support, total)
 
@@ -88,9 +90,10 @@ def _voters(scan: Scan, imu: ImuBuffer, belief: Belief, config: Config) -> _Vote
     matcher.extend_map(Belief(belief.stamp_ns, belief.state, 0 * belief.covariance), deskewed)
     points = world_points(deskewed.sparse, belief.state)
     normals, rays = planes.surfaces(points, origin=origin)[0], points - origin
-    ranges = np.linalg.norm(rays, axis=1)
+    ranges, heights = np.linalg.norm(rays, axis=1), (normals * rays).sum(1)
+    normals *= -np.sign(heights)[:, None]
     # Scan lines on rough ground make false planes along the rays, which move with the sensor.
-    facing = np.abs((normals * rays).sum(1)) > tuning.VOTER_FACING * ranges
+    facing = np.abs(heights) > tuning.VOTER_FACING * ranges
     upright = (np.abs(normals[:, 2]) < 0.8) & facing
     far = upright & (ranges > tuning.OWN_VEHICLE_M)
     chosen = np.flatnonzero(far if far.sum() >= tuning.VOTERS / 4 else upright)

@@ -27,6 +27,8 @@ from mvlivo.odometry.first_velocity import search_velocity
 from mvlivo.odometry.measurement_queue import Batch, MeasurementQueue
 from mvlivo.odometry.people import without_people
 
+_LEVEL = np.diag([1.0, 1.0, 0.0])
+
 
 def scans_of_one_lidar(batches: list[Batch]) -> list[Scan]:
     """Those of the LiDAR that is the reference of most of the poses."""
@@ -163,7 +165,8 @@ def _resting_belief(
     speed = np.linalg.norm(path[-1].belief.state.velocity)
     if speed > tuning.REST_SPEED or path[-1].matched_share < tuning.LEAST_START_FIT:
         return None
-    return Belief(start_ns, state, _firm_covariance(state, unseen_in(path)))
+    # A steady drive may pass for rest, but nothing climbs that smoothly.
+    return Belief(start_ns, state, _firm_covariance(state, _LEVEL @ unseen_in(path)))
 
 
 def restart_covariance() -> np.ndarray:
@@ -205,7 +208,7 @@ def _settled_covariance(
     kept = np.zeros_like(first)
     for block in (layout.VELOCITY, layout.GRAVITY):
         kept[block, block] = unseen
-    return guess_covariance(state, has_imu, *sigmas) + kept @ first @ kept
+    return guess_covariance(state, has_imu, *sigmas) + kept @ first @ kept.T
 
 
 def _firm_covariance(state: State, unseen: np.ndarray) -> np.ndarray:
