@@ -224,8 +224,14 @@ class Calibrator:
                 break
             # Of two sensors that disagree, the later one is taken to be calibrated on the first.
             odds = then**2 * ~(steps & (sensors == sensors[0])).any(1)
-            is_free |= steps[np.where(gains < 0, -np.inf, gains + odds).argmax()]
-            steps = steps[~(steps & is_free).any(1)]
+            step = steps[np.where(gains < 0, -np.inf, gains + odds).argmax()]
+            # The first sensor's values move the path, so they are blamed only if no others will do.
+            blamed = step & (sensors == sensors[0]) & ~self.is_contradicted
+            if blamed.any() and self._cost_of_holding(blamed, evidence) < then**2:
+                step = blamed
+            else:
+                is_free |= step
+            steps = steps[~(steps & step).any(1)]
         # While another value is being corrected, one review alone may blame the wrong one.
         self.is_contradicted, is_free = is_free, is_free & self.is_contradicted
         self._freedom = np.maximum(self._freedom, is_free)
@@ -235,6 +241,11 @@ class Calibrator:
             own = (sensors == sensors[k]) & (names == "position")
             share = min(rms(errors[self.values_of(k)]), 1.0)
             self._freedom[own] = np.maximum(self._freedom[own], share)
+
+    def _cost_of_holding(self, held: np.ndarray, evidence: Evidence) -> float:
+        """The chi-square that these parameters explain, and all the others together cannot."""
+        rest, whole = self.prior_sigmas(np.array([~held, held | True]))
+        return evidence.fit(rest)[2] - evidence.fit(whole)[2]
 
     def _wanted(self, floors: np.ndarray, limits: Limits) -> np.ndarray:
         """The contradicted values' fit, with the rest held as given. So values that the data tie

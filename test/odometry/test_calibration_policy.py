@@ -11,6 +11,7 @@ from mvlivo.odometry.calibration import Calibrator, Evidence, Parameter
 from mvlivo.odometry.esikf.state import IMU_DIMENSION, Belief, Block, State
 
 SIGMA = 0.03  # of each value, before any data
+ROTATION = {"rotation": np.eye(2)}
 
 
 @dataclass(frozen=True)
@@ -21,15 +22,15 @@ class Values(Block):
 class Rig:
     """Two sensors with a rotation of two values each. `rows` are the combinations observed."""
 
-    def __init__(self, errors, rows, seed=0):
+    def __init__(self, errors, rows, seed=0, camera=ROTATION):
         self.errors, self.rows = np.array(errors), np.array(rows, float)
         self.calibrator, self.rng = Calibrator(), np.random.default_rng(seed)
         self.belief = Belief(1, State(), np.zeros((IMU_DIMENSION,) * 2))
-        for name in ("lidar", "camera"):
+        for name, parts in (("lidar", ROTATION), ("camera", camera)):
             self.belief = self.belief.with_block(name, Values(np.zeros(2)))
-            rotation = Parameter(name, "rotation", np.eye(2), SIGMA, 1e-4)
+            parameters = [Parameter(name, *part, SIGMA, 1e-4) for part in parts.items()]
             nothing = np.zeros((len(self.belief.covariance), 2))
-            self.belief = self.calibrator.add(self.belief, [rotation], nothing)
+            self.belief = self.calibrator.add(self.belief, parameters, nothing)
 
     @property
     def values(self):
@@ -117,3 +118,10 @@ def test_the_gains_of_freeing_values_are_those_of_whole_fits():
     others = np.maximum(sigmas, rng.random((20, 12)) < 0.25)
     expected = [evidence.fit(sigmas)[2] - evidence.fit(each)[2] for each in others]
     assert np.allclose(evidence.gains(sigmas, others), expected) and max(expected) > 1
+
+
+def test_the_lidar_is_not_blamed_for_what_two_errors_of_the_camera_explain():
+    """One error of the LiDAR would fit as well, but to correct that would move the path."""
+    parts = {"rotation": np.eye(2)[:, :1], "position": np.eye(2)[:, 1:]}
+    rig = Rig([0, 0, 0.03, 0.03], [[-1, 0, 1, 0], [-1, 0, 0, 1]], camera=parts).run()
+    assert not rig.values[:2].any() and np.allclose(rig.values, rig.errors, atol=1e-3)
