@@ -61,14 +61,14 @@ def match(
 ) -> Matches:
     """Give each world point the most probable of its voxels' planes within the gate.
 
-    Voxels count from the status `least` on. Planes are ranked by the likelihood that they give a
-    point on average, which is by variance. Ranking by this point's own distance would favour
-    whichever plane agrees with the prior.
+    Voxels count from the status `least` on. Planes are ranked by how well they predict the range.
+    Ranking by this point's own distance would favour whichever plane agrees with the prior, and by
+    the variance across the plane, false ones that lie along the rays.
     """
     _, voxels, _, planes, _ = pools
-    count = len(points)
-    none, infinite = np.full(count, ABSENT), np.full(count, math.inf)
-    found = Matches(none, infinite, infinite.copy(), none.copy())
+    count, grazing2 = len(points), tuning.GRAZING_COSINE**2
+    none, range_variances = np.full(count, ABSENT), np.full(count, math.inf)
+    found = Matches(none, range_variances.copy(), range_variances.copy(), none.copy())
     for grid in range(len(located)):
         for i in range(count):
             prefetch(voxels, max(located[grid, min(i + 2 * LOOKAHEAD, count - 1)], 0))
@@ -81,22 +81,27 @@ def match(
             plane = planes[index]
             normal = scale(plane.normal, 1.0)
             height, variance = distance(plane, row(points, i))
-            variance += dot(normal, transform(sensor_noise[i], normal))
-            variance += plane.thickness2
+            noise2 = dot(normal, transform(sensor_noise[i], normal))
+            variance += noise2 + plane.thickness2
+            ray = subtract(row(points, i), pose.pivot)
+            facing2 = dot(normal, ray) ** 2 / dot(ray, ray)
             if voxels[voxel].status >= PLANAR:
                 found.nearby[i] = voxel
-            elif _faces(normal, subtract(row(points, i), pose.pivot)):
+            elif facing2 > tuning.DISTRIBUTION_FACING**2:  # a scan line is thin across its rays
                 variance *= tuning.DISTRIBUTION_VARIANCE_FACTOR
             else:
                 continue
-            if variance >= found.variances[i]:
+            range_variance = variance / (facing2 if facing2 > grazing2 else grazing2)
+            # A plane that is thinner than the noise may be a slice that its voxel has cut off.
+            range_variance += max(noise2 - plane.thickness2, 0.0)
+            if range_variance >= range_variances[i]:
                 continue
             total = variance
             if len(pose.covariances):
                 h = _jacobian(row(points, i), pose.pivot, normal)
                 total += _quadratic(pose.covariances[int(pose.places[i] + 0.5)], h)
             if height**2 < tuning.GATE_SIGMAS**2 * total:
-                found.planes[i] = index
+                found.planes[i], range_variances[i] = index, range_variance
                 found.variances[i], found.total_variances[i] = variance, total
     return found
 
@@ -176,12 +181,6 @@ def agreement(pools: Pools, matches: Matches, points: np.ndarray, scan: int) -> 
     supports, worst = principal_axes(on)[0], principal_axes(shares)[0][0]
     ones = 1.0, 1.0, 1.0
     return Agreement(dot(supports, ones), dot(counts, ones), supports[0], worst)
-
-
-@inlined
-def _faces(normal: Vector, ray: Vector) -> bool:
-    """A scan line is thin across its rays, which tells nothing of the surface under it."""
-    return dot(normal, ray) ** 2 > tuning.DISTRIBUTION_FACING**2 * dot(ray, ray)
 
 
 @inlined

@@ -384,6 +384,23 @@ def statuses(points):
     return plane_map.pools.voxels["status"][: plane_map.count]
 
 
+def test_a_wall_wins_over_a_thinner_plane_that_lies_along_the_rays():
+    """Scan lines make such a plane in a fine voxel, where they cut a wall at one height."""
+    rng, spot = np.random.default_rng(0), np.array([[3.0, 0.1, -0.4]])
+    wall = rng.uniform((0, -1, -1), (0, 1, 1), (3000, 3)) + rng.normal(0, (0.015, 0, 0), (3000, 3))
+    sheet = rng.uniform(-1, 1, (300, 3)) * (0.055, 0.055, 0.016)
+    pools = (plane_map := mapped([spot + wall])).pools
+    plane_map.insert(spot + sheet, isotropic(300, 0.01), np.zeros(3))
+    located = plane_map.locate(spot, np.zeros(3))
+    flat = located[(located != ABSENT) & (pools.voxels["status"][located] >= PLANAR)]
+    normals = pools.planes["normal"][plane_map.roots(flat)]
+    assert np.abs(normals[:, [0, 2]]).max(0).min() > 0.99  # the map has both
+    noise = np.diag([0.015, 0.003, 0.003])[None] ** 2
+    pose = PosePrior(np.zeros(3), np.zeros(1), np.zeros((0, 6, 6)))
+    (index,) = match(pools, located, spot, noise, pose, DISTRIBUTION).planes
+    assert abs(pools.planes["normal"][index, 0]) > 0.99
+
+
 def test_a_scan_line_on_a_wall_is_no_distribution_though_a_thin_pole_is():
     rng = np.random.default_rng(0)
     along, noise = rng.uniform(-2, 2, (600, 1)), rng.normal(0, NOISE, (600, 3))
