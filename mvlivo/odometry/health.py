@@ -117,17 +117,18 @@ class Monitor:
         self._sigmas.append((belief.stamp_ns, sigma, turning, covariance.slip))
         while belief.stamp_ns - self._sigmas[0][0] > tuning.LOST_SPAN_S * 1e9:
             self._sigmas.popleft()
+        lidar = self._tests[self._lidars[0]]
         if (turning := turning - self._sigmas[0][2]) > tuning.LOST_SIGMA_RAD**2:
             return (
                 "the scans hold so loosely to the map that it may have turned by "
-                f"{math.degrees(turning**0.5):.0f} deg in the last seconds. "
-                + self._tests[self._lidars[0]].causes
+                f"{math.degrees(turning**0.5):.0f} deg in the last seconds. {lidar.causes}"
             )
         if (slip := covariance.slip - self._sigmas[0][3]) > tuning.LOST_SLIP_M**2:
-            return (
-                f"so few surfaces show the motion along ({x:.1f}, {y:.1f}, {z:.1f}) that it may "
-                f"have slipped by {slip**0.5:.1f} m in the last seconds"
-            )
+            few = f"so few surfaces show the motion along ({x:.1f}, {y:.1f}, {z:.1f})"
+            slipped = f"that it may have slipped by {slip**0.5:.1f} m in the last seconds"
+            if lidar.distortion < 2:  # most of the slip is then from noise, and not from a misfit
+                return f"{few} {slipped}"
+            return f"{few}, and the scans fit so poorly, {slipped}. {lidar.causes}"
         # A camera needs a few images to find a first velocity that the LiDAR could not see.
         is_starting = belief.stamp_ns - self._sigmas[0][0] < tuning.START_UP_S * 1e9
         if is_starting or sigma - self._sigmas[0][1] < tuning.LOST_SIGMA_M:

@@ -28,7 +28,7 @@ KNOTS = 6
 GATE_SIGMAS = 3.0
 # Planes that a ray meets at a smaller cosine rank as if at this one. On a road, those that happen
 # to tilt toward the LiDAR would otherwise win, and bend the path.
-GRAZING_COSINE = 0.35
+GRAZING_COSINE = 0.1
 # In standard deviations: from here on, a residual's weight falls.
 CAUCHY_SIGMAS = 2.0
 # The points in a cube of this many voxel edges share an error: the lesser of these two, as from

@@ -295,7 +295,7 @@ def test_a_weak_direction_is_measured_by_the_planes_that_face_it_and_no_others(
         return np.roll(surface(rng, lambda x, y: 9, points, ((-size, -size), (size, size))), 1, 1)
 
     plane_map = mapped([np.vstack([corridor(400), door(300, 1.0)])], merges=False)
-    walls, few = corridor(6000), door(count, 0.3)
+    walls, few = corridor(12000), door(count, 0.3)
     found = directions_of(plane_map, np.vstack([walls, few]))
     assert found.degenerate.size == is_degenerate
     (twist,) = found.weak.twists()
