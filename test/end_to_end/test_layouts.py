@@ -1,4 +1,4 @@
-"""The same six seconds in every layout, encoding and storage must give the clean result."""
+"""The same four seconds in every layout, encoding and storage must give the clean result."""
 
 import sqlite3
 from dataclasses import replace
@@ -55,6 +55,16 @@ WITHOUT_TIMES = {
 }
 
 
+@pytest.fixture(scope="module")
+def brief(walk):
+    return Walked(walk.simulation, walk.until(4.02))
+
+
+@pytest.fixture(scope="module")
+def brief_clean(brief, tmp_path_factory):
+    return run_recorded(brief, tmp_path_factory.mktemp("brief"))
+
+
 def run_recorded(walk, tmp_path, overrides=None, events=None, **options):
     messages = Recorder(walk.rig, **options).record(events or walk.events)
     bag = write_bag(tmp_path / "walk.bag", messages)
@@ -73,17 +83,17 @@ def assert_clean(outcome, clean):
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
-def test_cloud_layouts(short_walk, short_clean, tmp_path, name):
-    outcome = run_recorded(short_walk, tmp_path, layout=LAYOUTS[name])
-    assert_clean(outcome, short_clean)
+def test_cloud_layouts(brief, brief_clean, tmp_path, name):
+    outcome = run_recorded(brief, tmp_path, layout=LAYOUTS[name])
+    assert_clean(outcome, brief_clean)
     assert outcome.journal.warnings == []
 
 
 @pytest.mark.parametrize("name", WITHOUT_TIMES)
-def test_missing_times_are_rebuilt_with_a_notice(short_walk, short_clean, tmp_path, name):
+def test_missing_times_are_rebuilt_with_a_notice(brief, brief_clean, tmp_path, name):
     layout, method = WITHOUT_TIMES[name]
-    outcome = run_recorded(short_walk, tmp_path, layout=layout)
-    assert_clean(outcome, short_clean)
+    outcome = run_recorded(brief, tmp_path, layout=layout)
+    assert_clean(outcome, brief_clean)
     assert outcome.config.lidar.time_field == method and "rebuilt" in outcome.journal.text(
         "lidar_no_point_times"
     )
@@ -104,8 +114,8 @@ def test_missing_times_are_rebuilt_with_a_notice(short_walk, short_clean, tmp_pa
         ),
     ],
 )
-def test_detections_can_be_overridden(short_walk, short_clean, tmp_path, layout, overrides):
-    assert_clean(run_recorded(short_walk, tmp_path, overrides, layout=layout), short_clean)
+def test_detections_can_be_overridden(brief, brief_clean, tmp_path, layout, overrides):
+    assert_clean(run_recorded(brief, tmp_path, overrides, layout=layout), brief_clean)
 
 
 def test_a_gazebo_cloud_is_not_deskewed(walk, tmp_path):
@@ -121,20 +131,20 @@ def test_a_gazebo_cloud_is_not_deskewed(walk, tmp_path):
     assert "not deskewed" in outcome.journal.text("lidar_no_point_times")
 
 
-def test_an_imu_in_g_and_deg_per_second(short_walk, short_clean, tmp_path):
+def test_an_imu_in_g_and_deg_per_second(brief, brief_clean, tmp_path):
     outcome = run_recorded(
-        short_walk, tmp_path, {"imu.gyro_unit": "deg/s"}, accel_unit=9.80665, gyro_unit=np.pi / 180
+        brief, tmp_path, {"imu.gyro_unit": "deg/s"}, accel_unit=9.80665, gyro_unit=np.pi / 180
     )
-    assert_clean(outcome, short_clean)
-    assert (outcome.config.imu.accel_unit, short_clean.config.imu.accel_unit) == ("g", "m/s^2")
+    assert_clean(outcome, brief_clean)
+    assert (outcome.config.imu.accel_unit, brief_clean.config.imu.accel_unit) == ("g", "m/s^2")
 
 
 @pytest.mark.parametrize("encoding", ["mono16", "bgra8", "bayer_rggb8", "yuv422", "jpeg", "png"])
-def test_each_kind_of_image_gives_the_clean_result(short_walk, short_clean, tmp_path, encoding):
-    outcome = run_recorded(short_walk, tmp_path, encoding=encoding, image_padding=4)
-    assert_clean(outcome, short_clean)
+def test_each_kind_of_image_gives_the_clean_result(brief, brief_clean, tmp_path, encoding):
+    outcome = run_recorded(brief, tmp_path, encoding=encoding, image_padding=4)
+    assert_clean(outcome, brief_clean)
     assert (
-        outcome.sequencer.status.images_used == 60
+        outcome.sequencer.status.images_used == 40
         and len(outcome.sequencer.status.last_image.tracks) > 50
     )
 
@@ -190,30 +200,28 @@ def test_camera_models(tmp_path, model, K, distortion):
         (False, "sqlite3", "MESSAGE"),
     ],
 )
-def test_compressed_storage(short_walk, short_clean, tmp_path, is_ros1, storage, compression):
-    messages = Recorder(short_walk.rig, is_ros1).record(short_walk.events)
+def test_compressed_storage(brief, brief_clean, tmp_path, is_ros1, storage, compression):
+    messages = Recorder(brief.rig, is_ros1).record(brief.events)
     path = write_bag(tmp_path / ("walk.bag" if is_ros1 else "walk"), messages, storage, compression)
-    assert np.array_equal(run_bag(short_walk, path).poses, short_clean.poses)
+    assert np.array_equal(run_bag(brief, path).poses, brief_clean.poses)
 
 
-def test_split_bags_with_unknown_types(short_walk, short_clean, tmp_path):
-    recorder = Recorder(short_walk.rig)
-    messages = recorder.record(short_walk.events)
+def test_split_bags_with_unknown_types(brief, brief_clean, tmp_path):
+    recorder = Recorder(brief.rig)
+    messages = recorder.record(brief.events)
     messages.insert(5, (messages[4][0], recorder.raw("/uwb", recorder.make("odd_msgs/Range", 1.0))))
     parts = [
         write_bag(tmp_path / f"walk_{k}.bag", part)
-        for k, part in enumerate((messages[:700], messages[700:]))
+        for k, part in enumerate((messages[:450], messages[450:]))
     ]
-    assert np.array_equal(run_bag(short_walk, parts[::-1]).poses, short_clean.poses)
+    assert np.array_equal(run_bag(brief, parts[::-1]).poses, brief_clean.poses)
 
 
-def test_a_lone_db3_without_definitions_and_a_folder_without_metadata(
-    short_walk, short_clean, tmp_path
-):
-    messages = Recorder(short_walk.rig, is_ros1=False).record(short_walk.events)
+def test_a_lone_db3_without_definitions_and_a_folder_without_metadata(brief, brief_clean, tmp_path):
+    messages = Recorder(brief.rig, is_ros1=False).record(brief.events)
     (database,) = write_bag(tmp_path / "old", messages, "sqlite3").glob("*.db3")
     with sqlite3.connect(database) as connection:
         connection.execute("DELETE FROM message_definitions")
-    assert np.array_equal(run_bag(short_walk, database).poses, short_clean.poses)
+    assert np.array_equal(run_bag(brief, database).poses, brief_clean.poses)
     (write_bag(tmp_path / "killed", messages) / "metadata.yaml").unlink()
-    assert np.array_equal(run_bag(short_walk, tmp_path / "killed").poses, short_clean.poses)
+    assert np.array_equal(run_bag(brief, tmp_path / "killed").poses, brief_clean.poses)
