@@ -87,7 +87,9 @@ class LiftUpdater:
         is_creeping = belief.stamp_ns - self._level_ns > tuning.DEPARTURE_S * 1e9
         if (is_creeping or stop) and not has_ridden(belief):  # it has not left its floor
             height = belief.state.columns(CABIN).start
-            rows.append((_row(belief, height, 1.0), rise, tuning.CABIN_REST_SIGMA))
+            # Without a floor in view, the rig's height in the cabin may be off by as much.
+            unseen = np.linalg.norm(context.degeneracy.translations @ up) * tuning.SHORTEST_RIDE_M
+            rows.append((_row(belief, height, 1.0), rise, tuning.CABIN_REST_SIGMA + unseen))
         by_state, residuals, sigmas = map(np.array, zip(*rows, strict=True))
         found = linear_update(belief, by_state, residuals, sigmas, context.noise_scale)
         return Update(found.belief, found.innovation, details=leaves)
