@@ -13,12 +13,12 @@ from mvlivo.odometry import results
 from mvlivo.odometry.calibration import Calibrator
 from mvlivo.odometry.tuning import WORST_EXTRINSICS
 
-# For each parameter: the error that matters, and a unit for users with its factor.
+# For each parameter: the error that matters, and a unit for users with its factor. The beams'
+# elevation is not told, since uneven rings and biased ranges feign it in close quarters.
 _SCALES = {
     "rotation": (0.01, "deg", 180 / np.pi),
     "position": (0.04, "cm", 100),
     "time offset": (0.006, "ms", 1e3),
-    "beam elevation": (0.0045, "deg", 180 / np.pi),
     "focal length": (0.01, "%", 100),
     "principal point": (0.01, "% of the focal length", 100),
 }

@@ -90,6 +90,11 @@ def test_where_either_sensor_may_be_wrong_both_are_named():
     assert not rig.values[:2].any() and verdict.alternatives == ["the lidar's rotation"]
 
 
+def test_an_elevation_is_corrected_but_not_claimed_to_be_wrong():
+    rig = Rig([0, 0, 0.03, 0], np.eye(4), camera={"beam elevation": np.eye(2)}).run()
+    assert rig.values[2] > 0.028 and not list(verdicts(rig.calibrator, "camera"))
+
+
 def test_correlated_errors_widen_the_sigmas_until_they_hold():
     squares = []
     for seed in range(8):
