@@ -14,7 +14,7 @@ from mvlivo.odometry.calibration import Calibrator
 from mvlivo.odometry.tuning import WORST_EXTRINSICS
 
 # For each parameter: the error that matters, and a unit for users with its factor. The beams'
-# elevation is not told, since uneven rings and biased ranges feign it in close quarters.
+# elevation is not told, since its estimate can reach its limit on beams that are right.
 _SCALES = {
     "rotation": (0.01, "deg", 180 / np.pi),
     "position": (0.04, "cm", 100),

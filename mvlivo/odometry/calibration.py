@@ -244,7 +244,7 @@ class Calibrator:
 
     def _cost_of_holding(self, held: np.ndarray, evidence: Evidence) -> float:
         """The chi-square that these parameters explain, and all the others together cannot."""
-        rest, whole = self.prior_sigmas(np.array([~held, held | True]))
+        rest, whole = self.prior_sigmas(np.array([~held, np.ones_like(held)]))
         return evidence.fit(rest)[2] - evidence.fit(whole)[2]
 
     def _wanted(self, floors: np.ndarray, limits: Limits) -> np.ndarray:

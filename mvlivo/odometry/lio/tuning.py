@@ -26,8 +26,8 @@ BODY_RADIUS = 2.4
 KNOTS = 6
 # A point matches a plane within this many standard deviations, as in VoxelMap.
 GATE_SIGMAS = 3.0
-# Planes that a ray meets at a smaller cosine rank as if at this one. On a road, those that happen
-# to tilt toward the LiDAR would otherwise win, and bend the path.
+# Planes that a ray meets at a smaller cosine rank as if at this one. So flat an angle is within
+# the error of a plane's own tilt, which must not decide between planes.
 GRAZING_COSINE = 0.1
 # In standard deviations: from here on, a residual's weight falls.
 CAUCHY_SIGMAS = 2.0
