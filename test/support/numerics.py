@@ -48,5 +48,5 @@ def random_imu(rng, rate=200, unmeasured=(0, 0, 0)):
     imu, base, swing = ImuBuffer(), rng.normal(0, np.repeat([1, 6], 3)), rng.normal(0, 1, 6)
     for k in range(rate + 1):
         imu.append(k * 10**9 // rate, base + swing * np.sin(9 * k / rate))
-    imu.set_noise(-(10**9), np.append(np.zeros(6), 2.0 * np.array(unmeasured)))
+    imu.set_noise(-(10**9), np.r_[np.zeros(6), 2.0 * np.array(unmeasured), 1.0, 1.0])
     return imu

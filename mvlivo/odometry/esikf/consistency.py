@@ -122,7 +122,7 @@ class ConsistencyTest:
             return False
         self.fault, self.rejections = "", 0
         product, self._last = innovation.of_pose @ self._last / 6, innovation.of_pose
-        self._autocovariance += tuning.NOISE_MEMORY / 2 * (product - self._autocovariance)
+        self._autocovariance += tuning.MEAN_MEMORY * (product - self._autocovariance)
         if update.inlier_share is not None:
             gain = update.inlier_share - self.usual_inlier_share
             self.usual_inlier_share += (0.5 if gain > 0 else tuning.NOISE_MEMORY / 2) * gain

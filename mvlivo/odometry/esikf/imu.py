@@ -70,10 +70,10 @@ class ImuBuffer:
     """Samples in rising order of time. Past either end, the nearest sample is held."""
 
     def __init__(self) -> None:
-        self._samples, self._floors, self._noises = _Series(6), _Series(6), _Series(9)
+        self._samples, self._floors, self._noises = _Series(6), _Series(6), _Series(11)
         self.stamps_ns = self._samples.stamps_ns
         self._floor_ns = -(2**63)  # when the noise floor was last measured
-        self._noises.put(-(2**63), 0.0)
+        self._noises.put(-(2**63), [0.0] * 9 + [1.0] * 2)
 
     def append(self, stamp_ns: int, reading: Sequence[float]) -> None:
         """The reading is the gyro's three values, then the accelerometer's.
@@ -92,8 +92,9 @@ class ImuBuffer:
             series.forget(kept, series.index_at(stamp_ns))
 
     def set_noise(self, from_ns: int, densities: np.ndarray) -> None:
-        """From an instant on: the least noise of the gyro's and the accelerometer's axes, and the
-        walk of the unmeasured rate. An axis without that walk has no unmeasured rate."""
+        """From an instant on: the least noise of the gyro's and the accelerometer's axes, the walk
+        of the unmeasured rate, and each sensor's factor on the noise that its readings show. An
+        axis without that walk has no unmeasured rate."""
         self._noises.put(from_ns, densities)
 
     def readings_between(self, from_ns: int, to_ns: int) -> np.ndarray:
@@ -119,7 +120,7 @@ class ImuBuffer:
 
     def unmeasured_axes(self, stamp_ns: int) -> np.ndarray:
         """1 for each of the gyro's axes that has an unmeasured rate from now on, or else 0."""
-        return np.sign(self._noises.rows[self._noises.index_at(stamp_ns), 6:])
+        return np.sign(self._noises.rows[self._noises.index_at(stamp_ns), 6:9])
 
     def resumed_at(self, stamp_ns: int, longest_gap_ns: int) -> int:
         """`stamp_ns`, or if that lies in a longer gap between samples, the gap's end."""
@@ -175,7 +176,8 @@ def _preintegrated(
         for change in range(1, len(changes_ns)):
             which += (changes_ns[change] - from_ns) * 1e-9 <= middle
         for axis in range(6):
-            noise[k, axis] = max(densities[which, axis], share * jolts[axis], floor[axis])
+            measured = densities[which, 9 + axis // 3] * max(share * jolts[axis], floor[axis])
+            noise[k, axis] = max(densities[which, axis], measured)
         for axis in range(3):
             noise[k, 6 + axis] = densities[which, 6 + axis]
             unmeasured[k, axis] = densities[which, 6 + axis] > 0

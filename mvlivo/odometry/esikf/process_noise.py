@@ -1,5 +1,7 @@
 """How noisy the propagation is, as learned from the scans."""
 
+import operator
+
 import numpy as np
 
 from mvlivo.config.sections import ImuConfig
@@ -17,13 +19,14 @@ class ImuNoise:
     def __init__(self, config: ImuConfig) -> None:
         self.scales = [1.0, 1.0]  # on the variances of the gyro and the accelerometer
         self._nominal = config.gyro_noise, config.accel_noise
-        self._last = np.zeros(6)
+        self._mean = np.zeros(6)  # of the pose's innovation
 
     @property
     def densities(self) -> np.ndarray:
         """For `ImuBuffer.set_noise`."""
-        gyro, accel = (a * b**0.5 for a, b in zip(self._nominal, self.scales, strict=True))
-        return np.array([gyro] * 3 + [accel] * 3 + [0.0] * 3)
+        factors = [scale**0.5 for scale in self.scales]
+        gyro, accel = map(operator.mul, self._nominal, factors)
+        return np.array([gyro] * 3 + [accel] * 3 + [0.0] * 3 + factors)
 
     def if_rejected(self, readings: np.ndarray) -> np.ndarray:
         """The densities for an IMU that may be wrong by as much as it reads.
@@ -34,16 +37,18 @@ class ImuNoise:
         densities = self.densities
         force = np.abs(np.linalg.norm(readings[:, 3:], axis=1) - STANDARD_GRAVITY).max()
         densities[3:6] = np.hypot(densities[3:6], tuning.REJECTED_ACCEL_SHARE * force)
-        densities[6:] = tuning.REJECTED_GYRO_SHARE * np.abs(readings[:, :3]).max(0) + 1e-6
+        densities[6:9] = tuning.REJECTED_GYRO_SHARE * np.abs(readings[:, :3]).max(0) + 1e-6
         return densities
 
     def follow(self, before: Belief, after: Belief, innovation: Innovation) -> None:
-        """Only the innovation's change counts. What comes again in each scan is the LiDAR's own
-        distortion, which a noisier IMU would let into the velocity."""
-        change, self._last = (innovation.of_pose - self._last).tolist(), innovation.of_pose
+        """The innovation counts less its recent mean. What comes again for seconds is the LiDAR's
+        own distortion, which a noisier IMU would let into the velocity."""
+        change = innovation.of_pose - self._mean
+        self._mean = self._mean + tuning.MEAN_MEMORY * change
+        x, y, z, *others = (change**2 * (1 - tuning.MEAN_MEMORY / 2)).tolist()
         self.scales = [
-            adapted(scale, scale * sum(each * each for each in part) / 6)
-            for scale, part in zip(self.scales, (change[:3], change[3:]), strict=True)
+            adapted(scale, scale * squares / 3)
+            for scale, squares in zip(self.scales, (x + y + z, sum(others)), strict=True)
         ]
 
 
@@ -59,11 +64,11 @@ class ConstantVelocityNoise:
 
     @property
     def densities(self) -> np.ndarray:
-        return np.repeat([0.0, 0.0, self._walk], 3)
+        return np.array([0.0] * 6 + [self._walk] * 3 + [1.0] * 2)
 
     def if_rejected(self, readings: np.ndarray) -> np.ndarray:
         """For a jerk that nothing has announced."""
-        return np.repeat([0.0, *tuning.LIDAR_ONLY_JERK], 3)
+        return np.append(np.repeat([0.0, *tuning.LIDAR_ONLY_JERK], 3), [1.0, 1.0])
 
     def follow(self, before: Belief, after: Belief, innovation: Innovation) -> None:
         if (seconds := (after.stamp_ns - before.stamp_ns) * 1e-9) > 0:

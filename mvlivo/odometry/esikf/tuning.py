@@ -10,6 +10,8 @@ DOUBT = 0.02, 0.7
 NOISE_SCALE_FREEDOM = 10.0
 # Each update has this share in a noise scale, and counts as at most this many times that scale.
 NOISE_MEMORY, GREATEST_NOISE_STEP = 0.2, 30.0
+# Each has this share in the recent mean of the innovations, and of their products.
+MEAN_MEMORY = 0.1
 # A sensor whose variance is more than this many times the nominal one is rejected.
 GREATEST_NOISE_SCALE = 1000.0
 # What a distortion weighs in the long run, for the square of the innovations' autocovariance.
