@@ -34,11 +34,8 @@ class Localisability(NamedTuple):
     degenerate: Degeneracy = Degeneracy()
     weak: Degeneracy = Degeneracy()  # those too. Only the planes that face them may measure them.
 
-    def to_accumulate(self) -> tuple[np.ndarray, float]:
-        """The weak twists, and the cosine by which a plane must face them. Gentle slopes count, as
-        in a cave, but not where nothing else would outweigh the false ones among them."""
-        cosine = tuning.LEAST_FACING if self.degenerate.size else tuning.LEAST_SLOPE
-        return self.weak.twists(), cosine
+    def to_accumulate(self) -> tuple[np.ndarray, bool]:
+        return self.weak.twists(), self.degenerate.size > 0
 
 
 def localisability(

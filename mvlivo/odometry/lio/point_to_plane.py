@@ -115,18 +115,22 @@ def accumulate(
     by_elevation: np.ndarray,
     pose: PosePrior,
     weak: np.ndarray,
-    least_cosine: float,
+    is_degenerate: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """H' W H and H' W r for the distances of Eq. 14 of Wang et al.
 
     They are over the knots' poses, and last the beams' elevation, which has moved the map too.
     A point whose plane does not face one of the `weak` twists is made blind to it. Otherwise,
-    the noise in thousands of normals would drown the few points that do see it.
+    the noise in thousands of normals would drown the few points that do see it. Gentle slopes
+    count, as in a cave, unless a twist `is_degenerate`: nothing would then outweigh the false ones.
+    They may still be real, as in a bend, so what they could explain is taken for no other motion.
     """
+    least_cosine = tuning.LEAST_FACING if is_degenerate else tuning.LEAST_SLOPE
     spans = len(pose.covariances) - 1
     # The points are sorted by the span between two knots in which they lie. Their terms stand in
     # rows, along which the sums vectorise: the Jacobian, its term for the beams, distance, place.
     terms, counts = np.empty((spans, 9, len(points))), np.zeros(spans, np.int64)
+    slopes, ignored = np.zeros(len(weak)), np.zeros((len(weak), len(weak) + 6 * spans + 8))
     for i in range(len(points)):
         if matches.planes[i] == ABSENT:
             continue
@@ -144,12 +148,17 @@ def accumulate(
             turn, ray = row(weak, j), subtract(row(points, i), pose.pivot)
             motion = add(cross(turn, ray), row(weak[:, 3:], j))
             first = 0 if dot(turn, turn) else 3  # a screw is measured by its rotation
-            if not faces_motion(plane, row(points, i), motion, least_cosine):
-                for a in range(first, first + 3):
-                    terms[k, a, counts[k]] -= weight * dot(normal, motion) * weak[j, a]
+            is_blind = not faces_motion(plane, row(points, i), motion, least_cosine)
+            slopes[j] = is_blind * weight * dot(normal, motion)
+            for a in range(first, first + 3):
+                terms[k, a, counts[k]] -= slopes[j] * weak[j, a]
         terms[k, 8, counts[k]] = pose.places[i] - k
+        if is_degenerate:
+            _add_ignored(ignored, slopes, terms, k, counts[k])
         counts[k] += 1
-    return _assembled(_moments(terms, counts))
+    information, gradient = _assembled(_moments(terms, counts))
+    _marginalise(information, gradient, ignored, weak, pose.covariances[0])
+    return information, gradient
 
 
 @kernel
@@ -195,6 +204,47 @@ def _quadratic(P: np.ndarray, h: tuple[float, ...]) -> float:
         for b in range(6):
             total += h[a] * P[a, b] * h[b]
     return total
+
+
+@inlined
+def _add_ignored(
+    ignored: np.ndarray, slopes: np.ndarray, terms: np.ndarray, span: int, i: int
+) -> None:
+    """Rows of the normal equations for what blind points move along each weak twist. The columns
+    are those twists, the knots' poses, the elevation and the gradient."""
+    for j, slope in enumerate(slopes):
+        first, later = len(slopes) + 6 * span, slope * terms[span, 8, i]
+        for a in range(len(slopes)):
+            ignored[j, a] += slope * slopes[a]
+        for a in range(6):
+            ignored[j, first + a] += (slope - later) * terms[span, a, i]
+            ignored[j, first + 6 + a] += later * terms[span, a, i]
+        for a in range(2):
+            ignored[j, a - 2] += slope * terms[span, 6 + a, i]
+
+
+@inlined
+def _marginalise(
+    information: np.ndarray,
+    gradient: np.ndarray,
+    ignored: np.ndarray,
+    weak: np.ndarray,
+    covariance: np.ndarray,
+) -> None:
+    """The Schur complement, in place. Each ignored motion is as uncertain as the pose along it."""
+    for j, own in enumerate(ignored):
+        turn, none = row(weak, j), (0.0, 0.0, 0.0)
+        variance = _quadratic(covariance, turn + (none if dot(turn, turn) else row(weak[:, 3:], j)))
+        gain = variance / (1 + variance * own[j])
+        for other in ignored[j + 1 :]:
+            share = gain * other[j]
+            for b in range(len(own)):
+                other[b] -= share * own[b]
+        for a in range(len(gradient)):
+            share = gain * own[len(weak) + a]
+            gradient[a] -= share * own[-1]
+            for b in range(len(gradient)):
+                information[a, b] -= share * own[len(weak) + b]
 
 
 @inlined

@@ -258,17 +258,40 @@ def test_point_to_plane_jacobian(seed):
     matches = Matches(np.arange(30), 0 * variances, variances.copy(), np.arange(30))
     pose = PosePrior(pivot, times / knots[1], np.zeros((4, 6, 6)))
     information, gradient = accumulate(
-        planes, matches, 1 / variances, pivot + arms, elevation_jacobians, pose, NO_TWISTS, 0.0
+        planes, matches, 1 / variances, pivot + arms, elevation_jacobians, pose, NO_TWISTS, False
     )
     assert np.allclose(information, H.T / variances @ H, atol=1e-5)
     assert np.allclose(gradient, H.T / variances @ heights(np.zeros(25)), atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_slide_along_a_gentle_bend_is_not_taken_for_a_turn(seed):
+    """The walls of a bend fit as well after a step ahead and the turn that goes with it."""
+    rng, radius, step = np.random.default_rng(seed), 10.0, 0.05
+    angles, sides = rng.uniform(-0.2, 0.2, 400), rng.choice([-2.5, 2.5], 400)
+    planes, slide = np.zeros(400, plane.PLANE), np.eye(6)[3:4]
+    planes["normal"] = normals = np.column_stack([np.sin(angles), -np.cos(angles), 0 * angles])
+    planes["offset_variance"], planes["noise2"] = NOISE**2 / 50, NOISE**2
+    points = (radius + sides)[:, None] * normals + (0, radius, 0)
+    planes["centre"] = points - step * normals[:, :1] * normals  # the turn is right, the step not
+    matches = Matches(np.arange(400), np.ones(400), np.ones(400), np.arange(400))
+
+    def turn_found(sigma):
+        pose = PosePrior(np.zeros(3), np.zeros(400), np.tile(sigma**2 * np.eye(6), (2, 1, 1)))
+        weights = np.full(400, NOISE**-2)
+        A, g = accumulate(planes, matches, weights, points, 0 * points, pose, slide, True)
+        assert abs(A[3, 3]) < 1e-6
+        return g[2] / (A[2, 2] + 0.0015**-2)  # with a gyro
+
+    assert abs(turn_found(0.0)) > 0.7 * step / radius
+    assert abs(turn_found(3 * step)) < 0.05 * step / radius
 
 
 def information_of(plane_map, points, weak=NO_TWISTS):
     matches, planes = matched(plane_map, points), plane_map.pools.planes
     rigid = PosePrior(np.zeros(3), np.zeros(len(points)), np.zeros((2, 6, 6)))
     weights = 1 / matches.variances
-    return accumulate(planes, matches, weights, points, 0 * points, rigid, weak, 0.08)[0]
+    return accumulate(planes, matches, weights, points, 0 * points, rigid, weak, False)[0]
 
 
 def directions_of(plane_map, points):
