@@ -109,6 +109,17 @@ def test_a_hum_near_the_rate_of_a_slow_imu_does_not_pass_for_motion():
     assert lio(walked, flawed(walked, hum=1.5)).ate < 0.01
 
 
+@pytest.mark.parametrize("seed", [2, 4])
+def test_a_still_image_holds_a_rig_at_rest_though_the_lidar_gives_it_no_depths(seed):
+    walked = Walked.record(Simulation(seed, Rig(lidar_reach=4.5, rings=3), Walk(rest_s=9)), 4.0)
+
+    def wandering(sample):
+        return [sample._replace(accel=sample.accel + 0.15 * np.sin(3 * seconds(sample)))]
+
+    outcome = run_events(walked, changed(walked, ImuSample, wandering))
+    assert np.linalg.norm(errors(walked, outcome), axis=1).max() < 0.2
+
+
 def test_a_wrong_extrinsic_and_clock_are_found_told_and_stored(lively, tmp_path):
     truth = lively.rig.settings()["lidar.T_imu_lidar"]
     given = truth @ se3.pose(so3.exp(np.radians([2.0, -1.5, 1.5])), (0.04, -0.03, 0.03))

@@ -6,22 +6,44 @@ that enters the state, with its dependence on both poses and on the calibration.
 
 import numpy as np
 
-from mvlivo.odometry.esikf.state import Belief, State
+from mvlivo.odometry.esikf.state import VELOCITY, Belief, State, summed_variance
 from mvlivo.odometry.vio import tuning
 from mvlivo.odometry.vio.residuals import observed_columns, pixel_jacobians
 from mvlivo.odometry.vio.tracks import TRIANGULATED, UNKNOWN, Prediction, ranges
 from mvlivo.odometry.vio.window import extended, window_values
 
 
-def follow_parallax(tracks: np.ndarray, prediction: Prediction) -> None:
-    """Move the points of unknown depth along their rays, in place, to fit the tracked pixels."""
-    unknown = np.flatnonzero(tracks["depth_source"] == UNKNOWN)
-    if len(unknown):
-        old, parallax, along = (values[unknown] for values in _parallax(tracks, prediction))
-        # Without parallax, a range stays as it was guessed.
-        steps = along / ((parallax * parallax).sum(1) + (2 * tuning.PIXEL_SIGMA) ** 2)
-        new = _place(tracks, unknown, (1 + steps) / old)
-        tracks["plane_noise"][unknown] = tuning.UNKNOWN_DEPTH_SIGMA * new
+def follow_parallax(tracks: np.ndarray, prediction: Prediction, belief: Belief) -> None:
+    """Move the points of unknown depth along their rays, in place, to fit the tracked pixels.
+
+    They move only as far as the speed is known and the image shows parallax. Otherwise a rig at
+    rest that seems to move would put them all at infinity, where they say nothing of its speed.
+    """
+    if not len(unknown := np.flatnonzero(tracks["depth_source"] == UNKNOWN)):
+        return
+    old, parallax, along = _parallax(tracks, prediction)
+    squares, noise2 = (parallax * parallax).sum(1), (2 * tuning.PIXEL_SIGMA) ** 2
+    seen = parallax + tracks["pixel"] - prediction.pixels
+    near = int(tuning.FAR_SHARE * len(tracks))
+    seen2, expected2 = np.sort([(seen * seen).sum(1), squares])[:, near].tolist()
+    speed2 = belief.state.velocity @ belief.state.velocity
+    doubt = tuning.KNOWN_SPEED_SIGMAS**2 * summed_variance(belief.covariance, VELOCITY)
+    trust = speed2 / (speed2 + doubt + 1e-12) * seen2**2 / (seen2**2 + tuning.KNOWN_PARALLAX_PX**4)
+    steps = trust * along[unknown] / (squares[unknown] + noise2)
+    new = _place(tracks, unknown, (1 + steps) / old[unknown])
+    # A wrong range can explain only the parallax that there is, however much was expected.
+    guessed, fitted = tuning.UNKNOWN_DEPTH_SIGMAS
+    guessed *= min(seen2 / (expected2 + 1e-12), 1.0) ** 0.5
+    tracks["plane_noise"][unknown] = guessed * (fitted / (guessed + 1e-12)) ** trust * new
+
+
+def underweighted(prior: Belief, posterior: Belief, tracks: np.ndarray) -> Belief:
+    """The Jacobians of these tracks rest on their ranges. So a large correction gets only part of
+    the way, and the filter must stay unsure along it for the next images to do the rest."""
+    if not (unknown := np.count_nonzero(tracks["depth_source"] == UNKNOWN)):
+        return posterior
+    error = posterior.state.minus(prior.state) * tuning.LINEARISATION_ERROR * unknown / len(tracks)
+    return posterior.with_noise(slice(None), np.outer(error, error))
 
 
 def follow_state(tracks: np.ndarray, state: State, camera: str) -> None:

@@ -24,9 +24,10 @@ class Fit(NamedTuple):
 
     @property
     def constrains_pose(self) -> bool:
-        """Whether the view is placed in all directions, even with its rotation left free."""
+        """Whether the view is placed, even with its rotation left free. One direction may stay
+        open: without depths, the IMU gives the scale."""
         floor = np.diag(np.repeat([0, tuning.AIDING_SIGMA_M**-2], 3))
-        return bool(np.linalg.eigvalsh(self.view_information - floor)[0] > 0)
+        return bool(np.linalg.eigvalsh(self.view_information - floor)[1] > 0)
 
 
 def fit_tracks(

@@ -77,7 +77,7 @@ class Seeder:
         tracks = _new_tracks(frame, T_world_camera[:3, 3], pixels[best])
         tracks["depth_source"], tracks["normal"] = UNKNOWN, rays / lengths[:, None]
         tracks["point"] = T_world_camera[:3, 3] + ranges[:, None] * tracks["normal"]
-        tracks["plane_noise"] = tuning.UNKNOWN_DEPTH_SIGMA * ranges
+        tracks["plane_noise"] = tuning.UNKNOWN_DEPTH_SIGMAS[1] * ranges
         return tracks
 
     def _cells(self, pixels: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mvlivo.geometry.camera import Lens, focal_lengths, unproject
-from mvlivo.odometry.esikf.state import State
+from mvlivo.odometry.esikf.state import Belief, State
 from mvlivo.odometry.vio import depth, tuning
 from mvlivo.odometry.vio.bansac import Problem, bansac
 from mvlivo.odometry.vio.calibration import camera_state
@@ -32,9 +32,9 @@ class Tracker:
     def keep(self, which: np.ndarray) -> None:
         self.tracks = select(self.tracks, which)
 
-    def track(self, frame: Frame, shutter: Shutter, state: State) -> Prediction:
+    def track(self, frame: Frame, shutter: Shutter, belief: Belief) -> Prediction:
         """Find the tracks in a new image. Returns where those that agree should have been."""
-        tracks, prediction = self.tracks, self.predict(shutter, state)
+        state, tracks, prediction = belief.state, self.tracks, self.predict(shutter, belief.state)
         warps = _from_reference(tracks, prediction)
         found = inside(prediction.pixels, self.lens) & _is_mild(warps, tuning.MOST_STRETCH)
         unwarps = np.linalg.inv(warps[found])
@@ -47,7 +47,7 @@ class Tracker:
         kept[kept] = frame.unmasked(flow.pixels[kept])
         focal_length = focal_lengths(self.lens, camera_state(state, self._camera).K)[0]
         kept &= ~ride_along(tracks, kept, shutter.middle[0]["R_world_imu"], focal_length)
-        depth.follow_parallax(tracks, prediction.of(found))
+        depth.follow_parallax(tracks, prediction.of(found), belief)
 
         prediction = self.predict(shutter, state)
         before, after = tracks["ray"], self.rays(prediction, shutter, state)

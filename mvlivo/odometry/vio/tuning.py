@@ -68,8 +68,16 @@ INLIER_PROBABILITIES = 0.5, 0.95
 # --- Depth from parallax
 # The range of a track while nothing in view has a known one, and the limits of any.
 GUESSED_RANGE_M, NEAREST_M, FARTHEST_M = 20.0, 0.3, 1000.0
-# A standard deviation in ranges. It is so large that only the epipolar line constrains a track.
-UNKNOWN_DEPTH_SIGMA = 10.0
+# The standard deviations of a guessed range and of a fitted one, in ranges. The second is so large
+# that only the epipolar line constrains a track.
+UNKNOWN_DEPTH_SIGMAS = 2.0, 10.0
+# A range is half guessed and half fitted at a speed of this many of its standard deviations, and
+# at this parallax of the nearer tracks.
+KNOWN_SPEED_SIGMAS, KNOWN_PARALLAX_PX = 5.0, 1.0
+# This share of the tracks may be too far away for any parallax.
+FAR_SHARE = 0.85
+# The share by which a correction may be wrong if it rests on such tracks alone.
+LINEARISATION_ERROR = 0.5
 # A depth enters the state at this standard deviation, in ranges. The pixel is then linear in it.
 TRIANGULATED_SIGMA = 0.1
 
@@ -94,7 +102,7 @@ TIMING_SIGMA_S = 5e-4
 # A smaller step of the view ends the iteration.
 SETTLED_RAD, SETTLED_M, MAX_ITERATIONS = 1e-4, 1e-3, 5
 
-# The camera aids the pose if one image places it this well in its weakest direction.
+# The camera aids the pose if one image places it this well.
 AIDING_SIGMA_M = 0.5
 
 # --- Calibration: rotation in rad, position in m, time offset in s, the focal length and the

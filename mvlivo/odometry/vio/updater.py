@@ -135,7 +135,7 @@ class VisualUpdater:
             axis = shutter.T_world_camera(belief.state.blocks[name])[:3, 2]
             mask = self._body.added_to(mask, pyramid, axis)
             frame = Frame(image.stamp_ns, rgb, pyramid, self._meter.rate(pyramid), mask)
-            prediction = self._tracker.track(frame, shutter, belief.state)
+            prediction = self._tracker.track(frame, shutter, belief)
         tracks = self._tracker.tracks
         if len(tracks) < tuning.FEWEST_TRACKS:
             return Update(
@@ -150,7 +150,7 @@ class VisualUpdater:
             is_further = context.is_further and not context.degeneracy.size
             fit = fit_tracks(belief, name, reprojection, colour, *noise, is_further)
         return Update(
-            fit.posterior.belief,
+            depth.underweighted(belief, fit.posterior.belief, tracks),
             fit.posterior.innovation,
             Degeneracy() if fit.constrains_pose else ALL_DIRECTIONS,
             details=_Tracked(belief, frame, shutter, alike, fit.sigma),

@@ -203,7 +203,8 @@ def test_lucas_kanade_follows_a_warp_through_a_change_of_exposure():
 
 def test_parallax_triangulates_unknown_depths_once_it_is_large_enough():
     camera = CameraState(np.eye(3), np.zeros(3), 0.0, K)
-    belief = Belief(0, State(), np.zeros((IMU_DIMENSION,) * 2)).with_block("camera", camera)
+    belief = Belief(0, State(velocity=np.array([1.5, 0, 0])), np.zeros((IMU_DIMENSION,) * 2))
+    belief = belief.with_block("camera", camera)
     belief = belief.with_block("lidar", LidarState(np.eye(3), np.zeros(3)))
     belief = extended(belief, NAME, np.zeros(12), np.zeros((12, DIMENSION)), np.zeros((12, 12)))
     truth = np.array([[1.0, 0.5, 4], [-3, 1, 25], [40, -80, 900]])
@@ -214,7 +215,7 @@ def test_parallax_triangulates_unknown_depths_once_it_is_large_enough():
     tracks["depth_source"], tracks["depth_state"] = UNKNOWN, NO_STATE
     for view in views[1:]:
         tracks["pixel"] = project_points(truth, view, camera, LENS).pixels
-        depth.follow_parallax(tracks, predict(tracks, view, belief.state, NAME, LENS))
+        depth.follow_parallax(tracks, predict(tracks, view, belief.state, NAME, LENS), belief)
         belief = depth.triangulate(
             belief, NAME, tracks, predict(tracks, view, belief.state, NAME, LENS), 0.5
         )
