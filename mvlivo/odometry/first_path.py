@@ -70,13 +70,18 @@ def misfit_of(path: list[Registration]) -> float:
 
 
 def velocity_by_slopes(
-    scans: list[Scan], imu: ImuBuffer, state: State, config: Config, misfit: float
+    scans: list[Scan], imu: ImuBuffer, state: State, config: Config, unseen: np.ndarray
 ) -> np.ndarray:
-    """The mean velocity that fits the scans better than by this `misfit`, or else the state's.
+    """The mean velocity along the `unseen` directions that fits better, or else the state's.
 
     Rolling ground is too weak to hold a path, but it tells walking from standing.
     """
-    searched, start_ns = state.velocity, scans[0].stamp_ns
+    searched, start_ns, seen = state.velocity, scans[0].stamp_ns, np.eye(state.dimension)
+    for block in (layout.VELOCITY, layout.GRAVITY):
+        seen[block, block] -= unseen
+    seen[layout.ACCEL_BIAS, layout.ACCEL_BIAS] = 0
+    held = seen @ guess_covariance(state, True, *tuning.START_UP_PASSES[0]) @ seen
+    misfit = misfit_of(follow(scans, imu, Belief(start_ns, state, held), config))
     for sigmas in tuning.VELOCITY_PASSES:
         guess = Belief(start_ns, state, guess_covariance(state, True, *sigmas))
         path = follow(scans, imu, guess, config, tests_degeneracy=False)

@@ -62,7 +62,7 @@ def initial_belief(
             if inertial:
                 is_open_ground = round(unseen_in(path).trace()) >= 2
                 if sigmas == tuning.START_UP_PASSES[0] and is_open_ground:
-                    searched = velocity_by_slopes(scans, imu, state, config, misfit_of(path))
+                    searched = velocity_by_slopes(scans, imu, state, config, unseen_in(path))
                 state, fault = fit_start(path, imu, searched)
             else:
                 state = first_step(beliefs)
