@@ -20,14 +20,6 @@ from mvlivo.odometry.vio.residuals import (
 class Fit(NamedTuple):
     posterior: Posterior
     sigma: float  # of the whitened residuals that are left
-    view_information: np.ndarray  # (6, 6), given the keyframes and the depths
-
-    @property
-    def constrains_pose(self) -> bool:
-        """Whether the view is placed, even with its rotation left free. One direction may stay
-        open: without depths, the IMU gives the scale."""
-        floor = np.diag(np.repeat([0, tuning.AIDING_SIGMA_M**-2], 3))
-        return bool(np.linalg.eigvalsh(self.view_information - floor)[1] > 0)
 
 
 def fit_tracks(
@@ -45,7 +37,7 @@ def fit_tracks(
     A camera `is_further` if the LiDAR holds the pose. It then counts only for what is known of its
     calibration, and cannot pull a good pose toward a wrong one.
     """
-    columns, view_information = observed_columns(prior.state, camera), np.zeros((6, 6))
+    columns = observed_columns(prior.state, camera)
     colour = ColourResiduals(*(quality * part for part in colour))
 
     def linearise(error: np.ndarray, _: int) -> NormalEquations:
@@ -53,9 +45,7 @@ def fit_tracks(
         width = tuning.CAUCHY_SIGMAS * max(robust_sigma(values), tuning.LEAST_SIGMA_SHARE)
         weights = tuning.LEAST_SIGMA_SHARE**-2 / (1 + (values * values).sum(1) / width**2)
         weights *= quality
-        found = normal_equations(reprojection.jacobians, values, weights, colour)
-        view_information[:] = found.information[-6:, -6:] / (noise_scale * correlated_images)
-        return found
+        return normal_equations(reprojection.jacobians, values, weights, colour)
 
     tolerance = np.full(len(columns), np.inf)
     tolerance[-6:] = np.repeat([tuning.SETTLED_RAD, tuning.SETTLED_M], 3)
@@ -68,4 +58,4 @@ def fit_tracks(
     posterior = iterated_update(
         prior, observed, linearise, tuning.MAX_ITERATIONS, noise_scale, correlated_images
     )
-    return Fit(posterior, robust_sigma(reprojection.after(posterior.error)), view_information)
+    return Fit(posterior, robust_sigma(reprojection.after(posterior.error)))

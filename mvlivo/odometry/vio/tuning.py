@@ -102,9 +102,6 @@ TIMING_SIGMA_S = 5e-4
 # A smaller step of the view ends the iteration.
 SETTLED_RAD, SETTLED_M, MAX_ITERATIONS = 1e-4, 1e-3, 5
 
-# The camera aids the pose if one image places it this well.
-AIDING_SIGMA_M = 0.5
-
 # --- Calibration: rotation in rad, position in m, time offset in s, the focal length and the
 # principal point in focal lengths, and readout time in s
 # The errors of a calibration by hand. No calibration tool gives the readout time.

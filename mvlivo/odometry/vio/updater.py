@@ -11,7 +11,7 @@ from mvlivo.geometry.camera import Lens, focal_lengths, make_lens
 from mvlivo.journal import Journal
 from mvlivo.measurements import Image
 from mvlivo.odometry.calibration import Parameter
-from mvlivo.odometry.esikf.degeneracy import ALL_DIRECTIONS, Degeneracy
+from mvlivo.odometry.esikf.degeneracy import Degeneracy
 from mvlivo.odometry.esikf.imu import ImuBuffer
 from mvlivo.odometry.esikf.propagation import Prior
 from mvlivo.odometry.esikf.state import Belief, State
@@ -152,7 +152,7 @@ class VisualUpdater:
         return Update(
             depth.underweighted(belief, fit.posterior.belief, tracks),
             fit.posterior.innovation,
-            Degeneracy() if fit.constrains_pose else ALL_DIRECTIONS,
+            Degeneracy(),  # what the tracks leave open shows in the covariance
             details=_Tracked(belief, frame, shutter, alike, fit.sigma),
         )
 
