@@ -6,6 +6,7 @@ import numpy as np
 
 from mvlivo.config.sections import ImuConfig
 from mvlivo.geometry import so3
+from mvlivo.geometry.statistics import rms
 from mvlivo.measurements import STANDARD_GRAVITY
 from mvlivo.odometry.esikf import tuning
 from mvlivo.odometry.esikf.consistency import adapted
@@ -35,7 +36,7 @@ class ImuNoise:
         and surroundings that move cannot overrule it.
         """
         densities = self.densities
-        force = np.abs(np.linalg.norm(readings[:, 3:], axis=1) - STANDARD_GRAVITY).max()
+        force = rms(np.linalg.norm(readings[:, 3:], axis=1) - STANDARD_GRAVITY)
         densities[3:6] = np.hypot(densities[3:6], tuning.REJECTED_ACCEL_SHARE * force)
         densities[6:9] = tuning.REJECTED_GYRO_SHARE * np.abs(readings[:, :3]).max(0) + 1e-6
         return densities

@@ -39,7 +39,7 @@ SPECTRUM_S, SPECTRUM_EVERY_S = 0.3, 0.2
 # grows with the square of the period, from the first figure up to the second at this many seconds.
 JOLT_SHARES, ALIASING_PERIOD_S = (0.05, 0.7), 0.01
 # The error of a rejected gyro then walks by this share of its reading in the root of a second.
-# The accelerometer's noise density is the second share of its reading's departure from gravity.
+# The accelerometer's noise density is the second share of its RMS departure from gravity.
 REJECTED_GYRO_SHARE, REJECTED_ACCEL_SHARE = 1.0, 0.15
 # The walk of the rate of turn without an IMU, in rad/s/sqrt(s): from a vehicle's to a hand's. It
 # is this many times the last change of the rate, and fades by this factor with each scan.

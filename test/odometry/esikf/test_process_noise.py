@@ -34,3 +34,11 @@ def test_the_scale_also_raises_a_noise_that_vibration_has_set():
         imu.set_noise(0, noise.densities)
         found.append(imu.integrate(State(), 8 * 10**8, 9 * 10**8).noise[0, :6])
     assert found[1] / found[0] == pytest.approx([1, 1, 1, 3, 3, 3])
+
+
+def test_a_footfall_excuses_less_error_than_a_force_that_lasts():
+    readings = np.tile([0, 0, 0, 0, 0, 9.81], (40, 1))
+    footfall, lasting = readings.copy(), readings + [0, 0, 0, 0, 0, 25]
+    footfall[:3] = lasting[:3]
+    noise = ImuNoise(Config().imu)
+    assert noise.if_rejected(footfall)[3] < 0.3 * noise.if_rejected(lasting)[3]
