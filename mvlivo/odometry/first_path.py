@@ -81,14 +81,19 @@ def velocity_by_slopes(
         seen[block, block] -= unseen
     seen[layout.ACCEL_BIAS, layout.ACCEL_BIAS] = 0
     held = seen @ guess_covariance(state, True, *tuning.START_UP_PASSES[0]) @ seen
-    misfit = misfit_of(follow(scans, imu, Belief(start_ns, state, held), config))
+    misfit = _usual_misfit(follow(scans, imu, Belief(start_ns, state, held), config))
     for sigmas in tuning.VELOCITY_PASSES:
         guess = Belief(start_ns, state, guess_covariance(state, True, *sigmas))
         path = follow(scans, imu, guess, config, tests_degeneracy=False)
         guessed = propagate(guess, imu, scans[-1].stamp_ns, config.imu).belief.state.position
         way, seconds = path[-1].belief.state.position, (scans[-1].stamp_ns - start_ns) * 1e-9
         state = replace(state, velocity=state.velocity + (way - guessed) / seconds)
-    return way / seconds if misfit_of(path) < misfit else searched
+    return way / seconds if _usual_misfit(path) < misfit else searched
+
+
+def _usual_misfit(path: list[Registration]) -> float:
+    """The median scan's, so that something that passes by does not count."""
+    return float(np.median([misfit_of([found]) for found in path[1:]]))
 
 
 def unmeasured_in(path: list[Registration]) -> np.ndarray:
