@@ -23,7 +23,7 @@ def drive():
     walked = Walked.record(Simulation(1, RIG, gait, corridor), 20.0)
 
     def warming(sample):  # or the IMU alone might hold the pose by luck
-        return [sample._replace(accel=sample.accel - 0.004 * max(seconds(sample) - 10, 0))]
+        return [sample._replace(accel=sample.accel - 0.008 * max(seconds(sample) - 10, 0))]
 
     return Walked(walked.simulation, changed(walked, ImuSample, warming))
 

@@ -109,6 +109,9 @@ CHANCE_MARGIN = 3.0
 # The points' standard deviation along a plane's narrower axis, or a distribution's across the
 # scan lines, in voxel edges. One scan line has less.
 LEAST_PLANE_WIDTH = 0.1
+# Points whose mean is within this many of their standard deviations of a voxel's face are cut off
+# by it. Half a Gaussian has 1.3, and a slab that ends there the root of 3.
+SLICE_SIGMAS = 1.8
 # A plane that passes nearer to the LiDAR than this, and its own uncertainty, is a beam's sheet.
 LEAST_PLANE_DISTANCE_M = 0.1
 # A plane has converged at this many points, if its tilt is known to this over the voxel's edge.

@@ -113,7 +113,7 @@ def refit(pools: Pools, due: np.ndarray, grids: np.ndarray, origin: Vector, merg
         voxel = voxels[index]
         plane, count = planes[voxel.plane], sums[voxel.plane].count
         fit(sums[voxel.plane], plane)
-        voxel.status = _status(plane, sums[voxel.plane], grids[grid_of(voxel.key), 0], origin)
+        voxel.status = _status(plane, sums[voxel.plane], grids[grid_of(voxel.key)], origin)
         voxel.points_to_fit = int(tuning.GROWTH_TO_REFIT * count) + 1
         plane.is_distribution = voxel.status == DISTRIBUTION
         if voxel.status == CONVERGED and merges:
@@ -187,7 +187,10 @@ def _merge_around(pools: Pools, voxel: Record, grids: np.ndarray) -> None:
 
 
 @inlined
-def _status(plane: Record, sums: Record, edge: float, origin: Vector) -> int:
+def _status(plane: Record, sums: Record, grid: np.ndarray, origin: Vector) -> int:
+    edge, shift = grid[0], grid[1]
+    if _is_slice(plane, edge, shift):
+        return NO_PLANE
     flat = plane.thickness2 <= (tuning.ROUGHNESS * edge) ** 2 + plane.noise2
     if not (flat and is_wide(plane) and plane.width2 >= (tuning.LEAST_PLANE_WIDTH * edge) ** 2):
         return DISTRIBUTION if _is_distribution(plane, sums, edge) else NO_PLANE
@@ -197,6 +200,17 @@ def _status(plane: Record, sums: Record, edge: float, origin: Vector) -> int:
         return NO_PLANE
     sure = dot(plane.tilt_u, plane.tilt_u) * edge**2 < tuning.CONVERGED_LIFT_M**2
     return CONVERGED if sure and sums.count >= tuning.POINTS_TO_CONVERGE else PLANAR
+
+
+@inlined
+def _is_slice(plane: Record, edge: float, shift: float) -> bool:
+    """Whether the points are thin because a face of their voxel has cut them off. Such a plane fits
+    whatever points fall in that corner, so it would hold a scan wherever it is predicted."""
+    is_cut, reach = False, tuning.SLICE_SIGMAS * plane.thickness2**0.5
+    for axis in range(3):
+        inside = (plane.centre[axis] + shift) % edge
+        is_cut |= min(inside, edge - inside) < reach * abs(plane.normal[axis])
+    return is_cut
 
 
 @inlined

@@ -287,6 +287,20 @@ def test_a_slide_along_a_gentle_bend_is_not_taken_for_a_turn(seed):
     assert abs(turn_found(3 * step)) < 0.05 * step / radius
 
 
+def test_a_face_of_a_voxel_cuts_no_plane_out_of_something_thick():
+    rng, (edge, shift) = np.random.default_rng(0), PlaneMap(0.5).grids[0]
+    face = 4 * edge - shift
+
+    def has_plane(low, high):
+        points = rng.uniform((low, 0, 0), (high, 3, 3), (20000, 3))
+        plane_map = mapped([points], merges=False)
+        slab = points[(points[:, 0] > face) & (points[:, 0] < face + edge)]
+        return (plane_map.pools.voxels["status"][plane_map.locate(slab)[0]] >= PLANAR).mean()
+
+    assert has_plane(face + 0.1, face + 0.14) > 0.8
+    assert has_plane(face - 0.3, face + 0.04) < 0.35  # a hedge that just reaches the voxels
+
+
 def information_of(plane_map, points, weak=NO_TWISTS):
     matches, planes = matched(plane_map, points), plane_map.pools.planes
     rigid = PosePrior(np.zeros(3), np.zeros(len(points)), np.zeros((2, 6, 6)))
