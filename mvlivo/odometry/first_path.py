@@ -72,7 +72,8 @@ def misfit_of(path: list[Registration]) -> float:
 def velocity_by_slopes(
     scans: list[Scan], imu: ImuBuffer, state: State, config: Config, unseen: np.ndarray
 ) -> np.ndarray:
-    """The mean velocity along the `unseen` directions that fits better, or else the state's.
+    """The mean velocity that fits the scans, or the state's if that fits as well when it is held
+    along the `unseen` directions.
 
     Rolling ground is too weak to hold a path, but it tells walking from standing.
     """

@@ -226,6 +226,17 @@ def test_parallax_triangulates_unknown_depths_once_it_is_large_enough():
     assert (belief.covariance.diagonal()[-2:] ** 0.5 / inverse_ranges > 0).all()
 
 
+def test_a_correction_from_tracks_without_depths_leaves_the_filter_unsure_along_it():
+    prior = Belief(0, State(), np.eye(IMU_DIMENSION))
+    posterior = Belief(0, State(position=np.array([0.2, 0, 0])), 1e-6 * np.eye(IMU_DIMENSION))
+    tracks = np.zeros(10, TRACK)
+    tracks["depth_source"] = TRIANGULATED
+    assert depth.underweighted(prior, posterior, tracks) is posterior
+    tracks["depth_source"] = UNKNOWN
+    sigmas = depth.underweighted(prior, posterior, tracks).covariance.diagonal() ** 0.5
+    assert 0.05 < sigmas[3] < 0.2 and np.allclose(np.delete(sigmas, 3), 1e-3)
+
+
 def test_blurred_and_dark_images_are_rated_down():
     meter, sharp = QualityMeter(), texture()
     assert [meter.rate(build_pyramid(texture(seed))) for seed in range(5)] == [1] * 5
