@@ -25,7 +25,7 @@ from mvlivo.jit import inlined, kernel
 from mvlivo.odometry.esikf.degeneracy import Degeneracy
 from mvlivo.odometry.esikf.tuning import SAME_DIRECTION
 from mvlivo.odometry.lio import tuning
-from mvlivo.odometry.lio.plane import faces_motion
+from mvlivo.odometry.lio.plane import faces_motion, point_count
 
 
 class Localisability(NamedTuple):
@@ -48,14 +48,14 @@ def localisability(
 ) -> Localisability:
     """`information` is over the knots' poses."""
 
-    def below(enough: float, before: Degeneracy) -> Degeneracy:
-        turns, slides, shifts = _unsupported(information, planes, matched, points, pivot, enough)
+    def below(demand: tuple[float, float], before: Degeneracy) -> Degeneracy:
+        turns, slides, shifts = _unsupported(information, planes, matched, points, pivot, demand)
         return Degeneracy(
             _steady(turns, before.rotations), _steady(slides, before.translations), shifts
         )
 
-    weak = below(tuning.FULL_SUPPORT, last.weak)
-    return Localisability(below(tuning.LEAST_SUPPORT, weak) if weak.size else weak, weak)
+    weak = below((tuning.FULL_SUPPORT, tuning.FACING_SIGMAS), last.weak)
+    return Localisability(below((tuning.LEAST_SUPPORT, 0.0), weak) if weak.size else weak, weak)
 
 
 def _steady(now: np.ndarray, before: np.ndarray) -> np.ndarray:
@@ -71,12 +71,14 @@ def _unsupported(
     matched: np.ndarray,
     points: np.ndarray,
     pivot: np.ndarray,
-    enough: float,
+    demand: tuple[float, float],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The fields of `Degeneracy`, for the directions with less support than is enough.
 
+    The `demand` is that support, and the `sigmas` with which it is counted.
     Each rotation is tried with the translation that hides it best, as along a spiral ramp.
     """
+    enough, sigmas = demand
     blocks = np.zeros((2, 2, 3, 3))  # of rotation and translation, with the knots as one body
     for i in range(len(information) - 1):
         for j in range(len(information) - 1):
@@ -87,7 +89,7 @@ def _unsupported(
         axes = first, second, third
         for axis in axes:  # the weakest comes first
             turn, shift = (scale(axis, 0.0), axis) if kind else (axis, transform(shifts, axis))
-            if _support(planes, matched, points, pivot, turn, shift) >= enough:
+            if _support(planes, matched, points, pivot, turn, shift, sigmas) >= enough:
                 break
             store(found[kind, counts[kind]], axis)
             counts[kind] += 1
@@ -108,8 +110,13 @@ def _support(
     pivot: np.ndarray,
     turn: Vector,
     shift: Vector,
+    sigmas: float,
 ) -> float:
-    """How many points' worth of planes face a twist, up to full support."""
+    """How many points' worth of planes face a twist, up to full support.
+
+    Two scan lines always lie in a plane, which the errors of their lasers tilt however many points
+    they have. So a slope counts only beyond these `sigmas` of one point's noise over the width.
+    """
     support = 0.0
     for i in range(len(points)):
         if matched[i] == ABSENT:
@@ -118,7 +125,10 @@ def _support(
         motion = add(cross(turn, arm), shift)
         if not faces_motion(plane, row(points, i), motion, tuning.LEAST_FACING):
             continue
-        share = dot(plane.normal, motion) ** 2 / dot(motion, motion)
+        count = point_count(plane)
+        tilt2 = count * (sigmas * dot(plane.tilt_u, motion)) ** 2
+        share = max(dot(plane.normal, motion) ** 2 - tilt2, 0.0) / dot(motion, motion)
+        share *= 1 - tuning.FEWEST_TO_SUPPORT / count  # few may be flat by chance
         if plane.is_distribution:  # across its rays, the view bounds it as the surface does
             along2 = dot(arm, motion) ** 2 / dot(arm, arm)
             if not dot(turn, turn) and along2 < tuning.DISTRIBUTION_FACING**2:

@@ -119,6 +119,11 @@ def fit(sums: Record, plane: Record) -> None:
 
 
 @inlined
+def point_count(plane: Record) -> float:
+    return max(plane.noise2, plane.thickness2) / plane.offset_variance
+
+
+@inlined
 def distance(plane: Record, point: Vector) -> tuple[float, float]:
     """A point's signed distance, and the variance that the plane's uncertainty gives it."""
     arm = subtract(point, plane.centre)
@@ -159,7 +164,7 @@ def faces_motion(plane: Record, point: Vector, motion: Vector, least_cosine: flo
     """
     noise2 = dot(plane.tilt_u, motion) ** 2 + dot(plane.tilt_v, motion) ** 2
     least2 = max(least_cosine**2 * dot(motion, motion), tuning.FACING_SIGMAS**2 * noise2)
-    count = max(plane.noise2, plane.thickness2) / plane.offset_variance
     aside2 = dot(plane.tilt_u, subtract(point, plane.centre)) ** 2 / plane.offset_variance
-    is_known = count >= tuning.FEWEST_TO_SUPPORT and aside2 < tuning.PLANE_EXTENT_SIGMAS**2
+    is_within = aside2 < tuning.PLANE_EXTENT_SIGMAS**2
+    is_known = is_within and point_count(plane) >= tuning.FEWEST_TO_SUPPORT
     return is_known and dot(plane.normal, motion) ** 2 > least2

@@ -346,6 +346,33 @@ def test_a_weak_direction_is_measured_by_the_planes_that_face_it_and_no_others(
     assert np.isclose(along(np.vstack([walls, few]), twist[None]), true, rtol=0.05)
 
 
+def directions_with(patch, seen):
+    """Between two walls, where only this patch may hold the height."""
+    rng = np.random.default_rng(0)
+    sides = [surface(rng, lambda x, y: -3, 3000, ((-2, -2), (2, 2))) for _ in range(2)]
+    walls = np.vstack([np.roll(side, k + 1, axis=1) for k, side in enumerate(sides)])
+    return directions_of(mapped([np.vstack([walls, patch])]), np.vstack([walls, seen]))
+
+
+def test_two_scan_lines_whose_ranges_differ_do_not_hold_the_height_of_a_wall():
+    rng = np.random.default_rng(1)
+
+    def lines(depth, apart):
+        first = np.column_stack([np.full(600, 2.0), rng.uniform(-1, 1, 600), np.full(600, 0.42)])
+        return np.vstack([first, first + (depth, 0, apart)]) + rng.normal(0, 0.008, (1200, 3))
+
+    (weak,) = directions_with(lines(0.05, 0.11), lines(0.05, 0.11)).weak.translations
+    assert np.argmax(abs(weak)) == 2
+    assert not directions_with(lines(0.11, 0), lines(0.11, 0)).weak.size  # on a table
+
+
+@pytest.mark.parametrize(("count", "is_degenerate"), [(14, True), (60, False)])
+def test_a_plane_of_few_points_holds_no_direction_alone(count, is_degenerate):
+    rng, extent = np.random.default_rng(1), ((1.9, 1.9), (2.3, 2.3))
+    patch = surface(rng, lambda x, y: 0.55, count, extent)
+    assert directions_with(patch, patch[:10]).degenerate.size == is_degenerate
+
+
 @pytest.mark.parametrize(
     ("faces", "rotations", "translations"), [(1, [2], [0, 1]), (2, [], [0]), (3, [], [])]
 )
