@@ -77,7 +77,7 @@ class Estimator:
         further = product(list(self.lidars)[1:], ("rotation", "position", "time offset"))
         self.calibrator, self._covariance = Calibrator({*distrusted, *further}), PoseCovariance()
         self.monitor, self.degeneracy = Monitor(self.tests, self.lidars, journal), Degeneracy()
-        self._weak = Degeneracy()  # where a camera is worth all its images
+        self._weak = Degeneracy()  # where images and intensities are worth their cost
         self.restarts = -1  # until the first start
         self._frames = 0
         self._held_ns = -(2**62)  # when the first LiDAR last constrained all motion
@@ -206,7 +206,7 @@ class Estimator:
         )
 
     def _propose(self, sensor: str, prior: Prior, measurement: Any) -> Update:
-        degeneracy = self._weak if sensor in self.cameras else self.degeneracy
+        degeneracy = self._weak if sensor in (*self.cameras, "intensity") else self.degeneracy
         # The first scan is degenerate only for want of a map.
         degeneracy = degeneracy if self.plane_map.scans != 1 else Degeneracy()
         is_held = prior.belief.stamp_ns - self._held_ns < UNAIDED_S * 1e9

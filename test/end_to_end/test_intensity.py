@@ -43,6 +43,24 @@ def test_paint_holds_a_bare_tunnel_whatever_the_driver_s_scale(tunnel, without, 
     assert without.ate > 0.3 and without.estimates[-1].lost
 
 
+@pytest.mark.parametrize("gloss", [0.0, 0.3])
+def test_faint_stains_hold_it_even_under_a_pattern_that_rides_along(gloss):
+    rng, walk = np.random.default_rng(0), Walk(rest_s=0.5, radius=None)
+    tunnel = Walked.record(Simulation(1, RIG, walk, lambda rng: corridor(rng)[:4]), 4.0)
+
+    def stained(scan):
+        values, is_hit = np.zeros(len(scan.times)), scan.points.any(1)
+        x, y, z = in_world(tunnel, scan)[0].T
+        stains = np.sin(9 * x + 2 * np.sin(5 * y + 7 * z)) + np.sin(13 * x - 6 * y + 9 * z)
+        # It depends on the azimuth, which the response does not model.
+        shine = gloss * np.tanh(scan.points[is_hit, 1] / 3)
+        values[is_hit] = 100 * (1 + 0.03 * stains + shine + rng.normal(0, 0.03, len(x)))
+        return values
+
+    outcome = run_events(tunnel, with_intensities(tunnel, stained), mode="lio")
+    assert outcome.ate < 0.03 and not outcome.estimates[-1].lost
+
+
 def test_scan_lines_across_a_tunnel_do_not_pass_for_walls_that_face_along_it():
     rig = Rig(rings=48, columns=900, camera_rate=0.01, has_intensity=True)
     walk = Walk(rest_s=-2, radius=None, sway_deg=(8, 8, 15))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvlivo.geometry.vectors import Vector, add, cross, dot, row, subtract
+from mvlivo.geometry.vectors import Vector, add, cross, dot, row, scale, subtract
 from mvlivo.geometry.voxel_table import ABSENT
 from mvlivo.jit import inlined, kernel
 from mvlivo.odometry.intensity import tuning
@@ -31,8 +31,13 @@ def normal_equations(
         if index == ABSENT:
             continue
         cell, point = cells[index], row(points, i)
+        gradient, is_faced = _detail(cells, indices, grid, i), False
         for k in range(len(motions)):
-            terms[k] = dot(cell.gradient, _shift(motions[k], point))
+            shift = _shift(motions[k], point)
+            terms[k] = dot(gradient, shift)
+            is_faced |= _faces(gradient, shift)
+        if not is_faced:
+            continue
         terms[len(motions)] = misfit = reflectance_at(cell, point) - reflectances[i]
         # A point that may belong to another cell would only hold the scan where it is.
         reach = 1 + (pose_variance * 16 / tuning.CELL_EDGES_M[grid] ** 2) ** 2
@@ -51,18 +56,20 @@ def is_textured(cells: np.ndarray, scan: Located, motion: np.ndarray) -> bool:
     """
     points, reflectances, indices = scan
     weights = predicted = shared = scatter = whole = 0.0
-    for (_, i), index in np.ndenumerate(indices):
-        if index == ABSENT or dot(cells[index].gradient, cells[index].gradient) == 0:
+    for (grid, i), index in np.ndenumerate(indices):
+        if index == ABSENT:
             continue
-        cell, point = cells[index], row(points, i)
-        shift = _shift(motion, point)
-        along = dot(shift, subtract(point, cell.mean)) / (dot(shift, shift) + 1e-12)
-        contrast, weight = dot(cell.gradient, shift) * along, 1 / cell.variance
-        product = weight * contrast * (contrast + reflectances[i] - reflectance_at(cell, point))
-        mean = cell.mean[3]
-        whole += weight * (reflectance_at(cell, point) - mean) * (reflectances[i] - mean)
-        weights, predicted = weights + weight, predicted + weight * contrast**2
-        shared, scatter = shared + product, scatter + product**2
+        cell, point, gradient = cells[index], row(points, i), _detail(cells, indices, grid, i)
+        shift, arm = _shift(motion, point), subtract(point, cell.mean)
+        misfit = reflectances[i] - reflectance_at(cell, point)
+        # The edges of a few things, which are steep, must not outvote a faint texture.
+        weight = 1 / (cell.variance + dot(gradient, gradient) * tuning.CELL_EDGES_M[grid] ** 2)
+        whole += weight * dot(gradient, arm) * (dot(gradient, arm) + misfit)
+        if _faces(gradient, shift):
+            contrast = dot(gradient, shift) * dot(shift, arm) / dot(shift, shift)
+            product = weight * contrast * (contrast + misfit)
+            weights, predicted = weights + weight, predicted + weight * contrast**2
+            shared, scatter = shared + product, scatter + product**2
     return shared > max(
         tuning.LEAST_SIGMAS * scatter**0.5,
         tuning.LEAST_PREDICTED_SHARE * predicted,
@@ -80,6 +87,27 @@ def expected_reflectances(cells: np.ndarray, scan: Located) -> np.ndarray:
             expected[i] = reflectance_at(cells[index], row(scan.points, i))
             variances[i] = cells[index].variance
     return expected
+
+
+@inlined
+def _detail(cells: np.ndarray, indices: np.ndarray, grid: int, i: int) -> Vector:
+    """The gradient of a point's cell, less that of its coarsest cell.
+
+    An error of the response is smooth and rides along with the LiDAR, so it would hold the pose
+    back. It cancels here. It is slight far away, where only the coarsest cells have a gradient.
+    """
+    own, finer = scale(cells[indices[grid, i]].gradient, 1.0), cells[indices[-2, i]].gradient
+    is_far = grid == len(indices) - 1 and (indices[-2, i] == ABSENT or dot(finer, finer) == 0)
+    if is_far or indices[-1, i] == ABSENT or dot(own, own) == 0:
+        return own
+    return subtract(own, cells[indices[-1, i]].gradient)
+
+
+@inlined
+def _faces(gradient: Vector, shift: Vector) -> bool:
+    """A steep gradient across the motion seems to have a part along it, by its error alone."""
+    least2 = tuning.LEAST_GRADIENT_FACING**2 * dot(gradient, gradient) * dot(shift, shift)
+    return dot(gradient, shift) ** 2 > least2
 
 
 @inlined

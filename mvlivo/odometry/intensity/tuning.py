@@ -29,7 +29,7 @@ PRIOR_RETURNS = 3.0
 LEAST_WIDTH = 0.15
 # The standard deviation of a reflectance about a cell's fit, before the cell has shown its own.
 PRIOR_SIGMA = 0.15
-# The map is kept up for this long after the LiDARs have last left a direction open.
+# The map is kept up for this long after the LiDARs have last left a direction weak.
 KEPT_S = 1.0
 # A scan that it cannot place is added only if the pose is known to this against it.
 SMEARING_M = 0.04
@@ -37,12 +37,14 @@ SMEARING_M = 0.04
 # --- The update
 # A scan is split into this many sectors. Each measures the pose, and at best to this many metres.
 SECTORS, SECTOR_SIGMA_M = 6, 0.01
+# A gradient measures a motion if the cosine between the two exceeds this.
+LEAST_GRADIENT_FACING = 0.5
 # The gradients along a direction count if they predict the new scan: by this many standard
 # deviations, with this share of their contrast, and if that is above the response's own error.
-LEAST_SIGMAS, LEAST_PREDICTED_SHARE, LEAST_CONTRAST = 6.0, 0.35, 0.025
+LEAST_SIGMAS, LEAST_PREDICTED_SHARE, LEAST_CONTRAST = 6.0, 0.35, 0.008
 # They must also hold this share of the whole texture. Stains have a half. Stripes along the way
 # have none, though a few scan lines across them give a tenth.
-LEAST_SHARE_ALONG = 0.2
+LEAST_SHARE_ALONG = 0.15
 # In standard deviations: from here on, a residual's weight falls.
 CAUCHY_SIGMAS = 2.5
 # The pose's variance lowers the fine grids' weights, and fades by this factor with each iteration.

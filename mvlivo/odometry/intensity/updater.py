@@ -1,4 +1,4 @@
-"""What the scans' intensities do to the filter, along the directions that geometry leaves open."""
+"""What the scans' intensities do to the filter, along the directions in which geometry is weak."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
