@@ -42,8 +42,8 @@ LEAST_GRADIENT_FACING = 0.5
 # The gradients along a direction count if they predict the new scan: by this many standard
 # deviations, with this share of their contrast, and if that is above the response's own error.
 LEAST_SIGMAS, LEAST_PREDICTED_SHARE, LEAST_CONTRAST = 6.0, 0.35, 0.008
-# They must also hold this share of the whole texture. Stains have a half. Stripes along the way
-# have none, though a few scan lines across them give a tenth.
+# They must also hold this share of the whole texture. Stripes along the way have none, though
+# they seem to have some where few scan lines cross them.
 LEAST_SHARE_ALONG = 0.15
 # In standard deviations: from here on, a residual's weight falls.
 CAUCHY_SIGMAS = 2.5
