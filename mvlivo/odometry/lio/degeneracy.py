@@ -33,6 +33,8 @@ class Localisability(NamedTuple):
 
     degenerate: Degeneracy = Degeneracy()
     weak: Degeneracy = Degeneracy()  # those too. Only the planes that face them may measure them.
+    # A direction is weak even if narrow planes count. On rough, real surfaces most are narrow.
+    may_slip: bool = False
 
     def to_accumulate(self) -> tuple[np.ndarray, bool]:
         return self.weak.twists(), self.degenerate.size > 0
@@ -55,7 +57,10 @@ def localisability(
         )
 
     weak = below((tuning.FULL_SUPPORT, tuning.FACING_SIGMAS), last.weak)
-    return Localisability(below((tuning.LEAST_SUPPORT, 0.0), weak) if weak.size else weak, weak)
+    if not weak.size:
+        return Localisability(weak, weak)
+    may_slip = below((tuning.FULL_SUPPORT, 0.0), weak).size > 0
+    return Localisability(below((tuning.LEAST_SUPPORT, 0.0), weak), weak, may_slip)
 
 
 def _steady(now: np.ndarray, before: np.ndarray) -> np.ndarray:

@@ -59,7 +59,7 @@ class Registration(NamedTuple):
     innovation: Innovation
     is_placed: bool = True  # its LiDAR's calibration is known well enough to map with it
     weak: Degeneracy = Degeneracy()  # the degenerate directions, and those that few planes hold
-    # What it took off the position's covariance, if there are any.
+    # What it took off the position's covariance, if the pose may slip along them.
     weakly_gained: np.ndarray = np.zeros((3, 3))
 
 
@@ -177,7 +177,7 @@ class ScanMatcher:
         found = belief, scan, directions.degenerate, share, inliers, innovation
         if directions.weak.size:
             gained = (prior.belief.covariance - belief.covariance)[POSITION, POSITION]
-            return Registration(*found, is_placed, directions.weak, gained)
+            return Registration(*found, is_placed, directions.weak, gained * directions.may_slip)
         return Registration(*found, is_placed)
 
     def extend_map(self, belief: Belief, scan: Deskewed) -> None:

@@ -334,7 +334,7 @@ def test_a_weak_direction_is_measured_by_the_planes_that_face_it_and_no_others(
     plane_map = mapped([np.vstack([corridor(400), door(300, 1.0)])], merges=False)
     walls, few = corridor(12000), door(count, 0.3)
     found = directions_of(plane_map, np.vstack([walls, few]))
-    assert found.degenerate.size == is_degenerate
+    assert found.degenerate.size == is_degenerate and found.may_slip
     (twist,) = found.weak.twists()
     assert np.allclose(abs(twist), np.eye(6)[3], atol=0.02)
 
@@ -361,8 +361,10 @@ def test_two_scan_lines_whose_ranges_differ_do_not_hold_the_height_of_a_wall():
         first = np.column_stack([np.full(600, 2.0), rng.uniform(-1, 1, 600), np.full(600, 0.42)])
         return np.vstack([first, first + (depth, 0, apart)]) + rng.normal(0, 0.008, (1200, 3))
 
-    (weak,) = directions_with(lines(0.05, 0.11), lines(0.05, 0.11)).weak.translations
+    found = directions_with(lines(0.05, 0.11), lines(0.05, 0.11))
+    (weak,) = found.weak.translations
     assert np.argmax(abs(weak)) == 2
+    assert not found.may_slip  # they may as well be a real slope, so that raises no alarm
     assert not directions_with(lines(0.11, 0), lines(0.11, 0)).weak.size  # on a table
 
 
